@@ -1,0 +1,196 @@
+//! The three engines, each holding `orders` in memory.
+
+use std::io::{BufRead, BufReader, Write};
+use std::path::Path;
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arrow::array::RecordBatch;
+use arrow::util::display::array_value_to_string;
+use datafusion::datasource::MemTable;
+use datafusion::parquet::arrow::ArrowWriter;
+use datafusion::parquet::basic::Compression;
+use datafusion::parquet::file::properties::WriterProperties;
+use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion_bitemporal::{BitemporalTable, BitemporalTableBuilder};
+
+use crate::Result;
+use crate::report::median;
+
+/// A query's result as text, with NULL as nothing.
+pub type Answer = Vec<Vec<String>>;
+
+pub struct Timed {
+    pub time: Duration,
+    pub answer: Answer,
+}
+
+pub enum Engine {
+    DataFusion(SessionContext),
+    DuckDb(DuckDb),
+}
+
+pub fn cores() -> usize {
+    SessionConfig::new().target_partitions()
+}
+
+pub fn orders_builder(first: &RecordBatch) -> BitemporalTableBuilder {
+    BitemporalTable::builder(first.schema())
+        .system_time("sys_from", "sys_to")
+        .application_time("app_from", "app_to")
+}
+
+pub fn write_parquet(path: &Path, batches: &[RecordBatch]) -> Result<()> {
+    let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
+    let mut writer =
+        ArrowWriter::try_new(std::fs::File::create(path)?, batches[0].schema(), Some(properties))?;
+    batches.iter().try_for_each(|batch| writer.write(batch))?;
+    writer.close()?;
+    Ok(())
+}
+
+impl Engine {
+    pub fn ours(table: BitemporalTable, cores: usize) -> Result<Self> {
+        let ctx =
+            SessionContext::new_with_config(SessionConfig::new().with_target_partitions(cores));
+        datafusion_bitemporal::register(&ctx)?;
+        ctx.register_table("orders", Arc::new(table))?;
+        Ok(Self::DataFusion(ctx))
+    }
+
+    /// DataFusion with none of our code, and a `MemTable` with a partition for each core.
+    pub fn stock(batches: &[RecordBatch]) -> Result<Self> {
+        let partitions =
+            batches.chunks(batches.len().div_ceil(cores())).map(<[_]>::to_vec).collect();
+        let ctx = SessionContext::new();
+        ctx.register_table(
+            "orders",
+            Arc::new(MemTable::try_new(batches[0].schema(), partitions)?),
+        )?;
+        Ok(Self::DataFusion(ctx))
+    }
+
+    /// `None`, with a notice, where Python or its `duckdb` package is missing.
+    pub fn duckdb(batches: &[RecordBatch]) -> Result<Option<Self>> {
+        let folder = tempfile::tempdir()?;
+        let path = folder.path().join("orders.parquet");
+        write_parquet(&path, batches)?;
+        let started = DuckDb::start(&path);
+        if started.is_err() {
+            eprintln!("DuckDB is left out: it needs python3, and `pip install duckdb`.");
+        }
+        Ok(started.ok().map(Self::DuckDb))
+    }
+
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::DataFusion(_) => "DataFusion",
+            Self::DuckDb(_) => "DuckDB",
+        }
+    }
+
+    /// Times the whole statement, planning included.
+    pub async fn run(&mut self, sql: &str) -> Result<Timed> {
+        let ctx = match self {
+            Self::DataFusion(ctx) => ctx,
+            Self::DuckDb(duckdb) => return duckdb.run(sql),
+        };
+        let started = Instant::now();
+        let batches = ctx.sql(sql).await?.collect().await?;
+        let time = started.elapsed();
+        let rows = batches.iter().flat_map(|batch| {
+            (0..batch.num_rows()).map(|row| {
+                batch.columns().iter().map(|column| array_value_to_string(column, row)).collect()
+            })
+        });
+        Ok(Timed { time, answer: rows.collect::<std::result::Result<_, _>>()? })
+    }
+
+    /// The median of up to 21 runs after a warm-up, and of 5 at least. A statement that takes
+    /// seconds is run once.
+    pub async fn measure(&mut self, sql: &str) -> Result<Timed> {
+        let first = self.run(sql).await?;
+        if first.time > Duration::from_secs(2) {
+            return Ok(first);
+        }
+        let mut times = Vec::new();
+        while times.len() < 5
+            || (times.len() < 21 && times.iter().sum::<Duration>() < Duration::from_secs(1))
+        {
+            times.push(self.run(sql).await?.time);
+        }
+        Ok(Timed { time: median(times), ..first })
+    }
+}
+
+/// Fails unless the answers have the same rows. Integers must be equal, and floats nearly so.
+pub fn check(what: &str, ours: &Answer, theirs: &Answer) -> Result<()> {
+    let agree = |(a, b): (&String, &String)| {
+        let near = |(a, b): (f64, f64)| (a - b).abs() <= 1e-9 * a.abs();
+        // The sum of an empty window is NULL, where a sweep's running total is 0.
+        a == b
+            || (a.is_empty() && b == "0")
+            || (a.contains('.') && a.parse().ok().zip(b.parse().ok()).is_some_and(near))
+    };
+    let [mut ours, mut theirs] = [ours.clone(), theirs.clone()];
+    ours.sort();
+    theirs.sort();
+    let mismatch =
+        ours.iter().zip(&theirs).find(|(a, b)| a.len() != b.len() || !a.iter().zip(*b).all(agree));
+    if ours.is_empty() || ours.len() != theirs.len() || mismatch.is_some() {
+        return Err(format!(
+            "{what}: the answers differ, with {} and {} rows: {mismatch:?}",
+            ours.len(),
+            theirs.len()
+        )
+        .into());
+    }
+    Ok(())
+}
+
+pub struct DuckDb {
+    child: Child,
+    output: BufReader<ChildStdout>,
+}
+
+impl DuckDb {
+    fn start(parquet: &Path) -> Result<Self> {
+        let mut child = Command::new("python3")
+            .arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("benches/duckdb_peer.py"))
+            .arg(parquet)
+            .arg(cores().to_string())
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()?;
+        let output = BufReader::new(child.stdout.take().ok_or("no output")?);
+        let mut duckdb = Self { child, output };
+        duckdb.line()?;
+        Ok(duckdb)
+    }
+
+    fn line(&mut self) -> Result<String> {
+        let mut line = String::new();
+        self.output.read_line(&mut line)?;
+        Ok(line.strip_suffix('\n').ok_or("DuckDB has stopped")?.to_owned())
+    }
+
+    fn run(&mut self, sql: &str) -> Result<Timed> {
+        writeln!(self.child.stdin.as_mut().ok_or("no input")?, "{}", sql.replace('\n', " "))?;
+        let header = self.line()?;
+        let (seconds, rows) = header.split_once(' ').ok_or("a bad reply from DuckDB")?;
+        let rows = (0..rows.parse()?)
+            .map(|_: usize| Ok(self.line()?.split('\t').map(str::to_owned).collect()));
+        Ok(Timed {
+            answer: rows.collect::<Result<_>>()?,
+            time: Duration::from_secs_f64(seconds.parse()?),
+        })
+    }
+}
+
+impl Drop for DuckDb {
+    fn drop(&mut self) {
+        // Waiting closes its input first, which ends it.
+        let _ = self.child.wait();
+    }
+}

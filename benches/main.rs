@@ -1,0 +1,72 @@
+//! The benchmarks. docs/performance.md explains them.
+//!
+//! `cargo bench -- [SUITE..] [--rows N] [--chart FILE]`
+
+mod engines;
+mod filters;
+mod load;
+mod peer_sql;
+mod report;
+mod scaling;
+mod thesis;
+mod windows;
+mod workload;
+
+use std::path::PathBuf;
+
+use report::Report;
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+// The command line's allocator, for DataFusion and for us alike.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const USUAL_SUITES: [&str; 8] =
+    ["sweeps", "joins", "aggregates", "filters", "skew", "cores", "load", "thesis"];
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    let (mut suites, mut rows, mut chart) = (Vec::new(), 10_000_000, None);
+    let mut args = std::env::args().skip(1);
+    while let Some(arg) = args.next() {
+        let mut value = || args.next().ok_or(format!("{arg} needs a value"));
+        match arg.as_str() {
+            "--bench" => {}
+            "--rows" => rows = value()?.parse()?,
+            "--chart" => chart = Some(PathBuf::from(value()?)),
+            load::PEAK_MEMORY_FLAG => return load::print_peak_memory(&value()?).await,
+            _ => suites.push(arg),
+        }
+    }
+    if suites.is_empty() {
+        suites.extend(USUAL_SUITES.map(String::from));
+    }
+
+    let mut report = Report::default();
+    for suite in &suites {
+        report.heading(suite);
+        match suite.as_str() {
+            "sweeps" => windows::sweeps(rows, &mut report).await?,
+            "joins" => windows::joins(rows, &mut report).await?,
+            "aggregates" => windows::aggregates(rows, &mut report).await?,
+            "skew" => windows::skew(rows, &mut report).await?,
+            "filters" => filters::run(rows, &mut report).await?,
+            "cores" => scaling::cores(rows, &mut report).await?,
+            "growth" => scaling::growth(rows, &mut report).await?,
+            "load" => load::run(rows, &mut report).await?,
+            "thesis" => thesis::run(rows, &mut report)?,
+            _ => {
+                return Err(format!(
+                    "there is no suite {suite}: choose from growth, {}",
+                    USUAL_SUITES.join(", ")
+                )
+                .into());
+            }
+        }
+    }
+    if let Some(path) = chart {
+        std::fs::write(path, report.chart())?;
+    }
+    Ok(())
+}

@@ -1,0 +1,195 @@
+//! Our window functions against hand-written SQL.
+
+use crate::Result;
+use crate::engines::{Engine, check, cores, orders_builder};
+use crate::peer_sql::{Form, Motion, Query};
+use crate::report::{Figure, Report};
+use crate::workload::{Shape, Workload};
+
+pub const COUNT_AND_SUM: &str = "count(*) AS n, sum(cents) AS total";
+
+pub fn basic_queries(rows: usize) -> [(&'static str, Query); 4] {
+    [
+        ("Short slides, system", Query::short("sys", rows)),
+        ("Short slides, application", Query::short("app", rows)),
+        ("Long slides, system", Query::long("sys", rows, 1000)),
+        ("Long slides, application", Query::long("app", rows, 1000)),
+    ]
+}
+
+struct Contest {
+    ours: Engine,
+    peers: Vec<Engine>,
+}
+
+struct Outcome {
+    ours: Figure,
+    /// Each peer's best form.
+    peers: Vec<Figure>,
+}
+
+impl Contest {
+    fn new(workload: Workload) -> Result<Self> {
+        let batches: Vec<_> = workload.batches().collect();
+        let peers =
+            [Engine::stock(&batches)?].into_iter().chain(Engine::duckdb(&batches)?).collect();
+        Ok(Self {
+            ours: Engine::ours(orders_builder(&batches[0]).build(batches)?, cores())?,
+            peers,
+        })
+    }
+
+    async fn run(&mut self, ours: &str, forms: impl Fn(&Engine) -> Vec<String>) -> Result<Outcome> {
+        let own = self.ours.measure(ours).await?;
+        let mut peers = Vec::new();
+        for peer in &mut self.peers {
+            let mut times = Vec::new();
+            for sql in forms(peer) {
+                let timed = peer.measure(&sql).await?;
+                check(&sql, &own.answer, &timed.answer)?;
+                times.push(timed.time);
+            }
+            peers.extend(times.into_iter().min().map(|best| Figure::time(peer.name(), best)));
+        }
+        Ok(Outcome { ours: Figure::time("ours", own.time), peers })
+    }
+
+    async fn sweep(&mut self, query: Query, value: &str) -> Result<Outcome> {
+        let ours = query.ours(&format!("count(*) AS n, sum({value}) AS total"), None);
+        self.run(&ours, |peer| Form::BOTH.map(|form| query.sweep(peer, form, value)).to_vec()).await
+    }
+
+    /// For results too large to hand back: every engine sums them up, and only that is timed. A
+    /// second summary, which changes if a value is in the wrong row, is compared once.
+    async fn run_large(
+        &mut self,
+        ours: &str,
+        key: &str,
+        forms: impl Fn(&Engine) -> Vec<String>,
+    ) -> Result<Outcome> {
+        let placed = |sql: &str| {
+            format!(
+                "SELECT step % 1009, sum(n * ({key} % 97)), sum(total * ({key} % 89)) FROM ({sql}) q GROUP BY 1"
+            )
+        };
+        let own = self.ours.run(&placed(ours)).await?;
+        for peer in &mut self.peers {
+            let sql = placed(&forms(peer)[0]);
+            check(&sql, &own.answer, &peer.run(&sql).await?.answer)?;
+        }
+        let summed = |sql: &str| {
+            format!("SELECT count(*), sum(step), sum({key}), sum(n), sum(total) FROM ({sql}) q")
+        };
+        self.run(&summed(ours), |peer| forms(peer).iter().map(|sql| summed(sql)).collect()).await
+    }
+}
+
+impl Outcome {
+    fn chart(self, measure: &str, report: &mut Report) {
+        report.chart_and_compare(measure, &self.ours, self.peers);
+    }
+
+    fn list(self, measure: &str, report: &Report) {
+        report.compare(measure, &self.ours, self.peers);
+    }
+}
+
+pub async fn sweeps(rows: usize, report: &mut Report) -> Result<()> {
+    let mut contest = Contest::new(Workload::usual(rows))?;
+    let both =
+        ("Short slides, both at 1:4", Query { motion: Motion::Both, ..Query::short("sys", rows) });
+    for (measure, query) in basic_queries(rows).into_iter().chain([both]) {
+        contest.sweep(query, "cents").await?.chart(measure, report);
+    }
+    Ok(())
+}
+
+pub async fn joins(rows: usize, report: &mut Report) -> Result<()> {
+    let mut contest = Contest::new(Workload::usual(rows))?;
+    for (measure, query) in basic_queries(rows) {
+        // A join has no row for an empty window.
+        let ours = format!("{} WHERE n > 0", query.ours(COUNT_AND_SUM, None));
+        contest.run(&ours, |_| vec![query.range_join()]).await?.list(measure, report);
+    }
+    Ok(())
+}
+
+pub async fn aggregates(rows: usize, report: &mut Report) -> Result<()> {
+    let mut contest = Contest::new(Workload::usual(rows))?;
+    for (speed, query) in
+        [("short", Query::short("sys", rows)), ("long", Query::long("sys", rows, 1000))]
+    {
+        let grouped = |group: &'static str| {
+            move |peer: &Engine| {
+                Form::BOTH.map(|form| query.grouped_sweep(peer, form, group)).to_vec()
+            }
+        };
+        let ours = query.ours(COUNT_AND_SUM, Some("nation"));
+        contest
+            .run(&ours, grouped("nation"))
+            .await?
+            .chart(&format!("25 groups, {speed} slides"), report);
+        let ours = query.ours(COUNT_AND_SUM, Some("customer"));
+        contest
+            .run_large(&ours, "customer", grouped("customer"))
+            .await?
+            .chart(&format!("100,000 groups, {speed} slides"), report);
+        contest.sweep(query, "price").await?.chart(&format!("Float sum, {speed} slides"), report);
+        let ours = query.ours("max(cents) AS most", None);
+        contest
+            .run(&ours, |peer| vec![query.maximum(peer)])
+            .await?
+            .chart(&format!("`max`, {speed} slides"), report);
+        let ours = query.ours("count(DISTINCT cents) AS different", None);
+        let forms = |peer: &Engine| Form::BOTH.map(|form| query.distinct(peer, form)).to_vec();
+        contest
+            .run(&ours, forms)
+            .await?
+            .chart(&format!("`count(DISTINCT)`, {speed} slides"), report);
+
+        let direct = contest.ours.measure(&query.ours(COUNT_AND_SUM, None)).await?;
+        let sql = format!(
+            "SELECT step, {COUNT_AND_SUM} FROM window_rows({}) GROUP BY step",
+            query.arguments()
+        );
+        let rewritten = contest.ours.measure(&sql).await?;
+        check(&sql, &rewritten.answer, &direct.answer)?;
+        let measure = format!("`window_rows` with `GROUP BY step`, {speed} slides");
+        report.compare(
+            &measure,
+            &Figure::time("ours", rewritten.time),
+            vec![Figure::time("`window_aggregate`", direct.time)],
+        );
+    }
+
+    let query = Query::long("sys", rows, 1_000_000);
+    let forms = |peer: &Engine| Form::BOTH.map(|form| query.sweep(peer, form, "cents")).to_vec();
+    contest
+        .run_large(&query.ours(COUNT_AND_SUM, None), "step", forms)
+        .await?
+        .chart("A million steps", report);
+    drop(contest);
+
+    let mut contest = Contest::new(Workload { rows, shape: Shape::Timestamps })?;
+    let query = Query { motion: Motion::Daily, ..Query::short("sys", rows) };
+    contest.sweep(query, "cents").await?.chart("Timestamps, daily slides", report);
+    Ok(())
+}
+
+pub async fn skew(rows: usize, report: &mut Report) -> Result<()> {
+    let shapes = [
+        ("Half at one instant", Shape::OneInstant),
+        ("All open", Shape::AllOpen),
+        ("Application follows system", Shape::Correlated),
+    ];
+    for (name, shape) in shapes {
+        let mut contest = Contest::new(Workload { rows, shape })?;
+        for (measure, query) in basic_queries(rows) {
+            contest
+                .sweep(query, "cents")
+                .await?
+                .list(&format!("{name}: {}", measure.to_lowercase()), report);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,96 @@
+//! The session as `datafusion-cli` sees it while it runs one statement.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::config::{ConfigFileType, TableOptions};
+use datafusion::error::Result;
+use datafusion::execution::{SessionState, TaskContext};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::sql::parser::{DFParser, Statement};
+use datafusion_cli::cli_context::CliSessionContext;
+use object_store::ObjectStore;
+use url::Url;
+
+use crate::progress::with_progress;
+use crate::script::Shell;
+
+pub struct StatementContext<'a> {
+    ctx: &'a SessionContext,
+    quiet: bool,
+    /// `datafusion-cli` checks `format.*` options before a table is made, and refuses all of them
+    /// unless it knows the format. Ours is known only once the files are, so this is one that fits.
+    format: Option<ConfigFileType>,
+}
+
+impl<'a> StatementContext<'a> {
+    pub fn new(shell: &'a Shell, sql: &str) -> Self {
+        let statement = DFParser::parse_sql_with_dialect(sql, shell.dialect().as_ref())
+            .ok()
+            .and_then(|mut all| all.pop_front());
+        let format = match statement {
+            Some(Statement::CreateExternalTable(table))
+                if table.file_type.eq_ignore_ascii_case("bitemporal") =>
+            {
+                let options = table.options.into_iter().map(|(key, value)| {
+                    let key = key.to_lowercase();
+                    (
+                        if key.contains('.') { key } else { format!("format.{key}") },
+                        value.to_string().trim_matches('\'').to_owned(),
+                    )
+                });
+                Some(fitting_format(
+                    &options.filter(|(key, _)| key.starts_with("format.")).collect(),
+                ))
+            }
+            _ => None,
+        };
+        Self { ctx: &shell.ctx, quiet: shell.print.quiet, format }
+    }
+}
+
+fn fitting_format(options: &std::collections::HashMap<String, String>) -> ConfigFileType {
+    let fits = |format: &ConfigFileType| {
+        let mut checked = TableOptions::new();
+        checked.set_config_format(format.clone());
+        checked.alter_with_string_hash_map(options).is_ok()
+    };
+    [ConfigFileType::PARQUET, ConfigFileType::JSON]
+        .into_iter()
+        .find(fits)
+        .unwrap_or(ConfigFileType::CSV)
+}
+
+#[async_trait]
+impl CliSessionContext for StatementContext<'_> {
+    fn task_ctx(&self) -> Arc<TaskContext> {
+        self.ctx.task_ctx()
+    }
+
+    fn session_state(&self) -> SessionState {
+        let mut state = self.ctx.state();
+        if let Some(format) = &self.format {
+            state.table_options_mut().set_config_format(format.clone());
+        }
+        state
+    }
+
+    fn register_object_store(
+        &self,
+        url: &Url,
+        store: Arc<dyn ObjectStore>,
+    ) -> Option<Arc<dyn ObjectStore>> {
+        self.ctx.register_object_store(url, store)
+    }
+
+    fn register_table_options_extension_from_scheme(&self, scheme: &str) {
+        self.ctx.register_table_options_extension_from_scheme(scheme);
+    }
+
+    async fn execute_logical_plan(&self, plan: LogicalPlan) -> Result<DataFrame> {
+        let is_load = matches!(plan, LogicalPlan::Ddl(DdlStatement::CreateExternalTable(_)));
+        let work = self.ctx.execute_logical_plan(plan);
+        if is_load && !self.quiet { with_progress(self.ctx, work).await } else { work.await }
+    }
+}

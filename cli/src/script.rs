@@ -1,0 +1,80 @@
+//! Runs SQL text one statement at a time, and stops at the first error.
+
+use std::path::Path;
+
+use datafusion::error::{DataFusionError, Result};
+use datafusion::prelude::SessionContext;
+use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, dialect_from_str};
+use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
+use datafusion_cli::exec::exec_from_commands;
+use datafusion_cli::print_options::PrintOptions;
+
+use crate::context::StatementContext;
+
+pub struct Shell {
+    pub ctx: SessionContext,
+    pub print: PrintOptions,
+}
+
+impl Shell {
+    pub async fn run_file(&mut self, path: &Path) -> Result<()> {
+        let text = std::fs::read_to_string(path).map_err(|error| {
+            DataFusionError::Execution(format!("cannot read {}: {error}", path.display()))
+        })?;
+        let text = text.trim_start_matches('\u{feff}');
+        let after_shebang = text
+            .strip_prefix("#!")
+            .map(|rest| rest.split_once('\n').map_or("", |(_, script)| script));
+        self.run_script(after_shebang.unwrap_or(text)).await
+    }
+
+    pub async fn run_script(&mut self, text: &str) -> Result<()> {
+        let statements = statements(text, self.dialect().as_ref());
+        for statement in statements {
+            let context = StatementContext::new(self, statement);
+            exec_from_commands(&context, vec![statement.to_owned()], &self.print).await?;
+        }
+        Ok(())
+    }
+
+    pub fn dialect(&self) -> Box<dyn Dialect> {
+        let name = self.ctx.state_ref().read().config_options().sql_parser.dialect;
+        dialect_from_str(name).unwrap_or_else(|| Box::new(GenericDialect))
+    }
+}
+
+/// Splits `text` at the semicolons that are outside strings and comments. Whatever cannot be
+/// tokenized stays in the last part, so that the statements before it run and its error is shown.
+fn statements<'a>(text: &'a str, dialect: &dyn Dialect) -> Vec<&'a str> {
+    let mut tokens = Vec::new();
+    let _ = Tokenizer::new(dialect, text).tokenize_with_location_into_buf(&mut tokens);
+    let mut ends = tokens
+        .iter()
+        .filter(|token| token.token == Token::SemiColon)
+        .map(|token| token.span.start)
+        .peekable();
+
+    let (mut statements, mut start) = (Vec::new(), 0);
+    let (mut line, mut column) = (1, 1);
+    for (offset, character) in text.char_indices() {
+        if ends.next_if(|end| (end.line, end.column) == (line, column)).is_some() {
+            statements.push(text[start..offset].trim());
+            start = offset + 1;
+        }
+        (line, column) = if character == '\n' { (line + 1, 1) } else { (line, column + 1) };
+    }
+    statements.push(text[start..].trim());
+    statements
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn splits_only_at_semicolons_that_are_tokens() {
+        let text = "SELECT 'é;';\r\n-- a; b\nSELECT \"x;\" /* ; */; SELECT 'open;";
+        let expected = ["SELECT 'é;'", "-- a; b\nSELECT \"x;\" /* ; */", "SELECT 'open;"];
+        assert_eq!(statements(text, &GenericDialect), expected);
+    }
+}

@@ -1,0 +1,111 @@
+//! The index over one partition of a table.
+
+use std::ops::Range;
+
+use crate::bucket::Bucket;
+use crate::timeline::Selection;
+use crate::{Leg, PerAxis, Period, Region, Span, Tuning, build};
+
+/// How many buckets make a [`Section`].
+const SECTION_BUCKETS: usize = 16;
+
+/// A bitemporal sliding window index: buckets of application time, each with a system timeline.
+///
+/// ```text
+///   application end
+///        ^
+///   open | [ ][ ][ ][#][#][+][ ][ ]      A window at application time t wants the rows that
+///        |          +--+--+              start by t and end after it. Buckets marked # are
+///        |       +--+##|++|              wholly inside, those marked + need a test for each
+///      t |- - +--+++|++|++|              row, and the rest are never read.
+///        | +--+  |  +--+--+
+///        | |  +--+--+    :               Within a bucket, rows are in order of system start.
+///        +-+--+----------t------>        A checkpoint and a short replay give those visible at
+///                 application start      any system time, and a slide reads just its events.
+/// ```
+///
+/// The thesis files a row under both its start and its end, with a bucket for each instant. Here
+/// a bucket is a range of starts and a range of ends at once. So a row is stored once, and a first
+/// window does not read the periods that were over before it.
+#[derive(Debug)]
+pub struct Bisw {
+    buckets: Box<[Bucket]>,
+    extent: Region,
+}
+
+/// A share of an index that one thread sweeps at a time.
+#[derive(Clone, Debug)]
+pub struct Section(Range<usize>);
+
+/// Rows, each with the steps at which it is in the window.
+#[derive(Debug, Default)]
+pub struct Runs {
+    /// The rows, in no order.
+    pub rows: Vec<u32>,
+    /// The span of each row.
+    pub spans: Vec<Span>,
+}
+
+impl Bisw {
+    /// Indexes `rows`, whose periods must not be empty.
+    pub fn new(
+        rows: impl Iterator<Item = u32>,
+        periods: impl Fn(u32) -> PerAxis<Period>,
+        tuning: Tuning,
+    ) -> Self {
+        let buckets = build::buckets(rows, periods, tuning);
+        let extent = buckets.iter().fold(Region::EMPTY, |all, bucket| all.hull(&bucket.extent));
+        Self { buckets: buckets.into(), extent }
+    }
+
+    /// The least region that holds every indexed row.
+    pub fn extent(&self) -> &Region {
+        &self.extent
+    }
+
+    /// The sections that may have rows in `region`.
+    pub fn sections(&self, region: &Region) -> impl Iterator<Item = Section> {
+        let buckets = if self.extent.meets(region) { self.buckets.len() } else { 0 };
+        (0..buckets)
+            .step_by(SECTION_BUCKETS)
+            .map(move |first| Section(first..(first + SECTION_BUCKETS).min(buckets)))
+            .filter(move |section| self.meeting(section, region).next().is_some())
+    }
+
+    fn meeting(&self, section: &Section, region: &Region) -> impl Iterator<Item = &Bucket> {
+        self.buckets[section.0.clone()].iter().filter(move |bucket| bucket.extent.meets(region))
+    }
+
+    /// About how many rows are in `region`, from a sample of the buckets.
+    pub fn estimate(&self, region: &Region) -> usize {
+        const SAMPLE: usize = 8;
+        let all = Section(0..self.buckets.len());
+        let meeting: Vec<_> = self.meeting(&all, region).collect();
+        let sample = meeting.iter().step_by(meeting.len().div_ceil(SAMPLE).max(1));
+        let sampled = sample.len().max(1);
+        sample.map(|bucket| bucket.estimate(region)).sum::<usize>() * meeting.len() / sampled
+    }
+
+    /// Appends the section's rows that are in `region`, in no order.
+    pub fn rows_in(&self, section: &Section, region: &Region, found: &mut Vec<u32>) {
+        let mut selection = Selection::default();
+        for bucket in self.meeting(section, region) {
+            bucket.rows_in(region, &mut selection, found);
+        }
+    }
+
+    /// Appends the section's rows that are in the window at some of the leg's steps, but not all.
+    pub fn changes(&self, section: &Section, leg: &Leg, found: &mut Runs) {
+        let mut selection = Selection::default();
+        for bucket in self.meeting(section, leg.hull()) {
+            if !leg.core().covers(&bucket.extent.intersect(leg.hull())) {
+                bucket.changes(leg, &mut selection, found);
+            }
+        }
+    }
+
+    /// The memory that the index holds.
+    pub fn heap_bytes(&self) -> usize {
+        size_of_val(&*self.buckets) + self.buckets.iter().map(Bucket::heap_bytes).sum::<usize>()
+    }
+}

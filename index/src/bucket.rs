@@ -1,0 +1,118 @@
+//! The rows whose application periods start and end at about the same times.
+
+use crate::build::order_by;
+use crate::packed::Packed;
+use crate::timeline::{Selection, Timeline};
+use crate::{Axis, Bounds, Endpoint, Leg, PerAxis, Period, Region, Runs, Tick};
+
+#[derive(Debug)]
+pub(crate) struct Bucket {
+    /// The least region that holds every row.
+    pub extent: Region,
+    /// The row at each position.
+    rows: Box<[u32]>,
+    application_from: Packed,
+    application_to: Packed,
+    timeline: Timeline,
+}
+
+impl Bucket {
+    pub fn new(rows: &[u32], periods: &[PerAxis<Period>], checkpoint_interval: usize) -> Self {
+        let recorded: Vec<Tick> = periods.iter().map(|row| row.system.from).collect();
+        let order = order_by(&recorded, recorded.iter().copied().collect());
+        let columns = Endpoint::ALL.map(|endpoint| -> Vec<Tick> {
+            order.iter().map(|&at| endpoint.read(&periods[usize::from(at)])).collect()
+        });
+        let extent = Region::from_fn(|e| columns[e as usize].iter().copied().collect::<Bounds>());
+        let [system_from, system_to, application_from, application_to] = &columns;
+        Self {
+            extent,
+            rows: order.iter().map(|&at| rows[usize::from(at)]).collect(),
+            application_from: Packed::new(application_from, extent[Endpoint::ApplicationFrom]),
+            application_to: Packed::new(application_to, extent[Endpoint::ApplicationTo]),
+            timeline: Timeline::new(system_from, system_to, &extent, checkpoint_interval),
+        }
+    }
+
+    fn column(&self, endpoint: Endpoint) -> &Packed {
+        match endpoint {
+            Endpoint::SystemFrom => &self.timeline.from,
+            Endpoint::SystemTo => &self.timeline.to,
+            Endpoint::ApplicationFrom => &self.application_from,
+            Endpoint::ApplicationTo => &self.application_to,
+        }
+    }
+
+    /// Drops selected rows that `region` shuts out at `endpoints`, unless the extent rules that out.
+    fn restrict(&self, region: &Region, endpoints: &[Endpoint], selection: &mut Selection) {
+        for &endpoint in endpoints {
+            if !region[endpoint].covers(self.extent[endpoint]) {
+                self.column(endpoint).retain(&mut selection.positions, region[endpoint]);
+            }
+        }
+    }
+
+    fn select(&self, region: &Region, selection: &mut Selection) {
+        self.timeline.select(&self.extent, region, selection);
+        self.restrict(region, &Endpoint::of(Axis::Application), selection);
+    }
+
+    pub fn estimate(&self, region: &Region) -> usize {
+        self.timeline.estimate(&self.extent, region)
+    }
+
+    pub fn rows_in(&self, region: &Region, selection: &mut Selection, found: &mut Vec<u32>) {
+        self.select(region, selection);
+        found.extend(selection.positions.iter().map(|&at| self.rows[usize::from(at)]));
+    }
+
+    pub fn changes(&self, leg: &Leg, selection: &mut Selection, found: &mut Runs) {
+        let (hull, core) = (leg.hull(), leg.core());
+        let only_system_time_moves = !core.is_empty()
+            && Endpoint::of(Axis::Application).into_iter().all(|endpoint| {
+                core[endpoint].covers(self.extent[endpoint].intersect(hull[endpoint]))
+            });
+        if only_system_time_moves {
+            self.timeline.select_between(&self.extent, hull, core, selection);
+            self.restrict(hull, &Endpoint::ALL[1..], selection);
+        } else {
+            self.select(hull, selection);
+        }
+
+        let positions = &selection.positions;
+        let first = found.spans.len();
+        found.spans.resize(first + positions.len(), leg.alive);
+        found.rows.resize(first + positions.len(), 0);
+        let (rows, spans) = (&mut found.rows[first..], &mut found.spans[first..]);
+        for wall in leg.walls.iter().filter(|wall| !wall.clear.covers(self.extent[wall.endpoint])) {
+            let times = self.column(wall.endpoint);
+            if wall.admits {
+                times.zip(positions, spans, |span, time| {
+                    span.enter = span.enter.max(wall.passes.step(time));
+                });
+            } else {
+                times.zip(positions, spans, |span, time| {
+                    span.exit = span.exit.min(wall.passes.step(time));
+                });
+            }
+        }
+
+        let (whole, mut kept) = (leg.span(), 0);
+        for (next, &at) in positions.iter().enumerate() {
+            let span = spans[next];
+            (rows[kept], spans[kept]) = (self.rows[usize::from(at)], span);
+            kept += usize::from(
+                (span.enter < span.exit) & (span.exit.wrapping_sub(span.enter) < whole.exit),
+            );
+        }
+        found.rows.truncate(first + kept);
+        found.spans.truncate(first + kept);
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        size_of_val(&*self.rows)
+            + self.application_from.heap_bytes()
+            + self.application_to.heap_bytes()
+            + self.timeline.heap_bytes()
+    }
+}

@@ -1,0 +1,241 @@
+//! A bucket's system timeline: its events in order, with checkpoints to replay them from.
+
+use std::ops::Range;
+
+use roaring::RoaringBitmap;
+
+use crate::packed::{Packed, Position, keep};
+use crate::{Bounds, Endpoint, OPEN, Region, Tick, first_where};
+
+/// The version map has one entry for this many events.
+const VERSION_STRIDE: usize = 64;
+
+/// The rows of a bucket are stored in the order in which they were recorded, so the list of start
+/// events is just `0, 1, 2, ..`, and only the end events need a list.
+#[derive(Debug)]
+pub(crate) struct Timeline {
+    pub from: Packed,
+    pub to: Packed,
+    /// Every row, in the order of its end. Those still current come last.
+    ends: Box<[Position]>,
+    start_versions: VersionMap,
+    end_versions: VersionMap,
+    checkpoints: Box<[Checkpoint]>,
+}
+
+/// The rows that are visible after the first `started` starts and the first `ended` ends.
+#[derive(Debug)]
+struct Checkpoint {
+    started: usize,
+    ended: usize,
+    count: usize,
+    visible: RoaringBitmap,
+}
+
+/// Finds a system time in an event list while touching little of the list.
+#[derive(Debug)]
+struct VersionMap(Box<[Tick]>);
+
+impl VersionMap {
+    fn new(times: impl Iterator<Item = Tick>) -> Self {
+        Self(times.step_by(VERSION_STRIDE).collect())
+    }
+
+    /// Which of `len` events have a time within `bounds`. All of them lie within `extent`.
+    fn find(
+        &self,
+        len: usize,
+        extent: Bounds,
+        bounds: Bounds,
+        time: impl Fn(usize) -> Tick,
+    ) -> Range<usize> {
+        let before = |tick: Tick| {
+            if !extent.contains(tick) || tick == extent.min {
+                return if tick > extent.max { len } else { 0 };
+            }
+            let block = self.0.partition_point(|&version| version < tick);
+            let events = (block - 1) * VERSION_STRIDE..(block * VERSION_STRIDE).min(len);
+            let events = events.start as u64..events.end as u64;
+            first_where(events, |event| time(event as usize) >= tick) as usize
+        };
+        let start = before(bounds.min);
+        start..bounds.max.checked_add(1).map_or(len, before).max(start)
+    }
+}
+
+/// Working memory that a query reuses from bucket to bucket.
+#[derive(Debug, Default)]
+pub(crate) struct Selection {
+    pub positions: Vec<Position>,
+    ended: Vec<bool>,
+}
+
+impl Timeline {
+    /// Indexes system periods, given in the order of `from`.
+    pub fn new(from: &[Tick], to: &[Tick], extent: &Region, checkpoint_interval: usize) -> Self {
+        let ends = crate::build::order_by(to, extent[Endpoint::SystemTo]);
+        Self {
+            from: Packed::new(from, extent[Endpoint::SystemFrom]),
+            to: Packed::new(to, extent[Endpoint::SystemTo]),
+            start_versions: VersionMap::new(from.iter().copied()),
+            end_versions: VersionMap::new(ends.iter().map(|&at| to[usize::from(at)])),
+            checkpoints: checkpoints(from, to, &ends, checkpoint_interval),
+            ends: ends.into(),
+        }
+    }
+
+    fn starts_in(&self, extent: &Region, region: &Region) -> Range<usize> {
+        let (extent, bounds) = (extent[Endpoint::SystemFrom], region[Endpoint::SystemFrom]);
+        self.start_versions.find(self.ends.len(), extent, bounds, |event| self.from.get(event))
+    }
+
+    fn ends_in(&self, extent: &Region, region: &Region) -> Range<usize> {
+        let (extent, bounds) = (extent[Endpoint::SystemTo], region[Endpoint::SystemTo]);
+        let time = |event: usize| self.to.get(self.ends[event].into());
+        self.end_versions.find(self.ends.len(), extent, bounds, time)
+    }
+
+    /// A close upper bound on how many rows `select` would find.
+    pub fn estimate(&self, extent: &Region, region: &Region) -> usize {
+        let (starts, ends) = (self.starts_in(extent, region), self.ends_in(extent, region));
+        // A row that ends before every wanted end started before then, too.
+        let nested =
+            region[Endpoint::SystemTo].min <= region[Endpoint::SystemFrom].max.saturating_add(2);
+        let visible = if nested { starts.end.saturating_sub(ends.start) } else { starts.end };
+        visible.min(starts.len()).min(ends.len())
+    }
+
+    /// Selects the rows whose system period is in `region`, by whichever way reads least: the
+    /// start events, the end events, or a checkpoint and the events after it.
+    pub fn select(&self, extent: &Region, region: &Region, selection: &mut Selection) {
+        let (starts, ends) = (self.starts_in(extent, region), self.ends_in(extent, region));
+        let usable = self.checkpoints.partition_point(|checkpoint| checkpoint.ended <= ends.start);
+        let checkpoint = self.checkpoints[..usable].last().filter(|checkpoint| {
+            let replay =
+                starts.end.saturating_sub(checkpoint.started) + ends.start - checkpoint.ended;
+            checkpoint.count + replay < starts.len().min(ends.len())
+        });
+        selection.positions.clear();
+        let ends_checked = if let Some(checkpoint) = checkpoint {
+            self.replay(checkpoint, &starts, ends.start, selection);
+            ends.end == self.ends.len()
+        } else if ends.len() <= starts.len() {
+            selection.positions.extend_from_slice(&self.ends[ends]);
+            if starts.len() < self.ends.len() {
+                keep(&mut selection.positions, |at| within(&starts, at));
+            }
+            true
+        } else {
+            selection.positions.extend(starts.map(|at| at as Position));
+            ends.len() == self.ends.len()
+        };
+        if !ends_checked {
+            self.to.retain(&mut selection.positions, region[Endpoint::SystemTo]);
+        }
+    }
+
+    /// Selects those of `starts` that are not among the first `ended` ends.
+    fn replay(
+        &self,
+        checkpoint: &Checkpoint,
+        starts: &Range<usize>,
+        ended: usize,
+        selection: &mut Selection,
+    ) {
+        let Selection { positions, ended: has_ended } = selection;
+        has_ended.clear();
+        has_ended.resize(self.ends.len(), false);
+        for &at in &self.ends[checkpoint.ended..ended] {
+            has_ended[usize::from(at)] = true;
+        }
+        let mut visible = checkpoint.visible.range(starts.start as u32..starts.end as u32);
+        let mut block = [0; 256];
+        while let found @ [_, ..] = visible.next_many(&mut block) {
+            positions.extend(found.iter().map(|&at| at as Position));
+        }
+        positions
+            .extend((checkpoint.started.max(starts.start)..starts.end).map(|at| at as Position));
+        keep(positions, |at| !has_ended[usize::from(at)]);
+    }
+
+    /// Selects the rows whose system period is in `hull` but not in `core`, which lies inside it.
+    /// It reads only the events between the two.
+    pub fn select_between(
+        &self,
+        extent: &Region,
+        hull: &Region,
+        core: &Region,
+        selection: &mut Selection,
+    ) {
+        let (outer_starts, inner_starts) =
+            (self.starts_in(extent, hull), self.starts_in(extent, core));
+        let (outer_ends, inner_ends) = (self.ends_in(extent, hull), self.ends_in(extent, core));
+        let positions = &mut selection.positions;
+        positions.clear();
+        positions.extend_from_slice(&self.ends[outer_ends.start..inner_ends.start]);
+        positions.extend_from_slice(&self.ends[inner_ends.end..outer_ends.end]);
+        keep(positions, |at| within(&inner_starts, at));
+        positions.extend((outer_starts.start..inner_starts.start).map(|at| at as Position));
+        positions.extend((inner_starts.end..outer_starts.end).map(|at| at as Position));
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        // Roaring does not report its heap use; a container's header is about this much.
+        const CONTAINER_BYTES: usize = 40;
+        let bitmaps =
+            self.checkpoints.iter().map(|c| c.visible.serialized_size() + CONTAINER_BYTES);
+        self.from.heap_bytes()
+            + self.to.heap_bytes()
+            + size_of_val(&*self.ends)
+            + size_of_val(&*self.start_versions.0)
+            + size_of_val(&*self.end_versions.0)
+            + size_of_val(&*self.checkpoints)
+            + bitmaps.sum::<usize>()
+    }
+}
+
+#[inline]
+fn within(range: &Range<usize>, position: Position) -> bool {
+    usize::from(position).wrapping_sub(range.start) < range.len()
+}
+
+/// Takes a checkpoint after every `interval` events, or after as many events as the last one had
+/// rows if that is more. So checkpoints take about two bytes an event at most, and a replay costs
+/// no more than the interval or the rows that it starts from.
+fn checkpoints(
+    from: &[Tick],
+    to: &[Tick],
+    ends: &[Position],
+    interval: usize,
+) -> Box<[Checkpoint]> {
+    let mut taken = Vec::new();
+    let mut visible: Vec<Position> = Vec::new();
+    let mut has_ended = vec![false; from.len()];
+    let (mut started, mut ended) = (0, 0);
+    let closed = ends.partition_point(|&at| to[usize::from(at)] != OPEN);
+    loop {
+        // Half of all events are ends, and only they make a checkpoint worth having.
+        let due = ended + interval.max(visible.len()).div_ceil(2);
+        if due > closed {
+            return taken.into();
+        }
+        ends[ended..due].iter().for_each(|&at| has_ended[usize::from(at)] = true);
+        let now = to[usize::from(ends[due - 1])];
+        let recorded = from.partition_point(|&start| start <= now);
+        visible.extend((started..recorded).map(|at| at as Position));
+        keep(&mut visible, |at| !has_ended[usize::from(at)]);
+        (started, ended) = (recorded, due);
+        taken.push(Checkpoint { started, ended, count: visible.len(), visible: bitmap(&visible) });
+    }
+}
+
+/// Going through a dense bitmap is several times faster than inserting one position at a time.
+fn bitmap(sorted: &[Position]) -> RoaringBitmap {
+    let mut bytes = vec![0_u8; sorted.last().map_or(0, |&last| usize::from(last) / 8 + 1)];
+    for &at in sorted {
+        bytes[usize::from(at) / 8] |= 1 << (at % 8);
+    }
+    let mut bitmap = RoaringBitmap::from_lsb0_bytes(0, &bytes);
+    bitmap.optimize();
+    bitmap
+}

@@ -1,0 +1,111 @@
+//! The index against the definitions of the matches, on random rows and paths.
+
+use std::sync::Arc;
+
+use datafusion_bitemporal_index::{
+    Axis, AxisPath, Bisw, Bounds, Closed, EvenTrack, Match, OPEN, Path, PerAxis, Period, Runs,
+    Tick, Tuning,
+};
+use fastrand::Rng;
+
+/// Small times with many ties, or the same spread out so that they pack in each other way.
+struct Times {
+    scale: Tick,
+    jitter: Tick,
+}
+
+impl Times {
+    fn random(rng: &mut Rng) -> Self {
+        let (scale, jitter) =
+            rng.choice([(1, 1), (1 << 40, 1), (1 << 40, 3), (1 << 55, 3)]).unwrap();
+        Self { scale, jitter }
+    }
+
+    fn pick(&self, rng: &mut Rng, from: Tick, to: Tick) -> Tick {
+        rng.i64(from..to) * self.scale + rng.i64(0..self.jitter)
+    }
+
+    fn period(&self, rng: &mut Rng) -> Period {
+        let from = self.pick(rng, -20, 20);
+        Period { from, to: if rng.u8(..5) == 0 { OPEN } else { from + self.pick(rng, 1, 12) } }
+    }
+
+    fn axis_path(&self, rng: &mut Rng) -> AxisPath {
+        let slide = self.pick(rng, -3, 4).into();
+        let track = EvenTrack {
+            start: self.pick(rng, -22, 22),
+            range: self.pick(rng, 0, 9).into(),
+            start_slide: if rng.bool() { slide } else { self.pick(rng, -3, 4).into() },
+            end_slide: slide,
+            axis: Bounds::ALL,
+        };
+        match rng.u8(..8) {
+            0 => AxisPath::All,
+            1 => AxisPath::Current,
+            _ => AxisPath::Sliding {
+                track: Arc::new(track),
+                closed: rng.choice(Closed::ALL).unwrap(),
+                matches: (0..rng.u8(1..3)).map(|_| rng.choice(Match::ALL).unwrap()).collect(),
+            },
+        }
+    }
+}
+
+fn is_inside(path: &Path, axis: Axis, step: u64, Period { from, to }: Period) -> bool {
+    let (closed, matches) = match &path.axes[axis] {
+        AxisPath::All => return true,
+        AxisPath::Current => return to == OPEN,
+        AxisPath::Sliding { closed, matches, .. } => (*closed, matches),
+    };
+    let window = path.window(axis, step).unwrap();
+    let first = window.start + Tick::from(closed == Closed::Right);
+    let last = window.end - Tick::from(closed == Closed::Left);
+    first <= last
+        && matches.iter().all(|test| match test {
+            Match::AtEnd => from <= last && last < to,
+            Match::Overlaps => from <= last && to > first,
+            Match::Starts => first <= from && from <= last,
+            Match::Ends => first <= to && to <= last,
+            Match::Covers => from <= first && last < to,
+        })
+}
+
+#[test]
+fn a_leg_gives_each_row_the_steps_at_which_it_matches() {
+    let mut matched = 0;
+    for seed in 0..3000 {
+        let rng = &mut Rng::with_seed(seed);
+        let times = Times::random(rng);
+        let rows: Vec<_> =
+            (0..rng.usize(..300)).map(|_| PerAxis::from_fn(|_| times.period(rng))).collect();
+        let bucket_rows = rng.choice([1, 3, 20, 150, 4096]).unwrap();
+        let tuning = Tuning { bucket_rows, checkpoint_interval: rng.usize(1..20) };
+        let index = Bisw::new(0..rows.len() as u32, |row| rows[row as usize], tuning);
+        let ratio = PerAxis { system: rng.u32(0..4), application: rng.u32(1..4) };
+        let axes = PerAxis::from_fn(|_| times.axis_path(rng));
+        let path = Path { axes, ratio: rng.bool().then_some(ratio), steps: 30 };
+        let first = rng.u64(..5);
+        let leg = path.leg(first..first + rng.u64(1..25));
+
+        let (mut steady, mut moving) = (Vec::new(), Runs::default());
+        for section in index.sections(leg.hull()) {
+            index.rows_in(&section, leg.core(), &mut steady);
+            index.changes(&section, &leg, &mut moving);
+        }
+        assert!(moving.spans.iter().all(|span| span.enter < span.exit && *span != leg.span()));
+        for (at, step) in (0..).zip(leg.steps()) {
+            let runs = moving.rows.iter().zip(&moving.spans);
+            let inside = runs.filter(|(_, span)| (span.enter..span.exit).contains(&at));
+            let mut found: Vec<_> = inside.map(|(row, _)| row).chain(&steady).copied().collect();
+            found.sort_unstable();
+            let expected: Vec<_> = (0..rows.len() as u32)
+                .filter(|&row| {
+                    Axis::BOTH.iter().all(|&a| is_inside(&path, a, step, rows[row as usize][a]))
+                })
+                .collect();
+            assert_eq!(found, expected, "seed {seed}, step {step}");
+            matched += found.len();
+        }
+    }
+    assert!(matched > 100_000, "the paths should meet rows, but met only {matched}");
+}

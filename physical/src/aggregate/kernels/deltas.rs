@@ -1,0 +1,64 @@
+//! Sums over ranges, as differences between neighbouring segments.
+
+use arrow::array::ArrowNativeTypeOp;
+use datafusion_bitemporal_index::Span;
+
+use crate::window::Cover;
+
+/// How each segment's total differs from that of the one before. Arithmetic wraps, as in
+/// DataFusion's `sum`, so a total that fits is right even if a difference does not.
+#[derive(Clone)]
+pub(crate) struct Deltas<T>(Vec<T>);
+
+impl<T: ArrowNativeTypeOp> Deltas<T> {
+    pub fn new(segments: usize) -> Self {
+        Self(vec![T::ZERO; segments + 1])
+    }
+
+    #[inline]
+    pub fn add(&mut self, span: Span, value: T) {
+        let entered = &mut self.0[span.enter as usize];
+        *entered = entered.add_wrapping(value);
+        let left = &mut self.0[span.exit as usize];
+        *left = left.sub_wrapping(value);
+    }
+
+    pub fn add_all(&mut self, cover: &Cover, values: &[T]) {
+        match cover {
+            Cover::Same(span) => {
+                self.add(*span, values.iter().fold(T::ZERO, |sum, v| sum.add_wrapping(*v)))
+            }
+            Cover::Each(spans) => {
+                spans.iter().zip(values).for_each(|(&span, &value)| self.add(span, value))
+            }
+        }
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.0.iter_mut().zip(&other.0).for_each(|(own, other)| *own = own.add_wrapping(*other));
+    }
+
+    pub fn into_totals(mut self) -> Vec<T> {
+        self.0.pop();
+        let mut total = T::ZERO;
+        for slot in &mut self.0 {
+            total = total.add_wrapping(*slot);
+            *slot = total;
+        }
+        self.0
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(self.0.as_slice())
+    }
+}
+
+impl Deltas<i64> {
+    /// Adds one for each of `rows` rows.
+    pub fn count(&mut self, cover: &Cover, rows: usize) {
+        match cover {
+            Cover::Same(span) => self.add(*span, rows as i64),
+            Cover::Each(spans) => spans.iter().for_each(|&span| self.add(span, 1)),
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! Sums of binary fractions with no rounding, so that a value that leaves takes all of itself away.
+
+use datafusion_bitemporal_index::Span;
+use num_bigint::{BigInt, Sign};
+
+use super::Deltas;
+
+/// Exponents are grouped into digits of this many bits. A 53-bit term shifted within its digit
+/// leaves room in 128 bits for 2^42 terms.
+const DIGIT_BITS: u32 = 32;
+
+/// `mantissa * 2^exponent`, where the mantissa has at most 53 bits.
+#[derive(Clone, Copy)]
+pub(super) struct Term {
+    pub mantissa: i64,
+    pub exponent: u32,
+}
+
+impl Term {
+    #[inline]
+    fn digit(self) -> usize {
+        (self.exponent / DIGIT_BITS) as usize
+    }
+
+    #[inline]
+    fn within_digit(self) -> i128 {
+        i128::from(self.mantissa) * i128::from(1_i64 << (self.exponent % DIGIT_BITS))
+    }
+}
+
+/// A sum for each segment. Only the digits that terms fall in take memory: two or three for most
+/// columns.
+pub(super) struct ExactSums {
+    segments: usize,
+    digits: Vec<Option<Deltas<i128>>>,
+}
+
+impl ExactSums {
+    /// For terms whose exponents are below `exponents`.
+    pub fn new(segments: usize, exponents: u32) -> Self {
+        Self { segments, digits: vec![None; exponents.div_ceil(DIGIT_BITS) as usize] }
+    }
+
+    #[inline]
+    fn digit(&mut self, digit: usize) -> &mut Deltas<i128> {
+        self.digits[digit].get_or_insert_with(|| Deltas::new(self.segments))
+    }
+
+    #[inline]
+    pub fn add(&mut self, span: Span, term: Term) {
+        if term.mantissa != 0 {
+            self.digit(term.digit()).add(span, term.within_digit());
+        }
+    }
+
+    pub fn add_all(&mut self, span: Span, terms: impl Iterator<Item = Term>) {
+        let mut sums = vec![0_i128; self.digits.len()];
+        terms.for_each(|term| sums[term.digit()] += term.within_digit());
+        for (digit, sum) in sums.into_iter().enumerate().filter(|(_, sum)| *sum != 0) {
+            self.digit(digit).add(span, sum);
+        }
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        for (digit, deltas) in other.digits.iter().enumerate() {
+            if let Some(deltas) = deltas {
+                self.digit(digit).merge(deltas);
+            }
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.digits.iter().flatten().map(Deltas::bytes).sum()
+    }
+
+    pub fn into_totals(self) -> ExactTotals {
+        let digits = self.digits.into_iter().zip(0..).filter_map(|(deltas, digit)| {
+            Some(Digit { exponent: digit * DIGIT_BITS, totals: deltas?.into_totals() })
+        });
+        ExactTotals(digits.collect())
+    }
+}
+
+struct Digit {
+    exponent: u32,
+    totals: Vec<i128>,
+}
+
+/// The finished sums, least significant digit first.
+pub(super) struct ExactTotals(Vec<Digit>);
+
+impl ExactTotals {
+    /// The exponent that [`Self::exact`] counts in.
+    pub fn unit(&self) -> u32 {
+        self.0.first().map_or(0, |digit| digit.exponent)
+    }
+
+    pub fn exact(&self, segment: usize) -> BigInt {
+        self.0
+            .iter()
+            .map(|digit| BigInt::from(digit.totals[segment]) << (digit.exponent - self.unit()))
+            .sum()
+    }
+
+    /// The sum, rounded once.
+    pub fn rounded(&self, segment: usize) -> Scaled {
+        let narrow = self.0.iter().try_fold(0_i128, |sum, digit| {
+            let (total, shift) = (digit.totals[segment], digit.exponent - self.unit());
+            let shifted = if total == 0 {
+                0
+            } else {
+                total.checked_shl(shift).filter(|s| s >> shift == total)?
+            };
+            sum.checked_add(shifted)
+        });
+        match narrow {
+            Some(sum) => Scaled { value: sum as f64, exponent: self.unit().into() },
+            None => Scaled::round(&self.exact(segment), self.unit().into()),
+        }
+    }
+}
+
+/// `value * 2^exponent`, which may be beyond the range of a float.
+pub(super) struct Scaled {
+    value: f64,
+    exponent: i64,
+}
+
+impl Scaled {
+    pub fn round(exact: &BigInt, exponent: i64) -> Self {
+        let dropped = exact.bits().saturating_sub(u64::BITS.into());
+        let top = (exact.magnitude() >> dropped).iter_u64_digits().next().unwrap_or(0);
+        // Any bit that was dropped breaks a tie.
+        let sticky = exact.trailing_zeros().is_some_and(|zeros| zeros < dropped);
+        let value = (top | u64::from(sticky)) as f64;
+        Self {
+            value: if exact.sign() == Sign::Minus { -value } else { value },
+            exponent: exponent + dropped as i64,
+        }
+    }
+
+    /// The float nearest to `self / divisor / 2^bias`.
+    pub fn divided(self, divisor: f64, bias: i64) -> f64 {
+        const STRIDE: i64 = 900;
+        let (mut value, mut exponent) = (self.value / divisor, self.exponent - bias);
+        while exponent != 0 {
+            let part = exponent.clamp(-STRIDE, STRIDE);
+            value *= f64::from_bits(((part + 1023) as u64) << 52);
+            exponent -= part;
+        }
+        value
+    }
+}

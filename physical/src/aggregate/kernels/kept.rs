@@ -1,0 +1,52 @@
+//! Rows held back for kernels that need to see all of a leg at once.
+
+use arrow::array::ArrayRef;
+use arrow::compute::concat;
+use datafusion::common::Result;
+use datafusion_bitemporal_index::Span;
+
+use super::own_bytes;
+use crate::window::Cover;
+
+pub(super) struct Rows {
+    pub spans: Vec<Span>,
+    pub inputs: Vec<ArrayRef>,
+}
+
+#[derive(Default)]
+pub(super) struct Kept {
+    batches: Vec<Rows>,
+    bytes: usize,
+}
+
+impl Kept {
+    pub fn add(&mut self, cover: &Cover, inputs: &[ArrayRef]) {
+        let spans = cover.clone().into_spans(inputs[0].len());
+        // Finishing makes one copy of everything, and an order for it.
+        self.bytes +=
+            3 * size_of_val(spans.as_slice()) + 2 * inputs.iter().map(own_bytes).sum::<usize>();
+        self.batches.push(Rows { spans, inputs: inputs.to_vec() });
+    }
+
+    pub fn merge(&mut self, mut other: Self) {
+        self.batches.append(&mut other.batches);
+        self.bytes += other.bytes;
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// All the rows, or `None` if there are none.
+    pub fn concat(self) -> Result<Option<Rows>> {
+        let Some(first) = self.batches.first() else { return Ok(None) };
+        let inputs = (0..first.inputs.len()).map(|input| {
+            Ok(concat(
+                &self.batches.iter().map(|rows| rows.inputs[input].as_ref()).collect::<Vec<_>>(),
+            )?)
+        });
+        let spans =
+            self.batches.iter().map(|rows| rows.spans.as_slice()).collect::<Vec<_>>().concat();
+        Ok(Some(Rows { spans, inputs: inputs.collect::<Result<_>>()? }))
+    }
+}

@@ -1,0 +1,64 @@
+//! Typed, batched aggregates over ranges of segments.
+
+mod deltas;
+mod distinct;
+mod exact_sums;
+mod extreme;
+mod float;
+mod kept;
+mod range_max;
+mod recompute;
+mod whole;
+
+use std::any::Any;
+
+use arrow::array::{Array, ArrayRef};
+use arrow::buffer::NullBuffer;
+use datafusion::common::{Result, internal_datafusion_err};
+
+pub(super) use deltas::Deltas;
+pub(super) use distinct::distinct;
+pub(super) use extreme::{Extremum, extreme, has_keys};
+pub(super) use float::{Moment, float_moment};
+pub(super) use recompute::recompute;
+pub(super) use whole::{count, sum, whole_average};
+
+use crate::window::Cover;
+
+/// One worker's state for one aggregate.
+pub(super) trait Kernel: Any + Send {
+    /// Adds each row to the segments that it covers. Only `recompute` is given NULLs.
+    fn add(&mut self, cover: &Cover, inputs: &[ArrayRef]) -> Result<()>;
+
+    /// Takes in the state of another worker's kernel of the same kind.
+    fn merge(&mut self, other: Box<dyn Kernel>) -> Result<()>;
+
+    /// The value for each segment, given how many rows were added to each.
+    fn finish(self: Box<Self>, counts: &[i64]) -> Result<ArrayRef>;
+
+    /// The memory that it holds.
+    fn bytes(&self) -> usize;
+}
+
+fn same_kind<K: Kernel>(other: Box<dyn Kernel>) -> Result<K> {
+    let other: Box<dyn Any> = other;
+    other
+        .downcast()
+        .map(|kernel| *kernel)
+        .map_err(|_| internal_datafusion_err!("kernels of two kinds were merged"))
+}
+
+/// Marks as NULL the segments with fewer than `least` rows.
+fn null_below(least: i64, counts: &[i64]) -> Option<NullBuffer> {
+    let valid = arrow::buffer::BooleanBuffer::collect_bool(counts.len(), |at| counts[at] >= least);
+    Some(NullBuffer::new(valid)).filter(|nulls| nulls.null_count() > 0)
+}
+
+/// The memory of an array that was taken from a table, leaving out the buffers that it shares.
+pub(super) fn own_bytes(array: &ArrayRef) -> usize {
+    use arrow::datatypes::DataType::{BinaryView, Dictionary, Utf8View};
+    match array.data_type() {
+        Utf8View | BinaryView | Dictionary(..) => array.len() * size_of::<u128>(),
+        _ => array.get_buffer_memory_size(),
+    }
+}

@@ -1,0 +1,68 @@
+//! Aggregates over a leg.
+//!
+//! A *segment* is a stretch of steps over which one group's rows stay the same. Segments are
+//! numbered group by group and then in order of step, so each row covers a range of them:
+//!
+//! ```text
+//!   group      a               b
+//!   segment    0   1   2   3 | 4   5   6
+//!   row 1      ├───────┤
+//!   row 2          ├───────┤
+//!   row 3                      ├───┤
+//! ```
+//!
+//! A kernel takes values with their ranges and gives one result for each segment. It knows nothing
+//! of groups, steps or windows, and since it sees when each value leaves, it never retracts.
+
+mod call;
+mod grouping;
+mod kernels;
+mod reader;
+mod totals;
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use datafusion::physical_expr::PhysicalExpr;
+
+pub use call::AggregateCall;
+pub(crate) use reader::AggregateReader;
+
+use crate::Projection;
+
+/// What `window_aggregate` computes.
+#[derive(Debug)]
+pub struct Aggregation {
+    /// The table's columns that `groups` and `calls` are bound to.
+    pub input: Projection,
+    /// The grouping expressions.
+    pub groups: Vec<Arc<dyn PhysicalExpr>>,
+    /// Their types.
+    pub group_schema: SchemaRef,
+    /// The aggregate functions.
+    pub calls: Vec<AggregateCall>,
+    /// Those of the groups, followed by the calls, that `results` are bound to.
+    pub values: Projection,
+    /// The columns to supply.
+    pub results: Vec<Arc<dyn PhysicalExpr>>,
+    /// Whether a step with an empty window gets a row, when there are no groups.
+    pub keeps_empty_steps: bool,
+}
+
+/// How the work on a leg grows with its length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Appetite {
+    /// Rows are folded in and forgotten.
+    Streams,
+    /// Rows are kept until the leg's end.
+    KeepsRows,
+    /// Each step reads its whole window again.
+    Rereads,
+}
+
+impl Aggregation {
+    pub(crate) fn appetite(&self) -> Appetite {
+        let least = if self.groups.is_empty() { Appetite::Streams } else { Appetite::KeepsRows };
+        self.calls.iter().map(AggregateCall::appetite).fold(least, Appetite::max)
+    }
+}

@@ -1,0 +1,124 @@
+//! Computes a leg's segments, and reads them out step by step.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, UInt32Array};
+use arrow::compute::take;
+use datafusion::common::{Result, internal_datafusion_err};
+
+use super::Aggregation;
+use super::grouping::{Grouped, Piece, Segments, Turn, group};
+use super::kernels::own_bytes;
+use super::totals::{Results, Totals};
+use crate::projection::evaluate_all;
+use crate::window::{Cover, StepReader, Sweep};
+
+const ABSENT: u32 = u32::MAX;
+
+pub(crate) struct AggregateReader {
+    aggregation: Arc<Aggregation>,
+    keys: Vec<ArrayRef>,
+    segments: Segments,
+    results: Results,
+    /// The groups that have a row at this step, each with its segment.
+    current: Vec<Turn>,
+    /// Where each group is in `current`, when segments are sparse.
+    places: Vec<u32>,
+}
+
+impl AggregateReader {
+    pub async fn new(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Result<Self> {
+        let (keys, segments, shares) = if aggregation.groups.is_empty() {
+            let segments = Segments::Dense { groups: 1, steps: sweep.leg.span().exit };
+            let start = || Totals::new(aggregation, segments.count(), &sweep.memory);
+            let input = aggregation.input.clone();
+            let shares = sweep
+                .fold(true, start, move |totals, found| {
+                    totals.add(&found.cover, &found.partition.take(&input, &found.rows)?)
+                })
+                .await?;
+            (Vec::new(), segments, shares)
+        } else {
+            let Grouped { keys, segments, pieces } = group(sweep, aggregation).await?;
+            // Each worker has state for every segment, so it must have more rows than that to add.
+            let rows: usize = pieces.iter().map(|piece| piece.spans.len()).sum();
+            let mut workers = sweep.workers.clone();
+            workers.limit = workers.limit.min(rows / segments.count().max(1));
+            let start = || Totals::new(aggregation, segments.count(), &sweep.memory);
+            let add = |totals: &mut Totals, piece: Piece| {
+                totals.add(&Cover::Each(piece.spans), &piece.batch)
+            };
+            let shares = workers.fold(pieces, start, add).await?;
+            (keys, segments, shares)
+        };
+
+        let _timer = sweep.workers.compute_time.timer();
+        let mut shares = shares.into_iter();
+        let first = shares.next().ok_or_else(|| internal_datafusion_err!("a leg had no worker"))?;
+        let results = shares.try_fold(first, Totals::merge)?.finish()?;
+        let values: usize = results.values.iter().map(own_bytes).sum();
+        sweep.memory.try_grow(values + size_of_val(results.rows.as_slice()))?;
+        let places = vec![ABSENT; keys.first().map_or(0, |key| key.len())];
+        Ok(Self {
+            aggregation: Arc::clone(aggregation),
+            keys,
+            segments,
+            results,
+            current: Vec::new(),
+            places,
+        })
+    }
+}
+
+impl StepReader for AggregateReader {
+    type Item = Turn;
+
+    fn advance(&mut self, step: u32) -> Result<()> {
+        let keeps_empty = self.aggregation.keeps_empty_steps && self.keys.is_empty();
+        let has_row = |turn: &Turn| keeps_empty || self.results.rows[turn.segment as usize] > 0;
+        match &self.segments {
+            Segments::Dense { groups, steps } => {
+                let all = (0..*groups).map(|group| Turn { group, segment: group * steps + step });
+                self.current.clear();
+                self.current.extend(all.filter(has_row));
+            }
+            Segments::Sparse { turns, .. } => {
+                for turn in turns.at(step) {
+                    let place = &mut self.places[turn.group as usize];
+                    match (*place, has_row(turn)) {
+                        (ABSENT, false) => {}
+                        (ABSENT, true) => {
+                            *place = self.current.len() as u32;
+                            self.current.push(*turn);
+                        }
+                        (place, true) => self.current[place as usize] = *turn,
+                        (vacated, false) => {
+                            *place = ABSENT;
+                            self.current.swap_remove(vacated as usize);
+                            if let Some(moved) = self.current.get(vacated as usize) {
+                                self.places[moved.group as usize] = vacated;
+                            }
+                        }
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn items(&self) -> &[Turn] {
+        &self.current
+    }
+
+    fn columns(&self, turns: &[Turn]) -> Result<Vec<ArrayRef>> {
+        let groups = UInt32Array::from(turns.iter().map(|turn| turn.group).collect::<Vec<_>>());
+        let segments = UInt32Array::from(turns.iter().map(|turn| turn.segment).collect::<Vec<_>>());
+        let values = self.aggregation.values.batch(turns.len(), |column| {
+            Ok(match self.keys.get(column) {
+                Some(key) => take(key, &groups, None)?,
+                None => take(&self.results.values[column - self.keys.len()], &segments, None)?,
+            })
+        })?;
+        evaluate_all(&self.aggregation.results, &values)
+    }
+}

@@ -1,0 +1,88 @@
+//! Some of a schema's columns, and predicates that read just those.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions};
+use arrow::compute::prep_null_mask_filter;
+use arrow::datatypes::{Schema, SchemaRef};
+use datafusion::common::Result;
+use datafusion::common::cast::as_boolean_array;
+use datafusion::physical_expr::PhysicalExpr;
+
+/// A choice of columns.
+#[derive(Clone, Debug)]
+pub struct Projection {
+    columns: Vec<usize>,
+    schema: SchemaRef,
+}
+
+impl Projection {
+    /// Chooses `columns` of `source`.
+    pub fn new(source: &Schema, columns: Vec<usize>) -> Result<Self> {
+        Ok(Self { schema: Arc::new(source.project(&columns)?), columns })
+    }
+
+    /// Where each column is in the source.
+    pub fn columns(&self) -> &[usize] {
+        &self.columns
+    }
+
+    /// The chosen columns' schema.
+    pub fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    /// A batch of `rows` rows, whose columns `fetch` gets by their place in the source.
+    pub fn batch(
+        &self,
+        rows: usize,
+        fetch: impl FnMut(usize) -> Result<ArrayRef>,
+    ) -> Result<RecordBatch> {
+        let columns = self.columns.iter().copied().map(fetch).collect::<Result<_>>()?;
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options)?)
+    }
+}
+
+/// A Boolean expression with the columns that it reads.
+#[derive(Clone, Debug)]
+pub struct Predicate {
+    /// The columns that `expr` is bound to.
+    pub input: Projection,
+    /// The test.
+    pub expr: Arc<dyn PhysicalExpr>,
+}
+
+impl Predicate {
+    /// Which of `rows` rows pass. The mask has no NULLs.
+    pub fn test(
+        &self,
+        rows: usize,
+        fetch: impl FnMut(usize) -> Result<ArrayRef>,
+    ) -> Result<BooleanArray> {
+        mask(self.expr.as_ref(), &self.input.batch(rows, fetch)?)
+    }
+}
+
+pub(crate) fn evaluate(expr: &dyn PhysicalExpr, batch: &RecordBatch) -> Result<ArrayRef> {
+    expr.evaluate(batch)?.into_array(batch.num_rows())
+}
+
+pub(crate) fn evaluate_all(
+    exprs: &[Arc<dyn PhysicalExpr>],
+    batch: &RecordBatch,
+) -> Result<Vec<ArrayRef>> {
+    exprs.iter().map(|expr| evaluate(expr.as_ref(), batch)).collect()
+}
+
+/// Evaluates a Boolean expression, with NULL as false.
+pub(crate) fn mask(expr: &dyn PhysicalExpr, batch: &RecordBatch) -> Result<BooleanArray> {
+    let outcome = evaluate(expr, batch)?;
+    let outcome = as_boolean_array(&outcome)?;
+    Ok(if outcome.nulls().is_some() { prep_null_mask_filter(outcome) } else { outcome.clone() })
+}
+
+/// The `values` at which `mask`, which has no NULLs, is true.
+pub(crate) fn chosen<T: Copy>(values: &[T], mask: &BooleanArray) -> Vec<T> {
+    mask.values().set_indices().map(|at| values[at]).collect()
+}

@@ -1,0 +1,170 @@
+//! The plan of a table scan.
+
+use std::fmt::{self, Formatter};
+use std::sync::Arc;
+
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, Statistics};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::statistics::StatisticsArgs;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
+};
+
+use super::Lookup;
+use super::reader::ScanReader;
+use crate::{Details, Partition, Projection, Snapshot};
+
+/// Reads the rows of a table that pass a filter.
+///
+/// Each partition is pruned by its bounds, looked up in the time index or a key index, or scanned,
+/// whichever is expected to read least. Its rows come out in the order of their IDs.
+#[derive(Debug)]
+pub struct ScanExec {
+    snapshot: Arc<Snapshot>,
+    pub(super) columns: Projection,
+    pub(super) lookup: Option<Arc<Lookup>>,
+    pub(super) limit: Option<usize>,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+impl ScanExec {
+    /// A scan with up to `target_partitions` outputs, each of which stops after `limit` rows.
+    pub fn new(
+        snapshot: Arc<Snapshot>,
+        columns: Projection,
+        lookup: Option<Lookup>,
+        limit: Option<usize>,
+        target_partitions: usize,
+    ) -> Self {
+        // With one output, a glance at a table by `LIMIT` shows its first rows.
+        let is_glance = limit.is_some() && lookup.is_none();
+        let outputs =
+            if is_glance { 1 } else { target_partitions.min(snapshot.partitions().len()).max(1) };
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(Arc::clone(columns.schema())),
+            Partitioning::UnknownPartitioning(outputs),
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        )
+        .with_scheduling_type(SchedulingType::Cooperative);
+        Self {
+            snapshot,
+            columns,
+            lookup: lookup.map(Arc::new),
+            limit,
+            properties: Arc::new(properties),
+            metrics: ExecutionPlanMetricsSet::new(),
+        }
+    }
+
+    /// The table's partitions that one output reads. Dealing them out in turn spreads the
+    /// neighbours that survive pruning.
+    pub(super) fn share(&self, output: usize) -> Vec<Arc<Partition>> {
+        let outputs = self.properties.partitioning.partition_count();
+        self.snapshot.partitions().iter().skip(output).step_by(outputs).cloned().collect()
+    }
+}
+
+impl DisplayAs for ScanExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut Formatter) -> fmt::Result {
+        let mut details = Details::default();
+        details.add("partitions", self.snapshot.partitions().len());
+        details.add_list(
+            "projection",
+            self.columns.schema().fields().iter().map(|field| field.name()),
+        );
+        if let Some(lookup) = &self.lookup {
+            details.add(
+                "filter",
+                datafusion::physical_expr_common::physical_expr::fmt_sql(
+                    lookup.predicate.expr.as_ref(),
+                ),
+            );
+            let indexes = [("time", lookup.region.is_some()), ("key", !lookup.keys.is_empty())];
+            details.add_list(
+                "indexes",
+                indexes.iter().filter(|(_, used)| *used).map(|(name, _)| name),
+            );
+        }
+        if let Some(limit) = self.limit {
+            details.add("limit", limit);
+        }
+        details.write(self.name(), format, f)
+    }
+}
+
+impl ExecutionPlan for ScanExec {
+    fn name(&self) -> &str {
+        "BitemporalScanExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        Vec::new()
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn apply_expressions(
+        &self,
+        visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        self.lookup
+            .as_ref()
+            .map_or(Ok(TreeNodeRecursion::Continue), |lookup| visit(&lookup.predicate.expr))
+    }
+
+    fn execute(
+        &self,
+        output: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let reader = ScanReader::new(self, output, &context, &self.metrics);
+        let batches = futures::stream::try_unfold(reader, |mut reader| async {
+            Ok(reader.next_batch().await?.map(|batch| (batch, reader)))
+        });
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        _: &[Arc<Statistics>],
+        args: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        let mut statistics =
+            self.snapshot.statistics().project(Some(&self.columns.columns().to_vec()));
+        if let Some(output) = args.partition() {
+            statistics = statistics.to_inexact();
+            statistics.num_rows =
+                Precision::Inexact(self.share(output).iter().map(|p| p.rows()).sum());
+        }
+        if self.lookup.is_some() {
+            // DataFusion assumes the same of a filter that it cannot analyse.
+            const SELECTIVITY: f64 = 0.2;
+            statistics = statistics.to_inexact();
+            statistics.num_rows = statistics.num_rows.with_estimated_selectivity(SELECTIVITY);
+            statistics.total_byte_size =
+                statistics.total_byte_size.with_estimated_selectivity(SELECTIVITY);
+        }
+        Ok(Arc::new(statistics.with_fetch(self.limit, 0, 1)?))
+    }
+}

@@ -1,0 +1,131 @@
+//! Chooses how to find the rows of a partition that pass a filter.
+
+use std::ops::Bound;
+
+use arrow::array::{BooleanBufferBuilder, UInt32Array};
+use arrow::datatypes::DataType;
+use datafusion::common::{Result, ScalarValue};
+use datafusion_bitemporal_index::Region;
+
+use crate::projection::chosen;
+use crate::{Partition, Predicate};
+
+/// An index pays while it finds less than one row in this many. Fetching a row by its number
+/// costs about as much as testing that many in sequence.
+const SCAN_ADVANTAGE: usize = 8;
+
+/// The values of a key column that a filter lets through.
+#[derive(Clone, Debug)]
+pub struct KeyRange {
+    /// Where the column is in the table.
+    pub column: usize,
+    /// The lower bound, of the column's type.
+    pub low: Bound<ScalarValue>,
+    /// The upper bound, of the column's type.
+    pub high: Bound<ScalarValue>,
+}
+
+impl KeyRange {
+    /// Whether a column of this type sorts just as SQL compares it.
+    pub fn suits(data_type: &DataType) -> bool {
+        match data_type {
+            DataType::Dictionary(_, values) => Self::suits(values),
+            DataType::Interval(_) | DataType::Null => false,
+            _ => !data_type.is_floating() && !data_type.is_nested(),
+        }
+    }
+}
+
+/// A filter, and what the indexes can do for it.
+#[derive(Debug)]
+pub struct Lookup {
+    /// The whole filter.
+    pub predicate: Predicate,
+    /// Holds every row that passes and has no empty period. `None` if the time index is of no use.
+    pub region: Option<Region>,
+    /// What is left to test of a row that is in `region`.
+    pub residual: Option<Predicate>,
+    /// Every row that passes is in each of these.
+    pub keys: Vec<KeyRange>,
+}
+
+/// How a partition is read.
+pub(super) enum Access {
+    /// Its bounds rule out every row.
+    Pruned,
+    /// An index has found these rows, which are in order.
+    Found(UInt32Array),
+    /// Every row needs a test.
+    Scan,
+}
+
+impl Lookup {
+    pub(super) fn access(&self, partition: &Partition) -> Result<Access> {
+        let mut by_key: Option<&[u32]> = None;
+        for range in &self.keys {
+            let found = partition.rows_with_key(range)?;
+            by_key = by_key.into_iter().chain(found).min_by_key(|rows| rows.len());
+        }
+        let out_of_time =
+            self.region.is_some_and(|region| !partition.index.extent().meets(&region));
+        if by_key.is_some_and(<[u32]>::is_empty) || (out_of_time && partition.timeless.is_empty()) {
+            return Ok(Access::Pruned);
+        }
+
+        let worthwhile = partition.rows().div_ceil(SCAN_ADVANTAGE);
+        let by_key = by_key.filter(|rows| rows.len() <= worthwhile);
+        let to_beat = by_key.map_or(worthwhile, <[u32]>::len);
+        let by_time = self.region.filter(|region| {
+            // A few rows are tested sooner than the time index is even consulted.
+            const FEW: usize = 256;
+            by_key.is_none_or(|rows| rows.len() > FEW)
+                && partition.index.estimate(region) + partition.timeless.len() <= to_beat
+        });
+        let rows = match (by_time, by_key) {
+            (Some(region), _) => self.find_by_time(partition, &region)?,
+            (None, Some(rows)) => {
+                passing(partition, Some(&self.predicate), in_order(rows, partition))?
+            }
+            (None, None) => return Ok(Access::Scan),
+        };
+        Ok(Access::Found(rows.into()))
+    }
+
+    fn find_by_time(&self, partition: &Partition, region: &Region) -> Result<Vec<u32>> {
+        let mut rows = Vec::new();
+        for section in partition.index.sections(region) {
+            partition.index.rows_in(&section, region, &mut rows);
+        }
+        let mut rows = passing(partition, self.residual.as_ref(), in_order(&rows, partition))?;
+        if !partition.timeless.is_empty() {
+            rows.extend(passing(partition, Some(&self.predicate), partition.timeless.clone())?);
+            rows.sort();
+        }
+        Ok(rows)
+    }
+}
+
+fn passing(
+    partition: &Partition,
+    predicate: Option<&Predicate>,
+    rows: Vec<u32>,
+) -> Result<Vec<u32>> {
+    let Some(predicate) = predicate else { return Ok(rows) };
+    let rows = UInt32Array::from(rows);
+    Ok(chosen(rows.values(), &partition.test(predicate, &rows)?))
+}
+
+/// Sorts distinct rows, through a bitmap once they are many.
+fn in_order(rows: &[u32], partition: &Partition) -> Vec<u32> {
+    let mut sorted = Vec::with_capacity(rows.len());
+    if rows.len() < partition.rows() / 512 {
+        sorted.extend_from_slice(rows);
+        sorted.sort_unstable();
+        return sorted;
+    }
+    let mut marks = BooleanBufferBuilder::new(partition.rows());
+    marks.append_n(partition.rows(), false);
+    rows.iter().for_each(|&row| marks.set_bit(row as usize, true));
+    sorted.extend(marks.finish().set_indices_u32());
+    sorted
+}

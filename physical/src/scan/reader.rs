@@ -1,0 +1,153 @@
+//! The batches of one output partition of a scan.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, UInt32Array};
+use arrow::compute::{BatchCoalescer, filter_record_batch};
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::{MemoryLimit, MemoryReservation};
+use datafusion::execution::{TaskContext, memory_pool::MemoryConsumer};
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder,
+};
+
+use super::Lookup;
+use super::lookup::Access;
+use crate::{Partition, Projection};
+
+pub(super) struct ScanReader {
+    partitions: std::vec::IntoIter<Arc<Partition>>,
+    current: Option<Cursor>,
+    columns: Projection,
+    lookup: Option<Arc<Lookup>>,
+    batch_size: usize,
+    /// Operators count the whole buffer behind a slice, so under a limit they get copies.
+    copies: bool,
+    /// Joins the few rows that a scan may keep of each batch.
+    kept: BatchCoalescer,
+    remaining: usize,
+    memory: MemoryReservation,
+    metrics: Metrics,
+}
+
+struct Cursor {
+    partition: Arc<Partition>,
+    /// The rows to read, if not all.
+    found: Option<UInt32Array>,
+    unread: Range<usize>,
+}
+
+struct Metrics {
+    baseline: BaselineMetrics,
+    pruned: Count,
+    looked_up: Count,
+    scanned: Count,
+}
+
+impl ScanReader {
+    pub fn new(
+        exec: &super::ScanExec,
+        output: usize,
+        context: &TaskContext,
+        metrics: &ExecutionPlanMetricsSet,
+    ) -> Self {
+        let counter = |name: &'static str| MetricBuilder::new(metrics).counter(name, output);
+        let batch_size = context.session_config().batch_size();
+        Self {
+            partitions: exec.share(output).into_iter(),
+            current: None,
+            columns: exec.columns.clone(),
+            lookup: exec.lookup.clone(),
+            batch_size,
+            copies: matches!(context.memory_pool().memory_limit(), MemoryLimit::Finite(_)),
+            kept: BatchCoalescer::new(Arc::clone(exec.columns.schema()), batch_size)
+                .with_biggest_coalesce_batch_size(Some(batch_size / 2)),
+            remaining: exec.limit.unwrap_or(usize::MAX),
+            memory: MemoryConsumer::new(format!("BitemporalScanExec[{output}]"))
+                .register(context.memory_pool()),
+            metrics: Metrics {
+                baseline: BaselineMetrics::new(metrics, output),
+                pruned: counter("partitions_pruned"),
+                looked_up: counter("partitions_looked_up"),
+                scanned: counter("partitions_scanned"),
+            },
+        }
+    }
+
+    pub async fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        while self.remaining > 0 {
+            if let Some(batch) = self.kept.next_completed_batch() {
+                let batch = batch.slice(0, batch.num_rows().min(self.remaining));
+                self.remaining -= batch.num_rows();
+                datafusion::physical_plan::metrics::RecordOutput::record_output(
+                    &batch,
+                    &self.metrics.baseline,
+                );
+                return Ok(Some(batch));
+            }
+            let compute_time = self.metrics.baseline.elapsed_compute().clone();
+            let timer = compute_time.timer();
+            let is_done = !self.read_some()?;
+            timer.done();
+            if is_done && self.kept.is_empty() {
+                break;
+            }
+            if is_done || self.kept.get_buffered_rows() >= self.remaining {
+                self.kept.finish_buffered_batch()?;
+            }
+            tokio::task::consume_budget().await;
+        }
+        Ok(None)
+    }
+
+    /// Reads one batch's worth, or opens the next partition. Returns false when neither is left.
+    fn read_some(&mut self) -> Result<bool> {
+        let Some(cursor) = self.current.as_mut().filter(|cursor| !cursor.unread.is_empty()) else {
+            self.current = self.partitions.next().map(|next| self.open(next)).transpose()?;
+            return Ok(self.current.is_some());
+        };
+        let rows =
+            cursor.unread.start..cursor.unread.end.min(cursor.unread.start + self.batch_size);
+        cursor.unread.start = rows.end;
+        let partition = &cursor.partition;
+        if let Some(found) = &cursor.found {
+            self.kept
+                .push_batch(partition.take(&self.columns, &found.slice(rows.start, rows.len()))?)?;
+            return Ok(true);
+        }
+        let slice = |column| Ok(partition.slice(column, rows.clone()));
+        let mask = self
+            .lookup
+            .as_ref()
+            .map(|lookup| lookup.predicate.test(rows.len(), slice))
+            .transpose()?;
+        if mask.as_ref().is_some_and(|mask| mask.true_count() == 0) {
+            return Ok(true);
+        }
+        let batch = match self.copies {
+            true => {
+                partition.take(&self.columns, &(rows.start as u32..rows.end as u32).collect())?
+            }
+            false => self.columns.batch(rows.len(), slice)?,
+        };
+        self.kept.push_batch(match mask {
+            Some(mask) => filter_record_batch(&batch, &mask)?,
+            None => batch,
+        })?;
+        Ok(true)
+    }
+
+    fn open(&self, partition: Arc<Partition>) -> Result<Cursor> {
+        let access =
+            self.lookup.as_ref().map_or(Ok(Access::Scan), |lookup| lookup.access(&partition))?;
+        let (counter, rows, found) = match access {
+            Access::Pruned => (&self.metrics.pruned, 0, None),
+            Access::Found(rows) => (&self.metrics.looked_up, rows.len(), Some(rows)),
+            Access::Scan => (&self.metrics.scanned, partition.rows(), None),
+        };
+        counter.add(1);
+        self.memory.try_resize(found.as_ref().map_or(0, |rows| size_of_val(&**rows.values())))?;
+        Ok(Cursor { partition, found, unread: 0..rows })
+    }
+}

@@ -1,0 +1,121 @@
+//! Reads a pair of columns as periods.
+
+use arrow::array::{Array, Int64Array, RecordBatch};
+use arrow::util::display::array_value_to_string;
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+use datafusion_bitemporal_index::{OPEN, Period, Tick};
+
+use crate::TimeType;
+
+/// The two columns that hold a period.
+#[derive(Clone, Debug)]
+pub struct PeriodColumns {
+    /// Where the start and the end are in the schema.
+    pub columns: [usize; 2],
+    /// The type of each.
+    pub types: [TimeType; 2],
+    /// The axis's type, in whose ticks periods are given: the finer of the two.
+    pub time: TimeType,
+    /// Whether the stored end is the last day or tick covered.
+    pub inclusive_end: bool,
+}
+
+/// Why a row has no period.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The start is NULL.
+    NoStart,
+    /// The end is before the start.
+    Reversed,
+    /// A time does not fit the axis's type.
+    OutOfRange,
+}
+
+/// A row that has no period.
+#[derive(Clone, Copy, Debug)]
+pub struct InvalidRow {
+    /// Its place in the batch.
+    pub row: usize,
+    /// What is wrong.
+    pub fault: Fault,
+}
+
+impl PeriodColumns {
+    /// Each row's period. An invalid row goes to `invalid`, and unless that fails it gets an empty one.
+    pub fn read(
+        &self,
+        batch: &RecordBatch,
+        mut invalid: impl FnMut(InvalidRow) -> Result<()>,
+    ) -> Result<Vec<Period>> {
+        let starts = self.types[0].ticks(batch.column(self.columns[0]))?;
+        let ends = self.types[1].ticks(batch.column(self.columns[1]))?;
+        let mut periods = Vec::with_capacity(batch.num_rows());
+        for row in 0..batch.num_rows() {
+            periods.push(match self.period(&starts, &ends, row) {
+                Ok(period) => period,
+                Err(fault) => {
+                    invalid(InvalidRow { row, fault })?;
+                    Period { from: 0, to: 0 }
+                }
+            });
+        }
+        Ok(periods)
+    }
+
+    #[inline]
+    fn period(&self, starts: &Int64Array, ends: &Int64Array, row: usize) -> Result<Period, Fault> {
+        if starts.is_null(row) {
+            return Err(Fault::NoStart);
+        }
+        let from = self.on_axis(0, starts.values()[row])?;
+        let stored_end = if ends.is_null(row) { OPEN } else { ends.values()[row] };
+        let to = if stored_end < self.types[1].open_from() {
+            self.on_axis(1, stored_end + Tick::from(self.inclusive_end))?
+        } else if stored_end == from && !self.inclusive_end {
+            from
+        } else {
+            OPEN
+        };
+        if to < from { Err(Fault::Reversed) } else { Ok(Period { from, to }) }
+    }
+
+    #[inline]
+    fn on_axis(&self, side: usize, tick: Tick) -> Result<Tick, Fault> {
+        if self.types[side].same_ticks(&self.time) {
+            return Ok(tick);
+        }
+        self.time.convert(tick, &self.types[side], self.time.zone()).ok_or(Fault::OutOfRange)
+    }
+
+    /// The error for an invalid row of a batch that begins at `first_row` of its table.
+    pub fn error(
+        &self,
+        batch: &RecordBatch,
+        first_row: u64,
+        invalid: InvalidRow,
+    ) -> DataFusionError {
+        let [from, to] = self.columns.map(|column| {
+            let values = batch.column(column);
+            let value = match values.is_null(invalid.row) {
+                true => "NULL".to_owned(),
+                false => array_value_to_string(values, invalid.row).unwrap_or_default(),
+            };
+            format!("\"{}\" is {value}", batch.schema_ref().field(column).name())
+        });
+        let (cause, fix) = match invalid.fault {
+            Fault::NoStart => ("has no start", "Give it one"),
+            Fault::Reversed => (
+                "ends before it starts",
+                "Correct it, check that the columns are named start first",
+            ),
+            Fault::OutOfRange => {
+                ("does not fit the finer of its two types", "Cast both columns to one type")
+            }
+        };
+        let row_id = first_row + invalid.row as u64;
+        exec_datafusion_err!(
+            "the period of row {} (row_id {row_id}) {cause}: {from} and {to}. {fix}, or leave the row out",
+            row_id + 1
+        )
+    }
+}

@@ -1,0 +1,15 @@
+//! The one place where Arrow's times become ticks, and ticks become Arrow's times again.
+
+mod calendar;
+mod length;
+mod time_type;
+mod value;
+mod zone;
+
+pub use length::Length;
+pub use time_type::TimeType;
+pub use value::whole_number;
+pub use zone::Zone;
+
+const NANOS_PER_SECOND: i128 = 1_000_000_000;
+const NANOS_PER_DAY: i128 = 86_400 * NANOS_PER_SECOND;

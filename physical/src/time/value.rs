@@ -1,0 +1,85 @@
+//! Reads a time that a user has given.
+
+use arrow::compute::kernels::cast_utils::string_to_datetime;
+use chrono::{FixedOffset, Utc};
+use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
+use datafusion_bitemporal_index::Tick;
+
+use super::zone::to_nanos;
+use super::{TimeType, Zone};
+
+impl TimeType {
+    /// The tick that holds `value`, which was given for the argument or option `name`. A value
+    /// that names no zone is in `zone`.
+    pub fn tick_of(&self, name: &str, value: &ScalarValue, zone: &Zone) -> Result<Tick> {
+        let wrong = || {
+            let wanted = if self.is_number() {
+                "an integer"
+            } else {
+                "a date or timestamp, such as '2024-01-31'"
+            };
+            plan_datafusion_err!(
+                "{name} must be {wanted}, because that axis holds {}, but it is {}",
+                self.data_type(),
+                describe(value)
+            )
+        };
+        let tick = if self.is_number() {
+            Tick::try_from(whole_number(value).ok_or_else(wrong)?).ok()
+        } else if let Some(Some(text)) = value.try_as_str() {
+            let text = with_seconds(text.trim());
+            let in_utc = string_to_datetime(&Utc, &text).map_err(|_| wrong())?;
+            // Text that names its zone is the same instant whatever zone is assumed.
+            let elsewhere =
+                FixedOffset::east_opt(3600).map(|zone| string_to_datetime(&zone, &text));
+            if elsewhere.is_some_and(|time| time.is_ok_and(|time| time == in_utc)) {
+                self.tick_at_instant(to_nanos(in_utc.naive_utc()), zone)
+            } else {
+                self.tick_at_wall_clock(in_utc.naive_utc(), zone)
+            }
+        } else {
+            let source = Self::new(&value.data_type())?
+                .filter(|time| !time.is_number())
+                .ok_or_else(wrong)?;
+            self.convert(source.ticks(&value.to_array()?)?.value(0), &source, zone)
+        };
+        match tick.filter(|&tick| self.edges().contains(tick)) {
+            Some(tick) => Ok(tick),
+            None => plan_err!(
+                "{name} is {}, which is outside the range of {}: give a time from {} to {}",
+                describe(value),
+                self.data_type(),
+                self.show(self.edges().min),
+                self.show(self.edges().max)
+            ),
+        }
+    }
+}
+
+/// Arrow does not read a time of day that stops at its minutes.
+fn with_seconds(text: &str) -> String {
+    match text.split_at_checked("2024-01-31 12:00".len()) {
+        Some((minutes, rest)) if !rest.starts_with(':') => format!("{minutes}:00{rest}"),
+        _ => text.to_owned(),
+    }
+}
+
+/// An integer, or a number or string that spells one.
+pub fn whole_number(value: &ScalarValue) -> Option<i128> {
+    match value {
+        ScalarValue::Float64(Some(float)) if float.fract() == 0.0 => Some(*float as i128),
+        ScalarValue::Decimal128(whole, _, 0) => *whole,
+        _ if value.data_type().is_integer() => value.to_string().parse().ok(),
+        _ => value.try_as_str()??.trim().parse().ok(),
+    }
+}
+
+/// A value and its type, for an error.
+pub(super) fn describe(value: &ScalarValue) -> String {
+    let shown =
+        value.to_array().ok().and_then(|a| arrow::util::display::array_value_to_string(&a, 0).ok());
+    match value.try_as_str() {
+        Some(Some(text)) => format!("'{text}'"),
+        _ => format!("{} ({})", shown.unwrap_or_default(), value.data_type()),
+    }
+}

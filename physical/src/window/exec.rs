@@ -1,0 +1,194 @@
+//! The plan of a window function.
+
+use std::fmt::{self, Formatter};
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use arrow::compute::SortOptions;
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, Statistics};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr, PhysicalSortExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::statistics::StatisticsArgs;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
+};
+use datafusion_bitemporal_index::Path;
+
+use super::Output;
+use super::stream::WindowStream;
+use crate::{Aggregation, Details, Predicate, Projection, Snapshot};
+
+/// What to report of each step.
+#[derive(Debug)]
+pub enum Reader {
+    /// These columns of the table, for the rows in the window.
+    Rows(Projection),
+    /// These columns of `change` followed by the table's, for the rows that entered or left.
+    Changes(Projection),
+    /// Aggregates over the rows in the window.
+    Aggregates(Arc<Aggregation>),
+}
+
+/// A call of a window function, with everything resolved.
+#[derive(Debug)]
+pub struct WindowQuery {
+    /// The table.
+    pub snapshot: Arc<Snapshot>,
+    /// Where the window goes.
+    pub path: Path,
+    /// The steps of the path that are wanted.
+    pub steps: Range<u64>,
+    /// Which rows of the table count.
+    pub filter: Option<Predicate>,
+    /// What to report.
+    pub reader: Reader,
+    /// What to return of that.
+    pub output: Output,
+    /// The most rows to return.
+    pub limit: Option<usize>,
+    /// What `EXPLAIN` shows.
+    pub details: Details,
+}
+
+/// Slides a window over a table, and emits one batch for each step.
+///
+/// ```text
+///            path ──► leg ──► leg ──► leg          a bounded number of steps at a time
+///                      │
+///         ┌────────────┼────────────┐              every core takes sections of the
+///     partition    partition    partition          partitions' indexes in turn
+///         └────────────┼────────────┘
+///                      ▼
+///        (row, step it enters, step it leaves)     the one stream of events
+///         ┌────────────┼────────────┐
+///        rows       changes     aggregates         columns are fetched last
+/// ```
+///
+/// A leg needs nothing from the one before, so a query can begin at any step.
+#[derive(Clone, Debug)]
+pub struct WindowExec {
+    query: Arc<WindowQuery>,
+    packed: bool,
+    rows: OnceLock<Precision<usize>>,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+impl WindowExec {
+    /// With `packed`, small steps share a batch.
+    pub fn new(query: WindowQuery, packed: bool) -> Self {
+        let columns = &query.output.columns;
+        let by_step = columns.columns().iter().position(|&column| column == 0).map(|place| {
+            let step = Column::new(columns.schema().field(place).name(), place);
+            [PhysicalSortExpr::new(Arc::new(step), SortOptions::default().nulls_last())]
+        });
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new_with_orderings(Arc::clone(columns.schema()), by_step),
+            Partitioning::UnknownPartitioning(1),
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        )
+        .with_scheduling_type(SchedulingType::Cooperative);
+        Self {
+            query: Arc::new(query),
+            packed,
+            rows: OnceLock::new(),
+            properties: Arc::new(properties),
+            metrics: ExecutionPlanMetricsSet::new(),
+        }
+    }
+
+    pub(super) fn packed(&self) -> Self {
+        Self { packed: true, ..self.clone() }
+    }
+
+    fn estimate_rows(&self) -> Precision<usize> {
+        let WindowQuery { snapshot, path, steps, reader, output, .. } = self.query.as_ref();
+        let count = usize::try_from(steps.end.saturating_sub(steps.start)).unwrap_or(usize::MAX);
+        let window = || {
+            let middle = steps.start.midpoint(steps.end);
+            snapshot.estimate(path.leg(middle..middle + 1).hull()).max(1)
+        };
+        match reader {
+            _ if count == 0 => Precision::Exact(0),
+            Reader::Aggregates(aggregation) if aggregation.groups.is_empty() => {
+                let is_exact = aggregation.keeps_empty_steps && output.filter.is_none();
+                if is_exact { Precision::Exact(count) } else { Precision::Inexact(count) }
+            }
+            Reader::Changes(_) => Precision::Inexact(window().saturating_mul(count.min(3))),
+            // The planner multiplies this further, and does not expect to overflow.
+            _ => Precision::Inexact(window().saturating_mul(count).min(u32::MAX as usize)),
+        }
+    }
+}
+
+impl DisplayAs for WindowExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut Formatter) -> fmt::Result {
+        let mut details = self.query.details.clone();
+        details.add("steps", format_args!("{:?}", self.query.steps));
+        if let Some(limit) = self.query.limit {
+            details.add("limit", limit);
+        }
+        details.add("packed", self.packed);
+        details.write(self.name(), format, f)
+    }
+}
+
+impl ExecutionPlan for WindowExec {
+    fn name(&self) -> &str {
+        "BitemporalWindowExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        Vec::new()
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn apply_expressions(
+        &self,
+        visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        use datafusion::common::tree_node::TreeNodeIterator;
+        let filters = self.query.filter.iter().chain(&self.query.output.filter);
+        filters.apply_until_stop(|filter| visit(&filter.expr))
+    }
+
+    fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let stream =
+            WindowStream::new(Arc::clone(&self.query), self.packed, &context, &self.metrics);
+        let batches = futures::stream::try_unfold(Box::new(stream), |mut stream| async {
+            Ok(stream.next_batch().await?.map(|batch| (batch, stream)))
+        });
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        _: &[Arc<Statistics>],
+        _: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        let rows = *self.rows.get_or_init(|| self.estimate_rows());
+        let statistics = Statistics::new_unknown(&self.schema()).with_num_rows(rows);
+        Ok(Arc::new(statistics.with_fetch(self.query.limit, 0, 1)?))
+    }
+}

@@ -1,0 +1,85 @@
+//! Cuts a leg's steps into frames of at most one batch of rows.
+
+use std::ops::Range;
+
+use arrow::array::ArrayRef;
+use datafusion::common::Result;
+
+/// Walks the steps of a leg, and fetches columns only for what will be output.
+pub(crate) trait StepReader: Send {
+    /// Stands for one output row.
+    type Item: Copy + Send;
+
+    /// Moves to `step`, which is the one after the last.
+    fn advance(&mut self, step: u32) -> Result<()>;
+
+    /// The rows of the current step.
+    fn items(&self) -> &[Self::Item];
+
+    /// The values of rows of this and earlier steps.
+    fn columns(&self, items: &[Self::Item]) -> Result<Vec<ArrayRef>>;
+}
+
+/// Some consecutive rows that belong to one step.
+#[derive(Clone, Copy)]
+pub(super) struct StepRows {
+    pub step: u32,
+    pub rows: usize,
+}
+
+/// The rows of several small steps, or part of one large step. Fetching their columns at once
+/// keeps the cost of a step low.
+pub(super) struct Frame {
+    pub steps: Vec<StepRows>,
+    pub rows: usize,
+    pub columns: Vec<ArrayRef>,
+}
+
+pub(super) trait Frames: Send {
+    fn next_frame(&mut self) -> Result<Option<Frame>>;
+}
+
+pub(super) struct Framer<R: StepReader> {
+    reader: R,
+    unvisited: Range<u32>,
+    /// What is left of the current step's items.
+    unread: Range<usize>,
+    batch_size: usize,
+    items: Vec<R::Item>,
+}
+
+impl<R: StepReader + 'static> Framer<R> {
+    pub fn boxed(reader: R, steps: Range<u32>, batch_size: usize) -> Box<dyn Frames> {
+        Box::new(Self { reader, unvisited: steps, unread: 0..0, batch_size, items: Vec::new() })
+    }
+}
+
+impl<R: StepReader> Frames for Framer<R> {
+    fn next_frame(&mut self) -> Result<Option<Frame>> {
+        let mut steps = Vec::new();
+        self.items.clear();
+        while self.items.len() < self.batch_size {
+            if self.unread.is_empty() {
+                let Some(step) = self.unvisited.next() else { break };
+                self.reader.advance(step)?;
+                self.unread = 0..self.reader.items().len();
+                continue;
+            }
+            let rows = self.unread.len().min(self.batch_size);
+            if self.items.len() + rows > self.batch_size {
+                break;
+            }
+            self.items.extend_from_slice(&self.reader.items()[self.unread.start..][..rows]);
+            self.unread.start += rows;
+            steps.push(StepRows { step: self.unvisited.start - 1, rows });
+        }
+        if steps.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(Frame {
+            steps,
+            rows: self.items.len(),
+            columns: self.reader.columns(&self.items)?,
+        }))
+    }
+}

@@ -1,0 +1,17 @@
+//! The plan that slides a window, and the three ways to read what it passes over.
+
+mod by_step;
+mod exec;
+mod frames;
+mod output;
+mod pack_steps;
+mod rows;
+mod stream;
+mod sweep;
+
+pub(crate) use by_step::ByStep;
+pub use exec::{Reader, WindowExec, WindowQuery};
+pub(crate) use frames::StepReader;
+pub use output::{Leading, Output, leading_fields};
+pub use pack_steps::PackSteps;
+pub(crate) use sweep::{Cover, Sweep};

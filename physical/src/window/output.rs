@@ -1,0 +1,133 @@
+//! Turns frames into the record batches that a window function returns.
+
+use std::collections::VecDeque;
+use std::iter::repeat_n;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int64Array, RecordBatch, new_null_array};
+use arrow::compute::filter_record_batch;
+use arrow::datatypes::{DataType, Field};
+use datafusion::common::Result;
+use datafusion_bitemporal_index::{Axis, Leg, Window};
+
+use super::frames::Frame;
+use crate::{Layout, Predicate, Projection, free_name};
+
+/// One of the columns that every result starts with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Leading {
+    /// The step's number.
+    Step,
+    /// The start of the window on an axis.
+    Start(Axis),
+    /// The end of the window on an axis.
+    End(Axis),
+}
+
+impl Leading {
+    /// In the order of the result.
+    pub const ALL: [Self; 5] = [
+        Self::Step,
+        Self::Start(Axis::System),
+        Self::End(Axis::System),
+        Self::Start(Axis::Application),
+        Self::End(Axis::Application),
+    ];
+}
+
+/// The leading columns' fields, under names that are not taken.
+pub fn leading_fields(layout: &Layout, is_taken: impl Fn(&str) -> bool) -> [Field; 5] {
+    let edge = |axis: Axis, edge: &str| {
+        let name = free_name(&format!("{}_window_{edge}", axis.prefix()), &is_taken);
+        Field::new(name, edge_type(layout, axis), true)
+    };
+    Leading::ALL.map(|column| match column {
+        Leading::Step => Field::new(free_name("step", &is_taken), DataType::Int64, false),
+        Leading::Start(axis) => edge(axis, "start"),
+        Leading::End(axis) => edge(axis, "end"),
+    })
+}
+
+/// An axis that the table lacks borrows the other's type, which every file format can store.
+fn edge_type(layout: &Layout, axis: Axis) -> DataType {
+    let mut periods = [axis, Axis::System, Axis::Application]
+        .into_iter()
+        .filter_map(|a| layout.periods[a].as_ref());
+    periods.next().map_or(DataType::Int64, |period| period.time.data_type().clone())
+}
+
+/// Which rows and columns of a window function's whole result are wanted.
+#[derive(Debug)]
+pub struct Output {
+    /// The columns to return.
+    pub columns: Projection,
+    /// The part of a `WHERE` clause that could not be applied before the window.
+    pub filter: Option<Predicate>,
+    /// The place in the whole result of each column that the reader supplies.
+    pub supplied: Vec<usize>,
+}
+
+impl Output {
+    /// Queues a frame's batches: one for each step, or one in all if `packed`.
+    pub(super) fn emit(
+        &self,
+        mut frame: Frame,
+        leg: &Leg,
+        layout: &Layout,
+        packed: bool,
+        queue: &mut VecDeque<RecordBatch>,
+    ) -> Result<()> {
+        let fetch = |column: usize| match self.supplied.iter().position(|&place| place == column) {
+            Some(supplied) => Ok(Arc::clone(&frame.columns[supplied])),
+            None => leading_column(Leading::ALL[column], &frame, leg, layout),
+        };
+        let mut batch = self.columns.batch(frame.rows, fetch)?;
+        if let Some(filter) = &self.filter {
+            let mask = filter.test(frame.rows, fetch)?;
+            batch = filter_record_batch(&batch, &mask)?;
+            let mut offset = 0;
+            for step in frame.steps.iter_mut().filter(|_| !packed) {
+                let passed = mask
+                    .values()
+                    .inner()
+                    .count_set_bits_offset(mask.values().offset() + offset, step.rows);
+                offset += std::mem::replace(&mut step.rows, passed);
+            }
+        }
+        if packed {
+            queue.extend(Some(batch).filter(|batch| batch.num_rows() > 0));
+            return Ok(());
+        }
+        let mut offset = 0;
+        for step in frame.steps.iter().filter(|step| step.rows > 0) {
+            queue.push_back(batch.slice(offset, step.rows));
+            offset += step.rows;
+        }
+        Ok(())
+    }
+}
+
+fn leading_column(column: Leading, frame: &Frame, leg: &Leg, layout: &Layout) -> Result<ArrayRef> {
+    let (axis, edge): (Axis, fn(Window) -> i64) = match column {
+        Leading::Step => {
+            let first = leg.steps().start as i64;
+            return Ok(Arc::new(per_row(frame, |step| first + i64::from(step))));
+        }
+        Leading::Start(axis) => (axis, |window| window.start),
+        Leading::End(axis) => (axis, |window| window.end),
+    };
+    match (&layout.periods[axis], leg.windows(axis)) {
+        (Some(period), windows @ [_, ..]) => {
+            period.time.array(per_row(frame, |step| edge(windows[step as usize])))
+        }
+        _ => Ok(new_null_array(&edge_type(layout, axis), frame.rows)),
+    }
+}
+
+fn per_row(frame: &Frame, value: impl Fn(u32) -> i64) -> Int64Array {
+    let mut values = Vec::with_capacity(frame.rows);
+    for step in &frame.steps {
+        values.extend(repeat_n(value(step.step), step.rows));
+    }
+    values.into()
+}

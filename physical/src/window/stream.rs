@@ -1,0 +1,216 @@
+//! Runs a window query one leg at a time.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use datafusion::common::Result;
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::{
+    MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
+};
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder,
+};
+use datafusion_bitemporal_index::Leg;
+
+use super::frames::{Framer, Frames};
+use super::rows::{ChangeReader, RowReader};
+use super::{Reader, Sweep, WindowQuery};
+use crate::aggregate::{AggregateReader, Appetite};
+use crate::workers::Workers;
+
+/// Keeps the state for each step within the processor's cache.
+const MAX_LEG_STEPS: usize = 1 << 17;
+/// How many rows a leg may keep beyond those of one window.
+const MAX_LEG_CHANGES: usize = 1 << 22;
+/// How many rows aggregates that start afresh at each step may read in one leg.
+const MAX_LEG_REREADS: usize = 1 << 22;
+/// A generous guess at what a step or a kept row costs, for fitting a leg under a memory limit.
+const BYTES_EACH: usize = 512;
+
+pub(super) struct WindowStream {
+    query: Arc<WindowQuery>,
+    packed: bool,
+    batch_size: usize,
+    next_step: u64,
+    /// How many steps the next leg will try for.
+    stride: usize,
+    current: Option<OpenLeg>,
+    ready: VecDeque<RecordBatch>,
+    remaining: usize,
+    workers: Workers,
+    pool: Arc<dyn MemoryPool>,
+    memory: MemoryReservation,
+    metrics: Metrics,
+}
+
+struct OpenLeg {
+    sweep: Sweep,
+    frames: Box<dyn Frames>,
+}
+
+struct Metrics {
+    baseline: BaselineMetrics,
+    steps: Count,
+    rows_found: Count,
+    partitions_pruned: Count,
+    peak_memory: datafusion::physical_plan::metrics::Gauge,
+}
+
+impl WindowStream {
+    pub fn new(
+        query: Arc<WindowQuery>,
+        packed: bool,
+        context: &TaskContext,
+        metrics: &ExecutionPlanMetricsSet,
+    ) -> Self {
+        let counter = |name: &'static str| MetricBuilder::new(metrics).counter(name, 0);
+        let baseline = BaselineMetrics::new(metrics, 0);
+        let config = context.session_config();
+        let remaining = query.limit.unwrap_or(usize::MAX);
+        Self {
+            packed,
+            batch_size: config.batch_size(),
+            next_step: query.steps.start,
+            stride: remaining,
+            current: None,
+            ready: VecDeque::new(),
+            remaining,
+            workers: Workers {
+                limit: config.target_partitions(),
+                compute_time: baseline.elapsed_compute().clone(),
+            },
+            pool: Arc::clone(context.memory_pool()),
+            memory: MemoryConsumer::new("BitemporalWindowExec").register(context.memory_pool()),
+            metrics: Metrics {
+                baseline,
+                steps: counter("steps"),
+                rows_found: counter("rows_found"),
+                partitions_pruned: counter("partitions_pruned"),
+                peak_memory: MetricBuilder::new(metrics).gauge("peak_mem_used", 0),
+            },
+            query,
+        }
+    }
+
+    pub async fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        while self.remaining > 0 {
+            // Steps can be empty or filtered out for a long time, and the query must stay cancellable.
+            tokio::task::consume_budget().await;
+            if let Some(mut batch) = self.ready.pop_front() {
+                if batch.num_rows() > self.remaining {
+                    batch = batch.slice(0, self.remaining);
+                }
+                self.remaining -= batch.num_rows();
+                self.metrics.baseline.record_output(batch.num_rows());
+                return Ok(Some(batch));
+            }
+            if let Some(OpenLeg { sweep, frames }) = &mut self.current {
+                let _timer = self.workers.compute_time.timer();
+                let layout = self.query.snapshot.layout();
+                match frames.next_frame()? {
+                    Some(frame) => self.query.output.emit(
+                        frame,
+                        &sweep.leg,
+                        layout,
+                        self.packed,
+                        &mut self.ready,
+                    )?,
+                    None => self.current = None,
+                }
+            } else if self.next_step < self.query.steps.end {
+                self.current = Some(self.open_leg().await?);
+            } else {
+                break;
+            }
+        }
+        Ok(None)
+    }
+
+    async fn open_leg(&mut self) -> Result<OpenLeg> {
+        if self.next_step > self.query.steps.start {
+            tokio::task::yield_now().await;
+        }
+        // Changes are relative to the step before, so their legs overlap by one.
+        let overlaps = matches!(self.query.reader, Reader::Changes(_)) && self.next_step > 0;
+        let leg = self.plan_leg(overlaps);
+        let steps = u32::from(overlaps)..leg.span().exit;
+        self.next_step = leg.steps().end;
+        self.metrics.steps.add(steps.len());
+
+        let memory = self.memory.new_empty();
+        memory.try_grow(leg.heap_bytes())?;
+        let sweep = Sweep {
+            snapshot: Arc::clone(&self.query.snapshot),
+            filter: self.query.filter.clone(),
+            leg: Arc::new(leg),
+            workers: self.workers.clone(),
+            memory: Arc::new(memory),
+            rows_found: self.metrics.rows_found.clone(),
+            partitions_pruned: self.metrics.partitions_pruned.clone(),
+        };
+        let batch_size = self.batch_size;
+        let frames = match &self.query.reader {
+            Reader::Rows(columns) => {
+                Framer::boxed(RowReader::new(&sweep, columns.clone()).await?, steps, batch_size)
+            }
+            Reader::Changes(columns) => Framer::boxed(
+                ChangeReader::new(&sweep, columns.clone(), !overlaps).await?,
+                steps,
+                batch_size,
+            ),
+            Reader::Aggregates(aggregation) => {
+                Framer::boxed(AggregateReader::new(&sweep, aggregation).await?, steps, batch_size)
+            }
+        };
+        self.metrics.peak_memory.set_max(sweep.memory.size());
+        Ok(OpenLeg { sweep, frames })
+    }
+
+    /// The longest next leg that keeps memory and the wait for a batch bounded.
+    fn plan_leg(&mut self, overlaps: bool) -> Leg {
+        let _timer = self.workers.compute_time.timer();
+        let room = match self.pool.memory_limit() {
+            MemoryLimit::Finite(limit) => limit.saturating_sub(self.pool.reserved()) / BYTES_EACH,
+            _ => usize::MAX,
+        };
+        let left = usize::try_from(self.query.steps.end - self.next_step).unwrap_or(usize::MAX);
+        let mut steps = self.stride.min(left).min(MAX_LEG_STEPS).min(room).max(1);
+        loop {
+            let leg = self
+                .query
+                .path
+                .leg(self.next_step - u64::from(overlaps)..self.next_step + steps as u64);
+            if steps == 1 || self.fits(&leg, steps, room.min(MAX_LEG_CHANGES)) {
+                self.stride = steps * 4;
+                return leg;
+            }
+            steps /= 2;
+        }
+    }
+
+    fn fits(&self, leg: &Leg, steps: usize, room: usize) -> bool {
+        let snapshot = &self.query.snapshot;
+        let appetite = match &self.query.reader {
+            Reader::Aggregates(aggregation) => aggregation.appetite(),
+            Reader::Rows(_) | Reader::Changes(_) => Appetite::KeepsRows,
+        };
+        match appetite {
+            Appetite::Streams => true,
+            Appetite::KeepsRows if snapshot.rows() <= room => true,
+            Appetite::KeepsRows => {
+                let rows = snapshot.estimate(leg.hull());
+                // Each leg reads a whole window, so shorter legs than this would only repeat work.
+                rows <= room || {
+                    let first = self.query.path.leg(leg.steps().start..leg.steps().start + 1);
+                    let window = snapshot.estimate(first.hull());
+                    rows <= window + room.max(window / 4)
+                }
+            }
+            Appetite::Rereads => {
+                snapshot.estimate(leg.hull()).saturating_mul(steps) <= room.min(MAX_LEG_REREADS)
+            }
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Sweeps one leg over every partition, on all cores.
+
+use std::sync::Arc;
+
+use arrow::array::UInt32Array;
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::physical_plan::metrics::Count;
+use datafusion_bitemporal_index::{Leg, Runs, Span};
+
+use crate::projection::chosen;
+use crate::workers::Workers;
+use crate::{Partition, Predicate, Snapshot};
+
+/// When each of a batch of rows is in the window.
+#[derive(Clone, Debug)]
+pub(crate) enum Cover {
+    /// All have this span.
+    Same(Span),
+    /// Each has its own.
+    Each(Vec<Span>),
+}
+
+impl Cover {
+    pub fn into_spans(self, rows: usize) -> Vec<Span> {
+        match self {
+            Self::Same(span) => vec![span; rows],
+            Self::Each(spans) => spans,
+        }
+    }
+
+    /// The cover of the rows at which `mask`, which has no NULLs, is true.
+    pub fn filter(&self, mask: &arrow::array::BooleanArray) -> Self {
+        match self {
+            Self::Same(span) => Self::Same(*span),
+            Self::Each(spans) => Self::Each(chosen(spans, mask)),
+        }
+    }
+}
+
+/// Rows of one partition that pass the filter and are in the window at some step of a leg.
+pub(crate) struct Found<'a> {
+    pub partition: &'a Partition,
+    /// The partition's place in the snapshot.
+    pub number: usize,
+    pub rows: UInt32Array,
+    pub cover: Cover,
+}
+
+/// What a reader needs to work through one leg.
+pub(crate) struct Sweep {
+    pub snapshot: Arc<Snapshot>,
+    pub filter: Option<Predicate>,
+    pub leg: Arc<Leg>,
+    pub workers: Workers,
+    /// Holds whatever is kept for this leg.
+    pub memory: Arc<MemoryReservation>,
+    pub rows_found: Count,
+    pub partitions_pruned: Count,
+}
+
+impl Sweep {
+    /// Folds all that is found into one state for each worker. Rows that are in the window
+    /// throughout the leg are left out unless `with_steady`.
+    pub async fn fold<S: Send + 'static>(
+        &self,
+        with_steady: bool,
+        start: impl Fn() -> Result<S>,
+        add: impl Fn(&mut S, Found) -> Result<()> + Send + Sync + 'static,
+    ) -> Result<Vec<S>> {
+        let mut sections = Vec::new();
+        for (number, partition) in self.snapshot.partitions().iter().enumerate() {
+            let before = sections.len();
+            sections
+                .extend(partition.index.sections(self.leg.hull()).map(|section| (number, section)));
+            self.partitions_pruned.add(usize::from(sections.len() == before));
+        }
+        let (snapshot, leg) = (Arc::clone(&self.snapshot), Arc::clone(&self.leg));
+        let (filter, rows_found) = (self.filter.clone(), self.rows_found.clone());
+        let work = move |state: &mut S, (number, section): (usize, _)| {
+            let partition = &snapshot.partitions()[number];
+            let (mut steady, mut moving) = (Vec::new(), Runs::default());
+            if with_steady {
+                partition.index.rows_in(&section, leg.core(), &mut steady);
+            }
+            partition.index.changes(&section, &leg, &mut moving);
+            rows_found.add(steady.len() + moving.rows.len());
+            for (rows, mut cover) in
+                [(steady, Cover::Same(leg.span())), (moving.rows, Cover::Each(moving.spans))]
+            {
+                let mut rows = UInt32Array::from(rows);
+                if let Some(filter) = filter.as_ref().filter(|_| !rows.is_empty()) {
+                    let mask = partition.test(filter, &rows)?;
+                    (rows, cover) = (chosen(rows.values(), &mask).into(), cover.filter(&mask));
+                }
+                if !rows.is_empty() {
+                    add(state, Found { partition, number, rows, cover })?;
+                }
+            }
+            Ok(())
+        };
+        self.workers.fold(sections, start, work).await
+    }
+}

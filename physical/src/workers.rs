@@ -1,0 +1,60 @@
+//! Spreads one stage of a query over the runtime's threads.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, Result};
+use datafusion::physical_plan::metrics::Time;
+use tokio::runtime::Handle;
+
+/// How many tasks a stage may use, and where their time is counted.
+#[derive(Clone, Debug)]
+pub(crate) struct Workers {
+    pub limit: usize,
+    pub compute_time: Time,
+}
+
+impl Workers {
+    /// Has each worker take `items` one at a time and fold them into a state of its own. There is
+    /// at least one state. Dropping the future stops every worker before its next item.
+    pub async fn fold<T, S>(
+        &self,
+        items: Vec<T>,
+        start: impl Fn() -> Result<S>,
+        work: impl Fn(&mut S, T) -> Result<()> + Send + Sync + 'static,
+    ) -> Result<Vec<S>>
+    where
+        T: Send + 'static,
+        S: Send + 'static,
+    {
+        let count = self.limit.min(items.len());
+        let shared = Arc::new((Mutex::new(items.into_iter()), work));
+        let worker = |mut state: S| {
+            let (shared, compute_time) = (Arc::clone(&shared), self.compute_time.clone());
+            async move {
+                let (queue, work) = shared.as_ref();
+                let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
+                while let Some(item) = next() {
+                    let timer = compute_time.timer();
+                    work(&mut state, item)?;
+                    timer.done();
+                    tokio::task::yield_now().await;
+                }
+                Ok::<_, DataFusionError>(state)
+            }
+        };
+        if count <= 1 || Handle::try_current().is_err() {
+            return Ok(vec![worker(start()?).await?]);
+        }
+        let mut tasks = Vec::with_capacity(count);
+        for _ in 0..count {
+            tasks.push(SpawnedTask::spawn(worker(start()?)));
+        }
+        let mut states = Vec::with_capacity(count);
+        for task in tasks {
+            let joined = task.join_unwind().await;
+            states.push(joined.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))??);
+        }
+        Ok(states)
+    }
+}

@@ -1,0 +1,61 @@
+//! Bitemporal tables and sliding windows for [Apache DataFusion](https://datafusion.apache.org).
+//!
+//! A [`BitemporalTable`] holds rows with a system period (when each was recorded), an application
+//! period (when it was true), or both, and keeps an index over them. [`register`] adds the SQL
+//! functions that slide windows over such tables. [`Window`] does the same with no SQL.
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use datafusion::assert_batches_eq;
+//! use arrow::array::record_batch;
+//! # use arrow::datatypes as arrow_schema;
+//! use datafusion::prelude::SessionContext;
+//! use datafusion_bitemporal::BitemporalTable;
+//!
+//! # #[tokio::main]
+//! # async fn main() -> datafusion::error::Result<()> {
+//! let ctx = SessionContext::new();
+//! datafusion_bitemporal::register(&ctx)?;
+//!
+//! // A balance of 50 was recorded at time 1, and corrected to 40 at time 3.
+//! let batch = record_batch!(
+//!     ("balance", Int64, [50, 40]),
+//!     ("sys_from", Int64, [1, 3]),
+//!     ("sys_to", Int64, [Some(3), None])
+//! )?;
+//! let accounts = BitemporalTable::builder(batch.schema())
+//!     .system_time("sys_from", "sys_to")
+//!     .build([batch])?;
+//! ctx.register_table("accounts", Arc::new(accounts))?;
+//!
+//! let sql = "SELECT sys_window_end AS known_at, balance FROM window_rows(accounts, sys_slide => 1)";
+//! assert_batches_eq!(
+//!     [
+//!         "+----------+---------+",
+//!         "| known_at | balance |",
+//!         "+----------+---------+",
+//!         "| 1        | 50      |",
+//!         "| 2        | 50      |",
+//!         "| 3        | 40      |",
+//!         "+----------+---------+",
+//!     ],
+//!     &ctx.sql(sql).await?.collect().await?
+//! );
+//! # Ok(())
+//! # }
+//! ```
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
+
+mod load;
+mod register;
+mod sql;
+mod table;
+mod window;
+
+pub use register::register;
+pub use table::{BitemporalTable, BitemporalTableBuilder};
+pub use window::{AxisWindow, Closed, Length, Match, Time, Window};

@@ -1,0 +1,84 @@
+//! Reads the arguments that hold expressions, bare or in a string.
+
+use datafusion::common::{DFSchema, Result, plan_datafusion_err, plan_err};
+use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::planner::RelationPlannerContext;
+use datafusion::sql::sqlparser::ast::{self, SelectItem, Value};
+use datafusion::sql::sqlparser::dialect::dialect_from_str;
+use datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
+
+/// A longer chain of operators could exhaust the stack.
+const MAX_TOKENS: usize = 2_000;
+
+/// The text of a string literal.
+pub(super) fn string_in(expr: &ast::Expr) -> Option<&str> {
+    let ast::Expr::Value(value) = expr else { return None };
+    match &value.value {
+        Value::SingleQuotedString(text) | Value::EscapedStringLiteral(text) => Some(text),
+        Value::DollarQuotedString(text) => Some(&text.value),
+        _ => None,
+    }
+}
+
+/// The expressions over `columns` that the argument `name` gives. There is at least one.
+pub(super) fn expression_list(
+    name: &str,
+    argument: &ast::Expr,
+    columns: &DFSchema,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<Vec<Expr>> {
+    let items = match (string_in(argument), argument) {
+        (Some(text), _) => parse(name, text, context)?,
+        (_, ast::Expr::Value(value)) if value.value == Value::Null => {
+            return plan_err!("{name} is NULL: give it a value, or leave it out");
+        }
+        (_, ast::Expr::Tuple(parts)) if !parts.is_empty() => {
+            parts.iter().cloned().map(SelectItem::UnnamedExpr).collect()
+        }
+        _ => vec![SelectItem::UnnamedExpr(argument.clone())],
+    };
+    let mut plan = |item| {
+        let (expr, alias) = match item {
+            SelectItem::UnnamedExpr(expr) => (expr, None),
+            SelectItem::ExprWithAlias { expr, alias } => {
+                (expr, Some(context.normalize_ident(alias)))
+            }
+            other => {
+                return plan_err!("{name} cannot hold {other}: list the expressions one by one");
+            }
+        };
+        let expr = context.sql_to_expr(expr, columns);
+        let expr = expr.map_err(|error| plan_datafusion_err!("in {name}: {}", error.message()))?;
+        Ok(match alias {
+            Some(alias) => expr.alias(alias),
+            None => datafusion::logical_expr::expr_rewriter::unnormalize_col(expr),
+        })
+    };
+    items.into_iter().map(&mut plan).collect()
+}
+
+fn parse(name: &str, text: &str, context: &dyn RelationPlannerContext) -> Result<Vec<SelectItem>> {
+    let options = &context.context_provider().options().sql_parser;
+    let dialect = dialect_from_str(options.dialect)
+        .ok_or_else(|| plan_datafusion_err!("unknown dialect {}", options.dialect))?;
+    let malformed = |error: ParserError| {
+        plan_datafusion_err!("{name} must hold SQL expressions, separated by commas: {error}")
+    };
+    let tokens = Tokenizer::new(dialect.as_ref(), text)
+        .tokenize_with_location()
+        .map_err(|error| malformed(error.into()))?;
+    if tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).count()
+        > MAX_TOKENS
+    {
+        return plan_err!(
+            "{name} is longer than {MAX_TOKENS} tokens: shorten it, or apply part of it to the result"
+        );
+    }
+    let mut parser = Parser::new(dialect.as_ref())
+        .with_recursion_limit(options.recursion_limit.get())
+        .with_tokens_with_locations(tokens);
+    let items = parser.parse_comma_separated(Parser::parse_select_item).map_err(malformed)?;
+    parser.expect_token(&Token::EOF).map_err(malformed)?;
+    Ok(items)
+}

@@ -1,0 +1,125 @@
+//! Makes a table in Rust.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use datafusion::common::Result;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::execution::memory_pool::{MemoryPool, UnboundedMemoryPool};
+use datafusion::physical_plan::ExecutionPlanProperties;
+use datafusion::prelude::DataFrame;
+use futures::{StreamExt, TryStreamExt};
+
+use crate::BitemporalTable;
+use crate::load::{Loader, PeriodOption, TableOptions};
+
+/// Says which columns hold a table's periods, and then loads its rows.
+///
+/// A period is `[from, to)`, in integers, dates or timestamps. An end is open when it is NULL, its
+/// type's maximum, or on or after 9999-12-31. Rows may come in any order.
+///
+/// ```
+/// use arrow::array::record_batch;
+/// # use arrow::datatypes as arrow_schema;
+/// use datafusion_bitemporal::BitemporalTable;
+///
+/// let batch = record_batch!(("id", Int32, [7]), ("since", Int32, [1]), ("until", Int32, [5]))?;
+/// let table = BitemporalTable::builder(batch.schema())
+///     .application_time("since", "until")
+///     .key(["id"])
+///     .build([batch])?;
+/// # Ok::<(), datafusion::error::DataFusionError>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct BitemporalTableBuilder {
+    schema: SchemaRef,
+    options: TableOptions,
+    pool: Option<Arc<dyn MemoryPool>>,
+}
+
+impl BitemporalTableBuilder {
+    pub(super) fn new(schema: SchemaRef) -> Self {
+        Self { schema, options: TableOptions::default(), pool: None }
+    }
+
+    /// The columns that say when each row was recorded, and when it was superseded.
+    pub fn system_time(mut self, from: impl Into<String>, to: impl Into<String>) -> Self {
+        self.options.periods.system = Some(PeriodOption { from: from.into(), to: to.into() });
+        self
+    }
+
+    /// The columns that say when each row's fact began and ceased to be true.
+    pub fn application_time(mut self, from: impl Into<String>, to: impl Into<String>) -> Self {
+        self.options.periods.application = Some(PeriodOption { from: from.into(), to: to.into() });
+        self
+    }
+
+    /// The columns that identify an entity. Each gets an index for look-ups and ranges.
+    pub fn key(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.options.key = columns.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// With `false`, only current rows are indexed. The index is smaller, and a window over the
+    /// past is an error.
+    pub fn history(mut self, history: bool) -> Self {
+        self.options.history = history;
+        self
+    }
+
+    /// The fewest system-time events between two checkpoints of a bucket. More makes the index
+    /// smaller and a first window slower. The default is 1,024.
+    pub fn checkpoint_interval(mut self, events: usize) -> Self {
+        self.options.checkpoint_interval = Some(events);
+        self
+    }
+
+    /// The most rows in a partition. The default is 1,048,576.
+    pub fn partition_rows(mut self, rows: usize) -> Self {
+        self.options.partition_rows = Some(rows);
+        self
+    }
+
+    /// The pool that the table counts against, while it loads and afterwards. By default that is
+    /// the session's for a [`DataFrame`], and otherwise none.
+    pub fn memory_pool(mut self, pool: Arc<dyn MemoryPool>) -> Self {
+        self.pool = Some(pool);
+        self
+    }
+
+    /// Indexes `batches` on all cores, and blocks until that is done.
+    pub fn build(self, batches: impl IntoIterator<Item = RecordBatch>) -> Result<BitemporalTable> {
+        self.loader()?.load(batches)
+    }
+
+    /// Indexes the batches of `stream` as they arrive.
+    pub async fn build_from_stream(
+        self,
+        stream: SendableRecordBatchStream,
+    ) -> Result<BitemporalTable> {
+        self.loader()?.load_stream(stream).await
+    }
+
+    /// Runs `frame` and indexes its result. It runs without repartitioning, so that the same input
+    /// gets the same row IDs.
+    pub async fn build_from_dataframe(mut self, frame: DataFrame) -> Result<BitemporalTable> {
+        let (mut state, plan) = frame.into_parts();
+        self.pool.get_or_insert_with(|| Arc::clone(&state.runtime_env().memory_pool));
+        let loader = self.loader()?;
+        state.config_mut().options_mut().execution.target_partitions = 1;
+        let (plan, context) = (state.create_physical_plan(&plan).await?, state.task_ctx());
+        let outputs = futures::stream::iter(0..plan.output_partitioning().partition_count());
+        loader
+            .load_stream(
+                outputs.map(move |output| plan.execute(output, Arc::clone(&context))).try_flatten(),
+            )
+            .await
+    }
+
+    fn loader(self) -> Result<Loader> {
+        let pool = self.pool.unwrap_or_else(|| Arc::new(UnboundedMemoryPool::default()));
+        Loader::new(self.schema, &self.options, &pool)
+    }
+}

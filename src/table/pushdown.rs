@@ -1,0 +1,180 @@
+//! Works out what the indexes can do for a `WHERE` clause.
+
+use std::ops::Bound;
+
+use datafusion::catalog::Session;
+use datafusion::common::{Result, ScalarValue};
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
+use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region};
+use datafusion_bitemporal_physical::{KeyRange, Lookup, PeriodColumns, Snapshot};
+use datafusion_bitemporal_udtf::{Comparison, Implied, can_evaluate, predicate};
+
+/// Whether an index may narrow the rows that `filter` has to test.
+pub(super) fn helps(snapshot: &Snapshot, filter: &Expr) -> bool {
+    can_evaluate(filter)
+        && (region_of(snapshot, filter).region != Region::ALL
+            || !key_ranges(snapshot, [filter]).is_empty())
+}
+
+pub(super) fn lookup(
+    session: &dyn Session,
+    snapshot: &Snapshot,
+    filters: &[Expr],
+) -> Result<Option<Lookup>> {
+    let Some(whole) = predicate(session, snapshot.schema(), filters.to_vec())? else {
+        return Ok(None);
+    };
+    let (mut region, mut residual) = (Region::ALL, Vec::new());
+    for filter in filters {
+        let part = region_of(snapshot, filter);
+        region = region.intersect(&part.region);
+        if !part.is_exact {
+            residual.push(filter.clone());
+        }
+    }
+    let is_indexed = snapshot.layout().history
+        || region[Endpoint::SystemTo].min > snapshot.times(Axis::System).max;
+    Ok(Some(Lookup {
+        predicate: whole,
+        region: Some(region).filter(|region| is_indexed && *region != Region::ALL),
+        residual: predicate(session, snapshot.schema(), residual)?,
+        keys: key_ranges(snapshot, filters),
+    }))
+}
+
+/// A region that holds every indexed row that passes a filter.
+struct Enclosure {
+    region: Region,
+    /// Whether every row in it passes.
+    is_exact: bool,
+}
+
+fn region_of(snapshot: &Snapshot, filter: &Expr) -> Enclosure {
+    let mut enclosure = Enclosure { region: Region::ALL, is_exact: false };
+    for axis in Axis::BOTH {
+        let Some(period) = &snapshot.layout().periods[axis] else { continue };
+        let implied = |side: usize| {
+            let name = snapshot.schema().field(period.columns[side]).name();
+            period.types[side]
+                .same_ticks(&period.time)
+                .then(|| Implied::by(filter, name, &period.types[side]))
+        };
+        let sides =
+            [implied(0), implied(1).map(|stored| as_indexed(stored, snapshot, axis, period))];
+        for (endpoint, implied) in Endpoint::of(axis).into_iter().zip(sides) {
+            if let Some(implied) = implied {
+                enclosure.region[endpoint] = implied.ticks;
+                enclosure.is_exact |= implied.is_exact;
+            }
+        }
+    }
+    enclosure
+}
+
+/// Restates a condition on stored ends as one on indexed ends, where NULL and every sentinel are one tick.
+fn as_indexed(stored: Implied, snapshot: &Snapshot, axis: Axis, period: &PeriodColumns) -> Implied {
+    let sentinels = Bounds::at_least(period.types[1].open_from());
+    let (has_nulls, has_sentinels) =
+        (snapshot.null_count(period.columns[1]) > 0, snapshot.has_sentinels(axis));
+    let some_open_pass =
+        stored.null || !stored.ticks.intersect(sentinels).is_empty() && has_sentinels;
+    let all_open_pass =
+        (stored.null || !has_nulls) && (stored.ticks.covers(sentinels) || !has_sentinels);
+
+    let mut finite = stored.ticks.intersect(Bounds::at_most(sentinels.min.saturating_sub(1)));
+    let reaches_open = finite.is_empty() || finite.max + 1 == sentinels.min;
+    if finite.is_empty() {
+        finite = Bounds::EMPTY;
+    } else if period.inclusive_end {
+        finite = Bounds {
+            min: finite.min + i64::from(finite.min > i64::MIN),
+            max: (finite.max + 1).min(OPEN - 1),
+        };
+    }
+    match some_open_pass {
+        true => Implied {
+            ticks: finite.hull(Bounds::exactly(OPEN)),
+            is_exact: stored.is_exact && all_open_pass && reaches_open,
+            ..stored
+        },
+        false => Implied { ticks: finite, ..stored },
+    }
+}
+
+fn key_ranges<'a>(
+    snapshot: &Snapshot,
+    filters: impl IntoIterator<Item = &'a Expr> + Copy,
+) -> Vec<KeyRange> {
+    let range_of = |&column: &usize| {
+        let field = snapshot.schema().field(column);
+        let reader = KeyReader { name: field.name(), data_type: field.data_type() };
+        let ranges = filters.into_iter().filter_map(|filter| reader.read(filter));
+        let [low, high] = ranges
+            .reduce(|a, b| combine(a, b, true))
+            .filter(|_| KeyRange::suits(field.data_type()))?;
+        Some(KeyRange { column, low: low.cloned(), high: high.cloned() })
+    };
+    snapshot.layout().key.iter().filter_map(range_of).collect()
+}
+
+type Limits<'a> = [Bound<&'a ScalarValue>; 2];
+
+struct KeyReader<'a> {
+    name: &'a str,
+    data_type: &'a arrow::datatypes::DataType,
+}
+
+impl KeyReader<'_> {
+    /// Limits that the key is within wherever `filter` is true.
+    fn read<'e>(&self, filter: &'e Expr) -> Option<Limits<'e>> {
+        use Bound::{Excluded, Included, Unbounded};
+        let is_key = |expr: &Expr| expr.try_as_col().is_some_and(|column| column.name == self.name);
+        let comparable = |value: &'e ScalarValue| {
+            (!value.is_null() && value.data_type() == *self.data_type).then_some(value)
+        };
+        match filter {
+            Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => [left, right]
+                .into_iter()
+                .filter_map(|side| self.read(side))
+                .reduce(|a, b| combine(a, b, true)),
+            Expr::BinaryExpr(BinaryExpr { left, op: Operator::Or, right }) => {
+                Some(combine(self.read(left)?, self.read(right)?, false))
+            }
+            Expr::InList(list) if !list.negated && is_key(&list.expr) => {
+                let points = list
+                    .list
+                    .iter()
+                    .map(|item| Some([Included(comparable(item.as_literal()?)?); 2]));
+                points.reduce(|a, b| Some(combine(a?, b?, false)))?
+            }
+            _ => {
+                let Comparison { op, value, .. } =
+                    Comparison::of(filter).filter(|comparison| is_key(comparison.subject))?;
+                let value = comparable(value)?;
+                Some(match op {
+                    Operator::Lt => [Unbounded, Excluded(value)],
+                    Operator::LtEq => [Unbounded, Included(value)],
+                    Operator::Gt => [Excluded(value), Unbounded],
+                    Operator::GtEq => [Included(value), Unbounded],
+                    _ => [Included(value); 2],
+                })
+            }
+        }
+    }
+}
+
+/// On each side, the tighter of two limits if `both` must hold, and else the looser.
+fn combine<'a>(a: Limits<'a>, b: Limits<'a>, both: bool) -> Limits<'a> {
+    use Bound::{Excluded, Included, Unbounded};
+    [0, 1].map(|side| {
+        let a_is_tighter = match (a[side], b[side]) {
+            (Unbounded, _) => false,
+            (_, Unbounded) => true,
+            (Included(x) | Excluded(x), Included(y) | Excluded(y)) if x != y => {
+                (x > y) == (side == 0)
+            }
+            (limit, _) => matches!(limit, Excluded(_)),
+        };
+        if a_is_tighter == both { a[side] } else { b[side] }
+    })
+}

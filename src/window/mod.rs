@@ -1,0 +1,133 @@
+//! Windows in Rust, with no SQL text.
+
+mod axis;
+mod values;
+
+use datafusion::common::Result;
+use datafusion::logical_expr::{Expr, lit};
+use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion_bitemporal_udtf::{Arguments, Function, WindowTable};
+
+pub use axis::{AxisWindow, Closed, Match};
+pub use values::{Length, Time};
+
+use crate::BitemporalTable;
+
+/// A window on each axis, and the path that they take. Each method is the SQL argument of its name.
+///
+/// With no system window the current rows match, and with no application window every period
+/// does. Mistakes are reported when the window is used on a table.
+///
+/// ```
+/// use arrow::array::record_batch;
+/// # use arrow::datatypes as arrow_schema;
+/// use datafusion::functions_aggregate::expr_fn::sum;
+/// use datafusion::prelude::{SessionContext, col};
+/// use datafusion_bitemporal::{AxisWindow, BitemporalTable, Window};
+/// use futures::TryStreamExt;
+///
+/// # #[tokio::main]
+/// # async fn main() -> datafusion::error::Result<()> {
+/// let batch = record_batch!(("fee", Int64, [5, 7]), ("from", Int64, [1, 2]), ("to", Int64, [3, 4]))?;
+/// let table = BitemporalTable::builder(batch.schema()).application_time("from", "to").build([batch])?;
+///
+/// let window = Window::new().application(AxisWindow::new().start(1).slide(1)).slides(2);
+/// let fees = table.window_aggregate(&SessionContext::new(), window, [], [sum(col("fee"))])?;
+/// let steps: Vec<_> = fees.execute_stream().await?.try_collect().await?;
+/// assert_eq!(steps.len(), 3);
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Window {
+    arguments: Arguments,
+}
+
+impl Window {
+    /// The current rows, in one step.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The window on system time.
+    pub fn system(mut self, window: AxisWindow) -> Self {
+        self.arguments.axes.system = window.arguments;
+        self
+    }
+
+    /// The window on application time.
+    pub fn application(mut self, window: AxisWindow) -> Self {
+        self.arguments.axes.application = window.arguments;
+        self
+    }
+
+    /// Makes `system` system slides, then `application` application slides, in a loop. Without it
+    /// both axes move at each step.
+    pub fn ratio(mut self, system: u32, application: u32) -> Self {
+        self.arguments.ratio = Some(lit(format!("{system}:{application}")));
+        self
+    }
+
+    /// Stops after this many slides, so the steps are 0 to `slides`.
+    pub fn slides(mut self, slides: u64) -> Self {
+        self.arguments.slides = Some(lit(slides));
+        self
+    }
+
+    /// The zone of calendar slides and of times that name none, such as `America/Denver`.
+    pub fn time_zone(mut self, zone: impl Into<String>) -> Self {
+        self.arguments.time_zone = Some(lit(zone.into()));
+        self
+    }
+
+    /// Counts only the rows that pass `predicate`, and any that was given before.
+    pub fn filter(mut self, predicate: Expr) -> Self {
+        self.arguments.filter =
+            self.arguments.filter.into_iter().chain([predicate]).reduce(Expr::and);
+        self
+    }
+}
+
+/// Each result starts with `step`, `sys_window_start`, `sys_window_end`, `app_window_start` and
+/// `app_window_end`. Its stream gives one batch for each step that has rows, and splits a step that
+/// is larger than the session's batch size.
+impl BitemporalTable {
+    /// The rows in the window at each step.
+    pub fn window_rows(&self, ctx: &SessionContext, window: Window) -> Result<DataFrame> {
+        self.call(ctx, Function::Rows, window.arguments)
+    }
+
+    /// The rows that entered or left the window since the step before, with `change` as 1 or -1.
+    pub fn window_changes(&self, ctx: &SessionContext, window: Window) -> Result<DataFrame> {
+        self.call(ctx, Function::Changes, window.arguments)
+    }
+
+    /// Aggregates over the window at each step: one row for each group that has rows or, with no
+    /// groups, one row always. With no `aggregates` it counts.
+    pub fn window_aggregate(
+        &self,
+        ctx: &SessionContext,
+        window: Window,
+        group_by: impl IntoIterator<Item = Expr>,
+        aggregates: impl IntoIterator<Item = Expr>,
+    ) -> Result<DataFrame> {
+        let (group_by, aggregates) =
+            (group_by.into_iter().collect(), aggregates.into_iter().collect());
+        self.call(ctx, Function::Aggregate, Arguments { group_by, aggregates, ..window.arguments })
+    }
+
+    fn call(
+        &self,
+        ctx: &SessionContext,
+        function: Function,
+        arguments: Arguments,
+    ) -> Result<DataFrame> {
+        let (state, source) = (ctx.state(), self.source());
+        // The table has no name here, and its address tells it from others in a plan.
+        let name = format!("{:p}", std::sync::Arc::as_ptr(&source).cast::<()>());
+        let plan = WindowTable::new(function, source, name, arguments, state.config_options())?
+            .into_plan()?;
+        Ok(DataFrame::new(state, plan.build()?))
+    }
+}

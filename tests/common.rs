@@ -1,0 +1,105 @@
+//! Helpers that the tests share.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::util::display::{ArrayFormatter, FormatOptions};
+use datafusion::error::Result;
+use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion_bitemporal::BitemporalTable;
+
+pub type Rows = Vec<Vec<String>>;
+
+pub fn context() -> SessionContext {
+    context_with(SessionConfig::new())
+}
+
+pub fn context_with(config: SessionConfig) -> SessionContext {
+    let ctx = SessionContext::new_with_config(config.with_information_schema(true));
+    datafusion_bitemporal::register(&ctx).unwrap();
+    ctx
+}
+
+/// A context with the thesis's running example as `accounts`.
+pub async fn with_accounts(ctx: SessionContext) -> SessionContext {
+    let create = "CREATE EXTERNAL TABLE accounts STORED AS BITEMPORAL LOCATION 'tests/data/accounts.csv' \
+         OPTIONS ('bitemporal.system_time' 'sys_from,sys_to', 'bitemporal.application_time' 'app_from,app_to')";
+    ctx.sql(create).await.unwrap();
+    ctx
+}
+
+pub fn text_of(batches: &[RecordBatch]) -> Rows {
+    let options = FormatOptions::new().with_null("NULL");
+    let rows = batches.iter().flat_map(|batch| {
+        let columns: Vec<_> =
+            batch.columns().iter().map(|c| ArrayFormatter::try_new(c, &options).unwrap()).collect();
+        (0..batch.num_rows())
+            .map(move |row| columns.iter().map(|column| column.value(row).to_string()).collect())
+    });
+    rows.collect()
+}
+
+pub async fn try_batches(ctx: &SessionContext, sql: &str) -> Result<Vec<RecordBatch>> {
+    ctx.sql(sql).await?.collect().await
+}
+
+pub async fn batches(ctx: &SessionContext, sql: &str) -> Vec<RecordBatch> {
+    try_batches(ctx, sql).await.unwrap_or_else(|error| panic!("{sql}\n{error}"))
+}
+
+pub async fn rows(ctx: &SessionContext, sql: &str) -> Rows {
+    text_of(&batches(ctx, sql).await)
+}
+
+pub async fn sorted_rows(ctx: &SessionContext, sql: &str) -> Rows {
+    let mut rows = rows(ctx, sql).await;
+    rows.sort();
+    rows
+}
+
+/// Each row's values with spaces between them.
+pub async fn lines(ctx: &SessionContext, sql: &str) -> Vec<String> {
+    rows(ctx, sql).await.iter().map(|row| row.join(" ")).collect()
+}
+
+pub async fn error_of(ctx: &SessionContext, sql: &str) -> String {
+    try_batches(ctx, sql).await.expect_err(sql).to_string()
+}
+
+#[track_caller]
+pub fn assert_mentions(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "expected {part:?} in:\n{text}");
+    }
+}
+
+/// Equal, but for the last digits of floats.
+#[track_caller]
+pub fn assert_close(found: &Rows, expected: &Rows, case: &str) {
+    let is_close = |(a, b): (&String, &String)| {
+        let near = |(a, b): (f64, f64)| (a - b).abs() <= 1e-9 * b.abs().max(1.0);
+        a == b || (a.contains(['.', 'e']) && a.parse().ok().zip(b.parse().ok()).is_some_and(near))
+    };
+    assert_eq!(found.len(), expected.len(), "{case}");
+    for (found, expected) in found.iter().zip(expected) {
+        assert!(
+            found.len() == expected.len() && found.iter().zip(expected).all(is_close),
+            "{case}\n{found:?}\n{expected:?}"
+        );
+    }
+}
+
+/// Registers the result of `query`, whose periods are named as in `accounts`, as the table `name`.
+pub async fn index_query(ctx: &SessionContext, name: &str, query: &str) -> Result<()> {
+    let frame = ctx.sql(query).await?;
+    let schema = Arc::clone(frame.schema().inner());
+    let mut builder = BitemporalTable::builder(Arc::clone(&schema));
+    if schema.index_of("sys_from").is_ok() {
+        builder = builder.system_time("sys_from", "sys_to");
+    }
+    if schema.index_of("app_from").is_ok() {
+        builder = builder.application_time("app_from", "app_to");
+    }
+    ctx.register_table(name, Arc::new(builder.build_from_dataframe(frame).await?))?;
+    Ok(())
+}

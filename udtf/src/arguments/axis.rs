@@ -1,0 +1,210 @@
+//! Turns one axis's arguments into its part of a path.
+
+use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
+use datafusion::logical_expr::Expr;
+use datafusion_bitemporal_index::{Axis, AxisPath, Bounds, Closed, Match, Tick, Window};
+use datafusion_bitemporal_physical::{Length, Snapshot, TimeType, Zone};
+
+use super::{AxisArguments, Constants, name_on};
+
+const MATCH_CHOICES: &str = "'at_end' (visible when the window ends), 'overlaps' (visible at any time in it), \
+     'starts' (began in it), 'ends' (ended in it), 'covers' (visible throughout), a comma list of those, or 'all'";
+
+/// One axis's window, and what tells when it has gone far enough.
+pub(super) struct AxisRoute {
+    pub path: AxisPath,
+    /// The signs of the paces of the window's start and end.
+    pub directions: [i128; 2],
+    pub until: Option<Tick>,
+    /// The axis's first and last finite times.
+    times: Bounds,
+    pub description: String,
+}
+
+impl AxisRoute {
+    fn still(path: AxisPath, description: &str) -> Self {
+        Self {
+            path,
+            directions: [0; 2],
+            until: None,
+            times: Bounds::EMPTY,
+            description: description.to_owned(),
+        }
+    }
+
+    pub fn slides(&self) -> bool {
+        self.directions != [0; 2]
+    }
+
+    /// Whether `window` has reached the last time in the data, or the first going backward.
+    pub fn has_arrived(&self, window: Window) -> bool {
+        let AxisPath::Sliding { closed, .. } = self.path else { return true };
+        let Bounds { min: first, max: last } = window.instants(closed);
+        match self.directions {
+            _ if self.times.is_empty() => true,
+            [_, 1] => last >= self.times.max,
+            [1, 0] => first >= self.times.max,
+            [-1, _] => first <= self.times.min,
+            _ => last <= self.times.min,
+        }
+    }
+
+    pub fn is_past_until(&self, window: Window) -> bool {
+        self.until.is_some_and(|until| {
+            (i128::from(window.end) - i128::from(until)).signum() == self.directions[1]
+        })
+    }
+}
+
+struct AxisReader<'a> {
+    axis: Axis,
+    arguments: &'a AxisArguments,
+    constants: Constants<'a>,
+    time: &'a TimeType,
+    zone: &'a Zone,
+}
+
+pub(super) fn axis_route(
+    axis: Axis,
+    arguments: &AxisArguments,
+    snapshot: &Snapshot,
+    zone: Option<&Zone>,
+    constants: Constants,
+) -> Result<AxisRoute> {
+    let Some((first_given, _)) = arguments.given(axis).next() else {
+        return Ok(match axis {
+            Axis::System => AxisRoute::still(AxisPath::Current, "current"),
+            Axis::Application => AxisRoute::still(AxisPath::All, "all"),
+        });
+    };
+    let Some(period) = &snapshot.layout().periods[axis] else {
+        return plan_err!(
+            "{first_given} needs {0} time, which this table lacks: leave it out, or load the table with {0}_time",
+            axis.name()
+        );
+    };
+    let zone = zone.unwrap_or(period.time.zone());
+    AxisReader { axis, arguments, constants, time: &period.time, zone }.route(snapshot.times(axis))
+}
+
+impl AxisReader<'_> {
+    fn name(&self, suffix: &str) -> String {
+        name_on(self.axis, suffix)
+    }
+
+    fn read<T>(
+        &self,
+        suffix: &str,
+        argument: &Option<Expr>,
+        convert: fn(&TimeType, &str, &ScalarValue, &Zone) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let name = self.name(suffix);
+        let value = argument
+            .as_ref()
+            .map(|expr| self.constants.value(&name, expr, self.zone))
+            .transpose()?;
+        value.map(|value| convert(self.time, &name, &value, self.zone)).transpose()
+    }
+
+    fn word(&self, suffix: &str, argument: &Option<Expr>, example: &str) -> Result<Option<String>> {
+        let text =
+            argument.as_ref().map(|expr| self.constants.text(&self.name(suffix), expr, example));
+        Ok(text.transpose()?.map(|text| text.to_lowercase()))
+    }
+
+    fn closed(&self) -> Result<Closed> {
+        let Some(word) = self.word("closed", &self.arguments.closed, "left")? else {
+            return Ok(Closed::Both);
+        };
+        Closed::ALL.into_iter().find(|closed| closed.name() == word).ok_or_else(|| {
+            plan_datafusion_err!(
+                "{} is '{word}', but must be 'both', 'left' or 'right'",
+                self.name("closed")
+            )
+        })
+    }
+
+    fn matches(&self, list: Option<String>, is_instant: bool) -> Result<Vec<Match>> {
+        let name = self.name("match");
+        let parse = |word: &str| {
+            let known = Match::ALL.into_iter().find(|test| test.name() == word.trim());
+            known.ok_or_else(|| {
+                plan_datafusion_err!("{name} holds '{}', but must be {MATCH_CHOICES}", word.trim())
+            })
+        };
+        match list {
+            Some(list) => list.split(',').map(parse).collect(),
+            None if is_instant => Ok(vec![Match::AtEnd]),
+            None => plan_err!(
+                "{name} is needed, because the window is longer than an instant: give {MATCH_CHOICES}"
+            ),
+        }
+    }
+
+    fn route(&self, times: Bounds) -> Result<AxisRoute> {
+        let Self { arguments, time, zone, .. } = *self;
+        let match_list = self.word("match", &arguments.matches, "overlaps")?;
+        if match_list.as_deref() == Some("all") {
+            return match arguments.given(self.axis).find(|(name, _)| *name != self.name("match")) {
+                Some((other, _)) => {
+                    plan_err!("{} => 'all' has no window: leave out {other}", self.name("match"))
+                }
+                None => Ok(AxisRoute::still(AxisPath::All, "all")),
+            };
+        }
+        let range = self.read("range", &arguments.range, TimeType::range_of)?.unwrap_or_default();
+        let slide = self.read("slide", &arguments.slide, TimeType::slide_of)?.unwrap_or_default();
+        let start_slide =
+            self.read("start_slide", &arguments.start_slide, TimeType::slide_of)?.unwrap_or(slide);
+        let start = self.read("start", &arguments.start, TimeType::tick_of)?;
+        let until = self.read("until", &arguments.until, TimeType::tick_of)?;
+        let closed = self.closed()?;
+        if closed != Closed::Both && range.signum() == 0 {
+            let (closed_name, range) = (self.name("closed"), self.name("range"));
+            return plan_err!(
+                "{closed_name} => '{}' needs a {range} of one tick or more, or the window is empty",
+                closed.name()
+            );
+        }
+        if until.is_some() && slide.signum() == 0 {
+            return plan_err!(
+                "{} needs {}, or the window's end never gets there",
+                self.name("until"),
+                self.name("slide")
+            );
+        }
+        let instant = if closed == Closed::Both { Length::default() } else { Length::TICK };
+        let matches = self.matches(match_list, range == instant && start_slide == slide)?;
+
+        let directions = [start_slide.signum(), slide.signum()];
+        let default_start =
+            if matches!(directions, [_, -1] | [-1, 0]) { times.max } else { times.min };
+        let Some(start) = start.or((!times.is_empty()).then_some(default_start)) else {
+            // No row can match and there is no time to start from, so the window's edges are NULL.
+            return Ok(AxisRoute { directions, ..AxisRoute::still(AxisPath::All, "no data") });
+        };
+        let track = time.track(start, range, [start_slide, slide], zone);
+        let show = |window: Window| {
+            let (open, close) = (
+                if closed == Closed::Right { '(' } else { '[' },
+                if closed == Closed::Left { ')' } else { ']' },
+            );
+            format!("{open}{}, {}{close}", time.show(window.start), time.show(window.end))
+        };
+        let mut description = matches.iter().map(|test| test.name()).collect::<Vec<_>>().join(",");
+        description.extend(track.window(0).map(|first| format!(" {}", show(first))));
+        description.extend(
+            track
+                .window(1)
+                .filter(|_| directions != [0; 2])
+                .map(|next| format!(" then {}", show(next))),
+        );
+        Ok(AxisRoute {
+            path: AxisPath::Sliding { track, closed, matches },
+            directions,
+            until,
+            times,
+            description,
+        })
+    }
+}

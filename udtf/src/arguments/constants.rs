@@ -1,0 +1,89 @@
+//! Evaluates the arguments that are constants.
+
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use chrono::{DateTime, Utc};
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{DFSchema, Result, ScalarValue, plan_datafusion_err, plan_err};
+use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::logical_expr::{Expr, lit};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion_bitemporal_physical::Zone;
+
+use crate::expressions::check;
+
+/// The moment and the settings in which arguments are evaluated.
+#[derive(Clone, Copy)]
+pub(crate) struct Constants<'a> {
+    pub options: &'a ConfigOptions,
+    pub now: DateTime<Utc>,
+}
+
+impl Constants<'_> {
+    /// The value of the argument `name`, which is not NULL. `now()` and today's date are in `zone`.
+    pub fn value(&self, name: &str, expr: &Expr, zone: &Zone) -> Result<ScalarValue> {
+        let value = match expr {
+            Expr::Literal(value, _) => value.clone(),
+            _ => match timestamp_text(expr) {
+                Some(text) => text.clone(),
+                None => self.fold(name, expr, zone)?,
+            },
+        };
+        if value.is_null() {
+            return plan_err!("{name} is NULL: give it a value, or leave it out");
+        }
+        Ok(value)
+    }
+
+    /// The value of an argument that must be a string, such as `example`.
+    pub fn text(&self, name: &str, expr: &Expr, example: &str) -> Result<String> {
+        let value = self.value(name, expr, &Zone::default())?;
+        let text = value.try_as_str().flatten().map(|text| text.trim().to_owned());
+        text.ok_or_else(|| {
+            plan_datafusion_err!("{name} must be a string such as '{example}', but it is {value}")
+        })
+    }
+
+    fn fold(&self, name: &str, expr: &Expr, zone: &Zone) -> Result<ScalarValue> {
+        check(name, expr, false)?;
+        // DataFusion's `now()` names no zone, and would be misread as a wall clock in ours.
+        let now = lit(ScalarValue::TimestampNanosecond(
+            self.now.timestamp_nanos_opt(),
+            Some(zone.name()),
+        ));
+        let expr = expr.clone().transform(|node| match &node {
+            Expr::ScalarFunction(call) if call.name() == "now" => Ok(Transformed::yes(now.clone())),
+            _ => Ok(Transformed::no(node)),
+        });
+        let mut options = self.options.clone();
+        if !zone.is_default() {
+            options.execution.time_zone = Some(zone.name().to_string());
+        }
+        let context = SimplifyContext::builder()
+            .with_config_options(Arc::new(options))
+            .with_query_execution_start_time(Some(self.now));
+        let simplifier = ExprSimplifier::new(context.build());
+        let folded = simplifier
+            .coerce(expr.data()?, &DFSchema::empty())
+            .and_then(|expr| simplifier.simplify(expr));
+        match folded.map_err(|error| {
+            plan_datafusion_err!("{name} cannot be evaluated: {}", error.strip_backtrace())
+        })? {
+            Expr::Literal(value, _) => Ok(value),
+            other => plan_err!(
+                "{name} must be a constant, but {} does not evaluate to one",
+                other.human_display()
+            ),
+        }
+    }
+}
+
+/// The text of `TIMESTAMP '..'`. As a value it would lose its offset, and any year after 2262.
+fn timestamp_text(expr: &Expr) -> Option<&ScalarValue> {
+    let Expr::Cast(cast) = expr else { return None };
+    let is_zoneless = matches!(cast.field.data_type(), DataType::Timestamp(_, None));
+    let text = cast.expr.as_literal().filter(|value| value.try_as_str().is_some());
+    text.or_else(|| timestamp_text(&cast.expr)).filter(|_| is_zoneless)
+}

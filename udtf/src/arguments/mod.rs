@@ -1,0 +1,157 @@
+//! A window function's arguments, as they were written.
+
+mod axis;
+mod constants;
+mod path;
+
+use std::fmt::{self, Display, Formatter};
+
+use datafusion::common::{Result, plan_err};
+use datafusion::logical_expr::Expr;
+use datafusion_bitemporal_index::{Axis, PerAxis};
+
+pub(crate) use constants::Constants;
+pub(crate) use path::{Route, route};
+
+/// The arguments stay expressions until a query runs, so that a view reads `now()` afresh.
+#[derive(Clone, Debug, Default)]
+pub struct Arguments {
+    /// The `sys_` and `app_` arguments.
+    pub axes: PerAxis<AxisArguments>,
+    /// `'M:N'`.
+    pub ratio: Option<Expr>,
+    /// The most slides to make.
+    pub slides: Option<Expr>,
+    /// The zone of calendar slides, and of times that name none.
+    pub time_zone: Option<Expr>,
+    /// A predicate on the table's columns.
+    pub filter: Option<Expr>,
+    /// Expressions over aggregates of the table's columns.
+    pub aggregates: Vec<Expr>,
+    /// Expressions over the table's columns.
+    pub group_by: Vec<Expr>,
+}
+
+/// One axis's arguments.
+#[derive(Clone, Debug, Default)]
+pub struct AxisArguments {
+    /// The first window's start.
+    pub start: Option<Expr>,
+    /// The first window's length.
+    pub range: Option<Expr>,
+    /// How far a slide moves the window.
+    pub slide: Option<Expr>,
+    /// How far a slide moves the window's start, if that differs.
+    pub start_slide: Option<Expr>,
+    /// Which ends belong to the window.
+    pub closed: Option<Expr>,
+    /// Which rows are in the window.
+    pub matches: Option<Expr>,
+    /// The time that the window's end does not pass.
+    pub until: Option<Expr>,
+}
+
+impl AxisArguments {
+    const SUFFIXES: [&str; 7] =
+        ["start", "range", "slide", "start_slide", "closed", "match", "until"];
+
+    fn slots(&mut self) -> [&mut Option<Expr>; 7] {
+        let Self { start, range, slide, start_slide, closed, matches, until } = self;
+        [start, range, slide, start_slide, closed, matches, until]
+    }
+
+    /// Those that were given, each with its name.
+    fn given(&self, axis: Axis) -> impl Iterator<Item = (String, &Expr)> {
+        let Self { start, range, slide, start_slide, closed, matches, until } = self;
+        let values = Self::SUFFIXES.into_iter().zip([
+            start,
+            range,
+            slide,
+            start_slide,
+            closed,
+            matches,
+            until,
+        ]);
+        values.filter_map(move |(suffix, value)| Some((name_on(axis, suffix), value.as_ref()?)))
+    }
+}
+
+fn name_on(axis: Axis, suffix: &str) -> String {
+    format!("{}_{suffix}", axis.prefix())
+}
+
+/// Where a named argument goes.
+#[derive(Debug)]
+pub enum Parameter<'a> {
+    /// A constant.
+    Constant(&'a mut Option<Expr>),
+    /// An expression over the table's columns.
+    Predicate(&'a mut Option<Expr>),
+    /// A list of expressions over the table's columns.
+    List(&'a mut Vec<Expr>),
+}
+
+impl Arguments {
+    fn parameters(&mut self) -> Vec<(String, Parameter<'_>)> {
+        let Self { axes, ratio, slides, time_zone, filter, aggregates, group_by } = self;
+        let mut all = Vec::new();
+        for (axis, arguments) in
+            Axis::BOTH.into_iter().zip([&mut axes.system, &mut axes.application])
+        {
+            let names = AxisArguments::SUFFIXES.map(|suffix| name_on(axis, suffix));
+            all.extend(names.into_iter().zip(arguments.slots().map(Parameter::Constant)));
+        }
+        let others = [
+            ("ratio", Parameter::Constant(ratio)),
+            ("slides", Parameter::Constant(slides)),
+            ("time_zone", Parameter::Constant(time_zone)),
+            ("filter", Parameter::Predicate(filter)),
+            ("aggregates", Parameter::List(aggregates)),
+            ("group_by", Parameter::List(group_by)),
+        ];
+        all.extend(others.map(|(name, parameter)| (name.to_owned(), parameter)));
+        all
+    }
+
+    /// The place for the argument `name`, which must not have been given yet.
+    pub fn parameter(&mut self, name: &str) -> Result<Parameter<'_>> {
+        let mut all = self.parameters();
+        let Some(place) = all.iter().position(|(known, _)| known == name) else {
+            let known: Vec<_> = all.into_iter().map(|(known, _)| known).collect();
+            return plan_err!(
+                "there is no argument {name}: the arguments are {}",
+                known.join(", ")
+            );
+        };
+        match all.swap_remove(place).1 {
+            Parameter::Constant(Some(_)) | Parameter::Predicate(Some(_)) => {}
+            Parameter::List(list) if !list.is_empty() => {}
+            free => return Ok(free),
+        }
+        plan_err!("{name} is given twice: keep one")
+    }
+}
+
+impl Display for Arguments {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        for (name, value) in Axis::BOTH.into_iter().flat_map(|axis| self.axes[axis].given(axis)) {
+            write!(f, ", {name} => {value}")?;
+        }
+        let others = [
+            ("ratio", self.ratio.as_slice()),
+            ("slides", self.slides.as_slice()),
+            ("time_zone", self.time_zone.as_slice()),
+            ("filter", self.filter.as_slice()),
+            ("aggregates", &self.aggregates),
+            ("group_by", &self.group_by),
+        ];
+        for (name, values) in others.into_iter().filter(|(_, values)| !values.is_empty()) {
+            write!(
+                f,
+                ", {name} => {}",
+                datafusion::logical_expr::expr::ExprListDisplay::comma_separated(values)
+            )?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,165 @@
+//! Turns the arguments into a path, and finds where it ends.
+
+use datafusion::common::{Result, plan_datafusion_err, plan_err};
+use datafusion::logical_expr::Expr;
+use datafusion_bitemporal_index::{Axis, AxisPath, Endpoint, Path, PerAxis, Ratio, first_where};
+use datafusion_bitemporal_physical::{Details, Snapshot, Zone, whole_number};
+
+use super::axis::{AxisRoute, axis_route};
+use super::{Arguments, Constants, name_on};
+use crate::Settings;
+
+/// A path, and what `EXPLAIN` says of it.
+pub(crate) struct Route {
+    pub path: Path,
+    pub details: Details,
+}
+
+pub(crate) fn route(
+    arguments: &Arguments,
+    snapshot: &Snapshot,
+    constants: Constants,
+    mut details: Details,
+) -> Result<Route> {
+    let zone = arguments
+        .time_zone
+        .as_ref()
+        .map(|zone| constants.text("time_zone", zone, "Europe/Paris")?.parse::<Zone>());
+    let zone = zone.transpose()?.or_else(|| snapshot.layout().zone.clone());
+    let axes = PerAxis::try_from_fn(|axis| {
+        axis_route(axis, &arguments.axes[axis], snapshot, zone.as_ref(), constants)
+    })?;
+    let ratio =
+        arguments.ratio.as_ref().map(|ratio| read_ratio(ratio, &axes, constants)).transpose()?;
+    let slides =
+        arguments.slides.as_ref().map(|slides| read_slides(slides, constants)).transpose()?;
+
+    let mut path = Path { axes: PerAxis::from_fn(|axis| axes[axis].path.clone()), ratio, steps: 0 };
+    let max_steps = Settings::of(constants.options).max_steps;
+    path.steps = count_steps(&path, &axes, slides, max_steps + 1);
+    check_range(&path, snapshot)?;
+    if path.steps > max_steps {
+        return plan_err!(
+            "the path has more than {max_steps} steps: use a longer slide, end it with slides, sys_until or app_until, \
+             or raise bitemporal.max_steps"
+        );
+    }
+    if !snapshot.layout().history {
+        check_only_present(&path, snapshot)?;
+    }
+
+    for axis in Axis::BOTH.into_iter().filter(|&axis| snapshot.layout().periods[axis].is_some()) {
+        details.add(axis.prefix(), &axes[axis].description);
+    }
+    if let Some(ratio) = ratio {
+        details.add("ratio", format_args!("{}:{}", ratio.system, ratio.application));
+    }
+    Ok(Route { path, details })
+}
+
+fn read_ratio(expr: &Expr, axes: &PerAxis<AxisRoute>, constants: Constants) -> Result<Ratio> {
+    let text = constants.text("ratio", expr, "1:2")?;
+    let ratio = text.split_once(':').and_then(|(system, application)| {
+        Some(Ratio {
+            system: system.trim().parse().ok()?,
+            application: application.trim().parse().ok()?,
+        })
+    });
+    let ratio = ratio.filter(|ratio| *ratio != Ratio::default()).ok_or_else(|| {
+        plan_datafusion_err!(
+            "ratio is '{text}', but must be two whole numbers that are not both 0, such as '1:2'"
+        )
+    })?;
+    for axis in Axis::BOTH {
+        if ratio[axis] > 0 && !axes[axis].slides() {
+            let slide = name_on(axis, "slide");
+            return plan_err!(
+                "ratio '{text}' slides {} time, so it needs {slide}, or a 0 on that side",
+                axis.name()
+            );
+        }
+        if ratio[axis] == 0 && axes[axis].until.is_some() {
+            return plan_err!(
+                "ratio '{text}' never slides {} time: leave out {}",
+                axis.name(),
+                name_on(axis, "until")
+            );
+        }
+    }
+    Ok(ratio)
+}
+
+fn read_slides(expr: &Expr, constants: Constants) -> Result<u64> {
+    let value = constants.value("slides", expr, &Zone::default())?;
+    match whole_number(&value) {
+        Some(slides @ 0..) => Ok(slides.try_into().unwrap_or(u64::MAX)),
+        _ => plan_err!("slides must be a whole number, 0 or more, but it is {value}"),
+    }
+}
+
+/// How many steps the path has, or `limit` if that is fewer. A window that has left its axis is
+/// past everything.
+fn count_steps(path: &Path, axes: &PerAxis<AxisRoute>, slides: Option<u64>, limit: u64) -> u64 {
+    let asked = slides.map(|slides| slides.saturating_add(1).min(limit));
+    if Axis::BOTH.iter().any(|&axis| axes[axis].until.is_some()) {
+        let is_past = |axis: Axis, step| {
+            axes[axis].until.is_some()
+                && path.window(axis, step).is_none_or(|window| axes[axis].is_past_until(window))
+        };
+        return first_where(0..asked.unwrap_or(limit), |step| {
+            Axis::BOTH.iter().any(|&axis| is_past(axis, step))
+        });
+    }
+    asked.unwrap_or_else(|| {
+        let moves =
+            |axis: Axis| axes[axis].slides() && path.ratio.is_none_or(|ratio| ratio[axis] > 0);
+        let is_done = |axis: Axis, step| {
+            !moves(axis) || path.window(axis, step).is_none_or(|w| axes[axis].has_arrived(w))
+        };
+        first_where(0..limit - 1, |step| Axis::BOTH.iter().all(|&axis| is_done(axis, step))) + 1
+    })
+}
+
+fn check_range(path: &Path, snapshot: &Snapshot) -> Result<()> {
+    for axis in Axis::BOTH {
+        let (AxisPath::Sliding { .. }, Some(period)) =
+            (&path.axes[axis], &snapshot.layout().periods[axis])
+        else {
+            continue;
+        };
+        let is_outside = |step| path.window(axis, step).is_none();
+        if is_outside(0) || is_outside(path.steps.saturating_sub(1)) {
+            let step = if is_outside(0) { 0 } else { first_where(0..path.steps, is_outside) };
+            let [start, range, slide, until] =
+                ["start", "range", "slide", "until"].map(|suffix| name_on(axis, suffix));
+            return plan_err!(
+                "at step {step} the {} window leaves the range of {}: change {start}, {range} or {slide}, \
+                 or end the path sooner with slides or {until}",
+                axis.name(),
+                period.time.data_type()
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Refuses a path that a row that is no longer current could match.
+fn check_only_present(path: &Path, snapshot: &Snapshot) -> Result<()> {
+    let Some(period) = &snapshot.layout().periods.system else { return Ok(()) };
+    let latest = snapshot.times(Axis::System).max;
+    let asks_for_past = |step: u64| {
+        let ends = path.leg(step..step + 1).hull()[Endpoint::SystemTo];
+        !ends.is_empty() && ends.min <= latest
+    };
+    // The bound moves one way, so it is least at the first or the last step with a window.
+    let last = first_where(0..path.steps, |step| path.leg(step..step + 1).hull().is_empty())
+        .saturating_sub(1);
+    if path.steps > 0 && (asks_for_past(0) || asks_for_past(last)) {
+        return plan_err!(
+            "this table was loaded with history = false, so its system window must match with 'at_end' or 'covers' \
+             and end at {} or later: leave out the sys_ arguments, or load the table with history",
+            period.time.show(latest)
+        );
+    }
+    Ok(())
+}

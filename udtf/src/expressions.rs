@@ -1,0 +1,158 @@
+//! Checks and compiles the expressions that our plans evaluate themselves.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use arrow::datatypes::Schema;
+use datafusion::catalog::Session;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Column, DFSchema, Result, plan_err};
+use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion_bitemporal_physical::{Predicate, Projection};
+
+/// What in `expr` needs more than one row's values, if anything does.
+fn obstacle(expr: &Expr, allow_aggregates: bool) -> Option<&'static str> {
+    let mut found = None;
+    let _ = expr.apply(|node| {
+        found = match node {
+            Expr::AggregateFunction(call) if allow_aggregates => {
+                let params = &call.params;
+                let sorts = params.order_by.iter().map(|sort| &sort.expr);
+                let mut inner = params.args.iter().chain(params.filter.as_deref()).chain(sorts);
+                inner.find_map(|expr| obstacle(expr, false))
+            }
+            Expr::AggregateFunction(_) => Some("an aggregate function in that place"),
+            Expr::WindowFunction(_) => Some("a function with OVER: apply it to the result instead"),
+            Expr::Exists(_)
+            | Expr::InSubquery(_)
+            | Expr::ScalarSubquery(_)
+            | Expr::SetComparison(_) => {
+                Some("a subquery: write its value, or join it to the result instead")
+            }
+            Expr::Placeholder(_) => {
+                Some("a parameter such as $1: write the value, or use the Rust API")
+            }
+            Expr::OuterReferenceColumn(..) => {
+                Some("a column of another table: join that to the result instead")
+            }
+            Expr::Unnest(_) => Some("unnest: apply it to the result instead"),
+            Expr::GroupingSet(_) => Some("grouping sets: apply them to window_rows instead"),
+            _ => None,
+        };
+        Ok(if found.is_some() { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    });
+    found
+}
+
+/// Whether our plans can take over `expr` from the operator that holds it.
+pub fn can_evaluate(expr: &Expr) -> bool {
+    obstacle(expr, true).is_none() && !expr.is_volatile()
+}
+
+/// Refuses what the argument `name` cannot hold.
+pub(crate) fn check(name: &str, expr: &Expr, allow_aggregates: bool) -> Result<()> {
+    match obstacle(expr, allow_aggregates) {
+        Some(obstacle) => plan_err!("{name} cannot hold {obstacle}"),
+        None if expr.is_volatile() => {
+            plan_err!(
+                "{name} cannot hold a volatile function such as random(): apply it to the result instead"
+            )
+        }
+        None => Ok(()),
+    }
+}
+
+/// The expression with no table names on its columns, and with the casts that its types call for.
+pub(crate) fn typed(expr: Expr, schema: &DFSchema) -> Result<Expr> {
+    let bare = expr.transform(|node| match node {
+        Expr::Column(column) => {
+            Ok(Transformed::yes(Expr::Column(Column::new_unqualified(column.name))))
+        }
+        other => Ok(Transformed::no(other)),
+    });
+    ExprSimplifier::new(SimplifyContext::default()).coerce(bare.data()?, schema)
+}
+
+/// Expressions over some of a schema's columns.
+pub(crate) struct Scope<'a> {
+    session: &'a dyn Session,
+    pub input: Projection,
+    pub schema: Arc<DFSchema>,
+}
+
+impl<'a> Scope<'a> {
+    pub fn new(session: &'a dyn Session, input: Projection) -> Result<Self> {
+        let schema = Arc::new(DFSchema::try_from(Arc::clone(input.schema()))?);
+        Ok(Self { session, input, schema })
+    }
+
+    /// A scope of just the columns of `source` that `exprs` read.
+    pub fn of<'e>(
+        session: &'a dyn Session,
+        source: &Schema,
+        exprs: impl IntoIterator<Item = &'e Expr>,
+    ) -> Result<Self> {
+        Self::new(
+            session,
+            Projection::new(source, columns_read(source, exprs)?.into_iter().collect())?,
+        )
+    }
+
+    /// Folds constants, `now()` among them, and expands functions that exist only as rewrites.
+    pub fn simplify(&self, expr: Expr) -> Result<Expr> {
+        if matches!(expr, Expr::Column(_)) {
+            return Ok(expr);
+        }
+        let context = SimplifyContext::builder()
+            .with_schema(Arc::clone(&self.schema))
+            .with_config_options(Arc::clone(self.session.config().options()))
+            .with_query_execution_start_time(Some(query_time(self.session)));
+        ExprSimplifier::new(context.build()).simplify(expr)
+    }
+
+    pub fn compile(&self, expr: &Expr) -> Result<Arc<dyn PhysicalExpr>> {
+        self.session.create_physical_expr(self.simplify(expr.clone())?, &self.schema)
+    }
+
+    pub fn compile_all<'e>(
+        &self,
+        exprs: impl IntoIterator<Item = &'e Expr>,
+    ) -> Result<Vec<Arc<dyn PhysicalExpr>>> {
+        exprs.into_iter().map(|expr| self.compile(expr)).collect()
+    }
+}
+
+pub(crate) fn query_time(session: &dyn Session) -> chrono::DateTime<chrono::Utc> {
+    session
+        .execution_props()
+        .query_execution_start_time
+        .unwrap_or_else(|| std::time::SystemTime::now().into())
+}
+
+/// Where in `source` the columns that `exprs` read are.
+pub(crate) fn columns_read<'e>(
+    source: &Schema,
+    exprs: impl IntoIterator<Item = &'e Expr>,
+) -> Result<BTreeSet<usize>> {
+    exprs
+        .into_iter()
+        .flat_map(Expr::column_refs)
+        .map(|column| Ok(source.index_of(&column.name)?))
+        .collect()
+}
+
+/// Compiles the conjunction of `tests` over `source`, if there are any.
+pub fn predicate(
+    session: &dyn Session,
+    source: &Schema,
+    tests: impl IntoIterator<Item = Expr>,
+) -> Result<Option<Predicate>> {
+    let Some(test) = conjunction(tests) else { return Ok(None) };
+    let scope = Scope::of(session, source, [&test])?;
+    let expr = scope.compile(&typed(test, &scope.schema)?)?;
+    Ok(Some(Predicate { input: scope.input, expr }))
+}

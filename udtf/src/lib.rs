@@ -1,0 +1,21 @@
+//! The table functions, and the arguments that they share.
+//!
+//! This crate is internal to `datafusion-bitemporal` and changes without notice.
+
+mod arguments;
+mod expressions;
+mod implied;
+mod incremental_rule;
+mod settings;
+mod steps;
+mod window_aggregate;
+mod window_changes;
+mod window_rows;
+mod window_table;
+
+pub use arguments::{Arguments, AxisArguments, Parameter};
+pub use expressions::{can_evaluate, predicate};
+pub use implied::{Comparison, Implied};
+pub use incremental_rule::IncrementalAggregates;
+pub use settings::Settings;
+pub use window_table::{Function, Source, WindowTable};

@@ -1,0 +1,91 @@
+//! What `SET bitemporal.*` changes.
+
+use std::any::Any;
+
+use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
+use datafusion::common::{Result, config_datafusion_err, config_err};
+
+/// A session's settings.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The most steps that a path may have.
+    pub max_steps: u64,
+    /// Whether small steps share a batch even where a caller can see that.
+    pub pack_steps: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { max_steps: 100_000_000, pack_steps: false }
+    }
+}
+
+impl Settings {
+    /// The session's settings, or the defaults if it has none.
+    pub fn of(options: &ConfigOptions) -> Self {
+        options.extensions.get::<Self>().cloned().unwrap_or_default()
+    }
+}
+
+impl ConfigExtension for Settings {
+    const PREFIX: &'static str = "bitemporal";
+}
+
+// DataFusion's macro for this would list the keys without their prefix, so `SHOW` could not find them.
+impl ExtensionOptions for Settings {
+    fn as_any(&self) -> &dyn Any {
+        self
+    }
+
+    fn as_any_mut(&mut self) -> &mut dyn Any {
+        self
+    }
+
+    fn cloned(&self) -> Box<dyn ExtensionOptions> {
+        Box::new(self.clone())
+    }
+
+    fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        let wrong = |wanted: &str| {
+            config_datafusion_err!("bitemporal.{key} must be {wanted}, but it is '{value}'")
+        };
+        match key {
+            "max_steps" => {
+                let steps = value.parse::<i64>().ok().filter(|&steps| steps > 0);
+                self.max_steps = steps.ok_or_else(|| wrong("a positive integer"))?.unsigned_abs();
+            }
+            "pack_steps" => {
+                self.pack_steps =
+                    value.to_lowercase().parse().map_err(|_| wrong("true or false"))?
+            }
+            _ => {
+                let known: Vec<_> = self.entries().into_iter().map(|entry| entry.key).collect();
+                return config_err!(
+                    "there is no setting bitemporal.{key}: the settings are {}",
+                    known.join(", ")
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn entries(&self) -> Vec<ConfigEntry> {
+        let entry = |name: &str, value: String, description| ConfigEntry {
+            key: format!("{}.{name}", Self::PREFIX),
+            value: Some(value),
+            description,
+        };
+        vec![
+            entry(
+                "max_steps",
+                self.max_steps.to_string(),
+                "The most steps that a window's path may have",
+            ),
+            entry(
+                "pack_steps",
+                self.pack_steps.to_string(),
+                "Let small steps share a record batch",
+            ),
+        ]
+    }
+}

@@ -1,0 +1,49 @@
+//! Skips the steps that a `WHERE` clause rules out.
+
+use std::ops::Range;
+
+use arrow::datatypes::{DataType, Schema};
+use datafusion::common::Result;
+use datafusion::logical_expr::Expr;
+use datafusion_bitemporal_index::{Bounds, Path, Tick, first_where};
+use datafusion_bitemporal_physical::{Layout, Leading, TimeType};
+
+use crate::Implied;
+
+/// The stretch of `path` outside which one of `tests` is false. They are over the whole result.
+pub(crate) fn wanted_steps(
+    path: &Path,
+    layout: &Layout,
+    result: &Schema,
+    tests: &[Expr],
+) -> Result<Range<u64>> {
+    let mut steps = 0..path.steps;
+    let step_type = TimeType::new(&DataType::Int64)?;
+    for (column, field) in Leading::ALL.into_iter().zip(result.fields()) {
+        let time = match column {
+            Leading::Step => step_type.as_ref(),
+            Leading::Start(axis) | Leading::End(axis) => {
+                layout.periods[axis].as_ref().map(|period| &period.time)
+            }
+        };
+        let value = |step: u64| match column {
+            Leading::Step => Tick::try_from(step).ok(),
+            Leading::Start(axis) => Some(path.window(axis, step)?.start),
+            Leading::End(axis) => Some(path.window(axis, step)?.end),
+        };
+        let Some(time) = time else { continue };
+        let implied = tests.iter().map(|test| Implied::by(test, field.name(), time).ticks);
+        let bounds = implied.fold(Bounds::ALL, Bounds::intersect);
+        if bounds == Bounds::ALL || steps.is_empty() || value(steps.start).is_none() {
+            continue;
+        }
+        let is_below = |step| value(step) < Some(bounds.min);
+        let is_above = |step| value(step) > Some(bounds.max);
+        steps = if value(steps.start) <= value(steps.end - 1) {
+            first_where(steps.clone(), |step| !is_below(step))..first_where(steps, is_above)
+        } else {
+            first_where(steps.clone(), |step| !is_above(step))..first_where(steps, is_below)
+        };
+    }
+    Ok(steps.start..steps.end.max(steps.start))
+}

@@ -1,0 +1,153 @@
+//! `window_aggregate`: aggregates over the window at each step.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{Field, FieldRef, Schema, SchemaRef};
+use datafusion::catalog::Session;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, Result, plan_err};
+use datafusion::functions_aggregate::count::count_all;
+use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
+use datafusion::logical_expr::{Expr, ExprSchemable, ident};
+use datafusion::physical_expr::aggregate::LoweredAggregateBuilder;
+use datafusion::physical_expr::expressions::col;
+use datafusion_bitemporal_physical::{
+    AggregateCall, Aggregation, Details, Projection, Reader, free_name,
+};
+
+use crate::expressions::{Scope, check, columns_read, typed};
+
+/// `group_by` and `aggregates`, checked and taken apart.
+#[derive(Debug)]
+pub(crate) struct Aggregates {
+    groups: Vec<Expr>,
+    /// Each different aggregate function call.
+    calls: Vec<Expr>,
+    /// A column for each group and then each call, named by its place.
+    values: SchemaRef,
+    /// Each column of the result, as an expression over `values`.
+    results: Vec<Expr>,
+    pub fields: Vec<FieldRef>,
+    pub keeps_empty_steps: bool,
+}
+
+impl Aggregates {
+    pub fn new(group_by: &[Expr], aggregates: &[Expr], table: &DFSchema) -> Result<Self> {
+        let name_of = |expr: &Expr| expr.qualified_name().1;
+        let is_taken = |name: &str| group_by.iter().any(|group| name_of(group) == name);
+        let count = [count_all().alias(free_name("count", is_taken))];
+        let aggregates = if aggregates.is_empty() { &count } else { aggregates };
+        group_by.iter().try_for_each(|group| check("group_by", group, false))?;
+        aggregates.iter().try_for_each(|aggregate| check("aggregates", aggregate, true))?;
+
+        let plain = |expr: &Expr| typed(expr.clone().unalias_nested().data, table);
+        let groups = group_by.iter().map(plain).collect::<Result<Vec<_>>>()?;
+        let (mut calls, mut results, mut fields) = (Vec::new(), Vec::new(), Vec::<FieldRef>::new());
+        for written in group_by.iter().chain(aggregates) {
+            let (name, expr) = (name_of(written), plain(written)?);
+            if fields.iter().any(|field| *field.name() == name) {
+                return plan_err!(
+                    "group_by and aggregates have two columns named \"{name}\": rename one with AS"
+                );
+            }
+            fields.push(Arc::new(expr.to_field(table)?.1.as_ref().clone().with_name(name)));
+            results.push(over_values(expr, &groups, &mut calls)?);
+        }
+        let values = groups.iter().chain(&calls).enumerate().map(|(place, value)| {
+            // A segment that is never output may hold NULL, whatever the expression.
+            Ok(Field::new(place.to_string(), value.get_type(table)?, true))
+        });
+        let values = Arc::new(Schema::new(values.collect::<Result<Vec<_>>>()?));
+        Ok(Self { groups, calls, values, results, fields, keeps_empty_steps: true })
+    }
+
+    /// A reader of the `wanted` columns, which computes only the aggregates that they need.
+    pub fn reader(
+        &self,
+        session: &dyn Session,
+        table: &Schema,
+        wanted: &[usize],
+        details: &mut Details,
+    ) -> Result<Reader> {
+        let results = || wanted.iter().map(|&column| &self.results[column]);
+        let outer = Scope::of(session, &self.values, results())?;
+        let needed =
+            outer.input.columns().iter().filter_map(|value| value.checked_sub(self.groups.len()));
+        let calls: Vec<&Expr> = needed.map(|call| &self.calls[call]).collect();
+
+        let mut read = columns_read(table, self.groups.iter().chain(calls.iter().copied()))?;
+        let row_id = table.fields().len() - 1;
+        let reads_row_id = !read.insert(row_id);
+        let inner = Scope::new(session, Projection::new(table, read.iter().copied().collect())?)?;
+        let lowered =
+            calls.iter().map(|call| lower(session, &inner, call, table.field(row_id).name()));
+        let lowered = lowered.collect::<Result<Vec<_>>>()?;
+        if !reads_row_id && lowered.iter().all(AggregateCall::is_incremental) {
+            // It comes last, so no other column moves.
+            read.remove(&row_id);
+        }
+
+        details.add_list("group_by", self.groups.iter().map(Expr::human_display));
+        for (name, incremental) in [("incremental", true), ("recomputed", false)] {
+            let alike =
+                calls.iter().zip(&lowered).filter(|(_, call)| call.is_incremental() == incremental);
+            details.add_list(name, alike.map(|(call, _)| call.human_display()));
+        }
+        let groups = 0..self.groups.len();
+        let computed: Vec<_> = groups
+            .clone()
+            .chain(outer.input.columns().iter().copied().filter(|v| !groups.contains(v)))
+            .collect();
+        let places =
+            (0..computed.len()).filter(|&place| outer.input.columns().contains(&computed[place]));
+        Ok(Reader::Aggregates(Arc::new(Aggregation {
+            input: Projection::new(table, read.into_iter().collect())?,
+            groups: inner.compile_all(&self.groups)?,
+            group_schema: Arc::new(self.values.project(&groups.collect::<Vec<_>>())?),
+            calls: lowered,
+            values: Projection::new(&self.values.project(&computed)?, places.collect())?,
+            results: outer.compile_all(results())?,
+            keeps_empty_steps: self.keeps_empty_steps,
+        })))
+    }
+}
+
+/// Replaces the groups and the aggregate calls in `expr` by their columns, adding new calls to `calls`.
+fn over_values(expr: Expr, groups: &[Expr], calls: &mut Vec<Expr>) -> Result<Expr> {
+    expr.transform_down(|node| {
+        let known = groups.iter().chain(calls.iter()).position(|value| *value == node);
+        let place = match (known, node) {
+            (Some(place), _) => place,
+            (None, call @ Expr::AggregateFunction(_)) => {
+                calls.push(call);
+                groups.len() + calls.len() - 1
+            }
+            (None, Expr::Column(column)) => {
+                return plan_err!(
+                    "aggregates uses the column \"{}\" outside an aggregate function: put it inside one, or add it to group_by",
+                    column.name
+                );
+            }
+            (None, other) => return Ok(Transformed::no(other)),
+        };
+        Ok(Transformed::new(ident(place.to_string()), true, TreeNodeRecursion::Jump))
+    })
+    .data()
+}
+
+fn lower(session: &dyn Session, scope: &Scope, call: &Expr, row_id: &str) -> Result<AggregateCall> {
+    let call = match scope.simplify(call.clone())? {
+        simplified @ Expr::AggregateFunction(_) => simplified,
+        _ => call.clone().map_children(|child| scope.simplify(child).map(Transformed::yes))?.data,
+    };
+    let (input, planning) = (scope.input.schema(), PhysicalPlanningContext::default());
+    let lowered = LoweredAggregateBuilder::new(
+        &call,
+        &scope.schema,
+        input,
+        session.execution_props(),
+        &planning,
+    )
+    .build()?;
+    AggregateCall::new(lowered, input, col(row_id, input)?)
+}

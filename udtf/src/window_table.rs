@@ -1,0 +1,240 @@
+//! A call of a window function, as a table that DataFusion can plan around.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use arrow::datatypes::{DataType, Schema, SchemaRef};
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::{DFSchema, Result, TableReference, plan_err};
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::{
+    Expr, ExprSchemable, LogicalPlanBuilder, TableProviderFilterPushDown, TableType, cast,
+};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion_bitemporal_physical::{
+    Details, Leading, Output, Projection, Snapshot, WindowExec, WindowQuery, leading_fields,
+};
+
+use crate::arguments::{Constants, Route, route};
+use crate::expressions::{can_evaluate, check, columns_read, predicate, query_time, typed};
+use crate::steps::wanted_steps;
+use crate::window_aggregate::Aggregates;
+use crate::{Arguments, Settings, window_changes, window_rows};
+
+/// A table that windows can slide over.
+pub trait Source: Debug + Send + Sync {
+    /// The table as it is now. Its layout never changes.
+    fn snapshot(&self) -> Arc<Snapshot>;
+}
+
+/// The three window functions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Function {
+    /// `window_rows`.
+    Rows,
+    /// `window_changes`.
+    Changes,
+    /// `window_aggregate`.
+    Aggregate,
+}
+
+impl Function {
+    /// All three.
+    pub const ALL: [Self; 3] = [Self::Rows, Self::Changes, Self::Aggregate];
+
+    /// The name in SQL.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Rows => "window_rows",
+            Self::Changes => "window_changes",
+            Self::Aggregate => "window_aggregate",
+        }
+    }
+}
+
+/// A window function with its table and arguments. The table is read when a query runs.
+#[derive(Debug)]
+pub struct WindowTable {
+    pub(crate) function: Function,
+    source: Arc<dyn Source>,
+    table_name: String,
+    pub(crate) arguments: Arguments,
+    pub(crate) aggregates: Option<Aggregates>,
+    schema: SchemaRef,
+}
+
+impl WindowTable {
+    /// Checks `arguments` against the table as it is now. `table_name` is for `EXPLAIN`.
+    pub fn new(
+        function: Function,
+        source: Arc<dyn Source>,
+        table_name: String,
+        mut arguments: Arguments,
+        options: &ConfigOptions,
+    ) -> Result<Self> {
+        let snapshot = source.snapshot();
+        route(
+            &arguments,
+            &snapshot,
+            Constants { options, now: SystemTime::now().into() },
+            Details::default(),
+        )?;
+        let table = DFSchema::try_from(Arc::clone(snapshot.schema()))?;
+        arguments.filter =
+            arguments.filter.map(|filter| typed_filter(filter, &table)).transpose()?;
+
+        let lists = [("aggregates", &arguments.aggregates), ("group_by", &arguments.group_by)];
+        let aggregates = match (function, lists.iter().find(|(_, list)| !list.is_empty())) {
+            (Function::Aggregate, _) => {
+                Some(Aggregates::new(&arguments.group_by, &arguments.aggregates, &table)?)
+            }
+            (_, Some((name, _))) => {
+                return plan_err!("{} takes no {name}: use window_aggregate", function.name());
+            }
+            (_, None) => None,
+        };
+        let body = match &aggregates {
+            Some(aggregates) => aggregates.fields.clone(),
+            None if function == Function::Changes => window_changes::fields(snapshot.schema()),
+            None => window_rows::fields(snapshot.schema()),
+        };
+        let leading =
+            leading_fields(snapshot.layout(), |name| body.iter().any(|field| field.name() == name));
+        let schema = Arc::new(Schema::new(
+            leading.map(Arc::new).into_iter().chain(body).collect::<Vec<_>>(),
+        ));
+        Ok(Self { function, source, table_name, arguments, aggregates, schema })
+    }
+
+    /// Another call on the same table.
+    pub fn with_call(
+        &self,
+        function: Function,
+        arguments: Arguments,
+        options: &ConfigOptions,
+    ) -> Result<Self> {
+        Self::new(function, Arc::clone(&self.source), self.table_name.clone(), arguments, options)
+    }
+
+    /// The columns of the table itself.
+    pub fn table_schema(&self) -> SchemaRef {
+        Arc::clone(self.source.snapshot().schema())
+    }
+
+    /// A plan that reads the result, under the function's name.
+    pub fn into_plan(self) -> Result<LogicalPlanBuilder> {
+        // DataFusion takes two scans with one name and schema for the same, whatever they read.
+        let name = self.function.name();
+        let is_compact =
+            self.aggregates.as_ref().is_some_and(|aggregates| !aggregates.keeps_empty_steps);
+        let call = format!(
+            "{name}({}{}){}",
+            self.table_name,
+            self.arguments,
+            if is_compact { " if not empty" } else { "" }
+        );
+        LogicalPlanBuilder::scan(
+            TableReference::bare(call),
+            provider_as_source(Arc::new(self)),
+            None,
+        )?
+        .alias(name)
+    }
+
+    /// Whether `test`, which is over the result, reads nothing but the table's own columns.
+    fn reads_only_table(&self, test: &Expr, table: &Schema) -> bool {
+        self.aggregates.is_none()
+            && test.column_refs().iter().all(|column| table.index_of(&column.name).is_ok())
+    }
+}
+
+fn typed_filter(filter: Expr, table: &DFSchema) -> Result<Expr> {
+    check("filter", &filter, false)?;
+    let filter = typed(filter, table)?;
+    match filter.get_type(table)? {
+        DataType::Boolean => Ok(filter),
+        DataType::Null => plan_err!("filter is NULL: give a predicate, or leave it out"),
+        DataType::Dictionary(_, values) if *values == DataType::Boolean => {
+            Ok(cast(filter, DataType::Boolean))
+        }
+        other => {
+            plan_err!("filter must be true or false, but {} is {other}", filter.human_display())
+        }
+    }
+}
+
+#[async_trait]
+impl TableProvider for WindowTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    // DataFusion's own filter would merge the batches of different steps.
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        use TableProviderFilterPushDown::{Exact, Unsupported};
+        Ok(filters
+            .iter()
+            .map(|filter| if can_evaluate(filter) { Exact } else { Unsupported })
+            .collect())
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let snapshot = self.source.snapshot();
+        let (table, options) = (snapshot.schema(), session.config_options());
+        let mut details = Details::default();
+        details.add("function", self.function.name());
+        details.add("table", &self.table_name);
+        let constants = Constants { options, now: query_time(session) };
+        let Route { path, mut details } = route(&self.arguments, &snapshot, constants, details)?;
+
+        let (mut before, after): (Vec<_>, Vec<_>) =
+            filters.iter().cloned().partition(|test| self.reads_only_table(test, table));
+        before.splice(..0, self.arguments.filter.clone());
+        details.add_list("filter", before.iter().map(Expr::human_display));
+        details.add_list("result_filter", after.iter().map(Expr::human_display));
+
+        let columns =
+            projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+        let mut needed = columns_read(&self.schema, &after)?;
+        needed.extend(&columns);
+        let supplied: Vec<usize> = needed.range(Leading::ALL.len()..).copied().collect();
+        let wanted: Vec<usize> =
+            supplied.iter().map(|column| column - Leading::ALL.len()).collect();
+        let reader = match &self.aggregates {
+            Some(aggregates) => aggregates.reader(session, table, &wanted, &mut details)?,
+            None if self.function == Function::Changes => window_changes::reader(table, wanted)?,
+            None => window_rows::reader(table, wanted)?,
+        };
+        let query = WindowQuery {
+            steps: wanted_steps(&path, snapshot.layout(), &self.schema, &after)?,
+            path,
+            filter: predicate(session, table, before)?,
+            reader,
+            output: Output {
+                columns: Projection::new(&self.schema, columns)?,
+                filter: predicate(session, &self.schema, after)?,
+                supplied,
+            },
+            limit,
+            details,
+            snapshot,
+        };
+        Ok(Arc::new(WindowExec::new(query, Settings::of(options).pack_steps)))
+    }
+}
