@@ -2,7 +2,7 @@
 
 use crate::Result;
 use crate::engines::{Engine, check, cores, orders_builder};
-use crate::report::{Figure, Report};
+use crate::report::{Figure, Report, median};
 use crate::workload::Workload;
 
 pub async fn run(rows: usize, report: &mut Report) -> Result<()> {
@@ -31,12 +31,18 @@ pub async fn run(rows: usize, report: &mut Report) -> Result<()> {
     ];
     for (measure, filter) in filters {
         let sql = format!("SELECT count(*), sum(cents) FROM orders WHERE {filter}");
-        let (own, plain) = (ours.measure(&sql).await?, stock.measure(&sql).await?);
-        check(&sql, &own.answer, &plain.answer)?;
+        // The two are often close, so they take turns, and a slow moment of the machine's hits both.
+        let (mut own_times, mut plain_times) = (Vec::new(), Vec::new());
+        for _ in 0..21 {
+            let (own, plain) = (ours.run(&sql).await?, stock.run(&sql).await?);
+            check(&sql, &own.answer, &plain.answer)?;
+            own_times.push(own.time);
+            plain_times.push(plain.time);
+        }
         report.compare(
             measure,
-            &Figure::time("ours", own.time),
-            vec![Figure::time("`MemTable`", plain.time)],
+            &Figure::time("ours", median(own_times)),
+            vec![Figure::time("`MemTable`", median(plain_times))],
         );
     }
     Ok(())

@@ -223,7 +223,7 @@ impl Query {
         format!(
             "WITH raw AS ({}),
              span AS (SELECT greatest(a, coalesce(covered, 0)) AS a, b, 0 AS nothing FROM (SELECT a, b,
-                 max(b) OVER (PARTITION BY cents ORDER BY a ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS covered
+                 max(b) OVER (PARTITION BY cents ORDER BY a, b DESC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS covered
                FROM raw WHERE a < b) e WHERE b > coalesce(covered, 0)),
              delta AS ({})
              SELECT g.step, sum(coalesce(n, 0)) OVER (ORDER BY g.step) FROM generate_series(0, {}) g(step) LEFT JOIN delta ON delta.step = g.step",

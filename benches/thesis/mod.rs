@@ -58,6 +58,49 @@ impl Slides {
     }
 }
 
+/// Works out a row's changes from its periods, so that a rival can find its candidates for a whole
+/// path at once, where appendix A has it search again at each slide.
+struct Timetable {
+    start: Point,
+    /// The step at which each axis reaches each tick after its start.
+    arrivals: PerAxis<Vec<u32>>,
+}
+
+impl Timetable {
+    fn new(slides: Slides) -> Self {
+        let mut arrivals = PerAxis::<Vec<u32>>::default();
+        slides.iter().for_each(|slide| arrivals[slide.axis].push(slide.step));
+        Self { start: slides.start, arrivals }
+    }
+
+    fn end(&self) -> Point {
+        PerAxis::from_fn(|axis| self.start[axis] + self.arrivals[axis].len() as Tick)
+    }
+
+    fn changes(&self, rows: impl Iterator<Item = (u32, Row)>) -> Vec<Change> {
+        let step = |axis: Axis, time: Tick| match usize::try_from(time - 1 - self.start[axis]) {
+            Ok(later) => self.arrivals[axis].get(later).copied().unwrap_or(u32::MAX),
+            Err(_) => 0,
+        };
+        let mut changes = Vec::new();
+        for (row, PerAxis { system, application }) in rows {
+            let enter =
+                step(Axis::System, system.from).max(step(Axis::Application, application.from));
+            let exit = step(Axis::System, system.to).min(step(Axis::Application, application.to));
+            if enter < exit {
+                changes.extend((enter > 0).then_some(Change { step: enter, row, enters: true }));
+                changes.extend((exit < u32::MAX).then_some(Change {
+                    step: exit,
+                    row,
+                    enters: false,
+                }));
+            }
+        }
+        changes.sort_unstable_by_key(|change| change.step);
+        changes
+    }
+}
+
 /// Continues a query from its first window. It gives the changes in order of step.
 type Slider<'a> = Box<dyn FnOnce(Slides) -> Vec<Change> + 'a>;
 
@@ -73,18 +116,12 @@ struct Entry<'a> {
     name: &'static str,
     contender: Box<dyn Contender + 'a>,
     build_time: Duration,
-    /// Whether a million slides finish within minutes.
-    goes_far: bool,
 }
 
-fn enter<'a, C: Contender + 'a>(
-    name: &'static str,
-    goes_far: bool,
-    build: impl FnOnce() -> C,
-) -> Entry<'a> {
+fn enter<'a, C: Contender + 'a>(name: &'static str, build: impl FnOnce() -> C) -> Entry<'a> {
     let started = Instant::now();
     let contender = Box::new(build());
-    Entry { name, contender, build_time: started.elapsed(), goes_far }
+    Entry { name, contender, build_time: started.elapsed() }
 }
 
 struct Outcome {
@@ -102,7 +139,7 @@ fn measure(contender: &dyn Contender, slides: Slides) -> Outcome {
         let started = Instant::now();
         let mut changes = slider(slides);
         slide_times.push(started.elapsed());
-        if first_times.len() == 11 || began.elapsed() > Duration::from_secs(3) {
+        if first_times.len() == 11 || began.elapsed() > Duration::from_millis(1500) {
             rows.sort_unstable();
             changes.sort_unstable();
             return Outcome {
@@ -118,11 +155,11 @@ pub fn run(rows: usize, report: &mut Report) -> Result<()> {
     let history = history::generate(rows);
     let table = history.rows.as_slice();
     let entries = [
-        enter("BiSW", true, || bisw::Partitions::new(table)),
-        enter("Timeline Index", true, || timeline_index::TimelineIndex::new(&history)),
-        enter("B-trees", true, || b_trees::BTrees::new(&history)),
-        enter("R-tree", false, || r_tree::Rectangles::new(table)),
-        enter("scan", false, || scan::Scan(&history)),
+        enter("BiSW", || bisw::Partitions::new(table)),
+        enter("Timeline Index", || timeline_index::TimelineIndex::new(&history)),
+        enter("B-trees", || b_trees::BTrees::new(&history)),
+        enter("R-tree", || r_tree::Rectangles::new(table)),
+        enter("scan", || scan::Scan(&history)),
     ];
     let compare = |measure: &str, mut figures: Vec<Figure>| {
         let ours = figures.remove(0);
@@ -138,8 +175,9 @@ pub fn run(rows: usize, report: &mut Report) -> Result<()> {
     for (experiment, start, [system, application]) in experiments {
         for count in [1000, rows as u32 / 10] {
             let slides = Slides { start, ratio: PerAxis { system, application }, count };
-            let runners = entries.iter().filter(|entry| entry.goes_far || count == 1000);
-            let outcomes: Vec<_> = runners
+
+            let outcomes: Vec<_> = entries
+                .iter()
                 .map(|entry| (entry.name, measure(entry.contender.as_ref(), slides)))
                 .collect();
             if let Some((name, _)) =

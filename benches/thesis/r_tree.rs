@@ -1,10 +1,10 @@
 //! An R*-tree of each row's rectangle in system and application time.
 
-use datafusion_bitemporal_index::{Axis, Tick};
+use datafusion_bitemporal_index::{Axis, Period, Tick};
 use rstar::primitives::{GeomWithData, Rectangle};
-use rstar::{AABB, Envelope, RTree, RTreeNode, RTreeObject, SelectionFunction};
+use rstar::{AABB, RTree, RTreeNode};
 
-use super::{Change, Contender, Point, Row, Slide, Slider, Slides};
+use super::{Contender, Point, Row, Slider, Timetable};
 
 /// Stands for an open end, and is small enough for areas not to overflow.
 const FAR: Tick = 1 << 30;
@@ -27,41 +27,23 @@ impl Rectangles {
     }
 }
 
-/// The rectangles that hold just one of two neighbouring points.
-struct Crossed([[Tick; 2]; 2]);
-
-impl SelectionFunction<Leaf> for Crossed {
-    fn should_unpack_parent(&self, envelope: &AABB<[Tick; 2]>) -> bool {
-        self.0.iter().any(|point| envelope.contains_point(point))
-    }
-
-    fn should_unpack_leaf(&self, leaf: &Leaf) -> bool {
-        leaf.envelope().contains_point(&self.0[0]) != leaf.envelope().contains_point(&self.0[1])
-    }
-}
-
 impl Contender for Rectangles {
     fn first_window(&self, point: Point) -> (Vec<u32>, Slider<'_>) {
-        let corner = |point: Point| [point.system, point.application];
-        let rows = self
-            .0
-            .locate_in_envelope_intersecting(AABB::from_point(corner(point)))
-            .map(|leaf| leaf.data)
-            .collect();
-        let slider = move |slides: Slides| {
-            let (mut changes, mut from) = (Vec::new(), corner(point));
-            for Slide { step, to, .. } in slides.iter() {
-                let crossed = self.0.locate_with_selection_function(Crossed([from, corner(to)]));
-                changes.extend(crossed.map(|leaf| Change {
-                    step,
-                    row: leaf.data,
-                    enters: !leaf.envelope().contains_point(&from),
-                }));
-                from = corner(to);
-            }
-            changes
+        let meeting = |first: Point, last: Point| {
+            let [first, last] = [first, last].map(|point| [point.system, point.application]);
+            self.0.locate_in_envelope_intersecting(AABB::from_corners(first, last))
         };
-        (rows, Box::new(slider))
+        let slider = move |slides| {
+            let timetable = Timetable::new(slides);
+            timetable.changes(meeting(point, timetable.end()).map(|leaf| {
+                let period = |axis: Axis| Period {
+                    from: leaf.geom().lower()[axis as usize],
+                    to: leaf.geom().upper()[axis as usize] + 1,
+                };
+                (leaf.data, Row::from_fn(period))
+            }))
+        };
+        (meeting(point, point).map(|leaf| leaf.data).collect(), Box::new(slider))
     }
 
     fn bytes(&self) -> usize {

@@ -1,9 +1,9 @@
-//! No index. System slides follow the order of commits, and each application slide reads the table.
+//! No index. System slides follow the order of commits, and application slides read the table.
 
 use datafusion_bitemporal_index::Axis;
 
 use super::history::History;
-use super::{Change, Contender, Point, Row, Slide, Slider, Slides, holds};
+use super::{Change, Contender, Point, Row, Slide, Slider, Slides, Timetable, holds};
 
 pub struct Scan<'a>(pub &'a History);
 
@@ -14,27 +14,27 @@ impl Scan<'_> {
     }
 
     fn slide(&self, slides: Slides) -> Vec<Change> {
+        if slides.ratio.application > 0 {
+            let timetable = Timetable::new(slides);
+            let (start, end) = (slides.start, timetable.end());
+            let meets = |row: &Row, axis: Axis| {
+                (row[axis].from <= end[axis]) & (row[axis].to > start[axis])
+            };
+            let candidates = self
+                .recorded_by(end)
+                .filter(|(_, row)| meets(row, Axis::System) & meets(row, Axis::Application));
+            return timetable.changes(candidates.map(|(row, periods)| (row, *periods)));
+        }
         let History { rows, log, .. } = self.0;
         let mut commits =
             log[log.partition_point(|(time, _)| *time <= slides.start.system)..].iter().peekable();
         let mut changes = Vec::new();
-        for Slide { step, axis, to } in slides.iter() {
-            if axis == Axis::System {
-                while let Some((_, event)) = commits.next_if(|(time, _)| *time == to.system) {
-                    changes.extend(
-                        holds(rows[event.row() as usize].application, to.application)
-                            .then(|| event.at(step)),
-                    );
-                }
-                continue;
-            }
-            for (row, periods) in self.recorded_by(to) {
-                let enters = periods.application.from == to.application;
-                if (enters || periods.application.to == to.application)
-                    && holds(periods.system, to.system)
-                {
-                    changes.push(Change { step, row, enters });
-                }
+        for Slide { step, to, .. } in slides.iter() {
+            while let Some((_, event)) = commits.next_if(|(time, _)| *time == to.system) {
+                changes.extend(
+                    holds(rows[event.row() as usize].application, to.application)
+                        .then(|| event.at(step)),
+                );
             }
         }
         changes

@@ -1,9 +1,10 @@
 //! The rows whose application periods start and end at about the same times.
 
 use crate::build::order_by;
-use crate::packed::Packed;
+use crate::packed::{Packed, Position};
+use crate::staircase::Staircase;
 use crate::timeline::{Selection, Timeline};
-use crate::{Axis, Bounds, Endpoint, Leg, PerAxis, Period, Region, Runs, Tick};
+use crate::{Axis, Bounds, Endpoint, Leg, PerAxis, Period, Region, Runs, Span, Tick};
 
 #[derive(Debug)]
 pub(crate) struct Bucket {
@@ -86,14 +87,13 @@ impl Bucket {
         let (rows, spans) = (&mut found.rows[first..], &mut found.spans[first..]);
         for wall in leg.walls.iter().filter(|wall| !wall.clear.covers(self.extent[wall.endpoint])) {
             let times = self.column(wall.endpoint);
-            if wall.admits {
-                times.zip(positions, spans, |span, time| {
-                    span.enter = span.enter.max(wall.passes.step(time));
-                });
-            } else {
-                times.zip(positions, spans, |span, time| {
-                    span.exit = span.exit.min(wall.passes.step(time));
-                });
+            match &wall.passes {
+                &Staircase::Even(stairs) => {
+                    narrow(times, positions, spans, wall.admits, |time| stairs.step(time))
+                }
+                Staircase::Uneven(stairs) => {
+                    narrow(times, positions, spans, wall.admits, |time| stairs.step(time))
+                }
             }
         }
 
@@ -114,5 +114,21 @@ impl Bucket {
             + self.application_from.heap_bytes()
             + self.application_to.heap_bytes()
             + self.timeline.heap_bytes()
+    }
+}
+
+/// Shortens each span to begin or end at the step when a wall passes its row.
+#[inline(never)]
+fn narrow(
+    times: &Packed,
+    positions: &[Position],
+    spans: &mut [Span],
+    admits: bool,
+    step: impl Fn(Tick) -> u32,
+) {
+    if admits {
+        times.zip(positions, spans, |span, time| span.enter = span.enter.max(step(time)));
+    } else {
+        times.zip(positions, spans, |span, time| span.exit = span.exit.min(step(time)));
     }
 }

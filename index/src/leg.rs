@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::staircase::Staircase;
-use crate::{Axis, Bounds, Endpoint, Path, PerAxis, Region, Tick, Window};
+use crate::{Axis, AxisPath, Bounds, Endpoint, Path, PerAxis, Region, Tick, Window};
 
 /// The steps from `enter` up to, but not including, `exit`, counted from the start of a leg.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,9 +41,14 @@ pub(crate) struct Wall {
 
 impl Leg {
     pub(crate) fn new(path: &Path, steps: Range<u64>, windows: PerAxis<Vec<Window>>) -> Self {
-        let limits =
-            |axis: Axis, at: u32| path.axes[axis].limits(windows[axis].get(at as usize).copied());
-        let is_alive = |at: &u32| Axis::BOTH.iter().all(|&axis| limits(axis, *at).is_some());
+        let is_alive = |at: &u32| {
+            Axis::BOTH.iter().all(|&axis| match path.axes[axis] {
+                AxisPath::Sliding { closed, .. } => {
+                    !windows[axis][*at as usize].instants(closed).is_empty()
+                }
+                AxisPath::All | AxisPath::Current => true,
+            })
+        };
         // Calendar paces can empty a window and fill it again. A leg stops short of that, so that
         // each row still has one span.
         let asked = (steps.end - steps.start) as u32;
@@ -53,20 +58,44 @@ impl Leg {
 
         let (mut hull, mut core, mut walls) = (Region::EMPTY, Region::EMPTY, Vec::new());
         for axis in Axis::BOTH.into_iter().filter(|_| enter < exit) {
+            let alive = windows[axis].get(enter as usize..exit as usize).unwrap_or_default();
+            let limits = |window: Option<Window>| path.axes[axis].limits(window);
+            let (first, last) = (limits(alive.first().copied()), limits(alive.last().copied()));
+            // Each limit keeps its distance from one edge. Nudging the start shows which.
+            let nudged =
+                limits(alive.first().map(|window| Window { start: window.start - 1, ..*window }));
             for (side, endpoint) in Endpoint::of(axis).into_iter().enumerate() {
-                let bounds = |at| limits(axis, at).map_or(Bounds::EMPTY, |limits| limits[side]);
-                let (first, last) = (bounds(enter), bounds(exit - 1));
+                let (first, last, nudged) = (first[side], last[side], nudged[side]);
                 hull[endpoint] = first.hull(last);
                 core[endpoint] = first.intersect(last);
+                let stairs = |position: Tick, follows_start: bool| {
+                    let edge =
+                        |window: &Window| if follows_start { window.start } else { window.end };
+                    let distance = position - edge(&alive[0]);
+                    Staircase::new(
+                        enter,
+                        alive.iter().map(|window| edge(window) + distance).collect(),
+                    )
+                };
                 if first.min != last.min {
-                    let least = (enter..exit).map(|at| bounds(at).min);
-                    let clear = Bounds::at_least(core[endpoint].min);
-                    walls.push(Wall::new(endpoint, clear, last.min < first.min, enter, least));
+                    let (clear, admits) =
+                        (Bounds::at_least(core[endpoint].min), last.min < first.min);
+                    walls.push(Wall {
+                        endpoint,
+                        clear,
+                        admits,
+                        passes: stairs(first.min, nudged.min != first.min),
+                    });
                 }
                 if first.max != last.max {
-                    let beyond = (enter..exit).map(|at| bounds(at).max + 1);
-                    let clear = Bounds::at_most(core[endpoint].max);
-                    walls.push(Wall::new(endpoint, clear, last.max > first.max, enter, beyond));
+                    let (clear, admits) =
+                        (Bounds::at_most(core[endpoint].max), last.max > first.max);
+                    walls.push(Wall {
+                        endpoint,
+                        clear,
+                        admits,
+                        passes: stairs(first.max + 1, nudged.max != first.max),
+                    });
                 }
             }
         }
@@ -107,17 +136,5 @@ impl Leg {
         let windows = self.windows.system.len() + self.windows.application.len();
         let stairs = self.walls.len() * self.span().exit as usize;
         windows * size_of::<Window>() + stairs * (size_of::<Tick>() + size_of::<u32>())
-    }
-}
-
-impl Wall {
-    fn new(
-        endpoint: Endpoint,
-        clear: Bounds,
-        admits: bool,
-        first_step: u32,
-        positions: impl Iterator<Item = Tick>,
-    ) -> Self {
-        Self { endpoint, clear, admits, passes: Staircase::new(first_step, positions.collect()) }
     }
 }

@@ -1,38 +1,100 @@
-//! A bucket's column of ticks, in four bytes each where that loses nothing.
+//! A bucket's column of ticks, in four or six bytes each where that loses nothing.
 
 use crate::{Bounds, OPEN, Tick};
 
 /// A row's place in its bucket.
 pub(crate) type Position = u16;
 
-const OPEN_CODE: u32 = u32::MAX;
-
 #[derive(Debug)]
 pub(crate) enum Packed {
     Constant(Tick),
-    Narrow { scale: Scale, codes: Box<[u32]> },
+    Narrow(Coded<u32>),
+    /// Six bytes hold nine years of microseconds.
+    Medium(Coded<[u16; 3]>),
     Wide(Box<[Tick]>),
+}
+
+/// An unsigned integer, whose greatest value stands for an open end.
+pub(crate) trait Code: Copy {
+    const OPEN: u64 = u64::MAX >> (u64::BITS as usize - 8 * size_of::<Self>());
+
+    fn new(value: u64) -> Self;
+    fn get(self) -> u64;
+}
+
+impl Code for u32 {
+    fn new(value: u64) -> Self {
+        value as Self
+    }
+
+    #[inline]
+    fn get(self) -> u64 {
+        self.into()
+    }
+}
+
+impl Code for [u16; 3] {
+    fn new(value: u64) -> Self {
+        [0, 16, 32].map(|shift| (value >> shift) as u16)
+    }
+
+    #[inline]
+    fn get(self) -> u64 {
+        u64::from(self[0]) | u64::from(self[1]) << 16 | u64::from(self[2]) << 32
+    }
 }
 
 /// A code stands for `base + code * unit`. The unit lets nanosecond columns that hold whole
 /// seconds or days stay narrow.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Scale {
+#[derive(Debug)]
+pub(crate) struct Coded<C> {
     base: Tick,
     unit: u64,
+    codes: Box<[C]>,
 }
 
-impl Scale {
+impl<C: Code> Coded<C> {
+    /// `None` if the finite ticks, which lie from `base` to `height` above it, need wider codes.
+    fn new(ticks: &[Tick], base: Tick, height: u64) -> Option<Self> {
+        let mut unit = 1;
+        if height >= C::OPEN {
+            unit = height;
+            for tick in ticks.iter().filter(|&&tick| tick != OPEN) {
+                unit = greatest_common_divisor(tick.abs_diff(base), unit);
+                if height / unit >= C::OPEN {
+                    return None;
+                }
+            }
+        }
+        let encode = |&tick: &Tick| match tick {
+            OPEN => C::new(C::OPEN),
+            _ if unit == 1 => C::new(tick.abs_diff(base)),
+            _ => C::new(tick.abs_diff(base) / unit),
+        };
+        Some(Self { base, unit, codes: ticks.iter().map(encode).collect() })
+    }
+
     #[inline]
-    fn decode(self, code: u32) -> Tick {
-        let finite = self.base.wrapping_add_unsigned(u64::from(code).wrapping_mul(self.unit));
-        std::hint::select_unpredictable(code == OPEN_CODE, OPEN, finite)
+    fn reader(&self) -> impl Fn(usize) -> Tick {
+        let (base, unit, codes) = (self.base, self.unit, &*self.codes);
+        move |position| {
+            let code = codes[position].get();
+            let finite = base.wrapping_add_unsigned(code.wrapping_mul(unit));
+            std::hint::select_unpredictable(code == C::OPEN, OPEN, finite)
+        }
     }
 
     /// The least code that stands for `tick` or later, or one that no finite tick here has.
-    fn first_code_from(self, tick: Tick) -> u32 {
-        let offset = tick.max(self.base).abs_diff(self.base);
-        u32::try_from(offset.div_ceil(self.unit)).unwrap_or(OPEN_CODE)
+    fn first_code_from(&self, tick: Tick) -> u64 {
+        tick.max(self.base).abs_diff(self.base).div_ceil(self.unit).min(C::OPEN)
+    }
+
+    fn retain(&self, positions: &mut Vec<Position>, bounds: Bounds) {
+        let least = self.first_code_from(bounds.min);
+        let beyond =
+            bounds.max.checked_add(1).map_or(C::OPEN + 1, |next| self.first_code_from(next));
+        let (count, codes) = (beyond.saturating_sub(least), &*self.codes);
+        keep(positions, |at| codes[usize::from(at)].get().wrapping_sub(least) < count);
     }
 }
 
@@ -42,32 +104,22 @@ impl Packed {
         if extent.min == extent.max {
             return Self::Constant(extent.min);
         }
-        let finite = || ticks.iter().filter(|&&tick| tick != OPEN);
-        let height = finite().max().map_or(0, |max| max.abs_diff(extent.min));
-        let fits = |unit: u64| height / unit < u64::from(OPEN_CODE);
-        let mut unit = 1;
-        if !fits(unit) {
-            unit = height;
-            for tick in finite() {
-                unit = greatest_common_divisor(tick.abs_diff(extent.min), unit);
-                if !fits(unit) {
-                    return Self::Wide(ticks.into());
-                }
-            }
-        }
-        let encode = |&tick: &Tick| match tick {
-            OPEN => OPEN_CODE,
-            _ if unit == 1 => tick.abs_diff(extent.min) as u32,
-            _ => (tick.abs_diff(extent.min) / unit) as u32,
-        };
-        let codes = ticks.iter().map(encode).collect();
-        Self::Narrow { scale: Scale { base: extent.min, unit }, codes }
+        let height = ticks
+            .iter()
+            .filter(|&&tick| tick != OPEN)
+            .max()
+            .map_or(0, |max| max.abs_diff(extent.min));
+        Coded::new(ticks, extent.min, height)
+            .map(Self::Narrow)
+            .or_else(|| Coded::new(ticks, extent.min, height).map(Self::Medium))
+            .unwrap_or_else(|| Self::Wide(ticks.into()))
     }
 
     pub fn get(&self, position: usize) -> Tick {
         match self {
             Self::Constant(tick) => *tick,
-            Self::Narrow { scale, codes } => scale.decode(codes[position]),
+            Self::Narrow(coded) => coded.reader()(position),
+            Self::Medium(coded) => coded.reader()(position),
             Self::Wide(ticks) => ticks[position],
         }
     }
@@ -75,13 +127,20 @@ impl Packed {
     /// Calls `update` with each target and the tick at its position.
     #[inline]
     pub fn zip<T>(&self, positions: &[Position], targets: &mut [T], update: impl Fn(&mut T, Tick)) {
-        let pairs = targets.iter_mut().zip(positions.iter().map(|&at| usize::from(at)));
+        macro_rules! update_from {
+            ($read:expr) => {{
+                let read = $read;
+                targets
+                    .iter_mut()
+                    .zip(positions)
+                    .for_each(|(target, &at)| update(target, read(usize::from(at))));
+            }};
+        }
         match self {
-            Self::Constant(tick) => pairs.for_each(|(target, _)| update(target, *tick)),
-            Self::Narrow { scale, codes } => {
-                pairs.for_each(|(target, at)| update(target, scale.decode(codes[at])));
-            }
-            Self::Wide(ticks) => pairs.for_each(|(target, at)| update(target, ticks[at])),
+            Self::Constant(tick) => update_from!(|_| *tick),
+            Self::Narrow(coded) => update_from!(coded.reader()),
+            Self::Medium(coded) => update_from!(coded.reader()),
+            Self::Wide(ticks) => update_from!(|at: usize| ticks[at]),
         }
     }
 
@@ -90,15 +149,8 @@ impl Packed {
         match self {
             Self::Constant(tick) if bounds.contains(*tick) => {}
             Self::Constant(_) => positions.clear(),
-            Self::Narrow { scale, codes } => {
-                let least = scale.first_code_from(bounds.min);
-                let beyond = match bounds.max {
-                    OPEN => u64::from(OPEN_CODE) + 1,
-                    max => scale.first_code_from(max + 1).into(),
-                };
-                let count = beyond.saturating_sub(least.into());
-                keep(positions, |at| u64::from(codes[usize::from(at)].wrapping_sub(least)) < count);
-            }
+            Self::Narrow(coded) => coded.retain(positions, bounds),
+            Self::Medium(coded) => coded.retain(positions, bounds),
             Self::Wide(ticks) => keep(positions, |at| bounds.contains(ticks[usize::from(at)])),
         }
     }
@@ -106,7 +158,8 @@ impl Packed {
     pub fn heap_bytes(&self) -> usize {
         match self {
             Self::Constant(_) => 0,
-            Self::Narrow { codes, .. } => size_of_val(&**codes),
+            Self::Narrow(coded) => size_of_val(&*coded.codes),
+            Self::Medium(coded) => size_of_val(&*coded.codes),
             Self::Wide(ticks) => size_of_val(&**ticks),
         }
     }

@@ -13,10 +13,8 @@ pub trait Track: Debug + Send + Sync {
     /// The window after `slides` slides, or `None` once an edge has left the axis.
     fn window(&self, slides: u64) -> Option<Window>;
 
-    /// The windows for a range of slides, up to the first that has left the axis.
-    fn windows(&self, slides: Range<u64>) -> Vec<Window> {
-        slides.map_while(|made| self.window(made)).collect()
-    }
+    /// The windows for a range of slides, none of which has left the axis.
+    fn windows(&self, slides: Range<u64>) -> Vec<Window>;
 }
 
 /// A track whose edges move a fixed number of ticks at each slide.
@@ -43,6 +41,19 @@ impl Track for EvenTrack {
         };
         Some(Window { start: edge(0, self.start_slide)?, end: edge(self.range, self.end_slide)? })
     }
+
+    fn windows(&self, slides: Range<u64>) -> Vec<Window> {
+        let Some(first) = self.window(slides.start) else { return Vec::new() };
+        // Every edge fits a tick, so arithmetic that wraps on the way still arrives there.
+        let edge = |first: Tick, slide: i128, made: u64| {
+            first.wrapping_add((slide as Tick).wrapping_mul(made as Tick))
+        };
+        let window = |made| Window {
+            start: edge(first.start, self.start_slide, made),
+            end: edge(first.end, self.end_slide, made),
+        };
+        (0..slides.end - slides.start).map(window).collect()
+    }
 }
 
 /// What a path asks of one axis.
@@ -64,18 +75,17 @@ pub enum AxisPath {
 }
 
 impl AxisPath {
-    /// What a period's start and end must satisfy at `window`, or `None` if that is empty.
-    pub(crate) fn limits(&self, window: Option<Window>) -> Option<[Bounds; 2]> {
-        match self {
-            Self::All => Some([Bounds::ALL; 2]),
-            Self::Current => Some([Bounds::ALL, Bounds::exactly(OPEN)]),
-            Self::Sliding { closed, matches, .. } => {
-                let instants = Some(window?.instants(*closed)).filter(|i| !i.is_empty())?;
-                Some(matches.iter().fold([Bounds::ALL; 2], |[from, to], test| {
-                    let limits = test.limits(instants);
+    /// What a period's start and end must satisfy at `window`, which is not empty.
+    pub(crate) fn limits(&self, window: Option<Window>) -> [Bounds; 2] {
+        match (self, window) {
+            (Self::Current, _) => [Bounds::ALL, Bounds::exactly(OPEN)],
+            (Self::Sliding { closed, matches, .. }, Some(window)) => {
+                matches.iter().fold([Bounds::ALL; 2], |[from, to], test| {
+                    let limits = test.limits(window.instants(*closed));
                     [from.intersect(limits[0]), to.intersect(limits[1])]
-                }))
+                })
             }
+            _ => [Bounds::ALL; 2],
         }
     }
 }
@@ -125,10 +135,16 @@ impl Path {
         let AxisPath::Sliding { track, .. } = &self.axes[axis] else { return Vec::new() };
         let first = self.slides_at(axis, steps.start);
         let windows = track.windows(first..self.slides_at(axis, steps.end - 1) + 1);
-        if self.ratio.is_none() {
-            return windows;
-        }
-        steps.map(|step| windows[(self.slides_at(axis, step) - first) as usize]).collect()
+        let Some(ratio) = self.ratio else { return windows };
+        let round = u64::from(ratio.system) + u64::from(ratio.application);
+        let (mut turn, mut made) = (steps.start % round, 0);
+        let next = |_| {
+            let window = windows[made];
+            made += usize::from((turn < u64::from(ratio.system)) == (axis == Axis::System));
+            turn = if turn + 1 == round { 0 } else { turn + 1 };
+            window
+        };
+        steps.map(next).collect()
     }
 }
 

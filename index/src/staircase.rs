@@ -7,53 +7,74 @@ use crate::Tick;
 /// An edge at `p` lies between the ticks `p - 1` and `p`. A time that it had passed before its
 /// first step maps to that step, and one that it never passes maps to the step after its last.
 #[derive(Debug)]
-pub(crate) struct Staircase {
-    /// Times are clamped to `floor..=ceiling`, and then taken relative to `floor`.
+pub(crate) enum Staircase {
+    Even(EvenStairs),
+    Uneven(UnevenStairs),
+}
+
+/// Guesses how many of some rising positions are at or below a time, as if they were evenly spaced.
+#[derive(Clone, Copy, Debug)]
+struct Ramp {
+    /// The tick below the first position.
     floor: Tick,
+    /// The last position.
     ceiling: Tick,
-    /// The greatest relative time on each stair.
-    tops: Vec<u64>,
-    /// The answer on each stair.
-    steps: Vec<u32>,
-    /// Stairs to a tick, in units of 2^-63.
+    /// Positions to a tick, in units of 2^-63.
     slope: u64,
-    /// Added before scaling, since the bottom stair is one tick high and the rest are a slide high.
+    /// Added before scaling, since the first position is one tick above the floor, not a whole gap.
     lift: u64,
 }
 
-impl Staircase {
-    /// `positions` rises or falls, is not constant, and stays above the least tick.
-    pub fn new(first_step: u32, mut positions: Vec<Tick>) -> Self {
-        let count = positions.len() as u32;
-        let falling = positions.last() < positions.first();
-        if falling {
-            positions.reverse();
-        }
-        let (floor, ceiling) = (positions[0] - 1, positions[positions.len() - 1]);
-        let step = |below: u32| first_step + if falling { count - below } else { below };
-
-        let mut tops = Vec::with_capacity(positions.len() + 1);
-        let mut steps = Vec::with_capacity(positions.len() + 1);
-        for (below, position) in positions.into_iter().enumerate() {
-            let top = position.abs_diff(floor) - 1;
-            if tops.last() != Some(&top) {
-                tops.push(top);
-                steps.push(step(below as u32));
-            }
-        }
-        let (gaps, height) = (tops.len() as u64 - 1, ceiling.abs_diff(floor) - 1);
-        tops.push(u64::MAX);
-        steps.push(step(count));
+impl Ramp {
+    fn new(first: Tick, last: Tick, gaps: u64) -> Self {
+        let height = last.abs_diff(first);
         let slope = (u128::from(gaps) << 63).div_ceil(u128::from(height)) as u64;
-        Self { floor, ceiling, tops, steps, slope, lift: height / gaps - 1 }
+        Self { floor: first - 1, ceiling: last, slope, lift: height / gaps - 1 }
     }
 
-    /// Evenly spaced positions make the guess exact. Calendar slides make it nearly so.
+    #[inline]
+    fn above_floor(self, time: Tick) -> u64 {
+        time.max(self.floor).min(self.ceiling).wrapping_sub(self.floor) as u64
+    }
+
+    #[inline]
+    fn guess(self, above_floor: u64) -> u64 {
+        ((u128::from(above_floor.wrapping_add(self.lift)) * u128::from(self.slope)) >> 63) as u64
+    }
+}
+
+/// An edge that moves the same distance at every step, for which the guess is the answer.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct EvenStairs {
+    ramp: Ramp,
+    /// The answer below every position, and all ones if answers fall from there.
+    bottom: u32,
+    falling: u32,
+}
+
+impl EvenStairs {
+    #[inline]
+    pub fn step(self, time: Tick) -> u32 {
+        let passed = self.ramp.guess(self.ramp.above_floor(time)) as u32;
+        self.bottom.wrapping_add(passed ^ self.falling)
+    }
+}
+
+/// An edge that waits its turn or follows the calendar. The guess is checked, and is mostly right.
+#[derive(Debug)]
+pub(crate) struct UnevenStairs {
+    ramp: Ramp,
+    /// The greatest time on each stair, above the floor.
+    tops: Vec<u64>,
+    /// The answer on each stair.
+    steps: Vec<u32>,
+}
+
+impl UnevenStairs {
     #[inline]
     pub fn step(&self, time: Tick) -> u32 {
-        let time = time.max(self.floor).min(self.ceiling).wrapping_sub(self.floor) as u64;
-        let guess = (u128::from(time.wrapping_add(self.lift)) * u128::from(self.slope)) >> 63;
-        let guess = (guess as usize).min(self.tops.len() - 1);
+        let time = self.ramp.above_floor(time);
+        let guess = (self.ramp.guess(time) as usize).min(self.tops.len() - 1);
         let above_previous = (guess == 0) | (self.tops[guess.saturating_sub(1)] < time);
         if above_previous & (time <= self.tops[guess]) {
             self.steps[guess]
@@ -68,9 +89,68 @@ impl Staircase {
     }
 }
 
+impl Staircase {
+    /// `positions` rises or falls, is not constant, and stays above the least tick.
+    pub fn new(first_step: u32, mut positions: Vec<Tick>) -> Self {
+        let count = positions.len() as u32;
+        let falling = positions.last() < positions.first();
+        if falling {
+            positions.reverse();
+        }
+        let (first, last) = (positions[0], positions[positions.len() - 1]);
+        let step = |below: u32| first_step + if falling { count - below } else { below };
+
+        let gap = positions[1].abs_diff(first);
+        // Beyond this, rounding the slope could put a time on the wrong stair.
+        let is_exact = gap
+            .checked_pow(2)
+            .and_then(|square| square.checked_mul(u64::from(count) + 1))
+            .is_some_and(|n| n < 1 << 63);
+        if is_exact && positions.windows(2).all(|pair| pair[1].abs_diff(pair[0]) == gap) {
+            let ramp = Ramp::new(first, last, u64::from(count) - 1);
+            let (bottom, falling) = if falling { (step(0) + 1, u32::MAX) } else { (step(0), 0) };
+            return Self::Even(EvenStairs { ramp, bottom, falling });
+        }
+
+        let mut tops = Vec::with_capacity(positions.len() + 1);
+        let mut steps = Vec::with_capacity(positions.len() + 1);
+        for (below, position) in (0..).zip(positions) {
+            let top = position.abs_diff(first);
+            if tops.last() != Some(&top) {
+                tops.push(top);
+                steps.push(step(below));
+            }
+        }
+        let ramp = Ramp::new(first, last, tops.len() as u64 - 1);
+        tops.push(u64::MAX);
+        steps.push(step(count));
+        Self::Uneven(UnevenStairs { ramp, tops, steps })
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    impl Staircase {
+        fn step(&self, time: Tick) -> u32 {
+            match self {
+                Self::Even(stairs) => stairs.step(time),
+                Self::Uneven(stairs) => stairs.step(time),
+            }
+        }
+    }
+
+    #[test]
+    fn is_right_on_both_sides_of_every_position_however_wide_the_gaps() {
+        for gap in (1..50).map(|bits| (1 << bits) - 1) {
+            let positions: Vec<Tick> = (-500..500).map(|stair| stair * gap).collect();
+            let stairs = Staircase::new(0, positions.clone());
+            for (below, position) in (0..).zip(positions) {
+                assert_eq!([stairs.step(position - 1), stairs.step(position)], [below, below + 1]);
+            }
+        }
+    }
 
     #[test]
     fn agrees_with_counting_the_positions_passed() {

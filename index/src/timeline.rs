@@ -235,7 +235,6 @@ fn bitmap(sorted: &[Position]) -> RoaringBitmap {
     for &at in sorted {
         bytes[usize::from(at) / 8] |= 1 << (at % 8);
     }
-    let mut bitmap = RoaringBitmap::from_lsb0_bytes(0, &bytes);
-    bitmap.optimize();
-    bitmap
+    // Run containers would save little here, and are several times slower to read.
+    RoaringBitmap::from_lsb0_bytes(0, &bytes)
 }

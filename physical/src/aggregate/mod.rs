@@ -17,6 +17,7 @@
 mod call;
 mod grouping;
 mod kernels;
+mod pages;
 mod reader;
 mod totals;
 

@@ -1,14 +1,15 @@
 //! Computes a leg's segments, and reads them out step by step.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, UInt32Array};
-use arrow::compute::take;
+use arrow::array::ArrayRef;
 use datafusion::common::{Result, internal_datafusion_err};
 
 use super::Aggregation;
 use super::grouping::{Grouped, Piece, Segments, Turn, group};
 use super::kernels::own_bytes;
+use super::pages::{Edit, Pages, Source};
 use super::totals::{Results, Totals};
 use crate::projection::evaluate_all;
 use crate::window::{Cover, StepReader, Sweep};
@@ -24,10 +25,15 @@ pub(crate) struct AggregateReader {
     current: Vec<Turn>,
     /// Where each group is in `current`, when segments are sparse.
     places: Vec<u32>,
+    pages: Pages,
 }
 
 impl AggregateReader {
-    pub async fn new(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Result<Self> {
+    pub async fn new(
+        sweep: &Sweep,
+        aggregation: &Arc<Aggregation>,
+        batch_size: usize,
+    ) -> Result<Self> {
         let (keys, segments, shares) = if aggregation.groups.is_empty() {
             let segments = Segments::Dense { groups: 1, steps: sweep.leg.span().exit };
             let start = || Totals::new(aggregation, segments.count(), &sweep.memory);
@@ -58,15 +64,22 @@ impl AggregateReader {
         let results = shares.try_fold(first, Totals::merge)?.finish()?;
         let values: usize = results.values.iter().map(own_bytes).sum();
         sweep.memory.try_grow(values + size_of_val(results.rows.as_slice()))?;
-        let places = vec![ABSENT; keys.first().map_or(0, |key| key.len())];
         Ok(Self {
             aggregation: Arc::clone(aggregation),
+            places: vec![ABSENT; keys.first().map_or(0, |key| key.len())],
             keys,
             segments,
             results,
             current: Vec::new(),
-            places,
+            pages: Pages::new(batch_size),
         })
+    }
+
+    fn source(&self, column: usize) -> Source<'_> {
+        match self.keys.get(column) {
+            Some(key) => Source::ByGroup(key),
+            None => Source::BySegment(&self.results.values[column - self.keys.len()]),
+        }
     }
 }
 
@@ -89,14 +102,19 @@ impl StepReader for AggregateReader {
                         (ABSENT, false) => {}
                         (ABSENT, true) => {
                             *place = self.current.len() as u32;
+                            self.pages.mark(self.current.len(), Edit::Group);
                             self.current.push(*turn);
                         }
-                        (place, true) => self.current[place as usize] = *turn,
+                        (place, true) => {
+                            self.current[place as usize] = *turn;
+                            self.pages.mark(place as usize, Edit::Segment);
+                        }
                         (vacated, false) => {
                             *place = ABSENT;
                             self.current.swap_remove(vacated as usize);
                             if let Some(moved) = self.current.get(vacated as usize) {
                                 self.places[moved.group as usize] = vacated;
+                                self.pages.mark(vacated as usize, Edit::Group);
                             }
                         }
                     }
@@ -111,14 +129,21 @@ impl StepReader for AggregateReader {
     }
 
     fn columns(&self, turns: &[Turn]) -> Result<Vec<ArrayRef>> {
-        let groups = UInt32Array::from(turns.iter().map(|turn| turn.group).collect::<Vec<_>>());
-        let segments = UInt32Array::from(turns.iter().map(|turn| turn.segment).collect::<Vec<_>>());
-        let values = self.aggregation.values.batch(turns.len(), |column| {
-            Ok(match self.keys.get(column) {
-                Some(key) => take(key, &groups, None)?,
-                None => take(&self.results.values[column - self.keys.len()], &segments, None)?,
-            })
-        })?;
+        let values =
+            self.aggregation.values.batch(turns.len(), |column| self.source(column).take(turns))?;
         evaluate_all(&self.aggregation.results, &values)
+    }
+
+    fn page(&mut self, number: usize, items: Range<usize>) -> Result<Vec<ArrayRef>> {
+        if matches!(self.segments, Segments::Dense { .. }) {
+            return self.columns(&self.current[items]);
+        }
+        let mut pages = std::mem::take(&mut self.pages);
+        let values =
+            pages.refresh(number, &self.current[items], &self.aggregation.values, |column| {
+                self.source(column)
+            });
+        self.pages = pages;
+        evaluate_all(&self.aggregation.results, &values?)
     }
 }

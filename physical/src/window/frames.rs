@@ -18,6 +18,12 @@ pub(crate) trait StepReader: Send {
 
     /// The values of rows of this and earlier steps.
     fn columns(&self, items: &[Self::Item]) -> Result<Vec<ArrayRef>>;
+
+    /// The same for the `number`th batch of a step that fills a batch at least. A reader may keep
+    /// such pages from step to step.
+    fn page(&mut self, _number: usize, items: Range<usize>) -> Result<Vec<ArrayRef>> {
+        self.columns(&self.items()[items])
+    }
 }
 
 /// Some consecutive rows that belong to one step.
@@ -69,9 +75,14 @@ impl<R: StepReader> Frames for Framer<R> {
             if self.items.len() + rows > self.batch_size {
                 break;
             }
-            self.items.extend_from_slice(&self.reader.items()[self.unread.start..][..rows]);
-            self.unread.start += rows;
+            let items = self.unread.start..self.unread.start + rows;
+            self.unread.start = items.end;
             steps.push(StepRows { step: self.unvisited.start - 1, rows });
+            if self.unread.end >= self.batch_size {
+                let columns = self.reader.page(items.start / self.batch_size, items)?;
+                return Ok(Some(Frame { steps, rows, columns }));
+            }
+            self.items.extend_from_slice(&self.reader.items()[items]);
         }
         if steps.is_empty() {
             return Ok(None);

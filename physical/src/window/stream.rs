@@ -160,9 +160,11 @@ impl WindowStream {
                 steps,
                 batch_size,
             ),
-            Reader::Aggregates(aggregation) => {
-                Framer::boxed(AggregateReader::new(&sweep, aggregation).await?, steps, batch_size)
-            }
+            Reader::Aggregates(aggregation) => Framer::boxed(
+                AggregateReader::new(&sweep, aggregation, batch_size).await?,
+                steps,
+                batch_size,
+            ),
         };
         self.metrics.peak_memory.set_max(sweep.memory.size());
         Ok(OpenLeg { sweep, frames })
