@@ -1,5 +1,6 @@
 //! The three engines, each holding `orders` in memory.
 
+use std::cell::RefCell;
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
@@ -28,7 +29,7 @@ pub struct Timed {
 
 pub enum Engine {
     DataFusion(SessionContext),
-    DuckDb(DuckDb),
+    DuckDb(RefCell<DuckDb>),
 }
 
 pub fn cores() -> usize {
@@ -80,7 +81,7 @@ impl Engine {
         if started.is_err() {
             eprintln!("DuckDB is left out: it needs python3, and `pip install duckdb`.");
         }
-        Ok(started.ok().map(Self::DuckDb))
+        Ok(started.ok().map(|duckdb| Self::DuckDb(duckdb.into())))
     }
 
     pub fn name(&self) -> &'static str {
@@ -91,10 +92,10 @@ impl Engine {
     }
 
     /// Times the whole statement, planning included.
-    pub async fn run(&mut self, sql: &str) -> Result<Timed> {
+    pub async fn run(&self, sql: &str) -> Result<Timed> {
         let ctx = match self {
             Self::DataFusion(ctx) => ctx,
-            Self::DuckDb(duckdb) => return duckdb.run(sql),
+            Self::DuckDb(duckdb) => return duckdb.borrow_mut().run(sql),
         };
         let started = Instant::now();
         let batches = ctx.sql(sql).await?.collect().await?;
@@ -109,7 +110,7 @@ impl Engine {
 
     /// The median of up to 21 runs after a warm-up, and of 5 at least. A statement that takes
     /// seconds is run once.
-    pub async fn measure(&mut self, sql: &str) -> Result<Timed> {
+    pub async fn measure(&self, sql: &str) -> Result<Timed> {
         let first = self.run(sql).await?;
         if first.time > Duration::from_secs(2) {
             return Ok(first);
@@ -122,6 +123,19 @@ impl Engine {
         }
         Ok(Timed { time: median(times), ..first })
     }
+}
+
+/// The median times of two statements that must agree. They take turns, so that a slow moment of
+/// the machine's hits both: that matters when they are close.
+pub async fn duel(first: &Engine, second: &Engine, sql: [&str; 2]) -> Result<[Duration; 2]> {
+    let mut times = [Vec::new(), Vec::new()];
+    for _ in 0..31 {
+        let (a, b) = (first.run(sql[0]).await?, second.run(sql[1]).await?);
+        check(sql[0], &a.answer, &b.answer)?;
+        times[0].push(a.time);
+        times[1].push(b.time);
+    }
+    Ok(times.map(median))
 }
 
 /// Fails unless the answers have the same rows. Integers must be equal, and floats nearly so.

@@ -1,14 +1,14 @@
 //! A plain `WHERE` on our table, against the same on a `MemTable`.
 
 use crate::Result;
-use crate::engines::{Engine, check, cores, orders_builder};
-use crate::report::{Figure, Report, median};
+use crate::engines::{Engine, cores, duel, orders_builder};
+use crate::report::{Figure, Report};
 use crate::workload::Workload;
 
 pub async fn run(rows: usize, report: &mut Report) -> Result<()> {
     let batches: Vec<_> = Workload::usual(rows).batches().collect();
-    let mut stock = Engine::stock(&batches)?;
-    let mut ours =
+    let stock = Engine::stock(&batches)?;
+    let ours =
         Engine::ours(orders_builder(&batches[0]).key(["orderkey"]).build(batches)?, cores())?;
 
     let at = |percent: usize| rows * percent / 100;
@@ -31,18 +31,11 @@ pub async fn run(rows: usize, report: &mut Report) -> Result<()> {
     ];
     for (measure, filter) in filters {
         let sql = format!("SELECT count(*), sum(cents) FROM orders WHERE {filter}");
-        // The two are often close, so they take turns, and a slow moment of the machine's hits both.
-        let (mut own_times, mut plain_times) = (Vec::new(), Vec::new());
-        for _ in 0..21 {
-            let (own, plain) = (ours.run(&sql).await?, stock.run(&sql).await?);
-            check(&sql, &own.answer, &plain.answer)?;
-            own_times.push(own.time);
-            plain_times.push(plain.time);
-        }
+        let [own, plain] = duel(&ours, &stock, [&sql, &sql]).await?;
         report.compare(
             measure,
-            &Figure::time("ours", median(own_times)),
-            vec![Figure::time("`MemTable`", median(plain_times))],
+            &Figure::time("ours", own),
+            vec![Figure::time("`MemTable`", plain)],
         );
     }
     Ok(())

@@ -32,7 +32,7 @@ fn create_ours(path: &str) -> String {
 async fn time_load(who: &str, statements: &[String]) -> Result<(Figure, crate::engines::Answer)> {
     let (mut times, mut summary) = (Vec::new(), Vec::new());
     for _ in 0..5 {
-        let mut engine = Engine::DataFusion(context()?);
+        let engine = Engine::DataFusion(context()?);
         let started = Instant::now();
         for statement in statements {
             engine.run(statement).await?;

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use crate::Result;
-use crate::engines::{Engine, check, orders_builder};
+use crate::engines::{Engine, check, duel, orders_builder};
 use crate::peer_sql::Form;
 use crate::report::{Figure, Report};
 use crate::windows::{COUNT_AND_SUM, basic_queries};
@@ -12,15 +12,14 @@ use crate::workload::Workload;
 pub async fn cores(rows: usize, report: &mut Report) -> Result<()> {
     let batches: Vec<_> = Workload::usual(rows).batches().collect();
     let table = orders_builder(&batches[0]).build(batches)?;
-    let (mut one, mut two) = (Engine::ours(table.clone(), 1)?, Engine::ours(table, 2)?);
+    let (one, two) = (Engine::ours(table.clone(), 1)?, Engine::ours(table, 2)?);
     for (measure, query) in basic_queries(rows) {
         let sql = query.ours(COUNT_AND_SUM, None);
-        let (slow, fast) = (one.measure(&sql).await?, two.measure(&sql).await?);
-        check(&sql, &fast.answer, &slow.answer)?;
+        let [slow, fast] = duel(&one, &two, [&sql, &sql]).await?;
         report.compare(
             &format!("{measure}, on two cores"),
-            &Figure::time("ours", fast.time),
-            vec![Figure::time("one core", slow.time)],
+            &Figure::time("ours", fast),
+            vec![Figure::time("one core", slow)],
         );
     }
     Ok(())
@@ -35,7 +34,7 @@ async fn times_at(rows: usize) -> Result<Vec<Figure>> {
     let started = Instant::now();
     let table = orders_builder(&batches[0]).build(batches)?;
     let mut times = vec![Figure::time(&who, started.elapsed())];
-    let mut engine = Engine::ours(table, crate::engines::cores())?;
+    let engine = Engine::ours(table, crate::engines::cores())?;
     for (_, query) in basic_queries(rows) {
         let timed = engine.measure(&query.ours(COUNT_AND_SUM, None)).await?;
         let sweep = query.sweep(&engine, Form::GroupingSets, "cents");

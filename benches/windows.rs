@@ -1,7 +1,7 @@
 //! Our window functions against hand-written SQL.
 
 use crate::Result;
-use crate::engines::{Engine, check, cores, orders_builder};
+use crate::engines::{Engine, check, cores, duel, orders_builder};
 use crate::peer_sql::{Form, Motion, Query};
 use crate::report::{Figure, Report};
 use crate::workload::{Shape, Workload};
@@ -39,10 +39,10 @@ impl Contest {
         })
     }
 
-    async fn run(&mut self, ours: &str, forms: impl Fn(&Engine) -> Vec<String>) -> Result<Outcome> {
+    async fn run(&self, ours: &str, forms: impl Fn(&Engine) -> Vec<String>) -> Result<Outcome> {
         let own = self.ours.measure(ours).await?;
         let mut peers = Vec::new();
-        for peer in &mut self.peers {
+        for peer in &self.peers {
             let mut times = Vec::new();
             for sql in forms(peer) {
                 let timed = peer.measure(&sql).await?;
@@ -54,7 +54,7 @@ impl Contest {
         Ok(Outcome { ours: Figure::time("ours", own.time), peers })
     }
 
-    async fn sweep(&mut self, query: Query, value: &str) -> Result<Outcome> {
+    async fn sweep(&self, query: Query, value: &str) -> Result<Outcome> {
         let ours = query.ours(&format!("count(*) AS n, sum({value}) AS total"), None);
         self.run(&ours, |peer| Form::BOTH.map(|form| query.sweep(peer, form, value)).to_vec()).await
     }
@@ -62,7 +62,7 @@ impl Contest {
     /// For results too large to hand back: every engine sums them up, and only that is timed. A
     /// second summary, which changes if a value is in the wrong row, is compared once.
     async fn run_large(
-        &mut self,
+        &self,
         ours: &str,
         key: &str,
         forms: impl Fn(&Engine) -> Vec<String>,
@@ -73,12 +73,14 @@ impl Contest {
             )
         };
         let own = self.ours.run(&placed(ours)).await?;
-        for peer in &mut self.peers {
+        for peer in &self.peers {
             let sql = placed(&forms(peer)[0]);
             check(&sql, &own.answer, &peer.run(&sql).await?.answer)?;
         }
         let summed = |sql: &str| {
-            format!("SELECT count(*), sum(step), sum({key}), sum(n), sum(total) FROM ({sql}) q")
+            format!(
+                "SELECT count(*), sum(step), sum({key}) AS keys, sum(n), sum(total) FROM ({sql}) q"
+            )
         };
         self.run(&summed(ours), |peer| forms(peer).iter().map(|sql| summed(sql)).collect()).await
     }
@@ -95,7 +97,7 @@ impl Outcome {
 }
 
 pub async fn sweeps(rows: usize, report: &mut Report) -> Result<()> {
-    let mut contest = Contest::new(Workload::usual(rows))?;
+    let contest = Contest::new(Workload::usual(rows))?;
     let both =
         ("Short slides, both at 1:4", Query { motion: Motion::Both, ..Query::short("sys", rows) });
     for (measure, query) in basic_queries(rows).into_iter().chain([both]) {
@@ -105,7 +107,7 @@ pub async fn sweeps(rows: usize, report: &mut Report) -> Result<()> {
 }
 
 pub async fn joins(rows: usize, report: &mut Report) -> Result<()> {
-    let mut contest = Contest::new(Workload::usual(rows))?;
+    let contest = Contest::new(Workload::usual(rows))?;
     for (measure, query) in basic_queries(rows) {
         // A join has no row for an empty window.
         let ours = format!("{} WHERE n > 0", query.ours(COUNT_AND_SUM, None));
@@ -115,7 +117,7 @@ pub async fn joins(rows: usize, report: &mut Report) -> Result<()> {
 }
 
 pub async fn aggregates(rows: usize, report: &mut Report) -> Result<()> {
-    let mut contest = Contest::new(Workload::usual(rows))?;
+    let contest = Contest::new(Workload::usual(rows))?;
     for (speed, query) in
         [("short", Query::short("sys", rows)), ("long", Query::long("sys", rows, 1000))]
     {
@@ -147,18 +149,17 @@ pub async fn aggregates(rows: usize, report: &mut Report) -> Result<()> {
             .await?
             .chart(&format!("`count(DISTINCT)`, {speed} slides"), report);
 
-        let direct = contest.ours.measure(&query.ours(COUNT_AND_SUM, None)).await?;
         let sql = format!(
             "SELECT step, {COUNT_AND_SUM} FROM window_rows({}) GROUP BY step",
             query.arguments()
         );
-        let rewritten = contest.ours.measure(&sql).await?;
-        check(&sql, &rewritten.answer, &direct.answer)?;
+        let [rewritten, direct] =
+            duel(&contest.ours, &contest.ours, [&sql, &query.ours(COUNT_AND_SUM, None)]).await?;
         let measure = format!("`window_rows` with `GROUP BY step`, {speed} slides");
         report.compare(
             &measure,
-            &Figure::time("ours", rewritten.time),
-            vec![Figure::time("`window_aggregate`", direct.time)],
+            &Figure::time("ours", rewritten),
+            vec![Figure::time("`window_aggregate`", direct)],
         );
     }
 
@@ -170,7 +171,7 @@ pub async fn aggregates(rows: usize, report: &mut Report) -> Result<()> {
         .chart("A million steps", report);
     drop(contest);
 
-    let mut contest = Contest::new(Workload { rows, shape: Shape::Timestamps })?;
+    let contest = Contest::new(Workload { rows, shape: Shape::Timestamps })?;
     let query = Query { motion: Motion::Daily, ..Query::short("sys", rows) };
     contest.sweep(query, "cents").await?.chart("Timestamps, daily slides", report);
     Ok(())
@@ -183,7 +184,7 @@ pub async fn skew(rows: usize, report: &mut Report) -> Result<()> {
         ("Application follows system", Shape::Correlated),
     ];
     for (name, shape) in shapes {
-        let mut contest = Contest::new(Workload { rows, shape })?;
+        let contest = Contest::new(Workload { rows, shape })?;
         for (measure, query) in basic_queries(rows) {
             contest
                 .sweep(query, "cents")

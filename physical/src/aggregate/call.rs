@@ -126,6 +126,10 @@ impl AggregateCall {
             }
             Method::Recompute => kernels::recompute(Arc::clone(&self.function)),
         };
-        Ok(if self.needs_distinct_values() { kernels::distinct(kernel) } else { kernel })
+        if self.needs_distinct_values() {
+            kernels::distinct(kernel, &self.input_types[0])
+        } else {
+            Ok(kernel)
+        }
     }
 }

@@ -1,7 +1,5 @@
 //! Keeps the batches of a step with many groups, since the next step changes few of their rows.
 
-use std::sync::Arc;
-
 use arrow::array::{Array, ArrayData, ArrayRef, RecordBatch, UInt32Array, make_array};
 use arrow::buffer::MutableBuffer;
 use arrow::compute::take;
@@ -33,24 +31,29 @@ impl<'a> Source<'a> {
         Ok(take(self.values(), &indices, None)?)
     }
 
-    /// A copy of `old` with new values in the `stale` rows, which is quicker than taking them all.
-    fn patch(self, old: &ArrayRef, turns: &[Turn], stale: &[u32]) -> Result<ArrayRef> {
+    /// `old` with new values in the `stale` rows. The caller has mostly let go of it by now, and
+    /// then it is not even copied.
+    fn patch(self, old: ArrayRef, turns: &[Turn], stale: &[u32]) -> Result<ArrayRef> {
         let stale = stale.iter().filter_map(|&row| Some((row as usize, *turns.get(row as usize)?)));
         let (rows, new_turns): (Vec<_>, Vec<_>) = stale.unzip();
-        let new = self.take(&new_turns)?;
+        let new = self.take(&new_turns)?.to_data();
         let width =
             old.data_type().primitive_width().filter(|_| old.null_count() + new.null_count() == 0);
         let Some(width) = width else { return self.take(turns) };
 
-        let (old, new) = (old.to_data(), new.to_data());
-        let mut bytes = MutableBuffer::new(old.len() * width);
-        bytes.extend_from_slice(&old.buffers()[0][..old.len() * width]);
+        let buffer = old.to_data().buffers()[0].clone();
+        drop(old);
+        let mut bytes = buffer.into_mutable().unwrap_or_else(|shared| {
+            let mut copy = MutableBuffer::new(shared.len());
+            copy.extend_from_slice(shared.as_slice());
+            copy
+        });
         for (row, value) in rows.into_iter().zip(new.buffers()[0].chunks_exact(width)) {
             bytes[row * width..][..width].copy_from_slice(value);
         }
         Ok(make_array(
-            ArrayData::builder(old.data_type().clone())
-                .len(old.len())
+            ArrayData::builder(new.data_type().clone())
+                .len(turns.len())
                 .add_buffer(bytes.into())
                 .build()?,
         ))
@@ -103,17 +106,17 @@ impl Pages {
             self.pages.resize_with(number + 1, || None);
         }
         let old = self.pages[number].take().filter(|page| page.values.num_rows() == turns.len());
-        let mut old_columns = old.iter().flat_map(|page| page.values.columns());
-        let values = columns.batch(turns.len(), |column| {
-            match (source(column), old.as_ref().zip(old_columns.next())) {
+        let (old_columns, stale, regrouped) = old
+            .map(|page| (page.values.into_parts().1, page.stale, page.regrouped))
+            .unwrap_or_default();
+        let mut old_columns = old_columns.into_iter();
+        let values =
+            columns.batch(turns.len(), |column| match (source(column), old_columns.next()) {
                 (source, None) => source.take(turns),
-                (Source::ByGroup(_), Some((page, values))) if !page.regrouped => {
-                    Ok(Arc::clone(values))
-                }
-                (_, Some((page, values))) if page.stale.is_empty() => Ok(Arc::clone(values)),
-                (source, Some((page, values))) => source.patch(values, turns, &page.stale),
-            }
-        })?;
+                (Source::ByGroup(_), Some(values)) if !regrouped => Ok(values),
+                (_, Some(values)) if stale.is_empty() => Ok(values),
+                (source, Some(values)) => source.patch(values, turns, &stale),
+            })?;
         self.pages[number] =
             Some(Page { values: values.clone(), stale: Vec::new(), regrouped: false });
         Ok(values)

@@ -96,9 +96,11 @@ impl StepReader for AggregateReader {
                 self.current.extend(all.filter(has_row));
             }
             Segments::Sparse { turns, .. } => {
-                for turn in turns.at(step) {
+                // These reads miss the cache, and only overlap in a loop with no branches.
+                let have_rows: Vec<bool> = turns.at(step).iter().map(has_row).collect();
+                for (turn, has_row) in turns.at(step).iter().zip(have_rows) {
                     let place = &mut self.places[turn.group as usize];
-                    match (*place, has_row(turn)) {
+                    match (*place, has_row) {
                         (ABSENT, false) => {}
                         (ABSENT, true) => {
                             *place = self.current.len() as u32;

@@ -67,21 +67,49 @@ pub struct Output {
     pub supplied: Vec<usize>,
 }
 
+/// Makes the leading columns of one leg's frames.
+pub(super) struct LeadingColumns<'a> {
+    pub leg: &'a Leg,
+    pub layout: &'a Layout,
+    pub kept: &'a mut KeptColumns,
+}
+
+/// The leading columns of the last frame that had just one step. A large step's next frame has the same.
+#[derive(Default)]
+pub(super) struct KeptColumns {
+    step: u32,
+    columns: [Option<ArrayRef>; Leading::ALL.len()],
+}
+
+impl LeadingColumns<'_> {
+    fn get(&mut self, column: usize, frame: &Frame) -> Result<ArrayRef> {
+        let make = || leading_column(Leading::ALL[column], frame, self.leg, self.layout);
+        let [only] = frame.steps.as_slice() else { return make() };
+        if self.kept.step != only.step {
+            *self.kept = KeptColumns { step: only.step, ..KeptColumns::default() };
+        }
+        Ok(match &mut self.kept.columns[column] {
+            Some(values) if values.len() >= frame.rows => values.slice(0, frame.rows),
+            slot => Arc::clone(slot.insert(make()?)),
+        })
+    }
+}
+
 impl Output {
     /// Queues a frame's batches: one for each step, or one in all if `packed`.
     pub(super) fn emit(
         &self,
         mut frame: Frame,
-        leg: &Leg,
-        layout: &Layout,
+        mut leading: LeadingColumns,
         packed: bool,
         queue: &mut VecDeque<RecordBatch>,
     ) -> Result<()> {
-        let fetch = |column: usize| match self.supplied.iter().position(|&place| place == column) {
-            Some(supplied) => Ok(Arc::clone(&frame.columns[supplied])),
-            None => leading_column(Leading::ALL[column], &frame, leg, layout),
-        };
-        let mut batch = self.columns.batch(frame.rows, fetch)?;
+        let mut fetch =
+            |column: usize| match self.supplied.iter().position(|&place| place == column) {
+                Some(supplied) => Ok(Arc::clone(&frame.columns[supplied])),
+                None => leading.get(column, &frame),
+            };
+        let mut batch = self.columns.batch(frame.rows, &mut fetch)?;
         if let Some(filter) = &self.filter {
             let mask = filter.test(frame.rows, fetch)?;
             batch = filter_record_batch(&batch, &mask)?;

@@ -15,6 +15,7 @@ use datafusion::physical_plan::metrics::{
 use datafusion_bitemporal_index::Leg;
 
 use super::frames::{Framer, Frames};
+use super::output::{KeptColumns, LeadingColumns};
 use super::rows::{ChangeReader, RowReader};
 use super::{Reader, Sweep, WindowQuery};
 use crate::aggregate::{AggregateReader, Appetite};
@@ -48,6 +49,7 @@ pub(super) struct WindowStream {
 struct OpenLeg {
     sweep: Sweep,
     frames: Box<dyn Frames>,
+    kept: KeptColumns,
 }
 
 struct Metrics {
@@ -106,17 +108,14 @@ impl WindowStream {
                 self.metrics.baseline.record_output(batch.num_rows());
                 return Ok(Some(batch));
             }
-            if let Some(OpenLeg { sweep, frames }) = &mut self.current {
+            if let Some(OpenLeg { sweep, frames, kept }) = &mut self.current {
                 let _timer = self.workers.compute_time.timer();
-                let layout = self.query.snapshot.layout();
+                let leading =
+                    LeadingColumns { leg: &sweep.leg, layout: self.query.snapshot.layout(), kept };
                 match frames.next_frame()? {
-                    Some(frame) => self.query.output.emit(
-                        frame,
-                        &sweep.leg,
-                        layout,
-                        self.packed,
-                        &mut self.ready,
-                    )?,
+                    Some(frame) => {
+                        self.query.output.emit(frame, leading, self.packed, &mut self.ready)?
+                    }
                     None => self.current = None,
                 }
             } else if self.next_step < self.query.steps.end {
@@ -167,7 +166,7 @@ impl WindowStream {
             ),
         };
         self.metrics.peak_memory.set_max(sweep.memory.size());
-        Ok(OpenLeg { sweep, frames })
+        Ok(OpenLeg { sweep, frames, kept: KeptColumns::default() })
     }
 
     /// The longest next leg that keeps memory and the wait for a batch bounded.

@@ -4,68 +4,101 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, UInt32Array};
 use arrow::compute::take;
-use arrow::datatypes::{Field, Schema};
+use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::Result;
-use datafusion::physical_plan::aggregates::group_values::new_group_values;
+use datafusion::logical_expr::EmitTo;
+use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion_bitemporal_index::Span;
 
-use super::kept::Kept;
 use super::{Deltas, Kernel, same_kind};
 use crate::window::{ByStep, Cover};
 
 /// Trims the ranges of equal values so that they do not overlap, and gives those to `inner`.
 struct Distinct {
     inner: Box<dyn Kernel>,
-    kept: Kept,
+    values: Box<dyn GroupValues>,
+    /// For each value, a range that is already among `ranges`. Many rows lie within it.
+    known: Vec<Span>,
+    /// Each with its value's number.
+    ranges: Vec<(Span, u32)>,
+    numbers: Vec<usize>,
 }
 
-pub(crate) fn distinct(inner: Box<dyn Kernel>) -> Box<dyn Kernel> {
-    Box::new(Distinct { inner, kept: Kept::default() })
+pub(crate) fn distinct(inner: Box<dyn Kernel>, argument: &DataType) -> Result<Box<dyn Kernel>> {
+    let schema = Schema::new(vec![Field::new("value", argument.clone(), true)]);
+    let values = new_group_values(Arc::new(schema), &GroupOrdering::None)?;
+    Ok(Box::new(Distinct {
+        inner,
+        values,
+        known: Vec::new(),
+        ranges: Vec::new(),
+        numbers: Vec::new(),
+    }))
 }
 
-#[derive(Clone, Copy, Default)]
-struct Entry {
-    row: u32,
-    value: u32,
-    exit: u32,
+impl Distinct {
+    fn number(&mut self, values: &[ArrayRef]) -> Result<()> {
+        self.numbers.clear();
+        self.values.intern(values, &mut self.numbers)?;
+        self.known.resize(self.values.len(), Span::default());
+        Ok(())
+    }
+
+    fn add_ranges(&mut self, spans: impl Iterator<Item = Span>) {
+        for (span, &value) in spans.zip(&self.numbers) {
+            let known = &mut self.known[value];
+            if span.enter < known.enter || span.exit > known.exit {
+                self.ranges.push((span, value as u32));
+                if span.exit - span.enter > known.exit - known.enter {
+                    *known = span;
+                }
+            }
+        }
+    }
 }
 
 impl Kernel for Distinct {
     fn add(&mut self, cover: &Cover, inputs: &[ArrayRef]) -> Result<()> {
-        self.kept.add(cover, inputs);
+        self.number(inputs)?;
+        match cover {
+            Cover::Same(span) => self.add_ranges(std::iter::repeat(*span)),
+            Cover::Each(spans) => self.add_ranges(spans.iter().copied()),
+        }
         Ok(())
     }
 
     fn merge(&mut self, other: Box<dyn Kernel>) -> Result<()> {
-        self.kept.merge(same_kind::<Self>(other)?.kept);
+        let mut other = same_kind::<Self>(other)?;
+        if !other.ranges.is_empty() {
+            self.number(&other.values.emit(EmitTo::All)?)?;
+            self.ranges.extend(
+                other
+                    .ranges
+                    .iter()
+                    .map(|&(span, value)| (span, self.numbers[value as usize] as u32)),
+            );
+        }
         Ok(())
     }
 
     fn finish(self: Box<Self>, counts: &[i64]) -> Result<ArrayRef> {
-        let Self { mut inner, kept } = *self;
-        let Some(rows) = kept.concat()? else { return inner.finish(counts) };
-        let schema =
-            Schema::new(vec![Field::new("value", rows.inputs[0].data_type().clone(), true)]);
-        let (mut values, mut ids) =
-            (new_group_values(Arc::new(schema), &GroupOrdering::None)?, Vec::new());
-        values.intern(&rows.inputs, &mut ids)?;
-
+        let Self { mut inner, mut values, ranges, .. } = *self;
+        if ranges.is_empty() {
+            return inner.finish(counts);
+        }
         let segments = counts.len() as u32;
-        let entries = ByStep::new(segments, || {
-            let rows = (0..).zip(&rows.spans).zip(&ids);
-            rows.map(|((row, span), &id)| {
-                (span.enter, Entry { row, value: id as u32, exit: span.exit })
-            })
+        let entering = ByStep::new(segments, || {
+            ranges.iter().map(|&(span, value)| (span.enter, (span.exit, value)))
         });
         let mut covered_until = vec![0; values.len()];
         let (mut trimmed, mut chosen) = (Vec::new(), Vec::new());
         for enter in 0..segments {
-            for &Entry { row, value, exit } in entries.at(enter) {
+            for &(exit, value) in entering.at(enter) {
                 let covered = &mut covered_until[value as usize];
                 if exit > *covered {
                     trimmed.push(Span { enter: enter.max(*covered), exit });
-                    chosen.push(row);
+                    chosen.push(value);
                     *covered = exit;
                 }
             }
@@ -73,11 +106,18 @@ impl Kernel for Distinct {
 
         let (cover, mut distinct_counts) = (Cover::Each(trimmed), Deltas::new(counts.len()));
         distinct_counts.count(&cover, chosen.len());
-        inner.add(&cover, &[take(&rows.inputs[0], &UInt32Array::from(chosen), None)?])?;
+        inner.add(
+            &cover,
+            &[take(&values.emit(EmitTo::All)?[0], &UInt32Array::from(chosen), None)?],
+        )?;
         inner.finish(&distinct_counts.into_totals())
     }
 
     fn bytes(&self) -> usize {
-        self.inner.bytes() + self.kept.bytes()
+        // Finishing sorts the ranges, and then trims them.
+        self.inner.bytes()
+            + self.values.size()
+            + size_of_val(self.known.as_slice())
+            + 3 * size_of_val(self.ranges.as_slice())
     }
 }
