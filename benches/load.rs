@@ -1,9 +1,12 @@
 //! What loading costs in time and memory.
 
 use std::process::Command;
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use arrow::array::{Int64Array, RecordBatch};
 use datafusion::prelude::SessionContext;
+use datafusion_bitemporal::{BitemporalTable, BitemporalTableBuilder};
 
 use crate::Result;
 use crate::engines::{Engine, check, orders_builder, write_parquet};
@@ -26,6 +29,13 @@ fn create_ours(path: &str) -> String {
     format!(
         "CREATE EXTERNAL TABLE orders STORED AS BITEMPORAL LOCATION '{path}' OPTIONS ({PERIODS})"
     )
+}
+
+fn create_plain(format: &str, path: &str) -> [String; 2] {
+    [
+        format!("CREATE EXTERNAL TABLE file STORED AS {format} LOCATION '{path}'"),
+        "CREATE TABLE orders AS SELECT * FROM file".to_owned(),
+    ]
 }
 
 /// The median time of five loads, and a summary of the table.
@@ -53,11 +63,7 @@ pub async fn run(rows: usize, report: &mut Report) -> Result<()> {
     let path = path.display().to_string();
 
     let (ours, own_summary) = time_load("ours", &[create_ours(&path)]).await?;
-    let plain = [
-        format!("CREATE EXTERNAL TABLE file STORED AS PARQUET LOCATION '{path}'"),
-        "CREATE TABLE orders AS SELECT * FROM file".to_owned(),
-    ];
-    let (plain, plain_summary) = time_load("`MemTable`", &plain).await?;
+    let (plain, plain_summary) = time_load("`MemTable`", &create_plain("PARQUET", &path)).await?;
     check("the loaded tables", &own_summary, &plain_summary)?;
     report.compare("Load and index from Parquet", &ours, vec![plain]);
 
@@ -92,6 +98,61 @@ pub async fn run(rows: usize, report: &mut Report) -> Result<()> {
             vec![period_columns],
         );
     }
+    Ok(())
+}
+
+/// A clean CSV against DataFusion's reader, and what deriving ends adds.
+pub async fn text(rows: usize, report: &mut Report) -> Result<()> {
+    let folder = tempfile::tempdir()?;
+    let path = folder.path().join("orders.csv").display().to_string();
+    let batches: Vec<_> = Workload::usual(rows).batches().collect();
+    let mut writer =
+        arrow::csv::Writer::new(std::io::BufWriter::new(std::fs::File::create(&path)?));
+    batches.iter().try_for_each(|batch| writer.write(batch))?;
+    drop(writer);
+
+    let time_build =
+        |builder: BitemporalTableBuilder, batches: &[RecordBatch]| -> Result<Duration> {
+            let time = |_| {
+                let started = Instant::now();
+                builder.clone().build(batches.to_vec()).map(|_table| started.elapsed())
+            };
+            Ok(median((0..3).map(time).collect::<std::result::Result<_, _>>()?))
+        };
+    let indexing = Figure::time("indexing", time_build(orders_builder(&batches[0]), &batches)?);
+    let (whole, own_summary) = time_load("ours", &[create_ours(&path)]).await?;
+    let (plain, plain_summary) = time_load("`MemTable`", &create_plain("CSV", &path)).await?;
+    check("the loaded tables", &own_summary, &plain_summary)?;
+    report.compare("Load and index from CSV", &whole, vec![plain.clone()]);
+    report.compare(
+        "The same, less the time to index those rows",
+        &Figure { value: whole.value - indexing.value, ..whole },
+        vec![plain],
+    );
+
+    // Each order has one row at each system time, and so no two rows clash.
+    let numbered = batches.iter().map(|batch| {
+        let recorded =
+            Int64Array::from_iter_values((0..batch.num_rows() as i64).map(|row| row % 4));
+        let [order, since] = ["orderkey", "app_from"].map(|name| Arc::clone(&batch[name]));
+        RecordBatch::try_from_iter([
+            ("orderkey", order),
+            ("since", since),
+            ("recorded", Arc::new(recorded)),
+        ])
+    });
+    let numbered = numbered.collect::<std::result::Result<Vec<_>, _>>()?;
+    let builder = BitemporalTable::builder(numbered[0].schema())
+        .system_time_from("recorded")
+        .application_time_from("since")
+        .key(["orderkey"]);
+    let [tenth, all] = [numbered.len() / 10, numbered.len()]
+        .map(|batches| time_build(builder.clone(), &numbered[..batches]));
+    report.compare(
+        "Derive both ends and index, a tenth of the rows",
+        &Figure::time("ours", tenth?),
+        vec![Figure::time("all rows", all?)],
+    );
     Ok(())
 }
 

@@ -22,8 +22,8 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const USUAL_SUITES: [&str; 8] =
-    ["sweeps", "joins", "aggregates", "filters", "skew", "cores", "load", "thesis"];
+const USUAL_SUITES: [&str; 9] =
+    ["sweeps", "joins", "aggregates", "filters", "skew", "cores", "load", "text", "thesis"];
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -55,6 +55,7 @@ async fn main() -> Result<()> {
             "cores" => scaling::cores(rows, &mut report).await?,
             "growth" => scaling::growth(rows, &mut report).await?,
             "load" => load::run(rows, &mut report).await?,
+            "text" => load::text(rows, &mut report).await?,
             "thesis" => thesis::run(rows, &mut report)?,
             _ => {
                 return Err(format!(

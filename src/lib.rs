@@ -56,6 +56,7 @@ mod sql;
 mod table;
 mod window;
 
+pub use load::Versions;
 pub use register::register;
 pub use table::{BitemporalTable, BitemporalTableBuilder};
 pub use window::{AxisWindow, Closed, Length, Match, Time, Window};

@@ -103,3 +103,43 @@ pub async fn index_query(ctx: &SessionContext, name: &str, query: &str) -> Resul
     ctx.register_table(name, Arc::new(builder.build_from_dataframe(frame).await?))?;
     Ok(())
 }
+
+/// Loads `contents` as the table `t`. `options` is a list such as `key=id; versions=snapshots`.
+pub async fn load_as(
+    file_name: &str,
+    contents: impl AsRef<[u8]>,
+    options: &str,
+) -> Result<SessionContext> {
+    let folder = tempfile::Builder::new().prefix("an export [1] ").tempdir()?;
+    let path = folder.path().join(file_name);
+    std::fs::write(&path, contents)?;
+    load_from(&path, options).await
+}
+
+pub async fn load_from(path: &std::path::Path, options: &str) -> Result<SessionContext> {
+    let options = options
+        .split("; ")
+        .map(|option| format!("'bitemporal.{}'", option.replacen('=', "' '", 1)));
+    let (ctx, options) = (context(), options.collect::<Vec<_>>().join(", "));
+    ctx.sql(&format!(
+        "CREATE EXTERNAL TABLE t STORED AS BITEMPORAL LOCATION '{}' OPTIONS ({options})",
+        path.display()
+    ))
+    .await?;
+    Ok(ctx)
+}
+
+pub async fn load(csv: impl AsRef<[u8]>, options: &str) -> Result<SessionContext> {
+    load_as("t.csv", csv, options).await
+}
+
+/// The types of the columns of `t`, but for `row_id`.
+pub async fn column_types(ctx: &SessionContext) -> Vec<String> {
+    let schema = ctx.table_provider("t").await.unwrap().schema();
+    schema
+        .fields()
+        .iter()
+        .take(schema.fields().len() - 1)
+        .map(|field| field.data_type().to_string())
+        .collect()
+}

@@ -1,6 +1,6 @@
 //! `CREATE EXTERNAL TABLE` over each file format.
 
-use crate::common::{batches, context, lines, with_accounts};
+use crate::common::{batches, context, lines, load_from, with_accounts};
 
 const PERIODS: &str =
     "'bitemporal.system_time' 'sys_from,sys_to', 'bitemporal.application_time' 'app_from,app_to'";
@@ -56,4 +56,68 @@ async fn an_exported_table_loads_again() {
         lines(&ctx, "SELECT step_, id, row_id, row_id_ FROM window_rows(t) LIMIT 2").await,
         ["0 2 1 0", "0 8 7 1"]
     );
+}
+
+fn fixture(name: &str) -> std::path::PathBuf {
+    std::path::Path::new("tests/data/parquet").join(name)
+}
+
+#[tokio::test]
+async fn int96_ends_in_the_year_9999_are_open() {
+    let ctx = load_from(&fixture("int96.parquet"), "system_time=since,until").await.unwrap();
+    assert_eq!(
+        lines(&ctx, "SELECT id, until FROM window_rows(t)").await,
+        ["2 9999-12-31T23:59:59", "3 9999-12-30T23:00:00"]
+    );
+}
+
+#[tokio::test]
+async fn duckdb_infinities_are_open_and_payloads_pass_through() {
+    let ctx = load_from(
+        &fixture("duckdb.parquet"),
+        "system_time=recorded,superseded; application_time=since,until",
+    )
+    .await
+    .unwrap();
+    let sql =
+        "SELECT app_window_end, price, tags, place FROM window_rows(t, app_slide => '1 month')";
+    let expected = [
+        "2024-01-01 1.50 [a, b] {city: Oslo}",
+        "2024-01-01 2.25 [] {city: Rome}",
+        "2024-02-01 1.50 [a, b] {city: Oslo}",
+    ];
+    assert_eq!(lines(&ctx, sql).await, expected);
+}
+
+#[tokio::test]
+async fn pandas_categories_float_ends_and_empty_columns_load() {
+    let ctx = load_from(&fixture("pandas.parquet"), "system_time=recorded,superseded; application_time=since,until; key=plan; time_zone=Asia/Tokyo").await.unwrap();
+    assert_eq!(
+        lines(&ctx, "SELECT plan, recorded, since FROM window_rows(t)").await,
+        ["pro 2 2024-01-02T00:00:00+09:00"]
+    );
+    assert_eq!(lines(&ctx, "SELECT superseded FROM t WHERE plan = 'basic'").await, ["2"]);
+}
+
+#[tokio::test]
+async fn hive_folders_give_typed_columns() {
+    let (ctx, folder) = (context(), tempfile::tempdir().unwrap());
+    for format in ["parquet", "csv"] {
+        let root = folder.path().join(format);
+        let rows = "SELECT * FROM (VALUES (5, 'a/b', '2024-01-01'), (7, 'a/b', '2024-02-01')) AS t(v, id, as_of) ORDER BY v";
+        batches(
+            &ctx,
+            &format!(
+                "COPY ({rows}) TO '{}/' STORED AS {format} PARTITIONED BY (as_of, id)",
+                root.display()
+            ),
+        )
+        .await;
+        std::fs::write(root.join("_SUCCESS"), "").unwrap();
+        let ctx = load_from(&root, "system_time=as_of; key=id").await.unwrap();
+        assert_eq!(
+            lines(&ctx, "SELECT * FROM t").await,
+            ["5 2024-01-01 a/b 2024-02-01 0", "7 2024-02-01 a/b NULL 1"]
+        );
+    }
 }

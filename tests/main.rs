@@ -2,6 +2,7 @@
 
 mod aggregates;
 mod common;
+mod derived;
 mod execution;
 mod files;
 mod hostile_arguments;
@@ -10,3 +11,4 @@ mod oracle;
 mod random_windows;
 mod rust_api;
 mod sql_logic;
+mod untidy_text;

@@ -1,5 +1,6 @@
 //! The command line, run as a user runs it.
 
+mod docs;
 mod real_data;
 mod run;
 mod scripts;

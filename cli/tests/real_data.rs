@@ -67,3 +67,87 @@ fn gdp_revisions_with_ends_from_lead() {
     );
     assert_eq!(answer(&sql, 3), GDP_ANSWER);
 }
+
+fn create(table: &str, file: &str, options: &[(&str, &str)]) -> String {
+    let options: Vec<_> =
+        options.iter().map(|(name, value)| format!("'bitemporal.{name}' '{value}'")).collect();
+    format!(
+        "CREATE EXTERNAL TABLE {table} STORED AS BITEMPORAL LOCATION '{}' OPTIONS ({})",
+        data_file(file),
+        options.join(", ")
+    )
+}
+
+#[test]
+#[ignore = "needs BITEMPORAL_DATA"]
+fn flu_admissions_as_published() {
+    let options = [
+        ("system_time", "as_of"),
+        ("key", "location"),
+        ("application_time", ",target_end_date"),
+        ("application_length", "7 days"),
+        ("application_end", "inclusive"),
+    ];
+    assert_eq!(
+        answer(
+            &format!("{}; {FLU_QUERY}", create("flu", "flusight_hosp_vintages.csv", &options)),
+            6
+        ),
+        FLU_ANSWER
+    );
+}
+
+#[test]
+#[ignore = "needs BITEMPORAL_DATA"]
+fn gdp_snapshots_as_published() {
+    let options = [
+        ("system_time", "pub_date"),
+        ("versions", "snapshots"),
+        ("key", "id"),
+        ("application_time", "time"),
+        ("application_length", "3 months"),
+    ];
+    let create = create("gdp", "gdp_vintages.csv", &options);
+    assert_eq!(answer(&format!("{create}; {GDP_QUERY}"), 3), GDP_ANSWER);
+    let swiss = "SELECT sys_window_end, count FROM window_aggregate(gdp, sys_start => '2003-10-01', sys_slide => '3 months', slides => 1,
+        app_start => '1980-01-01', filter => id = 'CHE'); SELECT count FROM window_aggregate(gdp)";
+    assert_eq!(
+        answer(&format!("{create}; {swiss}"), 4),
+        ["2003-10-01,1", "2004-01-01,0", "count", "716"]
+    );
+}
+
+#[test]
+#[ignore = "needs BITEMPORAL_DATA"]
+fn senate_terms_as_published() {
+    let create = create("terms", "us_legislator_terms.csv", &[("application_time", "start,end")]);
+    let query = "SELECT party, count FROM window_aggregate(terms, app_start => '2020-01-01', filter => type = 'sen', group_by => party) ORDER BY party";
+    assert_eq!(
+        answer(&format!("{create}; {query}"), 3),
+        ["Democrat,31", "Independent,2", "Republican,36"]
+    );
+}
+
+/// There is no published answer for this file, so DataFusion's own reader and SQL give one.
+#[test]
+#[ignore = "needs BITEMPORAL_DATA"]
+fn covid_revisions_as_published() {
+    let file = "delphi_covid_revisions_ca_fl.csv";
+    let options = [
+        ("system_time", "version"),
+        ("key", "geo_value"),
+        ("application_time", "time_value"),
+        ("application_length", "1 day"),
+    ];
+    let summary = "count(*), min(percent_cli), round(sum(case_rate_7d_av), 4)";
+    let ours = format!(
+        "{}; SELECT {summary} FROM window_rows(covid, sys_start => '2021-01-01')",
+        create("covid", file, &options)
+    );
+    let plain = format!(
+        "SELECT {summary} FROM (SELECT *, row_number() OVER (PARTITION BY geo_value, time_value ORDER BY version DESC) AS age
+         FROM '{}' WHERE version <= DATE '2021-01-01') WHERE age = 1",
+        data_file(file)
+    );
+    assert_eq!(answer(&ours, 1), answer(&plain, 1));
+}

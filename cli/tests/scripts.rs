@@ -84,3 +84,18 @@ fn the_prompt_takes_commands_and_survives_errors() {
             && outcome.stderr.contains("is not a command")
     );
 }
+
+#[test]
+fn warnings_go_to_standard_error() {
+    let folder = tempfile::tempdir().unwrap();
+    let rows = "1,2024-01-01,4712-12-31\n2,2024-02-01,4712-12-31\n#DIV/0!,2024-02-01,2024-03-01\n4,2024-02-01,2024-01-01\n";
+    std::fs::write(folder.path().join("t.csv"), format!("n,a,b\n{rows}")).unwrap();
+    let create = "CREATE EXTERNAL TABLE t STORED AS BITEMPORAL LOCATION 't.csv' OPTIONS ('bitemporal.system_time' 'a,b', 'bitemporal.on_invalid' 'skip')";
+    let outcome = run(folder.path(), &["-q", "-c", create]);
+    assert!(outcome.succeeded && outcome.stdout.is_empty(), "{}", outcome.stdout);
+    for warning in
+        ["skipped 1 rows", "set 'bitemporal.open_end' to '4712-12-31'", "line 4 has '#DIV/0!'"]
+    {
+        assert!(outcome.stderr.contains(warning), "{}", outcome.stderr);
+    }
+}

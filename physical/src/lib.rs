@@ -16,7 +16,7 @@ pub use explain::Details;
 pub use projection::{Predicate, Projection};
 pub use scan::{KeyRange, Lookup, ScanExec};
 pub use table::{
-    Fault, InvalidRow, Layout, Partition, PeriodColumns, Snapshot, batch_bytes, free_name,
+    Fault, InvalidRow, Layout, Partition, PeriodColumns, Snapshot, Spread, batch_bytes, free_name,
 };
-pub use time::{Length, TimeType, Zone, whole_number};
+pub use time::{DateFormat, DateOrder, Length, Moment, TimeType, Zone, whole_number};
 pub use window::{Leading, Output, PackSteps, Reader, WindowExec, WindowQuery, leading_fields};

@@ -1,13 +1,17 @@
 //! Checks a table's options against its columns.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use arrow::datatypes::{Schema, SchemaRef};
-use datafusion::common::{Result, plan_datafusion_err, plan_err};
+use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
 use datafusion_bitemporal_index::{Axis, PerAxis, Tuning};
 use datafusion_bitemporal_physical::{Layout, Partition, PeriodColumns, TimeType};
+use datafusion_bitemporal_udtf::constant;
 
-use super::{PeriodOption, TableOptions};
+use super::TableOptions;
+use super::names::find_column;
+use super::options::NamedPeriod;
 
 const DEFAULT_PARTITION_ROWS: usize = 1 << 20;
 /// A small partition still gets this many buckets, so that the index has some to skip.
@@ -22,22 +26,25 @@ pub(super) fn partition_rows(options: &TableOptions) -> Result<usize> {
     }
 }
 
-pub(super) fn layout(schema: SchemaRef, options: &TableOptions) -> Result<Layout> {
-    let mut names = HashSet::new();
-    if let Some(repeated) = schema.fields().iter().find(|field| !names.insert(field.name())) {
-        return plan_err!("two columns are named \"{}\": rename one", repeated.name());
-    }
-    let periods = PerAxis::try_from_fn(|axis| {
-        options.periods[axis]
-            .as_ref()
-            .map(|period| period_columns(&schema, axis, period))
-            .transpose()
-    })?;
-    if periods.system.is_none() && periods.application.is_none() {
+/// Checks what can be checked before any file is read.
+pub(super) fn check_periods(options: &TableOptions) -> Result<()> {
+    if options.all_periods().next().is_none() {
         return plan_err!(
             "a bitemporal table needs system_time, application_time or both, as in \
              OPTIONS ('bitemporal.system_time' 'sys_from,sys_to')"
         );
+    }
+    match options.further.iter().find(|(_, period)| period.names().contains(&None)) {
+        Some((name, _)) => plan_err!("period.{name} needs both its columns, as in 'from,to'"),
+        None => Ok(()),
+    }
+}
+
+/// A layout for each application period, or one if there is none. Every period has both its columns by now.
+pub(super) fn layouts(schema: &SchemaRef, options: &TableOptions) -> Result<Vec<Arc<Layout>>> {
+    let mut names = HashSet::new();
+    if let Some(repeated) = schema.fields().iter().find(|field| !names.insert(field.name())) {
+        return plan_err!("two columns are named \"{}\": rename one", repeated.name());
     }
     let defaults = Tuning::default();
     let tuning = Tuning {
@@ -47,33 +54,91 @@ pub(super) fn layout(schema: SchemaRef, options: &TableOptions) -> Result<Layout
     if tuning.checkpoint_interval == 0 {
         return plan_err!("checkpoint_interval must be 1 or more, but it is 0");
     }
-    let key =
-        options.key.iter().map(|name| find_column(&schema, "key", name)).collect::<Result<_>>()?;
-    let history = options.history || periods.system.is_none();
-    Ok(Layout { stored: schema, periods, key, zone: None, history, tuning })
+    let mut key: Vec<_> =
+        options.key.iter().map(|name| find_column(schema, "key", name)).collect::<Result<_>>()?;
+
+    let (mut system, mut applications) = (None, Vec::new());
+    for period in options.all_periods() {
+        let columns = Some(period_columns(schema, &period, options)?);
+        match period.axis {
+            Axis::System => system = columns,
+            Axis::Application => applications.push((
+                period.option.strip_prefix("period.").unwrap_or("application").to_owned(),
+                columns,
+            )),
+        }
+    }
+    let all =
+        || system.iter().chain(applications.iter().filter_map(|(_, columns)| columns.as_ref()));
+    if let Some(value) = open_end(options)?
+        .filter(|value| all().all(|period| with_open_end(&period.types[1], value).is_none()))
+    {
+        return plan_err!(
+            "open_end is '{value}', which no end column can hold: give a value of their type"
+        );
+    }
+    if applications.is_empty() {
+        applications.push((String::new(), None));
+    }
+    let layouts = applications.into_iter().map(|(period_name, application)| Layout {
+        stored: Arc::clone(schema),
+        history: !options.current_only || system.is_none(),
+        periods: PerAxis { system: system.clone(), application },
+        period_name,
+        key: std::mem::take(&mut key),
+        tuning,
+    });
+    Ok(layouts.map(Arc::new).collect())
 }
 
-fn period_columns(schema: &Schema, axis: Axis, period: &PeriodOption) -> Result<PeriodColumns> {
-    let option = format!("{}_time", axis.name());
-    let columns =
-        [find_column(schema, &option, &period.from)?, find_column(schema, &option, &period.to)?];
+fn open_end(options: &TableOptions) -> Result<Option<ScalarValue>> {
+    let time = options.open_end.as_ref().filter(|_| options.open_word().is_none());
+    time.map(|time| constant("open_end", time, &options.zone()?.unwrap_or_default())).transpose()
+}
+
+fn with_open_end(time: &TimeType, value: &ScalarValue) -> Option<TimeType> {
+    time.tick_of("open_end", value, time.zone()).ok().map(|tick| time.clone().with_open_end(tick))
+}
+
+pub(super) fn time_type(
+    schema: &Schema,
+    option: &str,
+    column: usize,
+    options: &TableOptions,
+) -> Result<TimeType> {
+    let field = schema.field(column);
+    let time = TimeType::new(field.data_type())?.ok_or_else(|| {
+        plan_datafusion_err!(
+            "{option} column \"{}\" holds {}, but must hold integers, dates or timestamps: cast it, or give its type in a column list",
+            field.name(),
+            field.data_type()
+        )
+    })?;
+    Ok(time.with_zone(options.zone()?))
+}
+
+/// A period with one column reads as an empty one at that time.
+pub(super) fn period_columns(
+    schema: &Schema,
+    period: &NamedPeriod,
+    options: &TableOptions,
+) -> Result<PeriodColumns> {
+    let (option, [from, to]) = (&period.option, period.columns.names());
+    let is_whole = from.is_some() && to.is_some();
+    let [from, to] = [from.or(to), to.or(from)]
+        .map(|name| find_column(schema, option, name.unwrap_or_default()));
+    let columns = [from?, to?];
     let [from, to] = columns.map(|column| schema.field(column));
-    if columns[0] == columns[1] {
+    if is_whole && columns[0] == columns[1] {
         return plan_err!(
             "{option} names \"{}\" as both start and end: give two columns",
             from.name()
         );
     }
-    let time_type = |field: &arrow::datatypes::Field| {
-        TimeType::new(field.data_type())?.ok_or_else(|| {
-            plan_datafusion_err!(
-                "{option} column \"{}\" holds {}, but must hold integers, dates or timestamps: cast it, or give its type in a column list",
-                field.name(),
-                field.data_type()
-            )
-        })
-    };
-    let types = [time_type(from)?, time_type(to)?];
+    let mut types = [
+        time_type(schema, option, columns[0], options)?,
+        time_type(schema, option, columns[1], options)?,
+    ];
     let time = types[0].finer(&types[1]).ok_or_else(|| {
         plan_datafusion_err!(
             "{option} starts in \"{}\" ({}) and ends in \"{}\" ({}): make both integers, or both dates or timestamps",
@@ -83,16 +148,9 @@ fn period_columns(schema: &Schema, axis: Axis, period: &PeriodOption) -> Result<
             to.data_type()
         )
     })?;
-    Ok(PeriodColumns { columns, types, time, inclusive_end: false })
-}
-
-fn find_column(schema: &Schema, option: &str, name: &str) -> Result<usize> {
-    schema.index_of(name).map_err(|_| {
-        let names: Vec<_> =
-            schema.fields().iter().map(|field| format!("\"{}\"", field.name())).collect();
-        plan_datafusion_err!(
-            "{option} names the column \"{name}\", but the columns are {}",
-            names.join(", ")
-        )
-    })
+    if let Some(end) = open_end(options)?.and_then(|value| with_open_end(&types[1], &value)) {
+        types[1] = end;
+    }
+    let inclusive_end = is_whole && options.inclusive_end && period.axis == Axis::Application;
+    Ok(PeriodColumns { columns, types, time: time.with_zone(options.zone()?), inclusive_end })
 }

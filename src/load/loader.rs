@@ -1,60 +1,56 @@
-//! Cuts batches into partitions, and indexes those in parallel.
+//! Takes batches as the user has them, and makes a table.
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
-use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::{DataFusionError, Result, exec_err};
+use datafusion::common::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
-use datafusion_bitemporal_physical::{Layout, Partition, Snapshot, batch_bytes};
-use futures::stream::FuturesOrdered;
+use datafusion_bitemporal_physical::batch_bytes;
 use futures::{Stream, StreamExt, TryStreamExt};
-use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
-use super::TableOptions;
-use super::layout::{layout, partition_rows};
+use super::casts::Casts;
+use super::derive::Derivation;
+use super::layout::{check_periods, layouts, partition_rows};
+use super::partitioner::Partitioner;
+use super::validity::Validity;
+use super::{TableOptions, blocking, reserve};
 use crate::BitemporalTable;
 
-/// Keeps a partition's text within the reach of 32-bit offsets.
-const MAX_PARTITION_BYTES: usize = 1 << 30;
-
 pub(crate) struct Loader {
-    layout: Arc<Layout>,
-    partition_rows: usize,
-    memory: Arc<MemoryReservation>,
-    filling: Chunk,
+    intake: Intake,
+    derivation: Option<Derivation>,
+    partitioner: Partitioner,
+    /// The batches that wait for their ends to be derived.
+    waiting: MemoryReservation,
 }
 
-/// The batches of one partition.
-#[derive(Default)]
-struct Chunk {
-    batches: Vec<RecordBatch>,
-    first_row_id: u64,
-    rows: usize,
-    bytes: usize,
+/// What is done to each batch on its own.
+struct Intake {
+    casts: Casts,
+    /// Indexing makes the same checks, so this is only for when that is too late.
+    validity: Option<Validity>,
 }
 
-impl Chunk {
-    fn index(self, layout: &Layout, memory: &MemoryReservation) -> Result<Arc<Partition>> {
-        let batch = concat_batches(&layout.stored, &self.batches)?;
-        drop(self.batches);
-        let partition = Partition::new(layout, batch, self.first_row_id)?;
-        memory.shrink(self.bytes);
-        reserve(memory, partition.bytes())?;
-        Ok(Arc::new(partition))
+impl Intake {
+    fn take(&mut self, batch: &RecordBatch) -> Result<RecordBatch> {
+        let batch = self.casts.apply(batch)?;
+        match &mut self.validity {
+            Some(validity) => validity.check(batch),
+            None => Ok(batch),
+        }
     }
 }
 
-fn reserve(memory: &MemoryReservation, bytes: usize) -> Result<()> {
-    memory.try_grow(bytes).map_err(|error| {
-        DataFusionError::ResourcesExhausted(format!(
-            "the table does not fit in the memory limit: raise the limit, or load fewer rows or columns. {}",
-            error.message()
-        ))
-    })
+/// Counts `batch` as waiting.
+fn hold(memory: &MemoryReservation, batch: RecordBatch) -> Result<RecordBatch> {
+    reserve(memory, batch_bytes(&batch)).map(|()| batch)
+}
+
+/// Hands `batch` on to be counted elsewhere.
+pub(super) fn release(memory: &MemoryReservation, batch: RecordBatch) -> Result<RecordBatch> {
+    memory.shrink(batch_bytes(&batch).min(memory.size()));
+    Ok(batch)
 }
 
 impl Loader {
@@ -63,103 +59,64 @@ impl Loader {
         options: &TableOptions,
         pool: &Arc<dyn MemoryPool>,
     ) -> Result<Self> {
+        check_periods(options)?;
+        let casts = Casts::new(schema, options)?;
+        let derivation = Derivation::new(&casts.schema, options)?;
+        let layouts = match &derivation {
+            Some(derivation) => layouts(&derivation.schema, &derivation.options)?,
+            None => layouts(&casts.schema, options)?,
+        };
+        let validity = (options.skip_invalid || derivation.is_some())
+            .then(|| Validity::new(&casts.schema, options))
+            .transpose()?;
+        let memory = MemoryConsumer::new("BitemporalTable").register(pool);
         Ok(Self {
-            layout: Arc::new(layout(schema, options)?),
-            partition_rows: partition_rows(options)?,
-            memory: Arc::new(MemoryConsumer::new("BitemporalTable").register(pool)),
-            filling: Chunk::default(),
+            intake: Intake { casts, validity },
+            derivation,
+            waiting: memory.new_empty(),
+            partitioner: Partitioner::new(layouts, partition_rows(options)?, memory),
         })
     }
 
-    pub fn load(
-        mut self,
-        batches: impl IntoIterator<Item = RecordBatch>,
-    ) -> Result<BitemporalTable> {
-        let mut chunks = Vec::new();
-        for batch in batches {
-            chunks.extend(self.push(batch)?);
-        }
-        chunks.extend(self.cut());
-        let indexed: Vec<_> =
-            chunks.into_par_iter().map(|chunk| chunk.index(&self.layout, &self.memory)).collect();
-        // Collecting in order makes the error that of the first bad row.
-        Ok(self.finish(indexed.into_iter().collect::<Result<_>>()?))
+    pub fn load(self, batches: impl IntoIterator<Item = RecordBatch>) -> Result<BitemporalTable> {
+        let Self { mut intake, derivation, partitioner, waiting } = self;
+        let batches = batches.into_iter().map(|batch| intake.take(&batch));
+        let table = match derivation {
+            Some(derivation) => {
+                let all = batches.map(|batch| hold(&waiting, batch?)).collect::<Result<_>>()?;
+                partitioner.load(
+                    derivation
+                        .apply(all, &waiting)?
+                        .into_iter()
+                        .map(|batch| release(&waiting, batch)),
+                )?
+            }
+            None => partitioner.load(batches)?,
+        };
+        intake.validity.inspect(Validity::warn_of_skipped_rows);
+        Ok(table)
     }
 
     pub async fn load_stream(
-        mut self,
-        batches: impl Stream<Item = Result<RecordBatch>>,
+        self,
+        batches: impl Stream<Item = Result<RecordBatch>> + Send,
     ) -> Result<BitemporalTable> {
-        let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-        let (mut indexing, mut partitions) = (FuturesOrdered::new(), Vec::new());
-        let mut batches = std::pin::pin!(batches);
-        while let Some(batch) = batches.try_next().await? {
-            for chunk in self.push(batch)? {
-                if indexing.len() >= cores {
-                    partitions.extend(indexing.next().await.transpose()?);
-                }
-                indexing.push_back(self.start_indexing(chunk));
+        let Self { mut intake, derivation, partitioner, waiting } = self;
+        let batches = batches.map(|batch| intake.take(&batch?));
+        let table = match derivation {
+            Some(derivation) => {
+                let all = batches.map(|batch| hold(&waiting, batch?)).try_collect().await?;
+                let (derived, waiting) =
+                    blocking(move || Ok((derivation.apply(all, &waiting)?, waiting))).await?;
+                partitioner
+                    .load_stream(
+                        futures::stream::iter(derived).map(|batch| release(&waiting, batch)),
+                    )
+                    .await?
             }
-        }
-        indexing.extend(self.cut().map(|chunk| self.start_indexing(chunk)));
-        partitions.extend(indexing.try_collect::<Vec<_>>().await?);
-        Ok(self.finish(partitions))
-    }
-
-    fn start_indexing(&self, chunk: Chunk) -> impl Future<Output = Result<Arc<Partition>>> + use<> {
-        let (layout, memory) = (Arc::clone(&self.layout), Arc::clone(&self.memory));
-        let task = SpawnedTask::spawn_blocking(move || chunk.index(&layout, &memory));
-        async {
-            task.join_unwind()
-                .await
-                .map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
-        }
-    }
-
-    /// Takes a batch, and returns the chunks that it completes.
-    fn push(&mut self, batch: RecordBatch) -> Result<Vec<Chunk>> {
-        let (expected, found) = (self.layout.stored.fields(), batch.schema_ref().fields());
-        let is_alike = |(a, b): (&arrow::datatypes::FieldRef, &arrow::datatypes::FieldRef)| {
-            a.name() == b.name() && a.data_type() == b.data_type()
+            None => partitioner.load_stream(batches).await?,
         };
-        if expected.len() != found.len() || !expected.iter().zip(found).all(is_alike) {
-            return exec_err!(
-                "a batch has the columns [{}], but the table was given [{}]: make them agree",
-                batch.schema(),
-                self.layout.stored
-            );
-        }
-        let (mut full, mut offset) = (Vec::new(), 0);
-        let bytes_per_row = batch_bytes(&batch).div_ceil(batch.num_rows().max(1));
-        while offset < batch.num_rows() {
-            let rows = (batch.num_rows() - offset).min(self.partition_rows - self.filling.rows);
-            if self.filling.bytes + rows * bytes_per_row > MAX_PARTITION_BYTES {
-                full.extend(self.cut());
-            }
-            reserve(&self.memory, rows * bytes_per_row)?;
-            self.filling.batches.push(batch.slice(offset, rows));
-            self.filling.rows += rows;
-            self.filling.bytes += rows * bytes_per_row;
-            offset += rows;
-            if self.filling.rows == self.partition_rows {
-                full.extend(self.cut());
-            }
-        }
-        Ok(full)
-    }
-
-    fn cut(&mut self) -> Option<Chunk> {
-        let next = Chunk {
-            first_row_id: self.filling.first_row_id + self.filling.rows as u64,
-            ..Chunk::default()
-        };
-        Some(std::mem::replace(&mut self.filling, next)).filter(|chunk| chunk.rows > 0)
-    }
-
-    fn finish(self, partitions: Vec<Arc<Partition>>) -> BitemporalTable {
-        BitemporalTable::new(
-            Snapshot::new(self.layout, partitions),
-            self.memory.split(self.memory.size()),
-        )
+        intake.validity.inspect(Validity::warn_of_skipped_rows);
+        Ok(table)
     }
 }

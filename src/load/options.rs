@@ -1,39 +1,136 @@
 //! A table's `bitemporal.*` options.
 
 use std::any::Any;
+use std::collections::BTreeMap;
 
 use datafusion::common::config::{ConfigEntry, ConfigExtension, ExtensionOptions};
 use datafusion::common::{Result, config_datafusion_err, config_err};
-use datafusion_bitemporal_index::PerAxis;
+use datafusion::logical_expr::{Expr, lit};
+use datafusion_bitemporal_index::{Axis, PerAxis};
+use datafusion_bitemporal_physical::{Zone, whole_number};
 
-const KNOWN: &str =
-    "system_time, application_time, key, history, checkpoint_interval and partition_rows";
+use super::names::{loosely_equal, split_names};
+
+const KNOWN: &str = "system_time, application_time, period.NAME, key, application_length, versions, application_end, open_end, \
+     time_zone, encoding, date_format, decimal_mark, on_invalid, history, checkpoint_interval and partition_rows";
+
+/// What the rows of a table with a system start but no system end are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Versions {
+    /// Each holds until the next with the same key and application start.
+    Changes,
+    /// Each system time lists the whole table, so a row holds until the next system time.
+    Snapshots,
+}
 
 /// The names of a period's columns.
 #[derive(Clone, Debug)]
-pub(crate) struct PeriodOption {
-    pub from: String,
-    pub to: String,
+pub(crate) enum PeriodOption {
+    Both { from: String, to: String },
+    From(String),
+    To(String),
 }
 
-#[derive(Clone, Debug)]
+impl PeriodOption {
+    /// The start's and the end's.
+    pub(super) fn names(&self) -> [Option<&str>; 2] {
+        match self {
+            Self::Both { from, to } => [Some(from), Some(to)],
+            Self::From(from) => [Some(from), None],
+            Self::To(to) => [None, Some(to)],
+        }
+    }
+}
+
+/// A period, with its axis and the option that gave it.
+pub(super) struct NamedPeriod<'a> {
+    pub option: String,
+    pub axis: Axis,
+    pub columns: &'a PeriodOption,
+}
+
+/// What a period's column is.
+#[derive(Clone)]
+pub(super) struct Role {
+    pub is_end: bool,
+    /// The period's other column.
+    pub partner: Option<String>,
+    pub has_calendar_length: bool,
+}
+
+#[derive(Clone, Debug, Default)]
 pub(crate) struct TableOptions {
     pub periods: PerAxis<Option<PeriodOption>>,
+    /// Further application periods, by name.
+    pub further: BTreeMap<String, PeriodOption>,
     pub key: Vec<String>,
-    pub history: bool,
+    pub application_length: Option<Expr>,
+    pub versions: Option<Versions>,
+    pub inclusive_end: bool,
+    pub open_end: Option<Expr>,
+    pub time_zone: Option<String>,
+    pub encoding: Option<String>,
+    pub date_format: Option<String>,
+    pub decimal_comma: Option<bool>,
+    pub skip_invalid: bool,
+    pub current_only: bool,
     pub checkpoint_interval: Option<usize>,
     pub partition_rows: Option<usize>,
 }
 
-impl Default for TableOptions {
-    fn default() -> Self {
-        Self {
-            periods: PerAxis::default(),
-            key: Vec::new(),
-            history: true,
-            checkpoint_interval: None,
-            partition_rows: None,
-        }
+impl TableOptions {
+    pub(super) fn all_periods(&self) -> impl Iterator<Item = NamedPeriod<'_>> {
+        let main = Axis::BOTH.into_iter().filter_map(|axis| {
+            Some(NamedPeriod {
+                option: format!("{}_time", axis.name()),
+                axis,
+                columns: self.periods[axis].as_ref()?,
+            })
+        });
+        let further = self.further.iter().map(|(name, columns)| NamedPeriod {
+            option: format!("period.{name}"),
+            axis: Axis::Application,
+            columns,
+        });
+        main.chain(further)
+    }
+
+    /// Every column that an option names.
+    pub(super) fn column_names(&self) -> impl Iterator<Item = &str> {
+        self.all_periods()
+            .flat_map(|period| period.columns.names())
+            .flatten()
+            .chain(self.key.iter().map(String::as_str))
+    }
+
+    pub(super) fn role_of(&self, column: &str) -> Option<Role> {
+        self.all_periods().find_map(|period| {
+            let names = period.columns.names();
+            let side = names
+                .iter()
+                .position(|name| name.is_some_and(|name| loosely_equal(name, column)))?;
+            let length = self
+                .application_length
+                .as_ref()
+                .filter(|_| period.axis == Axis::Application && names[1 - side].is_none());
+            Some(Role {
+                is_end: side == 1,
+                partner: names[1 - side].map(str::to_owned),
+                has_calendar_length: length
+                    .is_some_and(|length| length.as_literal().and_then(whole_number).is_none()),
+            })
+        })
+    }
+
+    pub(super) fn zone(&self) -> Result<Option<Zone>> {
+        self.time_zone.as_deref().map(str::parse).transpose()
+    }
+
+    /// `open_end`, if it is a word and not a time.
+    pub(super) fn open_word(&self) -> Option<&str> {
+        let text = self.open_end.as_ref()?.as_literal()?.try_as_str()??;
+        (!text.contains(|c: char| c.is_ascii_digit())).then_some(text)
     }
 }
 
@@ -55,29 +152,55 @@ impl ExtensionOptions for TableOptions {
     }
 
     fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        let value = value.trim();
         let wrong =
             |wanted: &str| config_datafusion_err!("{key} must be {wanted}, but it is '{value}'");
-        let names = || value.split(',').map(|name| name.trim().to_owned()).collect::<Vec<_>>();
-        let period = || match <[String; 2]>::try_from(names()) {
-            Ok([from, to]) => Ok(Some(PeriodOption { from, to })),
-            Err(_) => Err(wrong("two column names, such as 'valid_from,valid_to'")),
-        };
-        let count = || value.trim().parse().map(Some).map_err(|_| wrong("a positive integer"));
-        match key.strip_prefix("bitemporal.").unwrap_or(key) {
-            "system_time" => self.periods.system = period()?,
-            "application_time" => self.periods.application = period()?,
-            "key" => self.key = names(),
-            "history" => {
-                self.history =
-                    value.trim().to_lowercase().parse().map_err(|_| wrong("true or false"))?
+        let period = || match split_names(value).iter().map(String::as_str).collect::<Vec<_>>()[..]
+        {
+            [] | [""] | ["", ""] | [_, _, _, ..] => {
+                Err(wrong("one or two column names, such as 'valid_from,valid_to'"))
             }
+            [from] | [from, ""] => Ok(PeriodOption::From(from.to_owned())),
+            ["", to] => Ok(PeriodOption::To(to.to_owned())),
+            [from, to] => Ok(PeriodOption::Both { from: from.to_owned(), to: to.to_owned() }),
+        };
+        let count = || value.parse().map(Some).map_err(|_| wrong("a positive integer"));
+        let is_second =
+            |words: [&str; 2]| match words.iter().position(|word| value.eq_ignore_ascii_case(word))
+            {
+                Some(place) => Ok(place == 1),
+                None => Err(wrong(&format!("'{}' or '{}'", words[0], words[1]))),
+            };
+        match key.strip_prefix("bitemporal.").unwrap_or(key) {
+            "system_time" => self.periods.system = Some(period()?),
+            "application_time" => self.periods.application = Some(period()?),
+            "key" => self.key = split_names(value),
+            "application_length" => self.application_length = Some(lit(value)),
+            "versions" => {
+                self.versions = Some(if is_second(["changes", "snapshots"])? {
+                    Versions::Snapshots
+                } else {
+                    Versions::Changes
+                })
+            }
+            "application_end" => self.inclusive_end = is_second(["exclusive", "inclusive"])?,
+            "open_end" => self.open_end = Some(lit(value)),
+            "time_zone" => self.time_zone = Some(value.to_owned()),
+            "encoding" => self.encoding = Some(value.to_owned()),
+            "date_format" => self.date_format = Some(value.to_owned()),
+            "decimal_mark" => self.decimal_comma = Some(is_second([".", ","])?),
+            "on_invalid" => self.skip_invalid = is_second(["error", "skip"])?,
+            "history" => self.current_only = is_second(["true", "false"])?,
             "checkpoint_interval" => self.checkpoint_interval = count()?,
             "partition_rows" => self.partition_rows = count()?,
-            _ => {
-                return config_err!(
-                    "there is no option {key}: after 'bitemporal.' the options are {KNOWN}"
-                );
-            }
+            other => match other.strip_prefix("period.").filter(|name| !name.is_empty()) {
+                Some(name) => drop(self.further.insert(name.to_owned(), period()?)),
+                None => {
+                    return config_err!(
+                        "there is no option {key}: after 'bitemporal.' the options are {KNOWN}"
+                    );
+                }
+            },
         }
         Ok(())
     }

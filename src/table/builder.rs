@@ -11,8 +11,8 @@ use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::prelude::DataFrame;
 use futures::{StreamExt, TryStreamExt};
 
-use crate::BitemporalTable;
 use crate::load::{Loader, PeriodOption, TableOptions};
+use crate::{BitemporalTable, Length, Time, Versions};
 
 /// Says which columns hold a table's periods, and then loads its rows.
 ///
@@ -46,13 +46,84 @@ impl BitemporalTableBuilder {
 
     /// The columns that say when each row was recorded, and when it was superseded.
     pub fn system_time(mut self, from: impl Into<String>, to: impl Into<String>) -> Self {
-        self.options.periods.system = Some(PeriodOption { from: from.into(), to: to.into() });
+        self.options.periods.system = Some(PeriodOption::Both { from: from.into(), to: to.into() });
         self
     }
 
     /// The columns that say when each row's fact began and ceased to be true.
     pub fn application_time(mut self, from: impl Into<String>, to: impl Into<String>) -> Self {
-        self.options.periods.application = Some(PeriodOption { from: from.into(), to: to.into() });
+        self.options.periods.application =
+            Some(PeriodOption::Both { from: from.into(), to: to.into() });
+        self
+    }
+
+    /// The column that says when each row was recorded. The end is derived as [`Self::versions`]
+    /// says, in a new column with `_end` added to this name.
+    pub fn system_time_from(mut self, from: impl Into<String>) -> Self {
+        self.options.periods.system = Some(PeriodOption::From(from.into()));
+        self
+    }
+
+    /// What rows with no system end are. By default they are [`Versions::Changes`].
+    pub fn versions(mut self, versions: Versions) -> Self {
+        self.options.versions = Some(versions);
+        self
+    }
+
+    /// The column that says when each row's fact began. It lasts for [`Self::application_length`], or
+    /// else until the key's next one as that was known at each system time, which may split rows.
+    pub fn application_time_from(mut self, from: impl Into<String>) -> Self {
+        self.options.periods.application = Some(PeriodOption::From(from.into()));
+        self
+    }
+
+    /// The column that says when each row's fact ended. It needs [`Self::application_length`].
+    pub fn application_time_to(mut self, to: impl Into<String>) -> Self {
+        self.options.periods.application = Some(PeriodOption::To(to.into()));
+        self
+    }
+
+    /// The length of every application period, where only one of its columns is given.
+    pub fn application_length(mut self, length: impl Into<Length>) -> Self {
+        self.options.application_length = Some(length.into().0);
+        self
+    }
+
+    /// A further application period, which a window can choose by `name`.
+    pub fn period(
+        mut self,
+        name: impl Into<String>,
+        from: impl Into<String>,
+        to: impl Into<String>,
+    ) -> Self {
+        self.options
+            .further
+            .insert(name.into(), PeriodOption::Both { from: from.into(), to: to.into() });
+        self
+    }
+
+    /// With `true`, an application end is the last day or tick that its period covers.
+    pub fn inclusive_application_end(mut self, inclusive: bool) -> Self {
+        self.options.inclusive_end = inclusive;
+        self
+    }
+
+    /// Ends at or past this time are open too.
+    pub fn open_end(mut self, time: impl Into<Time>) -> Self {
+        self.options.open_end = Some(time.into().0);
+        self
+    }
+
+    /// The zone of calendar arithmetic, and of period columns that name none.
+    pub fn time_zone(mut self, zone: impl Into<String>) -> Self {
+        self.options.time_zone = Some(zone.into());
+        self
+    }
+
+    /// With `true`, a row with a NULL start or a reversed period is left out, and a warning is
+    /// logged with the count. Otherwise it fails the load.
+    pub fn skip_invalid(mut self, skip: bool) -> Self {
+        self.options.skip_invalid = skip;
         self
     }
 
@@ -65,7 +136,7 @@ impl BitemporalTableBuilder {
     /// With `false`, only current rows are indexed. The index is smaller, and a window over the
     /// past is an error.
     pub fn history(mut self, history: bool) -> Self {
-        self.options.history = history;
+        self.options.current_only = !history;
         self
     }
 

@@ -49,7 +49,12 @@ impl BitemporalTable {
 
     /// The memory that the index over the periods holds, in bytes.
     pub fn index_size(&self) -> usize {
-        self.shared.snapshot().partitions().iter().map(|partition| partition.index_bytes()).sum()
+        self.shared
+            .snapshot()
+            .periods()
+            .flat_map(|snapshot| snapshot.partitions())
+            .map(|partition| partition.index_bytes())
+            .sum()
     }
 
     pub(crate) fn new(snapshot: Snapshot, memory: MemoryReservation) -> Self {

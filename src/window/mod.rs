@@ -75,6 +75,12 @@ impl Window {
         self
     }
 
+    /// The application period to use, where the table has several. It opens no window by itself.
+    pub fn application_period(mut self, name: impl Into<String>) -> Self {
+        self.arguments.app_period = Some(lit(name.into()));
+        self
+    }
+
     /// The zone of calendar slides and of times that name none, such as `America/Denver`.
     pub fn time_zone(mut self, zone: impl Into<String>) -> Self {
         self.arguments.time_zone = Some(lit(zone.into()));

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use arrow::datatypes::Schema;
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, DFSchema, Result, plan_err};
-use datafusion::logical_expr::Expr;
+use datafusion::common::{Column, DFSchema, Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, ExprSchemable};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion_bitemporal_physical::{Predicate, Projection};
@@ -75,6 +75,12 @@ pub(crate) fn typed(expr: Expr, schema: &DFSchema) -> Result<Expr> {
         other => Ok(Transformed::no(other)),
     });
     ExprSimplifier::new(SimplifyContext::default()).coerce(bare.data()?, schema)
+}
+
+/// The same for the argument `name`, with a type that can be worked out.
+pub(crate) fn typed_argument(name: &str, expr: Expr, schema: &DFSchema) -> Result<Expr> {
+    let checked = typed(expr, schema).and_then(|expr| expr.get_type(schema).map(|_| expr));
+    checked.map_err(|error| plan_datafusion_err!("in {name}: {}", error.strip_backtrace()))
 }
 
 /// Expressions over some of a schema's columns.

@@ -13,7 +13,7 @@ mod window_changes;
 mod window_rows;
 mod window_table;
 
-pub use arguments::{Arguments, AxisArguments, Parameter};
+pub use arguments::{Arguments, AxisArguments, Parameter, constant};
 pub use expressions::{can_evaluate, predicate};
 pub use implied::{Comparison, Implied};
 pub use incremental_rule::IncrementalAggregates;

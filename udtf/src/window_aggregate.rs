@@ -15,7 +15,7 @@ use datafusion_bitemporal_physical::{
     AggregateCall, Aggregation, Details, Projection, Reader, free_name,
 };
 
-use crate::expressions::{Scope, check, columns_read, typed};
+use crate::expressions::{Scope, check, columns_read, typed_argument};
 
 /// `group_by` and `aggregates`, checked and taken apart.
 #[derive(Debug)]
@@ -40,11 +40,14 @@ impl Aggregates {
         group_by.iter().try_for_each(|group| check("group_by", group, false))?;
         aggregates.iter().try_for_each(|aggregate| check("aggregates", aggregate, true))?;
 
-        let plain = |expr: &Expr| typed(expr.clone().unalias_nested().data, table);
-        let groups = group_by.iter().map(plain).collect::<Result<Vec<_>>>()?;
+        let plain = |name: &str, expr: &Expr| {
+            typed_argument(name, expr.clone().unalias_nested().data, table)
+        };
+        let groups =
+            group_by.iter().map(|group| plain("group_by", group)).collect::<Result<Vec<_>>>()?;
         let (mut calls, mut results, mut fields) = (Vec::new(), Vec::new(), Vec::<FieldRef>::new());
         for written in group_by.iter().chain(aggregates) {
-            let (name, expr) = (name_of(written), plain(written)?);
+            let (name, expr) = (name_of(written), plain("aggregates", written)?);
             if fields.iter().any(|field| *field.name() == name) {
                 return plan_err!(
                     "group_by and aggregates have two columns named \"{name}\": rename one with AS"

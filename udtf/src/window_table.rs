@@ -18,8 +18,10 @@ use datafusion_bitemporal_physical::{
     Details, Leading, Output, Projection, Snapshot, WindowExec, WindowQuery, leading_fields,
 };
 
-use crate::arguments::{Constants, Route, route};
-use crate::expressions::{can_evaluate, check, columns_read, predicate, query_time, typed};
+use crate::arguments::{Constants, Route, choose_period, route};
+use crate::expressions::{
+    can_evaluate, check, columns_read, predicate, query_time, typed_argument,
+};
 use crate::steps::wanted_steps;
 use crate::window_aggregate::Aggregates;
 use crate::{Arguments, Settings, window_changes, window_rows};
@@ -75,13 +77,9 @@ impl WindowTable {
         mut arguments: Arguments,
         options: &ConfigOptions,
     ) -> Result<Self> {
-        let snapshot = source.snapshot();
-        route(
-            &arguments,
-            &snapshot,
-            Constants { options, now: SystemTime::now().into() },
-            Details::default(),
-        )?;
+        let constants = Constants { options, now: SystemTime::now().into() };
+        let snapshot = choose_period(&arguments, source.snapshot(), constants)?;
+        route(&arguments, &snapshot, constants, Details::default())?;
         let table = DFSchema::try_from(Arc::clone(snapshot.schema()))?;
         arguments.filter =
             arguments.filter.map(|filter| typed_filter(filter, &table)).transpose()?;
@@ -153,7 +151,7 @@ impl WindowTable {
 
 fn typed_filter(filter: Expr, table: &DFSchema) -> Result<Expr> {
     check("filter", &filter, false)?;
-    let filter = typed(filter, table)?;
+    let filter = typed_argument("filter", filter, table)?;
     match filter.get_type(table)? {
         DataType::Boolean => Ok(filter),
         DataType::Null => plan_err!("filter is NULL: give a predicate, or leave it out"),
@@ -195,12 +193,13 @@ impl TableProvider for WindowTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let snapshot = self.source.snapshot();
-        let (table, options) = (snapshot.schema(), session.config_options());
+        let options = session.config_options();
+        let constants = Constants { options, now: query_time(session) };
+        let snapshot = choose_period(&self.arguments, self.source.snapshot(), constants)?;
+        let table = snapshot.schema();
         let mut details = Details::default();
         details.add("function", self.function.name());
         details.add("table", &self.table_name);
-        let constants = Constants { options, now: query_time(session) };
         let Route { path, mut details } = route(&self.arguments, &snapshot, constants, details)?;
 
         let (mut before, after): (Vec<_>, Vec<_>) =

@@ -6,7 +6,6 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion_bitemporal_index::{PerAxis, Tuning};
 
 use super::PeriodColumns;
-use crate::Zone;
 
 /// Everything about a table that does not depend on its rows.
 #[derive(Clone, Debug)]
@@ -17,8 +16,8 @@ pub struct Layout {
     pub periods: PerAxis<Option<PeriodColumns>>,
     /// The columns that identify an entity.
     pub key: Vec<usize>,
-    /// The zone of times that name none, if it is not each column's own.
-    pub zone: Option<Zone>,
+    /// The application period's name.
+    pub period_name: String,
     /// Whether rows that are no longer current are indexed.
     pub history: bool,
     /// The index's sizes.

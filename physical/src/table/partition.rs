@@ -7,10 +7,10 @@ use arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array, UInt64Array};
 use arrow::compute::take;
 use arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
-use datafusion_bitemporal_index::{Axis, Bisw, Bounds, OPEN, PerAxis, Period};
+use datafusion_bitemporal_index::{Axis, Bisw, OPEN, PerAxis, Period};
 
-use super::Layout;
 use super::key_index::KeyIndex;
+use super::{Layout, Spread};
 use crate::{KeyRange, Predicate, Projection};
 
 /// The unit of pruning and of parallel loading.
@@ -23,7 +23,7 @@ pub struct Partition {
     /// The rows with an empty period. They are in no window, so the index leaves them out.
     pub(crate) timeless: Vec<u32>,
     /// The first and last finite times of the other rows.
-    pub(super) times: PerAxis<Bounds>,
+    pub(super) times: PerAxis<Spread>,
     /// Whether an open end is ever written as a time, rather than as NULL.
     pub(super) has_sentinels: PerAxis<bool>,
     keys: Vec<KeyIndex>,
@@ -49,7 +49,10 @@ impl Partition {
 
         let mut indexed = Vec::with_capacity(batch.num_rows());
         let mut timeless = Vec::new();
-        let mut times = PerAxis::from_fn(|_| Bounds::EMPTY);
+        let mut times = PerAxis::from_fn(|_| Spread::EMPTY);
+        let earliest = PerAxis::from_fn(|axis| {
+            layout.periods[axis].as_ref().map_or(OPEN, |period| period.time.edges().min)
+        });
         for row in 0..batch.num_rows() as u32 {
             let periods = periods_of(row);
             if periods.system.is_empty() || periods.application.is_empty() {
@@ -57,9 +60,7 @@ impl Partition {
                 continue;
             }
             for axis in Axis::BOTH {
-                let Period { from, to } = periods[axis];
-                times[axis] =
-                    times[axis].hull(Bounds { min: from, max: if to == OPEN { from } else { to } });
+                times[axis].add(periods[axis], earliest[axis]);
             }
             if layout.history || periods.system.to == OPEN {
                 indexed.push(row);

@@ -84,6 +84,10 @@ impl PeriodColumns {
         if self.types[side].same_ticks(&self.time) {
             return Ok(tick);
         }
+        if tick < self.types[side].edges().min {
+            // Minus infinity, as DuckDB writes it.
+            return Ok(Tick::MIN);
+        }
         self.time.convert(tick, &self.types[side], self.time.zone()).ok_or(Fault::OutOfRange)
     }
 
@@ -103,6 +107,7 @@ impl PeriodColumns {
             format!("\"{}\" is {value}", batch.schema_ref().field(column).name())
         });
         let (cause, fix) = match invalid.fault {
+            Fault::NoStart if from == to => ("has no time", "Give it one"),
             Fault::NoStart => ("has no start", "Give it one"),
             Fault::Reversed => (
                 "ends before it starts",
@@ -112,9 +117,10 @@ impl PeriodColumns {
                 ("does not fit the finer of its two types", "Cast both columns to one type")
             }
         };
+        let values = if from == to { from } else { format!("{from} and {to}") };
         let row_id = first_row + invalid.row as u64;
         exec_datafusion_err!(
-            "the period of row {} (row_id {row_id}) {cause}: {from} and {to}. {fix}, or leave the row out",
+            "the period of row {} (row_id {row_id}) {cause}: {values}. {fix}, or set 'bitemporal.on_invalid' to 'skip'",
             row_id + 1
         )
     }

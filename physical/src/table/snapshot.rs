@@ -9,7 +9,7 @@ use datafusion::common::stats::Precision;
 use datafusion::common::{ColumnStatistics, Result, ScalarValue, Statistics};
 use datafusion_bitemporal_index::{Axis, Bounds, Region};
 
-use super::{Layout, Partition};
+use super::{Layout, Partition, Spread};
 
 /// An immutable table.
 #[derive(Debug)]
@@ -17,6 +17,8 @@ pub struct Snapshot {
     layout: Arc<Layout>,
     schema: SchemaRef,
     partitions: Vec<Arc<Partition>>,
+    /// The same rows, indexed by each further application period.
+    further: Vec<Arc<Snapshot>>,
 }
 
 /// Where a row is in a snapshot. Keys sort as row IDs do.
@@ -40,7 +42,17 @@ impl RowKey {
 impl Snapshot {
     /// A table of `partitions`, which are in order of row ID.
     pub fn new(layout: Arc<Layout>, partitions: Vec<Arc<Partition>>) -> Self {
-        Self { schema: layout.schema(), layout, partitions }
+        Self { schema: layout.schema(), layout, partitions, further: Vec::new() }
+    }
+
+    /// Adds the same rows as indexed by other application periods.
+    pub fn with_further_periods(self, further: impl Iterator<Item = Self>) -> Self {
+        Self { further: further.map(Arc::new).collect(), ..self }
+    }
+
+    /// The table as indexed by each of its application periods, the first one first.
+    pub fn periods(self: &Arc<Self>) -> impl Iterator<Item = &Arc<Self>> {
+        [self].into_iter().chain(&self.further)
     }
 
     /// What the columns mean.
@@ -65,7 +77,14 @@ impl Snapshot {
 
     /// The first and last finite times on `axis`, among rows with no empty period.
     pub fn times(&self, axis: Axis) -> Bounds {
-        self.partitions.iter().fold(Bounds::EMPTY, |all, partition| all.hull(partition.times[axis]))
+        self.spread(axis).all()
+    }
+
+    /// The same, with the latest end apart.
+    pub fn spread(&self, axis: Axis) -> Spread {
+        self.partitions
+            .iter()
+            .fold(Spread::EMPTY, |all, partition| all.merge(partition.times[axis]))
     }
 
     /// Whether an open end on `axis` is ever written as a time, rather than as NULL.

@@ -2,11 +2,13 @@
 
 mod calendar;
 mod length;
+mod text;
 mod time_type;
 mod value;
 mod zone;
 
 pub use length::Length;
+pub use text::{DateFormat, DateOrder, Moment};
 pub use time_type::TimeType;
 pub use value::whole_number;
 pub use zone::Zone;

@@ -69,9 +69,9 @@ impl TimeType {
             let ticks = |nanos_since_1970: i128| {
                 (nanos_since_1970 / nanos).clamp(Tick::MIN.into(), OPEN.into()) as Tick
             };
-            let last_day = LAST_DAY * NANOS_PER_DAY;
-            let local = from_nanos(last_day).and_then(|midnight| time.zone.instant(midnight));
-            time.open_from = ticks(local.unwrap_or(last_day).min(last_day));
+            // A writer may have turned its own midnight into UTC, and the earliest zone is 14 hours ahead.
+            let head_start = if unit == Unit::Day { 0 } else { 14 * 3600 * NANOS_PER_SECOND };
+            time.open_from = ticks(LAST_DAY * NANOS_PER_DAY - head_start);
             let reach = CALENDAR_DAYS * NANOS_PER_DAY;
             time.capacity = between(ticks(-reach), ticks(reach));
         }
@@ -104,12 +104,17 @@ impl TimeType {
         self
     }
 
+    /// The same type, with its calendar in `zone` if that is given.
+    pub fn with_zone(self, zone: Option<Zone>) -> Self {
+        Self { zone: zone.unwrap_or(self.zone), ..self }
+    }
+
     /// The Arrow type.
     pub fn data_type(&self) -> &DataType {
         &self.data_type
     }
 
-    /// The column's zone, or UTC.
+    /// The table's zone, or else the column's, or else UTC.
     pub fn zone(&self) -> &Zone {
         &self.zone
     }

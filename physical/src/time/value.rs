@@ -1,12 +1,9 @@
 //! Reads a time that a user has given.
 
-use arrow::compute::kernels::cast_utils::string_to_datetime;
-use chrono::{FixedOffset, Utc};
 use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
 use datafusion_bitemporal_index::Tick;
 
-use super::zone::to_nanos;
-use super::{TimeType, Zone};
+use super::{Moment, TimeType, Zone};
 
 impl TimeType {
     /// The tick that holds `value`, which was given for the argument or option `name`. A value
@@ -27,15 +24,12 @@ impl TimeType {
         let tick = if self.is_number() {
             Tick::try_from(whole_number(value).ok_or_else(wrong)?).ok()
         } else if let Some(Some(text)) = value.try_as_str() {
-            let text = with_seconds(text.trim());
-            let in_utc = string_to_datetime(&Utc, &text).map_err(|_| wrong())?;
-            // Text that names its zone is the same instant whatever zone is assumed.
-            let elsewhere =
-                FixedOffset::east_opt(3600).map(|zone| string_to_datetime(&zone, &text));
-            if elsewhere.is_some_and(|time| time.is_ok_and(|time| time == in_utc)) {
-                self.tick_at_instant(to_nanos(in_utc.naive_utc()), zone)
-            } else {
-                self.tick_at_wall_clock(in_utc.naive_utc(), zone)
+            let moment = Moment::read(text.trim(), None).ok_or_else(wrong)?;
+            match moment.offset {
+                Some(_) => {
+                    moment.instant(zone).and_then(|instant| self.tick_at_instant(instant, zone))
+                }
+                None => self.tick_at_wall_clock(moment.local, zone),
             }
         } else {
             let source = Self::new(&value.data_type())?
@@ -53,14 +47,6 @@ impl TimeType {
                 self.show(self.edges().max)
             ),
         }
-    }
-}
-
-/// Arrow does not read a time of day that stops at its minutes.
-fn with_seconds(text: &str) -> String {
-    match text.split_at_checked("2024-01-31 12:00".len()) {
-        Some((minutes, rest)) if !rest.starts_with(':') => format!("{minutes}:00{rest}"),
-        _ => text.to_owned(),
     }
 }
 

@@ -10,7 +10,7 @@ use datafusion::common::{DFSchema, Result, ScalarValue, plan_datafusion_err, pla
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{Expr, lit};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
-use datafusion_bitemporal_physical::Zone;
+use datafusion_bitemporal_physical::{Moment, Zone};
 
 use crate::expressions::check;
 
@@ -19,6 +19,12 @@ use crate::expressions::check;
 pub(crate) struct Constants<'a> {
     pub options: &'a ConfigOptions,
     pub now: DateTime<Utc>,
+}
+
+/// The value of a constant that is given outside any session, for the option `name`.
+pub fn constant(name: &str, expr: &Expr, zone: &Zone) -> Result<ScalarValue> {
+    Constants { options: &ConfigOptions::default(), now: std::time::SystemTime::now().into() }
+        .value(name, expr, zone)
 }
 
 impl Constants<'_> {
@@ -48,14 +54,28 @@ impl Constants<'_> {
 
     fn fold(&self, name: &str, expr: &Expr, zone: &Zone) -> Result<ScalarValue> {
         check(name, expr, false)?;
-        // DataFusion's `now()` names no zone, and would be misread as a wall clock in ours.
-        let now = lit(ScalarValue::TimestampNanosecond(
-            self.now.timestamp_nanos_opt(),
-            Some(zone.name()),
-        ));
-        let expr = expr.clone().transform(|node| match &node {
-            Expr::ScalarFunction(call) if call.name() == "now" => Ok(Transformed::yes(now.clone())),
-            _ => Ok(Transformed::no(node)),
+        // DataFusion gives instants in UTC with no zone, which would be misread as a wall clock in ours.
+        let instant =
+            |nanos: Option<i64>| lit(ScalarValue::TimestampNanosecond(nanos, Some(zone.name())));
+        let expr = expr.clone().transform_down(|node| {
+            let written = timestamp_text(&node)
+                .and_then(|text| Moment::read(text.try_as_str()??.trim(), None));
+            let with_offset = written
+                .filter(|moment| moment.offset.is_some())
+                .and_then(|moment| moment.instant(zone)?.try_into().ok());
+            Ok(match node {
+                _ if with_offset.is_some() => Transformed::yes(instant(with_offset)),
+                Expr::ScalarFunction(call) if call.name() == "now" => {
+                    Transformed::yes(instant(self.now.timestamp_nanos_opt()))
+                }
+                Expr::ScalarFunction(mut call)
+                    if call.name() == "from_unixtime" && call.args.len() == 1 =>
+                {
+                    call.args.push(lit(zone.name().as_ref()));
+                    Transformed::yes(Expr::ScalarFunction(call))
+                }
+                other => Transformed::no(other),
+            })
         });
         let mut options = self.options.clone();
         if !zone.is_default() {

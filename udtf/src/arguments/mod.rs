@@ -11,7 +11,8 @@ use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, PerAxis};
 
 pub(crate) use constants::Constants;
-pub(crate) use path::{Route, route};
+pub use constants::constant;
+pub(crate) use path::{Route, choose_period, route};
 
 /// The arguments stay expressions until a query runs, so that a view reads `now()` afresh.
 #[derive(Clone, Debug, Default)]
@@ -22,6 +23,8 @@ pub struct Arguments {
     pub ratio: Option<Expr>,
     /// The most slides to make.
     pub slides: Option<Expr>,
+    /// The name of the application period to use.
+    pub app_period: Option<Expr>,
     /// The zone of calendar slides, and of times that name none.
     pub time_zone: Option<Expr>,
     /// A predicate on the table's columns.
@@ -93,7 +96,8 @@ pub enum Parameter<'a> {
 
 impl Arguments {
     fn parameters(&mut self) -> Vec<(String, Parameter<'_>)> {
-        let Self { axes, ratio, slides, time_zone, filter, aggregates, group_by } = self;
+        let Self { axes, ratio, slides, app_period, time_zone, filter, aggregates, group_by } =
+            self;
         let mut all = Vec::new();
         for (axis, arguments) in
             Axis::BOTH.into_iter().zip([&mut axes.system, &mut axes.application])
@@ -104,6 +108,7 @@ impl Arguments {
         let others = [
             ("ratio", Parameter::Constant(ratio)),
             ("slides", Parameter::Constant(slides)),
+            ("app_period", Parameter::Constant(app_period)),
             ("time_zone", Parameter::Constant(time_zone)),
             ("filter", Parameter::Predicate(filter)),
             ("aggregates", Parameter::List(aggregates)),
@@ -140,6 +145,7 @@ impl Display for Arguments {
         let others = [
             ("ratio", self.ratio.as_slice()),
             ("slides", self.slides.as_slice()),
+            ("app_period", self.app_period.as_slice()),
             ("time_zone", self.time_zone.as_slice()),
             ("filter", self.filter.as_slice()),
             ("aggregates", &self.aggregates),

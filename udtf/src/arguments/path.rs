@@ -1,5 +1,7 @@
 //! Turns the arguments into a path, and finds where it ends.
 
+use std::sync::Arc;
+
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, AxisPath, Endpoint, Path, PerAxis, Ratio, first_where};
@@ -15,6 +17,24 @@ pub(crate) struct Route {
     pub details: Details,
 }
 
+/// The table as indexed by the application period that `app_period` names.
+pub(crate) fn choose_period(
+    arguments: &Arguments,
+    table: Arc<Snapshot>,
+    constants: Constants,
+) -> Result<Arc<Snapshot>> {
+    let Some(name) = &arguments.app_period else { return Ok(table) };
+    let name = constants.text("app_period", name, "delivery")?;
+    let periods = || table.periods().filter(|period| period.layout().periods.application.is_some());
+    periods().find(|period| period.layout().period_name.to_lowercase() == name.to_lowercase()).cloned().ok_or_else(|| {
+        let known: Vec<_> = periods().map(|period| format!("'{}'", period.layout().period_name)).collect();
+        plan_datafusion_err!(
+            "app_period is '{name}', but the table's application periods are [{}]: choose one, or load it with 'bitemporal.period.{name}'",
+            known.join(", ")
+        )
+    })
+}
+
 pub(crate) fn route(
     arguments: &Arguments,
     snapshot: &Snapshot,
@@ -25,7 +45,7 @@ pub(crate) fn route(
         .time_zone
         .as_ref()
         .map(|zone| constants.text("time_zone", zone, "Europe/Paris")?.parse::<Zone>());
-    let zone = zone.transpose()?.or_else(|| snapshot.layout().zone.clone());
+    let zone = zone.transpose()?;
     let axes = PerAxis::try_from_fn(|axis| {
         axis_route(axis, &arguments.axes[axis], snapshot, zone.as_ref(), constants)
     })?;
@@ -50,6 +70,9 @@ pub(crate) fn route(
 
     for axis in Axis::BOTH.into_iter().filter(|&axis| snapshot.layout().periods[axis].is_some()) {
         details.add(axis.prefix(), &axes[axis].description);
+    }
+    if arguments.app_period.is_some() {
+        details.add("app_period", &snapshot.layout().period_name);
     }
     if let Some(ratio) = ratio {
         details.add("ratio", format_args!("{}:{}", ratio.system, ratio.application));

@@ -1,0 +1,226 @@
+//! Finds a table's files, and what kind each is.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::catalog::Session;
+use datafusion::common::{DataFusionError, Result, plan_err};
+use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
+use datafusion::datasource::listing::ListingTableUrl;
+use datafusion::execution::object_store::ObjectStoreUrl;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
+
+const BLOCK_BYTES: u64 = 4 << 20;
+const HEAD_BYTES: u64 = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Format {
+    Csv,
+    Json,
+    Parquet,
+    Arrow,
+}
+
+impl Format {
+    fn of_name(name: &str) -> Option<Self> {
+        let name = name.to_lowercase();
+        let name = [".gz", ".zst", ".zstd", ".bz2", ".xz"]
+            .iter()
+            .find_map(|suffix| name.strip_suffix(suffix))
+            .unwrap_or(&name);
+        match name.rsplit_once('.')?.1 {
+            "csv" | "tsv" | "tab" | "psv" => Some(Self::Csv),
+            "json" | "ndjson" | "jsonl" => Some(Self::Json),
+            "parquet" | "parq" | "pq" => Some(Self::Parquet),
+            "arrow" | "arrows" | "feather" | "ipc" => Some(Self::Arrow),
+            _ => None,
+        }
+    }
+}
+
+/// A folder's name such as `year=2024`.
+pub(super) struct FolderValue {
+    pub column: String,
+    pub value: Option<String>,
+}
+
+pub(super) struct SourceFile {
+    /// For messages.
+    pub name: String,
+    pub format: Format,
+    pub store_url: ObjectStoreUrl,
+    pub store: Arc<dyn ObjectStore>,
+    pub meta: ObjectMeta,
+    pub folder_values: Vec<FolderValue>,
+    compression: FileCompressionType,
+}
+
+impl SourceFile {
+    /// The file's bytes, decompressed.
+    pub fn bytes(&self) -> BoxStream<'static, Result<Bytes>> {
+        let (store, path, size) =
+            (Arc::clone(&self.store), self.meta.location.clone(), self.meta.size);
+        let blocks =
+            futures::stream::iter((0..size).step_by(BLOCK_BYTES as usize)).map(move |start| {
+                let (store, path) = (Arc::clone(&store), path.clone());
+                async move {
+                    store
+                        .get_range(&path, start..size.min(start + BLOCK_BYTES))
+                        .await
+                        .map_err(DataFusionError::from)
+                }
+            });
+        let decompressed = self.compression.convert_stream(blocks.buffered(2).boxed());
+        futures::stream::once(std::future::ready(decompressed)).try_flatten().boxed()
+    }
+
+    /// Goes by a file's first bytes where they tell, and else by its name.
+    async fn identify(mut self) -> Result<Self> {
+        let head = match self.meta.size {
+            0 => Bytes::new(),
+            size => self.store.get_range(&self.meta.location, 0..size.min(HEAD_BYTES)).await?,
+        };
+        self.compression = match *head {
+            [0x1f, 0x8b, ..] => FileCompressionType::GZIP,
+            [0x28, 0xb5, 0x2f, 0xfd, ..] => FileCompressionType::ZSTD,
+            [b'B', b'Z', b'h', _, 0x31, 0x41, ..] => FileCompressionType::BZIP2,
+            [0xfd, b'7', b'z', b'X', b'Z', ..] => FileCompressionType::XZ,
+            _ => FileCompressionType::UNCOMPRESSED,
+        };
+        self.format = match (&*head, Format::of_name(&self.name)) {
+            ([b'P', b'A', b'R', b'1', 0..0x20 | b'P', ..], _) => Format::Parquet,
+            ([b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] | [0xff, 0xff, 0xff, 0xff, ..], _) => {
+                Format::Arrow
+            }
+            ([b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..], _) => {
+                return plan_err!(
+                    "{} is a workbook or a zip archive: save its table as CSV, or unpack it",
+                    self.name
+                );
+            }
+            (_, Some(format)) => format,
+            (_, None) => {
+                let text = self.bytes().try_next().await?.unwrap_or_default();
+                let mut marks = text.iter().filter(|byte| byte.is_ascii_graphic());
+                if matches!(
+                    (marks.next(), marks.next()),
+                    (Some(b'{'), _) | (Some(b'['), Some(b'{'))
+                ) {
+                    Format::Json
+                } else {
+                    Format::Csv
+                }
+            }
+        };
+        Ok(self)
+    }
+}
+
+/// A local path that exists is taken as it is, even if it has a glob's brackets in it.
+fn parse_location(location: &str) -> Result<ListingTableUrl> {
+    let path = std::path::absolute(location)
+        .ok()
+        .filter(|path| location.contains(['[', '?', '*']) && path.exists());
+    let url = path.and_then(|path| {
+        if path.is_dir() {
+            url::Url::from_directory_path(path)
+        } else {
+            url::Url::from_file_path(path)
+        }
+        .ok()
+    });
+    url.map_or_else(|| ListingTableUrl::parse(location), |url| ListingTableUrl::try_new(url, None))
+}
+
+/// The files at `locations`, each location's in name order. They all have one format.
+pub(super) async fn list(session: &dyn Session, locations: &[String]) -> Result<Vec<SourceFile>> {
+    let mut files = Vec::new();
+    for location in locations {
+        let url = parse_location(location)?;
+        let store = session.runtime_env().object_store(&url)?;
+        let mut found = objects(session, &url, store.as_ref()).await?;
+        found.sort_by(|a, b| a.location.cmp(&b.location));
+        let before = files.len();
+        for meta in found {
+            let parts: Vec<_> =
+                url.strip_prefix(&meta.location).into_iter().flatten().map(str::to_owned).collect();
+            // Writers leave markers, checksums and unfinished work beside their data.
+            let is_hidden =
+                parts.iter().any(|part| part.starts_with(['.', '_']) && !part.contains('='));
+            let is_data = parts
+                .last()
+                .is_none_or(|name| Format::of_name(name).is_some() || url.get_glob().is_some());
+            if is_data && !is_hidden {
+                let name = if parts.is_empty() { location.clone() } else { parts.join("/") };
+                let folder_values = parts
+                    .iter()
+                    .rev()
+                    .skip(1)
+                    .rev()
+                    .filter_map(|part| folder_value(part))
+                    .collect();
+                let (store_url, store, compression) =
+                    (url.object_store(), Arc::clone(&store), FileCompressionType::UNCOMPRESSED);
+                files.push(SourceFile {
+                    name,
+                    format: Format::Csv,
+                    store_url,
+                    store,
+                    meta,
+                    folder_values,
+                    compression,
+                });
+            }
+        }
+        if files.len() == before {
+            return plan_err!(
+                "there is no CSV, Parquet, NDJSON or Arrow file at '{location}': check the path, or name the files with a glob"
+            );
+        }
+    }
+    let files: Vec<_> =
+        futures::stream::iter(files).map(SourceFile::identify).buffered(16).try_collect().await?;
+    match files.iter().find(|file| file.format != files[0].format) {
+        Some(other) => plan_err!(
+            "{} and {} have different formats: choose one with a glob",
+            files[0].name,
+            other.name
+        ),
+        None if files.is_empty() => plan_err!("give a LOCATION: a file, folder or glob"),
+        None => Ok(files),
+    }
+}
+
+/// DataFusion would answer from its cache of listings, and a load must see the files as they are now.
+async fn objects(
+    session: &dyn Session,
+    url: &ListingTableUrl,
+    store: &dyn ObjectStore,
+) -> Result<Vec<ObjectMeta>> {
+    if !url.is_collection() {
+        match store.head(url.prefix()).await {
+            Ok(file) => return Ok(vec![file]),
+            Err(object_store::Error::NotFound { .. }) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    let skips_subfolders = session.config_options().execution.listing_table_ignore_subdirectory
+        && url.get_glob().is_none();
+    let wanted = |file: &ObjectMeta| {
+        std::future::ready(
+            url.contains(&file.location, skips_subfolders) || url.contains(&file.location, true),
+        )
+    };
+    Ok(store.list(Some(url.prefix())).try_filter(wanted).try_collect().await?)
+}
+
+fn folder_value(folder: &str) -> Option<FolderValue> {
+    let (column, value) = folder.split_once('=')?;
+    let value = percent_encoding::percent_decode_str(value).decode_utf8_lossy();
+    Some(FolderValue {
+        column: column.to_owned(),
+        value: (value != "__HIVE_DEFAULT_PARTITION__").then(|| value.into_owned()),
+    })
+}

@@ -1,0 +1,150 @@
+//! Cuts batches into partitions, and indexes those in parallel.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::compute::concat_batches;
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion_bitemporal_physical::{Layout, Partition, Snapshot, batch_bytes};
+use futures::stream::FuturesOrdered;
+use futures::{Stream, StreamExt, TryStreamExt};
+use rayon::iter::{IntoParallelIterator, ParallelIterator};
+
+use super::far_ends::warn_of_far_ends;
+use super::{blocking, reserve};
+use crate::BitemporalTable;
+
+/// Keeps a partition's text within the reach of 32-bit offsets.
+const MAX_PARTITION_BYTES: usize = 1 << 30;
+
+pub(super) struct Partitioner {
+    layouts: Arc<[Arc<Layout>]>,
+    partition_rows: usize,
+    memory: Arc<MemoryReservation>,
+    filling: Chunk,
+}
+
+/// The batches of one partition.
+#[derive(Default)]
+struct Chunk {
+    batches: Vec<RecordBatch>,
+    first_row_id: u64,
+    rows: usize,
+    bytes: usize,
+}
+
+/// One chunk's rows, indexed for each layout.
+type Indexed = Vec<Arc<Partition>>;
+
+impl Chunk {
+    fn index(self, layouts: &[Arc<Layout>], memory: &MemoryReservation) -> Result<Indexed> {
+        let batch = concat_batches(&layouts[0].stored, &self.batches)?;
+        drop(self.batches);
+        let indexed = layouts
+            .iter()
+            .map(|layout| Partition::new(layout, batch.clone(), self.first_row_id).map(Arc::new));
+        let indexed = indexed.collect::<Result<Indexed>>()?;
+        memory.shrink(self.bytes);
+        reserve(
+            memory,
+            indexed[0].bytes()
+                + indexed[1..].iter().map(|further| further.index_bytes()).sum::<usize>(),
+        )?;
+        Ok(indexed)
+    }
+}
+
+impl Partitioner {
+    /// The layouts differ in their application period, and there is one at least.
+    pub fn new(
+        layouts: Vec<Arc<Layout>>,
+        partition_rows: usize,
+        memory: MemoryReservation,
+    ) -> Self {
+        Self {
+            layouts: layouts.into(),
+            partition_rows,
+            memory: Arc::new(memory),
+            filling: Chunk::default(),
+        }
+    }
+
+    pub fn load(
+        mut self,
+        batches: impl Iterator<Item = Result<RecordBatch>>,
+    ) -> Result<BitemporalTable> {
+        let mut chunks = Vec::new();
+        for batch in batches {
+            chunks.extend(self.push(&batch?)?);
+        }
+        chunks.extend(self.cut());
+        let indexed: Vec<_> =
+            chunks.into_par_iter().map(|chunk| chunk.index(&self.layouts, &self.memory)).collect();
+        // Collecting in order makes the error that of the first bad row.
+        Ok(self.finish(&indexed.into_iter().collect::<Result<Vec<_>>>()?))
+    }
+
+    pub async fn load_stream(
+        mut self,
+        batches: impl Stream<Item = Result<RecordBatch>>,
+    ) -> Result<BitemporalTable> {
+        let (mut indexing, mut indexed) = (FuturesOrdered::new(), Vec::new());
+        let mut batches = std::pin::pin!(batches);
+        while let Some(batch) = batches.try_next().await? {
+            for chunk in self.push(&batch)? {
+                if indexing.len() >= rayon::current_num_threads() {
+                    indexed.extend(indexing.next().await.transpose()?);
+                }
+                indexing.push_back(self.start_indexing(chunk));
+            }
+        }
+        indexing.extend(self.cut().map(|chunk| self.start_indexing(chunk)));
+        indexed.extend(indexing.try_collect::<Vec<_>>().await?);
+        Ok(self.finish(&indexed))
+    }
+
+    fn start_indexing(&self, chunk: Chunk) -> impl Future<Output = Result<Indexed>> + use<> {
+        let (layouts, memory) = (Arc::clone(&self.layouts), Arc::clone(&self.memory));
+        blocking(move || chunk.index(&layouts, &memory))
+    }
+
+    /// Takes a batch, and returns the chunks that it completes.
+    fn push(&mut self, batch: &RecordBatch) -> Result<Vec<Chunk>> {
+        let (mut full, mut offset) = (Vec::new(), 0);
+        let bytes_per_row = batch_bytes(batch).div_ceil(batch.num_rows().max(1));
+        while offset < batch.num_rows() {
+            let rows = (batch.num_rows() - offset).min(self.partition_rows - self.filling.rows);
+            if self.filling.bytes + rows * bytes_per_row > MAX_PARTITION_BYTES {
+                full.extend(self.cut());
+            }
+            reserve(&self.memory, rows * bytes_per_row)?;
+            self.filling.batches.push(batch.slice(offset, rows));
+            self.filling.rows += rows;
+            self.filling.bytes += rows * bytes_per_row;
+            offset += rows;
+            if self.filling.rows == self.partition_rows {
+                full.extend(self.cut());
+            }
+        }
+        Ok(full)
+    }
+
+    fn cut(&mut self) -> Option<Chunk> {
+        let next = Chunk {
+            first_row_id: self.filling.first_row_id + self.filling.rows as u64,
+            ..Chunk::default()
+        };
+        Some(std::mem::replace(&mut self.filling, next)).filter(|chunk| chunk.rows > 0)
+    }
+
+    fn finish(self, indexed: &[Indexed]) -> BitemporalTable {
+        let snapshot = |place: usize| {
+            let partitions = indexed.iter().map(|chunk| Arc::clone(&chunk[place])).collect();
+            Snapshot::new(Arc::clone(&self.layouts[place]), partitions)
+        };
+        let snapshot = snapshot(0).with_further_periods((1..self.layouts.len()).map(snapshot));
+        warn_of_far_ends(&snapshot);
+        BitemporalTable::new(snapshot, self.memory.split(self.memory.size()))
+    }
+}

@@ -1,0 +1,540 @@
+//! Turns one chunk's cells of one column into values.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayRef, BooleanArray, Float64Array, Int64Array, NullBufferBuilder, StringArray,
+    StringBuilder, new_null_array,
+};
+use arrow::compute::{CastOptions, cast_with_options};
+use arrow::datatypes::{DataType, Field};
+use chrono::Datelike;
+use datafusion::common::{Result, exec_datafusion_err, exec_err};
+use datafusion_bitemporal_physical::{DateOrder, Moment};
+
+use super::TextSettings;
+use super::number::{Mark, Number, NumberStyle};
+use super::readings::{Example, Hint, Reading};
+use super::times::Times;
+use crate::load::options::Role;
+
+/// These mean NULL among numbers and dates, in any letter case.
+const NULL_WORDS: [&str; 10] =
+    ["null", "\\n", "na", "n/a", "#n/a", "<na>", "none", "nat", "nil", "(null)"];
+const OPEN_WORDS: [&str; 11] = [
+    "infinity",
+    "+infinity",
+    "inf",
+    "∞",
+    "nan",
+    "open",
+    "current",
+    "present",
+    "ongoing",
+    "forever",
+    "-",
+];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Quoting {
+    None,
+    Plain,
+    Escaped {
+        quote: u8,
+        escape: Option<u8>,
+    },
+    /// A JSON string, which is text even when it is empty.
+    Json,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Cell<'a> {
+    pub text: &'a str,
+    pub quoting: Quoting,
+}
+
+#[inline]
+fn trimmed(text: &str) -> &str {
+    match text.as_bytes() {
+        [b'!'..=b'~', .., b'!'..=b'~'] => text,
+        _ => text.trim(),
+    }
+}
+
+impl<'a> Cell<'a> {
+    #[inline]
+    pub fn bare(text: &'a str) -> Self {
+        Self { text: trimmed(text), quoting: Quoting::None }
+    }
+
+    pub fn unescaped(self) -> Cow<'a, str> {
+        let Quoting::Escaped { quote, escape } = self.quoting else { return self.text.into() };
+        let escapes = [quote, escape.unwrap_or(quote)].map(char::from);
+        let mut characters = self.text.chars();
+        std::iter::from_fn(|| {
+            characters.next().and_then(|next| {
+                if escapes.contains(&next) { characters.next() } else { Some(next) }
+            })
+        })
+        .collect()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum JsonKind {
+    Strings,
+    /// Numbers and Booleans.
+    Literals,
+}
+
+#[derive(Clone)]
+pub(super) struct Column {
+    pub name: String,
+    pub settings: Arc<TextSettings>,
+    pub role: Option<Role>,
+    pub declared: Option<Field>,
+    /// Readings before this are known not to fit.
+    pub first_reading: Reading,
+    /// Whether the header has no name for it. If it has no values either, it is dropped.
+    pub is_unnamed: bool,
+    pub in_semicolon_file: bool,
+    /// Whether the file quotes all its text, as R does, so that a bare NA is not text.
+    pub quotes_text: bool,
+    pub json: Option<JsonKind>,
+}
+
+enum Values {
+    Missing,
+    Array(ArrayRef),
+    Times(Times),
+}
+
+/// One chunk of a column.
+pub(super) struct Part {
+    values: Values,
+    /// `None` if every cell is NULL.
+    pub reading: Option<Reading>,
+    pub has_spelled_null: bool,
+    pub is_proved: bool,
+    pub doubt: Option<Example>,
+    /// The cell that made text of what is mostly numbers or dates.
+    pub stray: Option<Example>,
+    pub first_value: Option<String>,
+}
+
+impl Part {
+    fn new(values: Values, reading: Option<Reading>) -> Self {
+        Self {
+            values,
+            reading,
+            has_spelled_null: false,
+            is_proved: false,
+            doubt: None,
+            stray: None,
+            first_value: None,
+        }
+    }
+
+    pub fn nested(values: ArrayRef) -> Self {
+        Self::new(Values::Array(values), Some(Reading::Text))
+    }
+
+    pub fn bytes(&self) -> usize {
+        match &self.values {
+            Values::Missing => 0,
+            Values::Array(values) => values.get_buffer_memory_size(),
+            Values::Times(times) => times.bytes(),
+        }
+    }
+}
+
+/// What the cells have said of the rival reading.
+#[derive(Default)]
+struct Evidence {
+    is_proved: bool,
+    doubt: Option<usize>,
+}
+
+type Locate<'a> = &'a dyn Fn(usize) -> String;
+
+/// Reads every column of a chunk. If rows with unreadable periods are to be skipped, the mask has those that were kept.
+pub(super) fn read_columns(
+    columns: &[Column],
+    mut cells: Vec<Vec<Cell>>,
+    rows: usize,
+    locate: Locate,
+) -> Result<(Vec<Part>, Option<BooleanArray>)> {
+    let read = |cells: &[Vec<Cell>], locate: Locate| {
+        columns
+            .iter()
+            .zip(cells)
+            .map(|(column, cells)| column.read(cells, locate))
+            .collect::<Result<Vec<_>>>()
+    };
+    let first_try = read(&cells, locate);
+    if first_try.is_ok() || !columns.iter().any(|column| column.settings.options.skip_invalid) {
+        return Ok((first_try?, None));
+    }
+    let is_readable = |row: &usize| {
+        columns
+            .iter()
+            .zip(&cells)
+            .all(|(column, cells)| column.role.is_none() || column.fits_somehow(cells[*row]))
+    };
+    let kept: Vec<usize> = (0..rows).filter(is_readable).collect();
+    cells.iter_mut().for_each(|cells| *cells = kept.iter().map(|&row| cells[row]).collect());
+    let mask = (0..rows).map(|row| Some(kept.binary_search(&row).is_ok())).collect();
+    Ok((read(&cells, &|row| locate(kept[row]))?, Some(mask)))
+}
+
+impl Column {
+    pub fn new(name: &str, settings: &Arc<TextSettings>) -> Self {
+        Self {
+            name: name.to_owned(),
+            settings: Arc::clone(settings),
+            role: settings.options.role_of(name),
+            declared: settings.declared(name).cloned(),
+            first_reading: Reading::Boolean,
+            is_unnamed: false,
+            in_semicolon_file: false,
+            quotes_text: false,
+            json: None,
+        }
+    }
+
+    pub fn is_nullable(&self) -> bool {
+        self.declared.as_ref().is_none_or(Field::is_nullable)
+    }
+
+    fn is_end(&self) -> bool {
+        self.role.as_ref().is_some_and(|role| role.is_end)
+    }
+
+    fn declared_type(&self) -> Option<&DataType> {
+        self.declared.as_ref().map(Field::data_type)
+    }
+
+    fn decimal_mark(&self) -> Option<Mark> {
+        if self.json.is_some() { Some(Mark::Point) } else { self.settings.decimal_mark }
+    }
+
+    fn readings(&self) -> impl Iterator<Item = Reading> {
+        let allows = |reading: &Reading| match (reading, self.declared_type()) {
+            (Reading::Number(mark), _)
+                if self.decimal_mark().is_some_and(|given| given != *mark) =>
+            {
+                false
+            }
+            (Reading::Number(_), Some(declared)) => declared.is_numeric(),
+            (Reading::Time(_), Some(declared)) => is_calendar(declared),
+            (Reading::Text, Some(declared)) => !declared.is_numeric() && !is_calendar(declared),
+            (Reading::Boolean, Some(_)) => false,
+            (Reading::Boolean | Reading::Text, None) if self.role.is_some() => false,
+            (Reading::Boolean | Reading::Number(_), None) => {
+                self.role.is_some() || self.json != Some(JsonKind::Strings)
+            }
+            _ => true,
+        };
+        Reading::ALL.into_iter().filter(|reading| *reading >= self.first_reading).filter(allows)
+    }
+
+    fn fits_somehow(&self, cell: Cell) -> bool {
+        self.readings()
+            .any(|reading| self.read_as(reading, &[cell], &mut Evidence::default()).is_ok())
+    }
+
+    /// The text of a cell of numbers or dates, unless it spells NULL.
+    #[inline]
+    fn value<'a>(&self, cell: &Cell<'a>) -> Option<&'a str> {
+        let text = trimmed(cell.text);
+        let is_null = match (&self.settings.null_pattern, text.as_bytes()) {
+            (_, []) => true,
+            (Some(pattern), _) if pattern.is_match(text) => true,
+            (_, [b'0'..=b'9', ..]) => false,
+            (pattern, _) => {
+                let is_among =
+                    |words: &[&str]| words.iter().any(|word| text.eq_ignore_ascii_case(word));
+                let open_word = self.settings.options.open_word();
+                (pattern.is_none() && is_among(&NULL_WORDS))
+                    || (self.is_end() && (is_among(&OPEN_WORDS) || is_among(open_word.as_slice())))
+            }
+        };
+        (!is_null).then_some(text)
+    }
+
+    fn text<'a>(&self, cell: &Cell<'a>) -> Option<Cow<'a, str>> {
+        let is_string = |declared: &DataType| {
+            matches!(declared, DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View)
+        };
+        let is_null = match (cell.quoting, &self.settings.null_pattern, self.declared_type()) {
+            (_, _, Some(declared)) if !is_string(declared) => self.value(cell).is_none(),
+            (Quoting::Json, ..) => false,
+            _ if cell.text.is_empty() => true,
+            (_, Some(pattern), _) => pattern.is_match(cell.text),
+            (Quoting::None, _, None) => {
+                matches!(cell.text, "NULL" | "\\N") || (self.quotes_text && cell.text == "NA")
+            }
+            _ => false,
+        };
+        (!is_null).then(|| cell.unescaped())
+    }
+
+    pub fn read(&self, cells: &[Cell], locate: Locate) -> Result<Part> {
+        let example = |row: usize| Example {
+            place: locate(row),
+            text: cells[row].text.chars().take(60).collect(),
+        };
+        let first_value = cells.iter().find_map(|cell| self.value(cell));
+        let is_text = self.readings().next() == Some(Reading::Text);
+        if first_value.is_none() && !is_text {
+            let has_spelled_null = cells.iter().any(|cell| self.text(cell).is_some());
+            return Ok(Part { has_spelled_null, ..Part::new(Values::Missing, None) });
+        }
+        let mut failures: Vec<(usize, Reading)> = Vec::new();
+        for reading in self.readings() {
+            let mut evidence = Evidence::default();
+            match self.read_as(reading, cells, &mut evidence) {
+                Ok(values) => {
+                    let stray = (reading == Reading::Text).then(|| self.stray(cells)).flatten();
+                    return Ok(Part {
+                        is_proved: evidence.is_proved,
+                        doubt: evidence.doubt.map(example),
+                        stray: stray.map(example),
+                        first_value: first_value.map(str::to_owned),
+                        ..Part::new(values, Some(reading))
+                    });
+                }
+                Err(row) => failures.push((row, reading)),
+            }
+        }
+        let (row, reading) = failures.into_iter().max().unwrap_or((0, Reading::Text));
+        let (Example { place, text }, name) = (example(row), &self.name);
+        let wanted = match (self.declared_type(), reading) {
+            (Some(declared), _) => format!("a value of type {declared}"),
+            (None, _) if !self.fits_somehow(cells[row]) && row == 0 => {
+                "an integer, date or timestamp".to_owned()
+            }
+            (None, Reading::Number(_)) => "an integer like the others".to_owned(),
+            (None, _) => "a date or timestamp like the others".to_owned(),
+        };
+        let skip = if self.role.is_some() {
+            ", give its pattern as 'bitemporal.date_format', or set 'bitemporal.on_invalid' to 'skip'"
+        } else {
+            ", or declare another type"
+        };
+        exec_err!(
+            "{place} has '{text}' in column \"{name}\", which is not {wanted}: correct it{skip}"
+        )
+    }
+
+    /// The first cell that is neither a number nor a date, if most of a sample are.
+    fn stray(&self, cells: &[Cell]) -> Option<usize> {
+        const SAMPLE: usize = 50;
+        let typed = [
+            Reading::Number(Mark::Point),
+            Reading::Number(Mark::Comma),
+            Reading::Time(DateOrder::DayFirst),
+            Reading::Time(DateOrder::MonthFirst),
+        ];
+        let fits = |cell: &Cell| {
+            typed
+                .iter()
+                .any(|&reading| self.read_as(reading, &[*cell], &mut Evidence::default()).is_ok())
+        };
+        let sample: Vec<_> =
+            cells.iter().filter(|cell| self.value(cell).is_some()).take(SAMPLE).collect();
+        let is_code =
+            |cell: &&Cell| matches!(cell.text.as_bytes(), [b'0', b'0'..=b'9', ..]) && !fits(cell);
+        let is_free = self.declared.is_none() && self.json.is_none() && !sample.iter().any(is_code);
+        let is_mostly_typed =
+            is_free && 2 * sample.iter().filter(|cell| fits(cell)).count() > sample.len();
+        is_mostly_typed.then(|| cells.iter().position(|cell| !fits(cell))).flatten()
+    }
+
+    /// The values, or the first row that does not fit.
+    fn read_as(
+        &self,
+        reading: Reading,
+        cells: &[Cell],
+        evidence: &mut Evidence,
+    ) -> Result<Values, usize> {
+        let values = cells.iter().map(|cell| self.value(cell)).enumerate();
+        let array: ArrayRef = match reading {
+            Reading::Boolean => {
+                let truth = |text: &str| {
+                    [false, true].into_iter().find(|&truth| {
+                        text.eq_ignore_ascii_case(if truth { "true" } else { "false" })
+                    })
+                };
+                let values =
+                    values.map(|(row, text)| text.map(|text| truth(text).ok_or(row)).transpose());
+                Arc::new(values.collect::<Result<BooleanArray, _>>()?)
+            }
+            Reading::Number(mark) => self.numbers(mark, values, evidence)?,
+            Reading::Time(order) => {
+                let moments = values.map(|(row, text)| {
+                    text.map(|text| self.moment(text, order, row, evidence).ok_or(row)).transpose()
+                });
+                return Ok(Values::Times(Times::new(
+                    moments.collect::<Result<_, _>>()?,
+                    self.is_end(),
+                )));
+            }
+            Reading::Text => {
+                let mut texts = StringBuilder::with_capacity(
+                    cells.len(),
+                    cells.iter().map(|cell| cell.text.len()).sum(),
+                );
+                cells.iter().for_each(|cell| texts.append_option(self.text(cell)));
+                Arc::new(texts.finish())
+            }
+        };
+        Ok(Values::Array(array))
+    }
+
+    fn moment(
+        &self,
+        text: &str,
+        order: DateOrder,
+        row: usize,
+        evidence: &mut Evidence,
+    ) -> Option<Moment> {
+        if let Some(format) = &self.settings.date_format {
+            return format.read(text).or_else(|| Moment::read(text, None));
+        }
+        let moment = Moment::read(text, Some(order))?;
+        if moment.needs_order && moment.local.day() != moment.local.month() {
+            evidence.add(row, if moment.local.day() > 12 { Hint::Proof } else { Hint::Doubt });
+        }
+        Some(moment)
+    }
+
+    fn numbers<'a>(
+        &self,
+        mark: Mark,
+        values: impl ExactSizeIterator<Item = (usize, Option<&'a str>)>,
+        evidence: &mut Evidence,
+    ) -> Result<ArrayRef, usize> {
+        let is_given = self.decimal_mark().is_some();
+        let style = NumberStyle {
+            mark,
+            is_certain: self.role.is_some() || self.declared.is_some(),
+            groups_with_points: self.in_semicolon_file || is_given,
+        };
+        let mut note =
+            |row: usize, hint: Hint| evidence.add(row, if is_given { Hint::None } else { hint });
+        let mut plain = String::new();
+        if self
+            .declared_type()
+            .is_some_and(|declared| declared.is_decimal() || *declared == DataType::UInt64)
+        {
+            // These may have more digits than a float or a signed integer, so Arrow reads them.
+            let mut spell = |row: usize, text: &str| {
+                style
+                    .spell_plainly(text, &mut plain)
+                    .map(|hint| note(row, hint))
+                    .map(|()| plain.clone())
+                    .ok_or(row)
+            };
+            return Ok(Arc::new(
+                values
+                    .map(|(row, text)| text.map(|text| spell(row, text)).transpose())
+                    .collect::<Result<StringArray, _>>()?,
+            ));
+        }
+
+        let must_be_whole = self.declared_type().map_or(self.role.is_some(), DataType::is_integer);
+        let mut nulls = NullBufferBuilder::new(values.len());
+        let (mut wholes, mut floats) = (Vec::with_capacity(values.len()), None::<Vec<f64>>);
+        for (row, text) in values {
+            nulls.append(text.is_some());
+            let (number, hint) = text
+                .map_or(Some((Number::Whole(0), Hint::None)), |text| style.read(text, &mut plain))
+                .ok_or(row)?;
+            note(row, hint);
+            match (number, &mut floats) {
+                (Number::Whole(whole), None) => wholes.push(whole),
+                (Number::Whole(whole), Some(floats)) => floats.push(whole as f64),
+                // pandas writes integers as floats once one is missing.
+                (Number::Float(float), _) if must_be_whole => {
+                    wholes.push(
+                        Some(float as i64)
+                            .filter(|&whole| {
+                                whole as f64 == float && whole.unsigned_abs() <= 1 << 53
+                            })
+                            .ok_or(row)?,
+                    );
+                }
+                (Number::Float(float), floats) => floats
+                    .get_or_insert_with(|| wholes.iter().map(|&whole| whole as f64).collect())
+                    .push(float),
+            }
+        }
+        Ok(match floats {
+            Some(floats) => Arc::new(Float64Array::new(floats.into(), nulls.finish())),
+            None => Arc::new(Int64Array::new(wholes.into(), nulls.finish())),
+        })
+    }
+
+    /// The type that holds every part, or `None` if the column is to be dropped.
+    pub fn data_type(&self, parts: &[&Part]) -> Option<DataType> {
+        let zone = self.settings.zone.as_ref();
+        let times = || {
+            parts.iter().filter_map(|part| {
+                if let Values::Times(times) = &part.values { Some(times) } else { None }
+            })
+        };
+        let arrays = parts.iter().filter_map(|part| {
+            if let Values::Array(array) = &part.values { Some(array.data_type()) } else { None }
+        });
+        Some(match self.declared_type() {
+            Some(DataType::Timestamp(unit, None)) => {
+                DataType::Timestamp(*unit, zone.map(|zone| zone.name()))
+            }
+            Some(declared) => declared.clone(),
+            None if times().next().is_some() => Times::data_type(&self.name, times(), zone),
+            None => match arrays
+                .max_by_key(|data_type| data_type.is_floating() || data_type.is_nested())
+            {
+                Some(widest) => widest.clone(),
+                None if self.is_unnamed => return None,
+                None if self.role.is_some() => DataType::Null,
+                None => DataType::Utf8,
+            },
+        })
+    }
+
+    /// A chunk's values in the column's final type. `part` is `None` if its file lacks the column.
+    pub fn array(&self, part: Option<Part>, rows: usize, data_type: &DataType) -> Result<ArrayRef> {
+        match part.map_or(Values::Missing, |part| part.values) {
+            Values::Missing => Ok(new_null_array(data_type, rows)),
+            Values::Times(times) => times.array(&self.name, data_type, self.is_end()),
+            Values::Array(values) => cast_with_options(
+                &values,
+                data_type,
+                &CastOptions { safe: false, ..CastOptions::default() },
+            )
+            .map_err(|error| {
+                exec_datafusion_err!(
+                    "column \"{}\" does not fit the type {data_type}: {error}",
+                    self.name
+                )
+            }),
+        }
+    }
+}
+
+impl Evidence {
+    #[inline]
+    fn add(&mut self, row: usize, hint: Hint) {
+        self.is_proved |= hint == Hint::Proof;
+        if hint == Hint::Doubt {
+            self.doubt.get_or_insert(row);
+        }
+    }
+}
+
+fn is_calendar(data_type: &DataType) -> bool {
+    matches!(data_type, DataType::Date32 | DataType::Date64 | DataType::Timestamp(..))
+}

@@ -1,0 +1,209 @@
+//! Reads JSON objects, one a line or in one array, through Arrow's reader.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::compute::filter;
+use arrow::datatypes::{DataType, Field, Fields, Schema, SchemaRef};
+use arrow::error::ArrowError;
+use arrow::json::ReaderBuilder;
+use arrow::json::reader::infer_json_schema;
+use datafusion::common::{Result, exec_datafusion_err, exec_err};
+
+use super::chunks::Chunk;
+use super::column::{Cell, Column, JsonKind, Part, Quoting, read_columns};
+use super::{Columns, Parts};
+use crate::load::names::loosely_equal;
+
+/// Deeper values could exhaust the stack.
+const MAX_DEPTH: usize = 100;
+
+/// The whole objects at the start of `text`, and where the first thing that is not one begins.
+fn objects(text: &str) -> (Vec<Range<usize>>, Option<usize>) {
+    let (mut found, mut start, mut depth, mut in_string) = (Vec::new(), 0, 0, false);
+    let mut bytes = text.bytes().enumerate();
+    while let Some((at, byte)) = bytes.next() {
+        match byte {
+            b'\\' if in_string => drop(bytes.next()),
+            b'"' if depth > 0 => in_string = !in_string,
+            _ if in_string => {}
+            b'{' if depth == 0 => (start, depth) = (at, 1),
+            b'[' | b']' | b',' | b' ' | b'\t' | b'\r' | b'\n' if depth == 0 => {}
+            _ if depth == 0 => return (found, Some(at)),
+            b'{' | b'[' if depth == MAX_DEPTH => break,
+            b'{' | b'[' => depth += 1,
+            b'}' | b']' => {
+                depth -= 1;
+                found.extend((depth == 0).then_some(start..at + 1));
+            }
+            _ => {}
+        }
+    }
+    (found, (depth > 0).then_some(start))
+}
+
+pub(super) fn last_boundary(text: &str) -> usize {
+    match objects(text) {
+        // What is no object at all goes out too, to be reported.
+        (_, Some(rest)) if !text[rest..].starts_with('{') => text.len(),
+        (found, _) => found.last().map_or(0, |last| last.end),
+    }
+}
+
+/// Runs `read` on a chunk's objects, one a line. If it fails, the error gives the first line that fails alone.
+fn with_lines<T>(
+    chunk: &Chunk,
+    read: impl Fn(&[u8]) -> Result<T, ArrowError>,
+) -> Result<(T, Vec<Range<usize>>)> {
+    let (objects, rest) = objects(&chunk.text);
+    if let Some(rest) = rest {
+        return exec_err!(
+            "{} is not a whole JSON object, or is nested too deeply: mend or remove it",
+            chunk.line_at(rest)
+        );
+    }
+    let lines = |objects: &[Range<usize>]| -> Vec<u8> {
+        let one_line = |object: &Range<usize>| {
+            chunk.text[object.clone()].bytes().map(|byte| if byte == b'\n' { b' ' } else { byte })
+        };
+        objects.iter().flat_map(|object| one_line(object).chain([b'\n'])).collect()
+    };
+    match read(&lines(&objects)) {
+        Ok(outcome) => Ok((outcome, objects)),
+        Err(error) => Err(
+            match objects
+                .chunks(1)
+                .find_map(|object| Some((object[0].start, read(&lines(object)).err()?)))
+            {
+                Some((start, error)) => exec_datafusion_err!(
+                    "the object at {} cannot be read: {error}",
+                    chunk.line_at(start)
+                ),
+                None => exec_datafusion_err!(
+                    "the objects from {} on do not have one shape: {error}",
+                    chunk.line_at(0)
+                ),
+            },
+        ),
+    }
+}
+
+pub(super) fn schema_of(chunk: Chunk) -> Result<Schema> {
+    Ok(with_lines(&chunk, |lines| infer_json_schema(lines, None))?.0.0)
+}
+
+/// A schema that holds the values of every chunk.
+pub(super) fn merge(schemas: Vec<Schema>) -> Result<Schema> {
+    Ok(Schema::new(
+        schemas
+            .iter()
+            .try_fold(Fields::empty(), |all, schema| merge_fields(&all, schema.fields()))?,
+    ))
+}
+
+fn merge_fields(known: &Fields, more: &Fields) -> Result<Fields> {
+    let mut all: Vec<Field> = known.iter().map(|field| field.as_ref().clone()).collect();
+    for field in more {
+        match all.iter_mut().find(|known| known.name() == field.name()) {
+            Some(known) => known.set_data_type(merge_types(
+                field.name(),
+                known.data_type(),
+                field.data_type(),
+            )?),
+            None => all.push(field.as_ref().clone()),
+        }
+    }
+    Ok(all.into())
+}
+
+fn merge_types(name: &str, a: &DataType, b: &DataType) -> Result<DataType> {
+    Ok(match (a, b) {
+        (DataType::Null, other) | (other, DataType::Null) => other.clone(),
+        (DataType::Struct(a), DataType::Struct(b)) => DataType::Struct(merge_fields(a, b)?),
+        (DataType::List(a), DataType::List(b)) => {
+            DataType::new_list(merge_types(name, a.data_type(), b.data_type())?, true)
+        }
+        _ if a == b => a.clone(),
+        _ if a.is_numeric() && b.is_numeric() => DataType::Float64,
+        _ if a.is_nested() || b.is_nested() => {
+            return exec_err!("the key \"{name}\" holds both {a} and {b}: give it one shape");
+        }
+        _ => DataType::Utf8,
+    })
+}
+
+/// Arrow reads nested values. It hands over the others as text, to be typed as a CSV's are.
+pub(super) struct Reader {
+    schema: SchemaRef,
+    places: Vec<usize>,
+    /// Those that are not nested, which come first in `schema`.
+    columns: Vec<Column>,
+}
+
+impl Reader {
+    pub fn new(found: &Schema, table: &mut Columns) -> Self {
+        let declared = table.settings.declared_names();
+        let is_wanted = |field: &&Arc<Field>| {
+            declared.is_empty() || declared.iter().any(|name| loosely_equal(name, field.name()))
+        };
+        let fields: Vec<_> = found.fields().iter().filter(is_wanted).collect();
+        let places =
+            table.places(&fields.iter().map(|field| field.name().clone()).collect::<Vec<_>>());
+
+        let (nested, flat): (Vec<_>, Vec<_>) =
+            fields.into_iter().zip(places).partition(|(field, _)| field.data_type().is_nested());
+        let columns = flat.iter().map(|&(field, place)| {
+            let json = Some(if *field.data_type() == DataType::Utf8 {
+                JsonKind::Strings
+            } else {
+                JsonKind::Literals
+            });
+            Column { json, ..table.all[place].clone() }
+        });
+        let as_text = flat.iter().map(|(field, _)| Field::new(field.name(), DataType::Utf8, true));
+        let schema = Schema::new(
+            as_text
+                .chain(nested.iter().map(|(field, _)| field.as_ref().clone()))
+                .collect::<Vec<_>>(),
+        );
+        Self {
+            columns: columns.collect(),
+            schema: Arc::new(schema),
+            places: flat.iter().chain(&nested).map(|(_, place)| *place).collect(),
+        }
+    }
+
+    pub fn read(&self, chunk: &Chunk) -> Result<Parts> {
+        let (batch, objects) = with_lines(chunk, |lines| {
+            let builder = ReaderBuilder::new(Arc::clone(&self.schema)).with_coerce_primitive(true);
+            let mut batches = builder
+                .with_batch_size(memchr::memchr_iter(b'\n', lines).count() + 1)
+                .build(lines)?;
+            batches.next().unwrap_or_else(|| Ok(RecordBatch::new_empty(Arc::clone(&self.schema))))
+        })?;
+        let (flat, nested) = batch.columns().split_at(self.columns.len());
+        let cell = |value| match value {
+            Some(text) => Cell { text, quoting: Quoting::Json },
+            None => Cell::bare(""),
+        };
+        let cells = flat
+            .iter()
+            .map(|values| values.as_string::<i32>().iter().map(cell).collect())
+            .collect();
+        let (mut parts, kept) = read_columns(&self.columns, cells, objects.len(), &|row| {
+            chunk.line_at(objects[row].start)
+        })?;
+        for values in nested {
+            parts.push(Part::nested(
+                kept.as_ref().map_or(Ok(Arc::clone(values)), |kept| filter(values, kept))?,
+            ));
+        }
+        let rows = kept.map_or(objects.len(), |kept| kept.true_count());
+        Ok(Parts {
+            rows,
+            skipped: objects.len() - rows,
+            parts: self.places.iter().copied().zip(parts).collect(),
+        })
+    }
+}

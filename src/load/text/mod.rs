@@ -1,0 +1,258 @@
+//! Reads CSV and JSON files as people really have them.
+//!
+//! ```text
+//!   bytes ─► decompress ─► decode ─► cut between records ─► cells ─► typed columns
+//!                                                           └── on every core ──┘
+//! ```
+//!
+//! Each chunk reads a column in the first way that fits its cells. If chunks disagree, the files
+//! are read again, starting from the latest of those ways. So the whole table decides each type,
+//! and a clean one is still read once.
+
+mod chunks;
+mod column;
+mod csv;
+mod dialect;
+mod encoding;
+mod json;
+mod number;
+mod readings;
+mod settings;
+mod times;
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::{Field, Schema, SchemaRef};
+
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
+use datafusion::execution::memory_pool::MemoryReservation;
+use futures::StreamExt;
+use futures::stream::FuturesOrdered;
+use rayon::iter::{IntoParallelIterator, ParallelIterator};
+
+use self::chunks::{Chunk, Chunks, ReadError};
+use self::column::{Cell, Column, Part, Quoting};
+pub(super) use self::settings::TextSettings;
+use super::listing::{Format, SourceFile};
+use super::names::loosely_equal;
+use super::{blocking, reserve};
+
+/// What one chunk holds of some of the table's columns.
+struct Parts {
+    rows: usize,
+    skipped: usize,
+    /// Each with its column's place in the table.
+    parts: Vec<(usize, Part)>,
+}
+
+pub(super) struct TextTable {
+    pub schema: SchemaRef,
+    /// Each file's batches.
+    pub files: Vec<Vec<RecordBatch>>,
+}
+
+/// The table's columns, as the files name them.
+struct Columns<'a> {
+    settings: &'a Arc<TextSettings>,
+    all: Vec<Column>,
+}
+
+impl Columns<'_> {
+    /// The place of each of a file's columns, adding those that are new.
+    fn places(&mut self, names: &[String]) -> Vec<usize> {
+        let mut places: Vec<usize> = Vec::new();
+        for name in names {
+            let free = || self.all.iter().enumerate().filter(|(place, _)| !places.contains(place));
+            let exact = free().find(|(_, column)| column.name == *name);
+            let loose = || {
+                free().find(|(_, column)| {
+                    !names.contains(&column.name) && loosely_equal(&column.name, name)
+                })
+            };
+            let known = exact.or_else(loose).map(|(place, _)| place);
+            places.push(known.unwrap_or(self.all.len()));
+            self.all.extend(known.is_none().then(|| Column::new(name, self.settings)));
+        }
+        places
+    }
+}
+
+pub(super) async fn read(
+    files: &[SourceFile],
+    settings: &Arc<TextSettings>,
+    memory: &MemoryReservation,
+) -> Result<TextTable> {
+    let mut columns = Columns { settings, all: Vec::new() };
+    columns.places(&settings.declared_names());
+    let mut sources: Vec<_> =
+        files.iter().map(|file| Source { file, encoding: settings.encoding, json: None }).collect();
+    let contents = loop {
+        memory.free();
+        let mut contents = Vec::new();
+        for source in &mut sources {
+            contents.push(source.read(&mut columns, memory).await?);
+        }
+        if readings::agree(
+            &mut columns.all,
+            contents.iter().flatten().flat_map(|chunk| &chunk.parts),
+            settings,
+        )? {
+            break contents;
+        }
+    };
+    if columns.all.is_empty() {
+        return exec_err!("{} is empty, with not even a header: check the export", files[0].name);
+    }
+    let skipped: usize = contents.iter().flatten().map(|chunk| chunk.skipped).sum();
+    if skipped > 0 {
+        log::warn!("skipped {skipped} rows that could not be read, as on_invalid is 'skip'");
+    }
+    let columns = columns.all;
+    blocking(move || assemble(&columns, contents)).await
+}
+
+fn assemble(columns: &[Column], contents: Vec<Vec<Parts>>) -> Result<TextTable> {
+    let mut fields = Vec::new();
+    for (place, column) in columns.iter().enumerate() {
+        let parts =
+            contents.iter().flatten().flat_map(|chunk| &chunk.parts).filter(|(of, _)| *of == place);
+        let data_type = column.data_type(&parts.map(|(_, part)| part).collect::<Vec<_>>());
+        fields.extend(
+            data_type.map(|data_type| {
+                (place, Field::new(&column.name, data_type, column.is_nullable()))
+            }),
+        );
+    }
+    let schema =
+        Arc::new(Schema::new(fields.iter().map(|(_, field)| field.clone()).collect::<Vec<_>>()));
+    let batch = |mut chunk: Parts| {
+        let arrays = fields.iter().map(|(place, field)| {
+            let found = chunk.parts.iter().position(|(of, _)| of == place);
+            columns[*place].array(
+                found.map(|at| chunk.parts.swap_remove(at).1),
+                chunk.rows,
+                field.data_type(),
+            )
+        });
+        Ok(RecordBatch::try_new(Arc::clone(&schema), arrays.collect::<Result<_>>()?)?)
+    };
+    let files =
+        contents.into_iter().map(|chunks| chunks.into_par_iter().map(batch).collect::<Result<_>>());
+    Ok(TextTable { files: files.collect::<Result<_>>()?, schema })
+}
+
+/// Types a column that has one value for each file, as a folder's name gives it.
+pub(super) fn type_values(
+    name: &str,
+    values: &[Option<String>],
+    settings: &Arc<TextSettings>,
+) -> Result<ArrayRef> {
+    let cells: Vec<_> = values
+        .iter()
+        .map(|value| Cell { text: value.as_deref().unwrap_or(""), quoting: Quoting::None })
+        .collect();
+    let mut column = [Column::new(name, settings)];
+    loop {
+        let part = (0, column[0].read(&cells, &|_| "a folder's name".to_owned())?);
+        if readings::agree(&mut column, [&part].into_iter(), settings)? {
+            let data_type =
+                column[0].data_type(&[&part.1]).unwrap_or(arrow::datatypes::DataType::Utf8);
+            return column[0].array(Some(part.1), values.len(), &data_type);
+        }
+    }
+}
+
+/// A file, and what earlier readings found out about it.
+struct Source<'a> {
+    file: &'a SourceFile,
+    encoding: Option<&'static encoding_rs::Encoding>,
+    json: Option<Schema>,
+}
+
+impl Source<'_> {
+    async fn read(
+        &mut self,
+        columns: &mut Columns<'_>,
+        memory: &MemoryReservation,
+    ) -> Result<Vec<Parts>> {
+        loop {
+            let held = memory.size();
+            match self.read_once(columns, memory).await {
+                Ok(parts) => return Ok(parts),
+                Err(ReadError::NotUtf8) => self.encoding = Some(encoding::detect(self.file).await?),
+                Err(ReadError::Other(error @ DataFusionError::ResourcesExhausted(_))) => {
+                    return Err(error);
+                }
+                Err(ReadError::Other(error)) => {
+                    return Err(exec_datafusion_err!("in {}: {}", self.file.name, error.message()));
+                }
+            }
+            memory.resize(held);
+        }
+    }
+
+    async fn read_once(
+        &mut self,
+        columns: &mut Columns<'_>,
+        memory: &MemoryReservation,
+    ) -> Result<Vec<Parts>, ReadError> {
+        let (settings, known) = (Arc::clone(columns.settings), columns.all.len());
+        let keep =
+            |parts: &Parts| reserve(memory, parts.parts.iter().map(|(_, part)| part.bytes()).sum());
+        let mut chunks = Chunks::open(self.file, self.encoding);
+        let parts = if self.file.format == Format::Json {
+            let schema = match self.json.take() {
+                Some(schema) => schema,
+                None => {
+                    let again = Chunks::open(self.file, self.encoding);
+                    json::merge(
+                        in_parallel(again, json::last_boundary, json::schema_of, |_| Ok(()))
+                            .await?,
+                    )?
+                }
+            };
+            let reader = json::Reader::new(self.json.insert(schema), columns);
+            in_parallel(chunks, json::last_boundary, move |chunk| reader.read(&chunk), keep).await
+        } else {
+            let Some(reader) = csv::Reader::sniff(&mut chunks, columns, &settings).await? else {
+                return Ok(Vec::new());
+            };
+            let dialect = reader.dialect;
+            in_parallel(
+                chunks,
+                move |text| dialect.last_boundary(text),
+                move |chunk| reader.read(&chunk),
+                keep,
+            )
+            .await
+        };
+        if parts.is_err() {
+            // The header may read differently in another encoding.
+            columns.all.truncate(known);
+        }
+        parts
+    }
+}
+
+/// Cuts a file at `boundary`, and gives its chunks to `work` on all cores.
+async fn in_parallel<T: Send + 'static>(
+    mut chunks: Chunks,
+    boundary: impl Fn(&str) -> usize,
+    work: impl Fn(Chunk) -> Result<T> + Send + Sync + 'static,
+    keep: impl Fn(&T) -> Result<()>,
+) -> Result<Vec<T>, ReadError> {
+    let ahead = 2 * rayon::current_num_threads();
+    let (work, mut running, mut done) = (Arc::new(work), FuturesOrdered::new(), Vec::new());
+    loop {
+        while running.len() < ahead
+            && let Some(chunk) = chunks.next(&boundary).await?
+        {
+            let work = Arc::clone(&work);
+            running.push_back(blocking(move || work(chunk)));
+        }
+        let Some(outcome) = running.next().await.transpose()? else { return Ok(done) };
+        keep(&outcome)?;
+        done.push(outcome);
+    }
+}

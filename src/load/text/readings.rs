@@ -1,0 +1,194 @@
+//! Settles on one way to read each column, from what every chunk found.
+
+use datafusion::common::{Result, exec_err};
+use datafusion_bitemporal_physical::DateOrder;
+
+use super::TextSettings;
+use super::column::{Column, Part};
+use super::number::Mark;
+use crate::load::names::loosely_equal;
+
+/// The ways to read a cell, in the order in which they are tried.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Reading {
+    Boolean,
+    Number(Mark),
+    Time(DateOrder),
+    Text,
+}
+
+impl Reading {
+    pub const ALL: [Self; 6] = [
+        Self::Boolean,
+        Self::Number(Mark::Point),
+        Self::Number(Mark::Comma),
+        Self::Time(DateOrder::DayFirst),
+        Self::Time(DateOrder::MonthFirst),
+        Self::Text,
+    ];
+
+    /// The reading that would give some of the same cells another value.
+    fn rival(self) -> Self {
+        match self {
+            Self::Number(Mark::Point) => Self::Number(Mark::Comma),
+            Self::Number(Mark::Comma) => Self::Number(Mark::Point),
+            Self::Time(DateOrder::DayFirst) => Self::Time(DateOrder::MonthFirst),
+            Self::Time(DateOrder::MonthFirst) => Self::Time(DateOrder::DayFirst),
+            other => other,
+        }
+    }
+}
+
+/// What a cell says of the rival reading.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Hint {
+    /// That gives the same value.
+    None,
+    /// That gives another value.
+    Doubt,
+    /// That does not fit.
+    Proof,
+}
+
+/// A cell to show in a message.
+#[derive(Clone)]
+pub(super) struct Example {
+    pub place: String,
+    pub text: String,
+}
+
+/// Whether every part was read in its column's final way. If not, each column's first reading is
+/// moved on, and the files must be read again.
+pub(super) fn agree<'a>(
+    columns: &mut [Column],
+    parts: impl Iterator<Item = &'a (usize, Part)>,
+    settings: &TextSettings,
+) -> Result<bool> {
+    let mut by_column: Vec<Vec<&Part>> = vec![Vec::new(); columns.len()];
+    parts.for_each(|(place, part)| by_column[*place].push(part));
+    let found: Vec<Option<Reading>> =
+        by_column.iter().map(|parts| parts.iter().filter_map(|part| part.reading).max()).collect();
+    let is_proved = |place: usize| {
+        by_column[place].iter().any(|part| part.is_proved && part.reading == found[place])
+    };
+    let is_proved_anywhere = |reading: Reading| {
+        (0..found.len()).any(|place| found[place] == Some(reading) && is_proved(place))
+    };
+
+    let (mut wanted, mut doubts) = (found.clone(), Vec::new());
+    for (place, (column, parts)) in columns.iter().zip(&by_column).enumerate() {
+        let doubt = parts
+            .iter()
+            .filter_map(|part| part.doubt.as_ref())
+            .min_by_key(|doubt| !doubt.text.contains(','));
+        match found[place] {
+            // A column of nothing but "NA" may be Namibia.
+            None if column.role.is_none() && parts.iter().any(|part| part.has_spelled_null) => {
+                wanted[place] = Some(Reading::Text)
+            }
+            Some(Reading::Number(_)) if holds_dates(place, columns, &found, parts, settings) => {
+                wanted[place] = Some(Reading::Time(DateOrder::DayFirst));
+            }
+            Some(reading) if !is_proved(place) => {
+                match (doubt, is_proved_anywhere(reading), is_proved_anywhere(reading.rival())) {
+                    (None, ..) | (_, true, false) => {}
+                    (_, false, true) if reading < reading.rival() => {
+                        wanted[place] = Some(reading.rival())
+                    }
+                    (Some(doubt), ..) => doubts.push((column, reading, doubt)),
+                }
+            }
+            _ => {}
+        }
+    }
+
+    let is_settled = |(parts, wanted): (&Vec<&Part>, &Option<Reading>)| {
+        parts.iter().all(|part| {
+            part.reading == *wanted
+                || (part.reading.is_none()
+                    && !(part.has_spelled_null && *wanted == Some(Reading::Text)))
+        })
+    };
+    if by_column.iter().zip(&wanted).all(is_settled) {
+        doubts
+            .into_iter()
+            .try_for_each(|(column, reading, doubt)| refuse_to_guess(column, reading, doubt))?;
+        columns
+            .iter()
+            .zip(&by_column)
+            .for_each(|(column, parts)| warn_of_stray_text(column, parts));
+        return Ok(true);
+    }
+    // Reading again helps only if some column starts further on.
+    let is_stuck = columns
+        .iter()
+        .zip(&wanted)
+        .all(|(column, wanted)| wanted.is_none_or(|wanted| wanted <= column.first_reading));
+    if is_stuck {
+        let unsettled =
+            by_column.iter().zip(&wanted).position(|column| !is_settled(column)).unwrap_or(0);
+        return exec_err!(
+            "the files give the column \"{}\" types that do not go together: give it one shape",
+            columns[unsettled].name
+        );
+    }
+    for (column, wanted) in columns.iter_mut().zip(wanted) {
+        column.first_reading = column.first_reading.max(wanted.unwrap_or(Reading::Boolean));
+    }
+    Ok(false)
+}
+
+/// Whether a period's column of numbers, such as 20240131, is one of dates.
+fn holds_dates(
+    place: usize,
+    columns: &[Column],
+    found: &[Option<Reading>],
+    parts: &[&Part],
+    settings: &TextSettings,
+) -> bool {
+    let Some(role) = columns[place].role.as_ref().filter(|_| columns[place].declared.is_none())
+    else {
+        return false;
+    };
+    let partner = role
+        .partner
+        .as_ref()
+        .and_then(|name| columns.iter().position(|column| loosely_equal(&column.name, name)));
+    let first = parts.iter().find_map(|part| part.first_value.as_deref());
+    role.has_calendar_length
+        || partner.is_some_and(|partner| matches!(found[partner], Some(Reading::Time(_))))
+        || settings
+            .date_format
+            .as_ref()
+            .zip(first)
+            .is_some_and(|(format, first)| format.read(first).is_some())
+}
+
+fn refuse_to_guess(
+    column: &Column,
+    reading: Reading,
+    Example { place, text }: &Example,
+) -> Result<()> {
+    let name = &column.name;
+    match reading {
+        Reading::Time(_) => exec_err!(
+            "the dates in column \"{name}\", such as '{text}' at {place}, could have the day or the month first: \
+             set 'bitemporal.date_format', to '%d/%m/%Y' or '%m/%d/%Y' for example"
+        ),
+        // Files that group thousands with points are separated by semicolons.
+        _ if !text.contains(',') && !column.in_semicolon_file => Ok(()),
+        _ => exec_err!(
+            "the numbers in column \"{name}\", such as '{text}' at {place}, could have decimals or thousands: \
+             set 'bitemporal.decimal_mark' to '.' or ','"
+        ),
+    }
+}
+
+fn warn_of_stray_text(column: &Column, parts: &[&Part]) {
+    if let Some(Example { place, text }) = parts.iter().find_map(|part| part.stray.as_ref()) {
+        log::warn!(
+            "column \"{}\" is read as text, because {place} has '{text}' among its numbers or dates",
+            column.name
+        );
+    }
+}

@@ -1,0 +1,116 @@
+//! A chunk's dates and times, until the whole column has decided their type.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Date32Array, Int64Array};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Date32Type, TimeUnit};
+use chrono::{Datelike, Timelike};
+use datafusion::common::{Result, exec_datafusion_err};
+use datafusion_bitemporal_physical::{Moment, Zone};
+
+const UNITS: [(TimeUnit, i128); 4] = [
+    (TimeUnit::Second, 1_000_000_000),
+    (TimeUnit::Millisecond, 1_000_000),
+    (TimeUnit::Microsecond, 1_000),
+    (TimeUnit::Nanosecond, 1),
+];
+
+pub(super) struct Times {
+    moments: Vec<Option<Moment>>,
+    summary: Summary,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Summary {
+    has_time: bool,
+    has_offset: bool,
+    /// The place in `UNITS` of the coarsest that loses nothing.
+    unit: usize,
+    /// Whether a time is outside the years that nanoseconds reach.
+    is_far: bool,
+}
+
+/// 9999-12-31 stands for "for ever", so its fractions of a second mean nothing.
+fn is_last_day(moment: &Moment) -> bool {
+    moment.local.year() >= 9999 && (moment.local.year(), moment.local.ordinal()) >= (9999, 365)
+}
+
+impl Times {
+    pub fn new(moments: Vec<Option<Moment>>, is_end: bool) -> Self {
+        let mut summary = Summary::default();
+        for moment in moments.iter().flatten() {
+            summary.has_time |= moment.has_time;
+            summary.has_offset |= moment.offset.is_some();
+            let is_open = is_end && is_last_day(moment);
+            summary.is_far |= !(is_open || (1678..2262).contains(&moment.local.year()));
+            while moment.local.nanosecond() % UNITS[summary.unit].1 as u32 != 0
+                && !is_last_day(moment)
+            {
+                summary.unit += 1;
+            }
+        }
+        Self { moments, summary }
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(self.moments.as_slice())
+    }
+
+    /// Dates, or timestamps in the coarsest unit that holds every chunk's values.
+    pub fn data_type<'a>(
+        name: &str,
+        chunks: impl Iterator<Item = &'a Self>,
+        zone: Option<&Zone>,
+    ) -> DataType {
+        let mut all = chunks.fold(Summary::default(), |all, Self { summary, .. }| Summary {
+            has_time: all.has_time || summary.has_time,
+            has_offset: all.has_offset || summary.has_offset,
+            unit: all.unit.max(summary.unit),
+            is_far: all.is_far || summary.is_far,
+        });
+        if !all.has_time {
+            return DataType::Date32;
+        }
+        if all.is_far && UNITS[all.unit].0 == TimeUnit::Nanosecond {
+            log::warn!(
+                "column \"{name}\" is cut to microseconds, because nanoseconds reach only from 1678 to 2261"
+            );
+            all.unit -= 1;
+        }
+        DataType::Timestamp(
+            UNITS[all.unit].0,
+            zone.map(Zone::name).or_else(|| all.has_offset.then(|| Zone::default().name())),
+        )
+    }
+
+    /// An array of a date or timestamp type. An open end that the type cannot hold becomes NULL.
+    pub fn array(&self, name: &str, data_type: &DataType, is_end: bool) -> Result<ArrayRef> {
+        let DataType::Timestamp(unit, zone) = data_type else {
+            let days = self.moments.iter().map(|moment| {
+                moment.map(|moment| Date32Type::from_naive_date(moment.local.date()))
+            });
+            return Ok(cast(&days.collect::<Date32Array>(), data_type)?);
+        };
+        let zone = zone.as_ref().map(|name| name.parse()).transpose()?.unwrap_or_default();
+        let nanos = UNITS.iter().find(|(known, _)| known == unit).map_or(1, |(_, nanos)| *nanos);
+        let tick = |moment: &Moment| {
+            // Its offset could move the last day into the year 10000.
+            let moment =
+                if is_last_day(moment) { Moment { offset: None, ..*moment } } else { *moment };
+            match moment
+                .instant(&zone)
+                .and_then(|instant| i64::try_from(instant.div_euclid(nanos)).ok())
+            {
+                None if !(is_end && is_last_day(&moment)) => Err(exec_datafusion_err!(
+                    "{} in column \"{name}\" does not fit {data_type}: declare it as TIMESTAMP(6)",
+                    moment.local
+                )),
+                tick => Ok(tick),
+            }
+        };
+        let ticks = self.moments.iter().map(|moment| moment.as_ref().map_or(Ok(None), tick));
+        let ticks: ArrayRef = Arc::new(ticks.collect::<Result<Int64Array>>()?);
+        Ok(cast(&ticks, data_type)?)
+    }
+}

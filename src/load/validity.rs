@@ -1,0 +1,64 @@
+//! Refuses or drops the rows that have no period, before anything is derived from them.
+
+use arrow::array::{BooleanArray, RecordBatch};
+use arrow::compute::filter_record_batch;
+use arrow::datatypes::Schema;
+use datafusion::common::{DataFusionError, Result};
+use datafusion_bitemporal_physical::PeriodColumns;
+
+use super::TableOptions;
+use super::layout::period_columns;
+
+pub(super) struct Validity {
+    periods: Vec<PeriodColumns>,
+    skips: bool,
+    rows_seen: u64,
+    skipped: usize,
+    first_fault: Option<DataFusionError>,
+}
+
+impl Validity {
+    pub fn new(schema: &Schema, options: &TableOptions) -> Result<Self> {
+        let periods = options
+            .all_periods()
+            .map(|period| period_columns(schema, &period, options))
+            .collect::<Result<_>>()?;
+        Ok(Self {
+            periods,
+            skips: options.skip_invalid,
+            rows_seen: 0,
+            skipped: 0,
+            first_fault: None,
+        })
+    }
+
+    pub fn check(&mut self, batch: RecordBatch) -> Result<RecordBatch> {
+        let mut is_valid = vec![true; batch.num_rows()];
+        for period in &self.periods {
+            period.read(&batch, |invalid| {
+                let error = || period.error(&batch, self.rows_seen, invalid);
+                if !self.skips {
+                    return Err(error());
+                }
+                self.first_fault.get_or_insert_with(error);
+                is_valid[invalid.row] = false;
+                Ok(())
+            })?;
+        }
+        self.rows_seen += batch.num_rows() as u64;
+        let kept = filter_record_batch(&batch, &BooleanArray::from(is_valid))?;
+        self.skipped += batch.num_rows() - kept.num_rows();
+        Ok(kept)
+    }
+
+    pub fn warn_of_skipped_rows(&self) {
+        if let Some(fault) = &self.first_fault {
+            let fault = fault.message();
+            let cause = fault.rsplit_once(". ").map_or(&*fault, |(cause, _fix)| cause);
+            log::warn!(
+                "skipped {} rows with no valid period, as on_invalid is 'skip'. For example, {cause}",
+                self.skipped
+            );
+        }
+    }
+}
