@@ -4,6 +4,7 @@
 
 mod engines;
 mod filters;
+mod live;
 mod load;
 mod peer_sql;
 mod report;
@@ -22,8 +23,19 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const USUAL_SUITES: [&str; 9] =
-    ["sweeps", "joins", "aggregates", "filters", "skew", "cores", "load", "text", "thesis"];
+const USUAL_SUITES: [&str; 11] = [
+    "sweeps",
+    "joins",
+    "aggregates",
+    "filters",
+    "skew",
+    "cores",
+    "load",
+    "text",
+    "thesis",
+    "commits",
+    "upkeep",
+];
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -57,6 +69,8 @@ async fn main() -> Result<()> {
             "load" => load::run(rows, &mut report).await?,
             "text" => load::text(rows, &mut report).await?,
             "thesis" => thesis::run(rows, &mut report)?,
+            "commits" => live::commits(rows, &mut report).await?,
+            "upkeep" => live::upkeep(rows, &mut report).await?,
             _ => {
                 return Err(format!(
                     "there is no suite {suite}: choose from growth, {}",

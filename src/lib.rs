@@ -3,6 +3,7 @@
 //! A [`BitemporalTable`] holds rows with a system period (when each was recorded), an application
 //! period (when it was true), or both, and keeps an index over them. [`register`] adds the SQL
 //! functions that slide windows over such tables. [`Window`] does the same with no SQL.
+//! [`TemporalSql`] adds SQL:2011, and a [`Transaction`] writes to a versioned table.
 //!
 //! ```
 //! use std::sync::Arc;
@@ -50,13 +51,21 @@
 #[doc = include_str!("../README.md")]
 struct Readme;
 
+mod live;
 mod load;
 mod register;
 mod sql;
+mod sql2011;
+mod storage;
 mod table;
 mod window;
+mod work;
+mod write;
 
+pub use live::Transaction;
 pub use load::Versions;
 pub use register::register;
+pub use sql2011::TemporalSql;
+pub use storage::WriteConflict;
 pub use table::{BitemporalTable, BitemporalTableBuilder};
 pub use window::{AxisWindow, Closed, Length, Match, Time, Window};

@@ -11,8 +11,11 @@ use datafusion_bitemporal_udtf::{Function, IncrementalAggregates, Settings};
 
 use crate::load::{BitemporalFactory, TableOptions};
 use crate::sql::{WindowFunction, WindowPlanner};
+use crate::sql2011::TravelPlanner;
+use crate::table::PinSnapshots;
+use crate::write::CaptureWrites;
 
-/// Adds `STORED AS BITEMPORAL`, the window functions, the `bitemporal.*` settings and our optimizer
+/// Adds `STORED AS BITEMPORAL`, the window functions, writes, the `bitemporal.*` settings and our optimizer
 /// rules to a context that already exists.
 ///
 /// Its tables, functions and settings stay. Statements made with `PREPARE` do not, since
@@ -41,6 +44,8 @@ fn extended(old: &SessionState) -> Result<SessionState> {
         .with_optimizer_rules(
             [first_rule].into_iter().chain(old.optimizers().iter().cloned()).collect(),
         )
+        .with_analyzer_rule(Arc::new(CaptureWrites))
+        .with_analyzer_rule(Arc::new(PinSnapshots))
         .with_physical_optimizer_rule(Arc::new(PackSteps))
         .with_table_factory("BITEMPORAL".to_owned(), Arc::new(BitemporalFactory))
         .build();
@@ -48,6 +53,7 @@ fn extended(old: &SessionState) -> Result<SessionState> {
     state.config_mut().options_mut().extensions.insert(Settings::default());
     state.register_table_options_extension(TableOptions::default());
     state.register_relation_planner(Arc::new(WindowPlanner))?;
+    state.register_relation_planner(Arc::new(TravelPlanner))?;
     for function in Function::ALL {
         state.register_udtf(function.name(), Arc::new(WindowFunction(function)));
     }

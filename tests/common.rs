@@ -6,7 +6,7 @@ use arrow::array::RecordBatch;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::error::Result;
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_bitemporal::BitemporalTable;
+use datafusion_bitemporal::{BitemporalTable, TemporalSql};
 
 pub type Rows = Vec<Vec<String>>;
 
@@ -40,11 +40,29 @@ pub fn text_of(batches: &[RecordBatch]) -> Rows {
 }
 
 pub async fn try_batches(ctx: &SessionContext, sql: &str) -> Result<Vec<RecordBatch>> {
-    ctx.sql(sql).await?.collect().await
+    ctx.temporal_sql(sql).await?.collect().await
 }
 
 pub async fn batches(ctx: &SessionContext, sql: &str) -> Vec<RecordBatch> {
     try_batches(ctx, sql).await.unwrap_or_else(|error| panic!("{sql}\n{error}"))
+}
+
+/// Runs statements that have semicolons between them, and none inside.
+pub async fn run_all(ctx: &SessionContext, script: &str) {
+    for statement in script.split(';') {
+        batches(ctx, statement).await;
+    }
+}
+
+pub async fn table_named(ctx: &SessionContext, name: &str) -> BitemporalTable {
+    ctx.table_provider(name).await.unwrap().downcast_ref::<BitemporalTable>().unwrap().clone()
+}
+
+/// A new context in which the stored table at `location` is `t`.
+pub async fn reopen(location: &str) -> Result<SessionContext> {
+    let ctx = context();
+    ctx.sql(&format!("CREATE EXTERNAL TABLE t STORED AS BITEMPORAL LOCATION '{location}'")).await?;
+    Ok(ctx)
 }
 
 pub async fn rows(ctx: &SessionContext, sql: &str) -> Rows {

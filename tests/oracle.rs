@@ -9,18 +9,20 @@ use fastrand::Rng;
 
 use crate::common::context_with;
 
-const OPEN: i64 = i64::MAX;
+pub const OPEN: i64 = i64::MAX;
 const PREFIXES: [&str; 2] = ["sys", "app"];
 const MATCHES: [&str; 5] = ["at_end", "overlaps", "starts", "ends", "covers"];
 
-#[derive(Clone, Copy)]
-struct Period {
-    from: i64,
-    to: i64,
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Period {
+    pub from: i64,
+    pub to: i64,
 }
 
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Row {
-    periods: [Period; 2],
+    /// System time, then application time.
+    pub periods: [Period; 2],
     pub group: Option<&'static str>,
     pub value: Option<i64>,
 }
@@ -31,6 +33,10 @@ pub struct Table {
 }
 
 impl Table {
+    pub fn bitemporal(rows: Vec<Row>) -> Self {
+        Self { rows, axes: [true; 2] }
+    }
+
     pub fn random(rng: &mut Rng) -> Self {
         let axes = rng
             .choice([[true, true], [true, true], [true, true], [true, false], [false, true]])

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use datafusion::prelude::SessionContext;
 use fastrand::Rng;
 
 use crate::common::{Rows, rows, sorted_rows};
@@ -9,7 +10,7 @@ use crate::oracle::{Call, Row, Step, Table};
 
 const EDGES: &str = "step, sys_window_start, sys_window_end, app_window_start, app_window_end";
 
-fn text(value: Option<impl ToString>) -> String {
+pub fn text(value: Option<impl ToString>) -> String {
     value.map_or("NULL".to_owned(), |value| value.to_string())
 }
 
@@ -73,6 +74,43 @@ fn expected_aggregates(table: &Table, steps: &[Step], grouped: bool) -> Rows {
     expected
 }
 
+/// Checks a random call of each function on `t`, which holds `table`. Returns how many rows its windows had.
+pub async fn check_a_call(ctx: &SessionContext, table: &Table, rng: &mut Rng, seed: u64) -> usize {
+    let call = Call::random(rng, table);
+    let (steps, arguments) = (call.steps(table), call.sql());
+    // A first step and a limit make the sweep begin midway, and go in short legs.
+    let from_step = if rng.u8(..3) == 0 { rng.usize(..6) } else { 0 };
+    let later = |mut rows: Rows| {
+        rows.retain(|row| row[0].parse::<usize>().unwrap() >= from_step);
+        rows
+    };
+    let limit = if rng.bool() { rng.usize(1..12) } else { 1_000_000 };
+    let first = |rows: Rows| later(rows).into_iter().take(limit).collect::<Rows>();
+    let tail = format!("WHERE step >= {from_step} LIMIT {limit}");
+
+    let sql = format!("SELECT {EDGES}, row_id, g FROM window_rows({arguments}) {tail}");
+    assert_eq!(rows(ctx, &sql).await, first(expected_rows(table, &steps)), "seed {seed}: {sql}");
+
+    let sql = format!("SELECT {EDGES}, change, row_id, v FROM window_changes({arguments}) {tail}");
+    assert_eq!(rows(ctx, &sql).await, first(expected_changes(table, &steps)), "seed {seed}: {sql}");
+
+    let sql =
+        format!("SELECT * FROM window_aggregate({arguments}, aggregates => '{AGGREGATES}') {tail}");
+    assert_eq!(
+        rows(ctx, &sql).await,
+        first(expected_aggregates(table, &steps, false)),
+        "seed {seed}: {sql}"
+    );
+
+    let sql = format!(
+        "SELECT * FROM window_aggregate({arguments}, aggregates => '{AGGREGATES}', group_by => g) WHERE step >= {from_step}"
+    );
+    let mut expected = later(expected_aggregates(table, &steps, true));
+    expected.sort();
+    assert_eq!(sorted_rows(ctx, &sql).await, expected, "seed {seed}: {sql}");
+    steps.iter().map(|step| step.row_ids.len()).sum()
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn all_three_functions_agree_with_brute_force() {
     let mut rows_seen = 0;
@@ -81,50 +119,7 @@ async fn all_three_functions_agree_with_brute_force() {
         let table = Table::random(rng);
         let ctx = table.register(rng);
         for _ in 0..3 {
-            let call = Call::random(rng, &table);
-            let (steps, arguments) = (call.steps(&table), call.sql());
-            // A first step and a limit make the sweep begin midway, and go in short legs.
-            let from_step = if rng.u8(..3) == 0 { rng.usize(..6) } else { 0 };
-            let later = |mut rows: Rows| {
-                rows.retain(|row| row[0].parse::<usize>().unwrap() >= from_step);
-                rows
-            };
-            let limit = if rng.bool() { rng.usize(1..12) } else { 1_000_000 };
-            let first = |rows: Rows| later(rows).into_iter().take(limit).collect::<Rows>();
-            let tail = format!("WHERE step >= {from_step} LIMIT {limit}");
-
-            let sql = format!("SELECT {EDGES}, row_id, g FROM window_rows({arguments}) {tail}");
-            assert_eq!(
-                rows(&ctx, &sql).await,
-                first(expected_rows(&table, &steps)),
-                "seed {seed}: {sql}"
-            );
-
-            let sql = format!(
-                "SELECT {EDGES}, change, row_id, v FROM window_changes({arguments}) {tail}"
-            );
-            assert_eq!(
-                rows(&ctx, &sql).await,
-                first(expected_changes(&table, &steps)),
-                "seed {seed}: {sql}"
-            );
-
-            let sql = format!(
-                "SELECT * FROM window_aggregate({arguments}, aggregates => '{AGGREGATES}') {tail}"
-            );
-            assert_eq!(
-                rows(&ctx, &sql).await,
-                first(expected_aggregates(&table, &steps, false)),
-                "seed {seed}: {sql}"
-            );
-
-            let sql = format!(
-                "SELECT * FROM window_aggregate({arguments}, aggregates => '{AGGREGATES}', group_by => g) WHERE step >= {from_step}"
-            );
-            let mut expected = later(expected_aggregates(&table, &steps, true));
-            expected.sort();
-            assert_eq!(sorted_rows(&ctx, &sql).await, expected, "seed {seed}: {sql}");
-            rows_seen += steps.iter().map(|step| step.row_ids.len()).sum::<usize>();
+            rows_seen += check_a_call(&ctx, &table, rng, seed).await;
         }
     }
     assert!(rows_seen > 20_000, "the windows should hold rows, but held only {rows_seen}");

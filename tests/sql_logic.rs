@@ -7,23 +7,31 @@ use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Runner};
 
 use crate::common::{context, index_query, text_of, try_batches, with_accounts};
 
-struct Database(SessionContext);
+struct Database {
+    ctx: SessionContext,
+    /// Whether statements go through DataFusion's own `sql`, rather than `temporal_sql`.
+    is_plain: bool,
+}
 
 #[async_trait]
 impl AsyncDB for Database {
     type Error = DataFusionError;
     type ColumnType = DefaultColumnType;
 
-    /// `INDEX name AS query` is not SQL: it makes a table of ours from a query.
+    /// `INDEX name AS query` is not SQL: it makes a table of ours from a query. Nor is a
+    /// first word `PLAIN`, which sends a statement through DataFusion's own `sql`.
     async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>> {
         if let Some((name, query)) =
             sql.strip_prefix("INDEX ").and_then(|rest| rest.split_once(" AS"))
         {
-            return index_query(&self.0, name, query)
+            return index_query(&self.ctx, name, query)
                 .await
                 .map(|()| DBOutput::StatementComplete(0));
         }
-        let rows = text_of(&try_batches(&self.0, sql).await?);
+        let rows = text_of(&match sql.strip_prefix("PLAIN ").or(self.is_plain.then_some(sql)) {
+            Some(sql) => self.ctx.sql(sql).await?.collect().await?,
+            None => try_batches(&self.ctx, sql).await?,
+        });
         Ok(DBOutput::Rows {
             types: vec![DefaultColumnType::Any; rows.first().map_or(0, Vec::len)],
             rows,
@@ -33,20 +41,24 @@ impl AsyncDB for Database {
     async fn shutdown(&mut self) {}
 }
 
-async fn run(name: &str) {
-    let mut runner = Runner::new(|| async { Ok(Database(with_accounts(context()).await)) });
+async fn run(name: &str, is_plain: bool) {
+    let mut runner =
+        Runner::new(|| async { Ok(Database { ctx: with_accounts(context()).await, is_plain }) });
     if let Err(error) = runner.run_file_async(format!("tests/sql/{name}.slt")).await {
         panic!("{}", error.display(false));
     }
 }
 
 macro_rules! files {
-    ($($name:ident),*) => {
+    ($entry_points:expr => $($name:ident),*) => {
         $(#[tokio::test]
         async fn $name() {
-            run(stringify!($name)).await;
+            for is_plain in $entry_points {
+                run(stringify!($name), is_plain).await;
+            }
         })*
     };
 }
 
-files!(papers, windows, calendar, composition, errors);
+files!([true, false] => papers, windows, calendar, composition, errors);
+files!([false] => time_travel, create_table, writes);

@@ -3,6 +3,7 @@
 
 mod b_trees;
 mod bisw;
+mod commits;
 mod history;
 mod r_tree;
 mod scan;
@@ -12,6 +13,7 @@ use std::time::{Duration, Instant};
 
 use datafusion_bitemporal_index::{Axis, PerAxis, Period, Tick};
 
+pub use self::commits::{Commit, in_commits};
 use crate::Result;
 use crate::report::{Figure, Report, median};
 

@@ -9,6 +9,10 @@ use datafusion::execution::{SessionState, TaskContext};
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::{DFParser, Statement};
+use datafusion::sql::sqlparser::ast;
+use datafusion::sql::sqlparser::keywords::Keyword;
+use datafusion::sql::sqlparser::tokenizer::Token;
+use datafusion_bitemporal::TemporalSql;
 use datafusion_cli::cli_context::CliSessionContext;
 use object_store::ObjectStore;
 use url::Url;
@@ -22,13 +26,24 @@ pub struct StatementContext<'a> {
     /// `datafusion-cli` checks `format.*` options before a table is made, and refuses all of them
     /// unless it knows the format. Ours is known only once the files are, so this is one that fits.
     format: Option<ConfigFileType>,
+    /// The statement, if it is for `temporal_sql` to run. `datafusion-cli` is then given a stand-in
+    /// that its own parser takes, and prints the result as it would any other.
+    temporal: Option<&'a str>,
+    /// What `datafusion-cli` is to run.
+    pub text: &'a str,
 }
 
 impl<'a> StatementContext<'a> {
-    pub fn new(shell: &'a Shell, sql: &str) -> Self {
-        let statement = DFParser::parse_sql_with_dialect(sql, shell.dialect().as_ref())
-            .ok()
-            .and_then(|mut all| all.pop_front());
+    pub fn new(shell: &'a Shell, sql: &'a str) -> Self {
+        let parsed = DFParser::parse_sql_with_dialect(sql, shell.dialect().as_ref());
+        let is_ordinary = parsed.as_ref().is_ok_and(|all| !all.iter().any(may_write));
+        let text = match shell.tokens(sql).first() {
+            _ if is_ordinary => sql,
+            // A plan is printed whole, whatever the limit on rows.
+            Some(Token::Word(first)) if first.keyword == Keyword::EXPLAIN => "EXPLAIN SELECT 1",
+            _ => "SELECT 1",
+        };
+        let statement = parsed.ok().and_then(|mut all| all.pop_front());
         let format = match statement {
             Some(Statement::CreateExternalTable(table))
                 if table.file_type.eq_ignore_ascii_case("bitemporal") =>
@@ -46,7 +61,24 @@ impl<'a> StatementContext<'a> {
             }
             _ => None,
         };
-        Self { ctx: &shell.ctx, quiet: shell.print.quiet, format }
+        Self {
+            ctx: &shell.ctx,
+            quiet: shell.print.quiet,
+            format,
+            temporal: (!is_ordinary).then_some(sql),
+            text,
+        }
+    }
+}
+
+fn may_write(statement: &Statement) -> bool {
+    use ast::Statement::{Delete, Insert, Prepare, Update};
+    match statement {
+        Statement::Explain(explain) => may_write(&explain.statement),
+        Statement::Statement(inner) => {
+            matches!(**inner, Insert(_) | Update(_) | Delete(_) | Prepare { .. })
+        }
+        _ => false,
     }
 }
 
@@ -89,8 +121,14 @@ impl CliSessionContext for StatementContext<'_> {
     }
 
     async fn execute_logical_plan(&self, plan: LogicalPlan) -> Result<DataFrame> {
-        let is_load = matches!(plan, LogicalPlan::Ddl(DdlStatement::CreateExternalTable(_)));
-        let work = self.ctx.execute_logical_plan(plan);
+        let is_load = self.temporal.is_some()
+            || matches!(plan, LogicalPlan::Ddl(DdlStatement::CreateExternalTable(_)));
+        let work = async {
+            match self.temporal {
+                Some(sql) => self.ctx.temporal_sql(sql).await,
+                None => self.ctx.execute_logical_plan(plan).await,
+            }
+        };
         if is_load && !self.quiet { with_progress(self.ctx, work).await } else { work.await }
     }
 }

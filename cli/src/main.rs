@@ -2,6 +2,7 @@
 
 mod args;
 mod context;
+mod editing;
 mod progress;
 mod prompt;
 mod script;

@@ -9,6 +9,7 @@ use datafusion_cli::helper::CliHelper;
 use rustyline::Editor;
 use rustyline::error::ReadlineError;
 
+use crate::editing::Editing;
 use crate::script::Shell;
 
 /// The same file as `datafusion-cli` keeps.
@@ -21,7 +22,7 @@ pub async fn run(shell: &mut Shell) -> Result<()> {
     let _ = editor.load_history(HISTORY);
     loop {
         let dialect = shell.ctx.state().config_options().sql_parser.dialect;
-        editor.set_helper(Some(CliHelper::new(&dialect, shell.print.color)));
+        editor.set_helper(Some(Editing(CliHelper::new(&dialect, shell.print.color))));
         let line = match editor.readline("> ") {
             Ok(line) => line,
             Err(ReadlineError::Interrupted) => continue,

@@ -2,9 +2,11 @@
 
 use std::path::Path;
 
+use datafusion::common::TableReference;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::prelude::SessionContext;
 use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, dialect_from_str};
+use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 use datafusion_cli::exec::exec_from_commands;
 use datafusion_cli::print_options::PrintOptions;
@@ -32,9 +34,36 @@ impl Shell {
         let statements = statements(text, self.dialect().as_ref());
         for statement in statements {
             let context = StatementContext::new(self, statement);
-            exec_from_commands(&context, vec![statement.to_owned()], &self.print).await?;
+            if context.text != statement {
+                self.register_stores(statement).await;
+            }
+            exec_from_commands(&context, vec![context.text.to_owned()], &self.print).await?;
         }
         Ok(())
+    }
+
+    /// `datafusion-cli` sets up the object store of a `LOCATION` or of a `COPY .. TO` only in a
+    /// statement that it can parse. Its catalog does the same for any URL that is looked up.
+    async fn register_stores(&self, statement: &str) {
+        for pair in self.tokens(statement).windows(2) {
+            if let [Token::Word(before), Token::SingleQuotedString(location)] = pair
+                && matches!(before.keyword, Keyword::LOCATION | Keyword::TO)
+                && let Ok(url) = url::Url::parse(location)
+                && url.has_host()
+                && self.ctx.runtime_env().object_store_registry.get_store(&url).is_err()
+            {
+                // There is no table there yet, and the statement reports a store that is still missing.
+                let _ = self.ctx.table_provider(TableReference::bare(location.as_str())).await;
+            }
+        }
+    }
+
+    /// The tokens of `statement` but for white space, or none if it has a fault.
+    pub fn tokens(&self, statement: &str) -> Vec<Token> {
+        let mut tokens =
+            Tokenizer::new(self.dialect().as_ref(), statement).tokenize().unwrap_or_default();
+        tokens.retain(|token| !matches!(token, Token::Whitespace(_)));
+        tokens
     }
 
     pub fn dialect(&self) -> Box<dyn Dialect> {

@@ -32,3 +32,8 @@ fn windows() {
     let tour = std::fs::read_to_string(repository().join("examples/tour.sql")).unwrap();
     check("windows.md", tour.split_once(";\n").unwrap().0);
 }
+
+#[test]
+fn sql_2011() {
+    check("sql2011.md", "");
+}

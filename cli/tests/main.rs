@@ -1,6 +1,7 @@
 //! The command line, run as a user runs it.
 
 mod docs;
+mod processes;
 mod real_data;
 mod run;
 mod scripts;

@@ -99,3 +99,23 @@ fn warnings_go_to_standard_error() {
         assert!(outcome.stderr.contains(warning), "{}", outcome.stderr);
     }
 }
+
+#[test]
+fn sql_2011_works_at_the_prompt_in_commands_and_in_files() {
+    let folder = tempfile::tempdir().unwrap();
+    let script = "CREATE TABLE t (n INT, a INT, b INT,\n  PERIOD FOR p (a, b)) WITH SYSTEM VERSIONING;\n\
+         INSERT INTO t VALUES (7, 1, 9);\n\
+         DELETE FROM t FOR PORTION OF p FROM 4 TO 6; -- a comment; FOR SYSTEM_TIME\n\
+         SELECT a, b, ';' AS \"FOR p ALL\" FROM t FOR p AS OF 6;\n";
+    std::fs::write(folder.path().join("script.sql"), script).unwrap();
+    for (source, input) in [(&["-f", "script.sql"][..], ""), (&["-c", script], ""), (&[], script)] {
+        let outcome =
+            run_with_input(folder.path(), &[&["-q", "--format", "csv"], source].concat(), input);
+        assert_eq!(outcome.stderr, "");
+        assert!(
+            outcome.stdout.contains("count\n1\ncount\n1\na,b,FOR p ALL\n6,9,;\n"),
+            "{}",
+            outcome.stdout
+        );
+    }
+}

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::bucket::Bucket;
 use crate::timeline::Selection;
-use crate::{Leg, PerAxis, Period, Region, Span, Tuning, build};
+use crate::{EarliestTimes, Leg, PerAxis, Period, Region, Span, Tuning, build};
 
 /// How many buckets make a [`Section`].
 const SECTION_BUCKETS: usize = 16;
@@ -102,6 +102,10 @@ impl Bisw {
                 bucket.changes(leg, &mut selection, found);
             }
         }
+    }
+
+    pub(crate) fn offer_system_times(&self, times: &mut EarliestTimes) {
+        self.buckets.iter().for_each(|bucket| bucket.offer_system_times(times));
     }
 
     /// The memory that the index holds.

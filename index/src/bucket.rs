@@ -4,7 +4,9 @@ use crate::build::order_by;
 use crate::packed::{Packed, Position};
 use crate::staircase::Staircase;
 use crate::timeline::{Selection, Timeline};
-use crate::{Axis, Bounds, Endpoint, Leg, PerAxis, Period, Region, Runs, Span, Tick};
+use crate::{
+    Axis, Bounds, EarliestTimes, Endpoint, Leg, PerAxis, Period, Region, Runs, Span, Tick,
+};
 
 #[derive(Debug)]
 pub(crate) struct Bucket {
@@ -107,6 +109,10 @@ impl Bucket {
         }
         found.rows.truncate(first + kept);
         found.spans.truncate(first + kept);
+    }
+
+    pub fn offer_system_times(&self, times: &mut EarliestTimes) {
+        self.timeline.offer_times(&self.extent, times);
     }
 
     pub fn heap_bytes(&self) -> usize {

@@ -7,22 +7,28 @@
 //! direction only. So a row is inside for one unbroken [`Span`] of steps, and [`Bisw`] answers two
 //! questions: which rows are in a region, and which enter or leave along a [`Leg`] of a path.
 
+mod amended;
 mod bisw;
 mod bucket;
 mod build;
+mod earliest;
 mod leg;
 mod packed;
 mod path;
 mod region;
 mod staircase;
+mod tiers;
 mod time;
 mod timeline;
 mod window;
 
+pub use amended::{Amended, Closure, Share};
 pub use bisw::{Bisw, Runs, Section};
 pub use build::Tuning;
+pub use earliest::EarliestTimes;
 pub use leg::{Leg, Span};
 pub use path::{AxisPath, EvenTrack, Path, Ratio, Track, first_where};
 pub use region::{Bounds, Endpoint, Region};
+pub use tiers::merge_from;
 pub use time::{Axis, OPEN, PerAxis, Period, Tick};
 pub use window::{Closed, Match, Window};

@@ -121,6 +121,13 @@ impl Region {
         self.0.iter().any(|bounds| bounds.is_empty())
     }
 
+    /// Whether a window of this region has `row` in it. An empty period is in no window.
+    pub fn holds(&self, row: &PerAxis<Period>) -> bool {
+        !row.system.is_empty()
+            && !row.application.is_empty()
+            && Endpoint::ALL.iter().all(|&endpoint| self[endpoint].contains(endpoint.read(row)))
+    }
+
     /// Whether a row could be inside both.
     pub fn meets(&self, other: &Self) -> bool {
         !self.intersect(other).is_empty()

@@ -5,7 +5,7 @@ use std::ops::Range;
 use roaring::RoaringBitmap;
 
 use crate::packed::{Packed, Position, keep};
-use crate::{Bounds, Endpoint, OPEN, Region, Tick, first_where};
+use crate::{Bounds, EarliestTimes, Endpoint, OPEN, Region, Tick, first_where};
 
 /// The version map has one entry for this many events.
 const VERSION_STRIDE: usize = 64;
@@ -177,6 +177,13 @@ impl Timeline {
         keep(positions, |at| within(&inner_starts, at));
         positions.extend((outer_starts.start..inner_starts.start).map(|at| at as Position));
         positions.extend((inner_starts.end..outer_starts.end).map(|at| at as Position));
+    }
+
+    pub fn offer_times(&self, extent: &Region, times: &mut EarliestTimes) {
+        let wanted = Region::from_fn(|_| times.wanted());
+        self.starts_in(extent, &wanted).all(|at| times.offer(self.from.get(at)));
+        let ends = &self.ends[self.ends_in(extent, &wanted)];
+        ends.iter().all(|&at| times.offer(self.to.get(at.into())));
     }
 
     pub fn heap_bytes(&self) -> usize {

@@ -28,12 +28,8 @@ impl Details {
         }
     }
 
-    pub(crate) fn write(
-        &self,
-        plan: &str,
-        format: DisplayFormatType,
-        f: &mut Formatter,
-    ) -> fmt::Result {
+    /// Writes the facts of the plan named `plan`.
+    pub fn write(&self, plan: &str, format: DisplayFormatType, f: &mut Formatter) -> fmt::Result {
         let facts = self.0.iter().map(|Detail { name, value }| format!("{name}={value}"));
         let facts: Vec<_> = facts.collect();
         match format {

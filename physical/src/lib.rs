@@ -16,7 +16,10 @@ pub use explain::Details;
 pub use projection::{Predicate, Projection};
 pub use scan::{KeyRange, Lookup, ScanExec};
 pub use table::{
-    Fault, InvalidRow, Layout, Partition, PeriodColumns, Snapshot, Spread, batch_bytes, free_name,
+    Changes, Clash, End, Fault, Indexed, InvalidRow, Layout, Partition, PeriodColumns, Progress,
+    Rows, Snapshot, Source, Spread, Unique, batch_bytes, free_name, index, with_own_text,
 };
 pub use time::{DateFormat, DateOrder, Length, Moment, TimeType, Zone, whole_number};
-pub use window::{Leading, Output, PackSteps, Reader, WindowExec, WindowQuery, leading_fields};
+pub use window::{
+    Follow, Leading, Output, PackSteps, Reader, WindowExec, WindowQuery, leading_fields,
+};

@@ -3,10 +3,13 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch, new_null_array};
-use arrow::compute::{CastOptions, cast, cast_with_options};
+use arrow::compute::kernels::cmp::eq;
+use arrow::compute::{CastOptions, cast, cast_with_options, nullif};
 use arrow::datatypes::{DataType, Field, FieldRef, Float64Type, Schema, SchemaRef};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
+use datafusion_bitemporal_index::{OPEN, Tick};
 use datafusion_bitemporal_physical::TimeType;
+use datafusion_bitemporal_udtf::constant;
 
 use super::TableOptions;
 use super::names::find_column;
@@ -14,12 +17,38 @@ use super::names::find_column;
 pub(super) struct Casts {
     given: SchemaRef,
     pub schema: SchemaRef,
+    early_sentinels: Vec<EarlySentinel>,
+}
+
+/// An `open_end` such as 0 or 1900-01-01, in one end column.
+struct EarlySentinel {
+    column: usize,
+    time: TimeType,
+    tick: Tick,
+}
+
+pub(super) fn is_early_sentinel(tick: Tick) -> bool {
+    tick <= 0
+}
+
+impl EarlySentinel {
+    fn find(column: usize, field: &Field, options: &TableOptions) -> Option<Self> {
+        let time = TimeType::new(field.data_type()).ok()??.with_zone(options.zone().ok()?);
+        let value = constant("open_end", options.open_end.as_ref()?, time.zone()).ok()?;
+        let tick = time.tick_of("open_end", &value, time.zone()).ok()?;
+        is_early_sentinel(tick).then_some(Self { column, time, tick })
+    }
+
+    fn to_null(&self, values: &ArrayRef) -> Result<ArrayRef> {
+        Ok(nullif(values, &eq(&self.time.ticks(values)?, &Int64Array::new_scalar(self.tick))?)?)
+    }
 }
 
 impl Casts {
     pub fn new(given: SchemaRef, options: &TableOptions) -> Result<Self> {
         let (mut fields, zone): (Vec<Field>, _) =
             (given.fields().iter().map(|field| field.as_ref().clone()).collect(), options.zone()?);
+        let mut early_sentinels = Vec::new();
         for period in options.all_periods() {
             let columns = period
                 .columns
@@ -34,7 +63,7 @@ impl Casts {
                         fields[column].set_data_type(DataType::Timestamp(*unit, Some(zone.name())))
                     }
                     // pandas stores integers as floats once one is missing, and Oracle's are decimals.
-                    (DataType::Float64 | DataType::Decimal128(_, 0), _) => {
+                    (DataType::Float64 | DataType::Decimal128(..), _) => {
                         fields[column].set_data_type(DataType::Int64)
                     }
                     _ => {}
@@ -50,10 +79,17 @@ impl Casts {
             {
                 fields[column] = Field::new(given.field(column).name(), known.clone(), true);
             }
+            if let (Some(&end), [_, Some(_)]) = (columns.last(), period.columns.names())
+                && let Some(sentinel) = EarlySentinel::find(end, &fields[end], options)
+            {
+                fields[end].set_nullable(true);
+                early_sentinels.push(sentinel);
+            }
         }
         Ok(Self {
             schema: Arc::new(Schema::new_with_metadata(fields, given.metadata().clone())),
             given,
+            early_sentinels,
         })
     }
 
@@ -73,7 +109,11 @@ impl Casts {
             .iter()
             .zip(self.schema.fields())
             .map(|(values, field)| convert(values, field));
-        Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns.collect::<Result<_>>()?)?)
+        let mut columns = columns.collect::<Result<Vec<_>>>()?;
+        for sentinel in &self.early_sentinels {
+            columns[sentinel.column] = sentinel.to_null(&columns[sentinel.column])?;
+        }
+        Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
     }
 }
 
@@ -104,14 +144,23 @@ fn convert(values: &ArrayRef, field: &Field) -> Result<ArrayRef> {
             else {
                 return Ok(cast(values, wanted)?);
             };
-            let in_zone = |tick| target.convert(tick, &source, target.zone()).unwrap_or(tick);
+            let in_zone = |tick| match tick {
+                OPEN => OPEN,
+                _ => target.convert(tick, &source, target.zone()).unwrap_or(tick),
+            };
             target.array(source.ticks(values)?.unary(in_zone))
         }
-        _ => cast_with_options(
-            values,
-            wanted,
-            &CastOptions { safe: false, ..CastOptions::default() },
-        )
-        .map_err(|error| exec_datafusion_err!("column \"{name}\" does not fit {wanted}: {error}")),
+        given => {
+            let strict = CastOptions { safe: false, ..CastOptions::default() };
+            let whole = cast_with_options(values, wanted, &strict).map_err(|error| {
+                exec_datafusion_err!("column \"{name}\" does not fit {wanted}: {error}")
+            })?;
+            if cast(&whole, given)? != Arc::clone(values) {
+                return exec_err!(
+                    "column \"{name}\" holds fractions, but a period must be in integers, dates or timestamps: convert it"
+                );
+            }
+            Ok(whole)
+        }
     }
 }

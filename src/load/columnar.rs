@@ -17,6 +17,7 @@ use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use futures::{StreamExt, TryStreamExt};
 
 use super::factory::Contents;
+use super::file_schemas::{checked, merged, respelled};
 use super::listing::{Format, SourceFile};
 
 /// A Parquet file is read in pieces of this size, several at once.
@@ -40,21 +41,19 @@ pub(super) async fn read(
     } else {
         ArrowFormatFactory::new().create(session, &options)
     }?;
+    let inferences = files
+        .iter()
+        .map(|file| format.infer_schema(session, &file.store, std::slice::from_ref(&file.meta)));
+    let found: Vec<_> =
+        futures::stream::iter(inferences.collect::<Vec<_>>()).buffered(16).try_collect().await?;
     let stored = match declared.fields().is_empty() {
-        true => {
-            format
-                .infer_schema(
-                    session,
-                    &files[0].store,
-                    &files.iter().map(|file| file.meta.clone()).collect::<Vec<_>>(),
-                )
-                .await?
-        }
-        false => Arc::new(declared),
+        true => merged(files, &found)?,
+        false => checked(declared, &found)?,
     };
 
     let mut plans = Vec::new();
     for (number, file) in files.iter().enumerate() {
+        let as_spelled = Arc::new(respelled(&stored, &found[number]));
         let whole = PartitionedFile::new_from_meta(file.meta.clone());
         let starts = (0..file.meta.size.max(1)).step_by(PIECE_BYTES as usize);
         let pieces = starts
@@ -62,7 +61,7 @@ pub(super) async fn read(
         for piece in if is_parquet { pieces.collect() } else { vec![whole.clone()] } {
             let scan = FileScanConfigBuilder::new(
                 file.store_url.clone(),
-                format.file_source(Arc::clone(&stored).into()),
+                format.file_source(Arc::clone(&as_spelled).into()),
             );
             plans.push((
                 number,

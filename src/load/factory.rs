@@ -12,6 +12,7 @@ use datafusion::common::config::ExtensionOptions;
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::logical_expr::CreateExternalTable;
+use datafusion_bitemporal_physical::DateFormat;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 
@@ -21,6 +22,8 @@ use super::loader::release;
 use super::names::loosely_equal;
 use super::text::{TextSettings, TextTable};
 use super::{Loader, TableOptions, columnar, text};
+use crate::BitemporalTable;
+use crate::storage::Log;
 
 #[derive(Debug)]
 pub(crate) struct BitemporalFactory;
@@ -42,13 +45,20 @@ impl TableProviderFactory for BitemporalFactory {
         if command.unbounded {
             return plan_err!("a bitemporal table is loaded whole, so it cannot be UNBOUNDED");
         }
+        if let Some(table) = reopen(session, command).await? {
+            return Ok(Arc::new(table.with_definition(command.definition.clone())));
+        }
         let (options, format_options) = split_options(&command.options)?;
         let files = list(session, &command.locations).await?;
         let (declared, pool) = (command.schema.inner(), &session.runtime_env().memory_pool);
         let is_declared =
             |name: &str| declared.fields().iter().any(|field| loosely_equal(field.name(), name));
-        let mut folder_columns: Vec<_> =
-            files[0].folder_values.iter().map(|folder| folder.column.clone()).collect();
+        let mut folder_columns = Vec::new();
+        for folder in files.iter().flat_map(|file| &file.folder_values) {
+            if !folder_columns.contains(&folder.column) {
+                folder_columns.push(folder.column.clone());
+            }
+        }
         folder_columns.retain(|name| declared.fields().is_empty() || is_declared(name));
 
         let has_header = session.config_options().catalog.has_header;
@@ -92,6 +102,24 @@ impl TableProviderFactory for BitemporalFactory {
     }
 }
 
+/// The stored table at the command's location, if there is one.
+async fn reopen(
+    session: &dyn Session,
+    command: &CreateExternalTable,
+) -> Result<Option<BitemporalTable>> {
+    let [location] = command.locations.as_slice() else { return Ok(None) };
+    let describes = |key: &String| key.starts_with("bitemporal.") || key.starts_with("format.");
+    let is_described = command.options.keys().any(describes);
+    match async { Log::at(session, location)?.last_sequence().await }.await {
+        Ok(Some(_)) if is_described || !command.schema.fields().is_empty() => plan_err!(
+            "'{location}' holds a stored table, which knows its own columns and periods: leave out the column list and options"
+        ),
+        Ok(Some(_)) => BitemporalTable::open_in(session, location).await.map(Some),
+        Err(error) if !is_described && location.ends_with('/') => Err(error),
+        _ => Ok(None),
+    }
+}
+
 /// Ours, and the `format.*` ones. The rest are an object store's.
 fn split_options(
     given: &HashMap<String, String>,
@@ -110,6 +138,11 @@ fn split_options(
         }
     }
     check_periods(&options)?;
+    let pattern = options.date_format.as_deref().map(DateFormat::new).transpose()?;
+    let written = given.get("bitemporal.open_end").zip(pattern);
+    if let Some(moment) = written.and_then(|(text, pattern)| pattern.read(text.trim())) {
+        options.set("open_end", &moment.local.to_string())?;
+    }
     Ok((options, format_options))
 }
 

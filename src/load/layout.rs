@@ -6,18 +6,19 @@ use std::sync::Arc;
 use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
 use datafusion_bitemporal_index::{Axis, PerAxis, Tuning};
-use datafusion_bitemporal_physical::{Layout, Partition, PeriodColumns, TimeType};
+use datafusion_bitemporal_physical::{Layout, Partition, PeriodColumns, TimeType, Unique};
 use datafusion_bitemporal_udtf::constant;
 
-use super::TableOptions;
+use super::casts::is_early_sentinel;
 use super::names::find_column;
 use super::options::NamedPeriod;
+use super::{TableOptions, UniqueOption};
 
 const DEFAULT_PARTITION_ROWS: usize = 1 << 20;
 /// A small partition still gets this many buckets, so that the index has some to skip.
 const MIN_BUCKETS: usize = 8;
 
-pub(super) fn partition_rows(options: &TableOptions) -> Result<usize> {
+fn partition_rows(options: &TableOptions) -> Result<usize> {
     match options.partition_rows.unwrap_or(DEFAULT_PARTITION_ROWS) {
         rows @ 1..=Partition::MAX_ROWS => Ok(rows),
         rows => {
@@ -31,7 +32,7 @@ pub(super) fn check_periods(options: &TableOptions) -> Result<()> {
     if options.all_periods().next().is_none() {
         return plan_err!(
             "a bitemporal table needs system_time, application_time or both, as in \
-             OPTIONS ('bitemporal.system_time' 'sys_from,sys_to')"
+             OPTIONS ('bitemporal.system_time' 'sys_from,sys_to'), unless its location is a stored table's folder"
         );
     }
     match options.further.iter().find(|(_, period)| period.names().contains(&None)) {
@@ -63,7 +64,11 @@ pub(super) fn layouts(schema: &SchemaRef, options: &TableOptions) -> Result<Vec<
         match period.axis {
             Axis::System => system = columns,
             Axis::Application => applications.push((
-                period.option.strip_prefix("period.").unwrap_or("application").to_owned(),
+                period
+                    .option
+                    .strip_prefix("period.")
+                    .unwrap_or(options.first_period_name())
+                    .to_owned(),
                 columns,
             )),
         }
@@ -77,6 +82,9 @@ pub(super) fn layouts(schema: &SchemaRef, options: &TableOptions) -> Result<Vec<
             "open_end is '{value}', which no end column can hold: give a value of their type"
         );
     }
+    let unique = options.unique.iter().map(|unique| unique_key(schema, unique, &applications));
+    let mut unique = unique.collect::<Result<Vec<_>>>()?;
+    let partition_rows = partition_rows(options)?;
     if applications.is_empty() {
         applications.push((String::new(), None));
     }
@@ -86,9 +94,31 @@ pub(super) fn layouts(schema: &SchemaRef, options: &TableOptions) -> Result<Vec<
         periods: PerAxis { system: system.clone(), application },
         period_name,
         key: std::mem::take(&mut key),
+        unique: std::mem::take(&mut unique),
         tuning,
+        partition_rows,
     });
     Ok(layouts.map(Arc::new).collect())
+}
+
+fn unique_key(
+    schema: &Schema,
+    unique: &UniqueOption,
+    periods: &[(String, Option<PeriodColumns>)],
+) -> Result<Unique> {
+    if unique.columns.is_empty() {
+        return plan_err!("WITHOUT OVERLAPS needs a key: name the columns that identify an entity");
+    }
+    let columns = unique.columns.iter().map(|name| find_column(schema, "the key", name));
+    let period = unique.period.as_ref().map(|name| {
+        let found = periods.iter().find(|(known, _)| known.to_lowercase() == name.to_lowercase());
+        found.and_then(|(_, columns)| columns.clone()).ok_or_else(|| {
+            plan_datafusion_err!(
+                "WITHOUT OVERLAPS names the period {name}, which the table lacks: declare it, as in PERIOD FOR {name} (a, b)"
+            )
+        })
+    });
+    Ok(Unique { columns: columns.collect::<Result<_>>()?, period: period.transpose()? })
 }
 
 fn open_end(options: &TableOptions) -> Result<Option<ScalarValue>> {
@@ -97,7 +127,9 @@ fn open_end(options: &TableOptions) -> Result<Option<ScalarValue>> {
 }
 
 fn with_open_end(time: &TimeType, value: &ScalarValue) -> Option<TimeType> {
-    time.tick_of("open_end", value, time.zone()).ok().map(|tick| time.clone().with_open_end(tick))
+    let tick = time.tick_of("open_end", value, time.zone()).ok()?;
+    // An early sentinel has become NULL by now, and every real end is past it.
+    Some(if is_early_sentinel(tick) { time.clone() } else { time.clone().with_open_end(tick) })
 }
 
 pub(super) fn time_type(

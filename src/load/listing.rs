@@ -119,7 +119,7 @@ impl SourceFile {
 }
 
 /// A local path that exists is taken as it is, even if it has a glob's brackets in it.
-fn parse_location(location: &str) -> Result<ListingTableUrl> {
+pub(crate) fn parse_location(location: &str) -> Result<ListingTableUrl> {
     let path = std::path::absolute(location)
         .ok()
         .filter(|path| location.contains(['[', '?', '*']) && path.exists());
@@ -146,13 +146,10 @@ pub(super) async fn list(session: &dyn Session, locations: &[String]) -> Result<
         for meta in found {
             let parts: Vec<_> =
                 url.strip_prefix(&meta.location).into_iter().flatten().map(str::to_owned).collect();
-            // Writers leave markers, checksums and unfinished work beside their data.
-            let is_hidden =
-                parts.iter().any(|part| part.starts_with(['.', '_']) && !part.contains('='));
             let is_data = parts
                 .last()
                 .is_none_or(|name| Format::of_name(name).is_some() || url.get_glob().is_some());
-            if is_data && !is_hidden {
+            if is_data && !parts.iter().any(|part| is_hidden(part)) {
                 let name = if parts.is_empty() { location.clone() } else { parts.join("/") };
                 let folder_values = parts
                     .iter()
@@ -208,12 +205,32 @@ async fn objects(
     }
     let skips_subfolders = session.config_options().execution.listing_table_ignore_subdirectory
         && url.get_glob().is_none();
-    let wanted = |file: &ObjectMeta| {
-        std::future::ready(
-            url.contains(&file.location, skips_subfolders) || url.contains(&file.location, true),
-        )
+    let is_wanted = |file: &ObjectMeta| {
+        // DataFusion hides folders such as `year=2024` from a glob, even one that names them.
+        let parts: Vec<_> = url.strip_prefix(&file.location).into_iter().flatten().collect();
+        url.get_glob().as_ref().is_some_and(|glob| glob.matches(&parts.join("/")))
+            || url.contains(&file.location, skips_subfolders)
+            || url.contains(&file.location, true)
     };
-    Ok(store.list(Some(url.prefix())).try_filter(wanted).try_collect().await?)
+    let all: Vec<_> = store.list(Some(url.prefix())).try_collect().await?;
+    let (wanted, others): (Vec<_>, Vec<_>) = all.into_iter().partition(is_wanted);
+    let is_data = |file: &&ObjectMeta| {
+        let is_shown =
+            url.strip_prefix(&file.location).into_iter().flatten().all(|part| !is_hidden(part));
+        skips_subfolders && is_shown && Format::of_name(file.location.as_ref()).is_some()
+    };
+    if let Some(file) = others.iter().find(is_data) {
+        log::warn!(
+            "files in subfolders, such as {}, are left out: to load them, name the files with a glob",
+            file.location
+        );
+    }
+    Ok(wanted)
+}
+
+/// Writers leave markers, checksums and unfinished work beside their data.
+fn is_hidden(part: &str) -> bool {
+    part.starts_with(['.', '_']) && !part.contains('=')
 }
 
 fn folder_value(folder: &str) -> Option<FolderValue> {

@@ -11,11 +11,13 @@ use futures::{Stream, StreamExt, TryStreamExt};
 
 use super::casts::Casts;
 use super::derive::Derivation;
-use super::layout::{check_periods, layouts, partition_rows};
-use super::partitioner::Partitioner;
+use super::layout::{check_periods, layouts};
+use super::partitioner::{Loaded, Partitioner};
+use super::system_columns::SystemColumns;
 use super::validity::Validity;
 use super::{TableOptions, blocking, reserve};
 use crate::BitemporalTable;
+use crate::live::{LiveTable, check_unique};
 
 pub(crate) struct Loader {
     intake: Intake,
@@ -27,6 +29,7 @@ pub(crate) struct Loader {
 
 /// What is done to each batch on its own.
 struct Intake {
+    system_columns: Option<SystemColumns>,
     casts: Casts,
     /// Indexing makes the same checks, so this is only for when that is too late.
     validity: Option<Validity>,
@@ -34,11 +37,23 @@ struct Intake {
 
 impl Intake {
     fn take(&mut self, batch: &RecordBatch) -> Result<RecordBatch> {
-        let batch = self.casts.apply(batch)?;
+        let batch = match &self.system_columns {
+            Some(columns) => self.casts.apply(&columns.apply(batch)?)?,
+            None => self.casts.apply(batch)?,
+        };
         match &mut self.validity {
             Some(validity) => validity.check(batch),
             None => Ok(batch),
         }
+    }
+
+    fn finish(self, Loaded { snapshot, memory }: Loaded) -> Result<BitemporalTable> {
+        self.validity.inspect(Validity::warn_of_skipped_rows);
+        check_unique(&snapshot, 0)?;
+        Ok(match self.system_columns {
+            Some(_) => BitemporalTable::live(LiveTable::from_history(snapshot, memory)?),
+            None => BitemporalTable::fixed(snapshot, memory),
+        })
     }
 }
 
@@ -59,6 +74,11 @@ impl Loader {
         options: &TableOptions,
         pool: &Arc<dyn MemoryPool>,
     ) -> Result<Self> {
+        let mut options = options.clone();
+        let system_columns =
+            options.versioned.then(|| SystemColumns::new(&schema, &mut options)).transpose()?;
+        let schema = system_columns.as_ref().map_or(schema, |added| Arc::clone(&added.schema));
+        let options = &options;
         check_periods(options)?;
         let casts = Casts::new(schema, options)?;
         let derivation = Derivation::new(&casts.schema, options)?;
@@ -71,10 +91,10 @@ impl Loader {
             .transpose()?;
         let memory = MemoryConsumer::new("BitemporalTable").register(pool);
         Ok(Self {
-            intake: Intake { casts, validity },
+            intake: Intake { system_columns, casts, validity },
             derivation,
             waiting: memory.new_empty(),
-            partitioner: Partitioner::new(layouts, partition_rows(options)?, memory),
+            partitioner: Partitioner::new(layouts, memory),
         })
     }
 
@@ -93,8 +113,7 @@ impl Loader {
             }
             None => partitioner.load(batches)?,
         };
-        intake.validity.inspect(Validity::warn_of_skipped_rows);
-        Ok(table)
+        intake.finish(table)
     }
 
     pub async fn load_stream(
@@ -116,7 +135,6 @@ impl Loader {
             }
             None => partitioner.load_stream(batches).await?,
         };
-        intake.validity.inspect(Validity::warn_of_skipped_rows);
-        Ok(table)
+        intake.finish(table)
     }
 }

@@ -54,6 +54,7 @@ pub(super) struct NamedPeriod<'a> {
 #[derive(Clone)]
 pub(super) struct Role {
     pub is_end: bool,
+    pub is_inclusive_end: bool,
     /// The period's other column.
     pub partner: Option<String>,
     pub has_calendar_length: bool,
@@ -77,9 +78,27 @@ pub(crate) struct TableOptions {
     pub current_only: bool,
     pub checkpoint_interval: Option<usize>,
     pub partition_rows: Option<usize>,
+    /// The first application period's name, where SQL has given it one.
+    pub application_name: Option<String>,
+    pub unique: Vec<UniqueOption>,
+    pub versioned: bool,
+    /// When the rows of a versioned table were recorded, if they do not say and it is not now.
+    pub commit_time: Option<String>,
+}
+
+/// Columns whose values no two current rows share.
+#[derive(Clone, Debug)]
+pub(crate) struct UniqueOption {
+    pub columns: Vec<String>,
+    /// The application period in which they may not share them, if not at all times.
+    pub period: Option<String>,
 }
 
 impl TableOptions {
+    pub fn first_period_name(&self) -> &str {
+        self.application_name.as_deref().unwrap_or("application")
+    }
+
     pub(super) fn all_periods(&self) -> impl Iterator<Item = NamedPeriod<'_>> {
         let main = Axis::BOTH.into_iter().filter_map(|axis| {
             Some(NamedPeriod {
@@ -116,6 +135,9 @@ impl TableOptions {
                 .filter(|_| period.axis == Axis::Application && names[1 - side].is_none());
             Some(Role {
                 is_end: side == 1,
+                is_inclusive_end: side == 1
+                    && self.inclusive_end
+                    && period.axis == Axis::Application,
                 partner: names[1 - side].map(str::to_owned),
                 has_calendar_length: length
                     .is_some_and(|length| length.as_literal().and_then(whole_number).is_none()),
@@ -127,10 +149,10 @@ impl TableOptions {
         self.time_zone.as_deref().map(str::parse).transpose()
     }
 
-    /// `open_end`, if it is a word and not a time.
+    /// `open_end`, if it is no time that others could be past: a word, `-1` or `0000-00-00`.
     pub(super) fn open_word(&self) -> Option<&str> {
         let text = self.open_end.as_ref()?.as_literal()?.try_as_str()??;
-        (!text.contains(|c: char| c.is_ascii_digit())).then_some(text)
+        (text.starts_with('-') || !text.contains(|c| matches!(c, '1'..='9'))).then_some(text)
     }
 }
 

@@ -6,17 +6,21 @@ use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion_bitemporal_physical::{Layout, Partition, Snapshot, batch_bytes};
+use datafusion_bitemporal_physical::{
+    Indexed, Layout, Partition, Progress, Rows, Snapshot, batch_bytes, index,
+};
 use futures::stream::FuturesOrdered;
 use futures::{Stream, StreamExt, TryStreamExt};
 use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
 use super::far_ends::warn_of_far_ends;
 use super::{blocking, reserve};
-use crate::BitemporalTable;
 
-/// Keeps a partition's text within the reach of 32-bit offsets.
-const MAX_PARTITION_BYTES: usize = 1 << 30;
+/// A table, and what counts it against the pool.
+pub(super) struct Loaded {
+    pub snapshot: Snapshot,
+    pub memory: MemoryReservation,
+}
 
 pub(super) struct Partitioner {
     layouts: Arc<[Arc<Layout>]>,
@@ -34,17 +38,11 @@ struct Chunk {
     bytes: usize,
 }
 
-/// One chunk's rows, indexed for each layout.
-type Indexed = Vec<Arc<Partition>>;
-
 impl Chunk {
     fn index(self, layouts: &[Arc<Layout>], memory: &MemoryReservation) -> Result<Indexed> {
         let batch = concat_batches(&layouts[0].stored, &self.batches)?;
         drop(self.batches);
-        let indexed = layouts
-            .iter()
-            .map(|layout| Partition::new(layout, batch.clone(), self.first_row_id).map(Arc::new));
-        let indexed = indexed.collect::<Result<Indexed>>()?;
+        let indexed = index(layouts, &Rows::new(batch, self.first_row_id))?;
         memory.shrink(self.bytes);
         reserve(
             memory,
@@ -57,23 +55,16 @@ impl Chunk {
 
 impl Partitioner {
     /// The layouts differ in their application period, and there is one at least.
-    pub fn new(
-        layouts: Vec<Arc<Layout>>,
-        partition_rows: usize,
-        memory: MemoryReservation,
-    ) -> Self {
+    pub fn new(layouts: Vec<Arc<Layout>>, memory: MemoryReservation) -> Self {
         Self {
+            partition_rows: layouts[0].partition_rows,
             layouts: layouts.into(),
-            partition_rows,
             memory: Arc::new(memory),
             filling: Chunk::default(),
         }
     }
 
-    pub fn load(
-        mut self,
-        batches: impl Iterator<Item = Result<RecordBatch>>,
-    ) -> Result<BitemporalTable> {
+    pub fn load(mut self, batches: impl Iterator<Item = Result<RecordBatch>>) -> Result<Loaded> {
         let mut chunks = Vec::new();
         for batch in batches {
             chunks.extend(self.push(&batch?)?);
@@ -88,7 +79,7 @@ impl Partitioner {
     pub async fn load_stream(
         mut self,
         batches: impl Stream<Item = Result<RecordBatch>>,
-    ) -> Result<BitemporalTable> {
+    ) -> Result<Loaded> {
         let (mut indexing, mut indexed) = (FuturesOrdered::new(), Vec::new());
         let mut batches = std::pin::pin!(batches);
         while let Some(batch) = batches.try_next().await? {
@@ -115,7 +106,7 @@ impl Partitioner {
         let bytes_per_row = batch_bytes(batch).div_ceil(batch.num_rows().max(1));
         while offset < batch.num_rows() {
             let rows = (batch.num_rows() - offset).min(self.partition_rows - self.filling.rows);
-            if self.filling.bytes + rows * bytes_per_row > MAX_PARTITION_BYTES {
+            if self.filling.bytes + rows * bytes_per_row > Partition::MAX_BYTES {
                 full.extend(self.cut());
             }
             reserve(&self.memory, rows * bytes_per_row)?;
@@ -138,13 +129,10 @@ impl Partitioner {
         Some(std::mem::replace(&mut self.filling, next)).filter(|chunk| chunk.rows > 0)
     }
 
-    fn finish(self, indexed: &[Indexed]) -> BitemporalTable {
-        let snapshot = |place: usize| {
-            let partitions = indexed.iter().map(|chunk| Arc::clone(&chunk[place])).collect();
-            Snapshot::new(Arc::clone(&self.layouts[place]), partitions)
-        };
-        let snapshot = snapshot(0).with_further_periods((1..self.layouts.len()).map(snapshot));
+    fn finish(self, indexed: &[Indexed]) -> Loaded {
+        let progress = Progress { next_row_id: self.filling.first_row_id, ..Progress::default() };
+        let snapshot = Snapshot::new(&self.layouts, indexed, progress);
         warn_of_far_ends(&snapshot);
-        BitemporalTable::new(snapshot, self.memory.split(self.memory.size()))
+        Loaded { snapshot, memory: self.memory.split(self.memory.size()) }
     }
 }

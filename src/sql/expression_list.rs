@@ -4,15 +4,17 @@ use datafusion::common::{DFSchema, Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::sql::sqlparser::ast::{self, SelectItem, Value};
-use datafusion::sql::sqlparser::dialect::dialect_from_str;
+
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
+
+use super::Grammar;
 
 /// A longer chain of operators could exhaust the stack.
 const MAX_TOKENS: usize = 2_000;
 
 /// The text of a string literal.
-pub(super) fn string_in(expr: &ast::Expr) -> Option<&str> {
+pub(crate) fn string_in(expr: &ast::Expr) -> Option<&str> {
     let ast::Expr::Value(value) = expr else { return None };
     match &value.value {
         Value::SingleQuotedString(text) | Value::EscapedStringLiteral(text) => Some(text),
@@ -59,13 +61,11 @@ pub(super) fn expression_list(
 }
 
 fn parse(name: &str, text: &str, context: &dyn RelationPlannerContext) -> Result<Vec<SelectItem>> {
-    let options = &context.context_provider().options().sql_parser;
-    let dialect = dialect_from_str(options.dialect)
-        .ok_or_else(|| plan_datafusion_err!("unknown dialect {}", options.dialect))?;
+    let grammar = Grammar::of(context.context_provider().options())?;
     let malformed = |error: ParserError| {
         plan_datafusion_err!("{name} must hold SQL expressions, separated by commas: {error}")
     };
-    let tokens = Tokenizer::new(dialect.as_ref(), text)
+    let tokens = Tokenizer::new(grammar.dialect.as_ref(), text)
         .tokenize_with_location()
         .map_err(|error| malformed(error.into()))?;
     if tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).count()
@@ -75,9 +75,7 @@ fn parse(name: &str, text: &str, context: &dyn RelationPlannerContext) -> Result
             "{name} is longer than {MAX_TOKENS} tokens: shorten it, or apply part of it to the result"
         );
     }
-    let mut parser = Parser::new(dialect.as_ref())
-        .with_recursion_limit(options.recursion_limit.get())
-        .with_tokens_with_locations(tokens);
+    let mut parser = grammar.parser(tokens);
     let items = parser.parse_comma_separated(Parser::parse_select_item).map_err(malformed)?;
     parser.expect_token(&Token::EOF).map_err(malformed)?;
     Ok(items)

@@ -11,7 +11,7 @@ use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::prelude::DataFrame;
 use futures::{StreamExt, TryStreamExt};
 
-use crate::load::{Loader, PeriodOption, TableOptions};
+use crate::load::{Loader, PeriodOption, TableOptions, UniqueOption};
 use crate::{BitemporalTable, Length, Time, Versions};
 
 /// Says which columns hold a table's periods, and then loads its rows.
@@ -36,12 +36,13 @@ use crate::{BitemporalTable, Length, Time, Versions};
 pub struct BitemporalTableBuilder {
     schema: SchemaRef,
     options: TableOptions,
+    without_overlaps: bool,
     pool: Option<Arc<dyn MemoryPool>>,
 }
 
 impl BitemporalTableBuilder {
-    pub(super) fn new(schema: SchemaRef) -> Self {
-        Self { schema, options: TableOptions::default(), pool: None }
+    pub(crate) fn new(schema: SchemaRef, options: TableOptions) -> Self {
+        Self { schema, options, without_overlaps: false, pool: None }
     }
 
     /// The columns that say when each row was recorded, and when it was superseded.
@@ -133,6 +134,21 @@ impl BitemporalTableBuilder {
         self
     }
 
+    /// With `true`, no two current rows with one [`Self::key`] may overlap in application time.
+    /// A load or a commit that would break this fails.
+    pub fn without_overlaps(mut self, enforce: bool) -> Self {
+        self.without_overlaps = enforce;
+        self
+    }
+
+    /// With `true`, the table can be written, and a query of its plain name sees the current rows.
+    /// Unless it has a system period, it gains `sys_from` and `sys_to`, and its first rows are
+    /// recorded now.
+    pub fn system_versioning(mut self, versioned: bool) -> Self {
+        self.options.versioned = versioned;
+        self
+    }
+
     /// With `false`, only current rows are indexed. The index is smaller, and a window over the
     /// past is an error.
     pub fn history(mut self, history: bool) -> Self {
@@ -189,7 +205,11 @@ impl BitemporalTableBuilder {
             .await
     }
 
-    fn loader(self) -> Result<Loader> {
+    fn loader(mut self) -> Result<Loader> {
+        if self.without_overlaps {
+            let period = Some(self.options.first_period_name().to_owned());
+            self.options.unique.push(UniqueOption { columns: self.options.key.clone(), period });
+        }
         let pool = self.pool.unwrap_or_else(|| Arc::new(UnboundedMemoryPool::default()));
         Loader::new(self.schema, &self.options, &pool)
     }

@@ -1,82 +1,117 @@
 //! The table that users register.
 
 mod builder;
+mod clauses;
+mod pin;
 mod pushdown;
+mod sources;
+mod versioned;
 
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::config::ConfigOptions;
 use datafusion::common::{Result, Statistics};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion_bitemporal_physical::{Projection, ScanExec, Snapshot};
-use datafusion_bitemporal_udtf::Source;
+use datafusion_bitemporal_physical::{Projection, ScanExec, Snapshot, Source};
+use datafusion_bitemporal_udtf::Constants;
 
 pub use builder::BitemporalTableBuilder;
+pub(crate) use clauses::{Clause, Form, SYSTEM_TIME};
+use clauses::{Travel, travel};
+pub(crate) use pin::PinSnapshots;
+use pushdown::Visible;
+use sources::Fixed;
+pub(crate) use versioned::state_of;
+
+use crate::live::LiveTable;
+use crate::load::TableOptions;
 
 /// Arrow batches with an index over their system and application periods.
 ///
-/// It is an ordinary table: a query sees every row that was loaded, and a last column, `row_id`,
-/// with each row's position in load order. Comparisons on period and key columns use the index.
-/// A clone is a cheap second handle on the same table.
+/// It is an ordinary table: a query sees every row that was loaded, or the current ones if it is
+/// versioned, and a last column, `row_id`, with each row's position in load order. Comparisons on
+/// period and key columns use the index. A clone is a cheap second handle on the same table.
 #[derive(Clone, Debug)]
 pub struct BitemporalTable {
-    shared: Arc<Shared>,
+    source: Arc<dyn Source>,
+    live: Option<Arc<LiveTable>>,
+    /// The `FOR` clauses that follow its name in one place of a statement.
+    clauses: Arc<[Clause]>,
+    defaults: Arc<[ColumnDefault]>,
     definition: Option<String>,
 }
 
+/// What an `INSERT` puts in a column that it leaves out.
 #[derive(Debug)]
-struct Shared {
-    snapshot: Arc<Snapshot>,
-    /// Counts the table against the pool for as long as it lives.
-    _memory: MemoryReservation,
-}
-
-impl Source for Shared {
-    fn snapshot(&self) -> Arc<Snapshot> {
-        Arc::clone(&self.snapshot)
-    }
+pub(crate) struct ColumnDefault {
+    pub column: String,
+    /// The form in which it is stored.
+    pub sql: String,
+    pub value: Expr,
 }
 
 impl BitemporalTable {
     /// Starts a table with these columns.
     pub fn builder(schema: SchemaRef) -> BitemporalTableBuilder {
-        BitemporalTableBuilder::new(schema)
+        BitemporalTableBuilder::new(schema, TableOptions::default())
     }
 
     /// The memory that the index over the periods holds, in bytes.
     pub fn index_size(&self) -> usize {
-        self.shared
-            .snapshot()
-            .periods()
-            .flat_map(|snapshot| snapshot.partitions())
-            .map(|partition| partition.index_bytes())
-            .sum()
+        let snapshot = self.source.snapshot();
+        let partitions = snapshot.periods().flat_map(|period| period.partitions());
+        partitions.map(|partition| partition.index_bytes()).sum()
     }
 
-    pub(crate) fn new(snapshot: Snapshot, memory: MemoryReservation) -> Self {
-        Self {
-            shared: Arc::new(Shared { snapshot: Arc::new(snapshot), _memory: memory }),
-            definition: None,
-        }
+    fn new(source: Arc<dyn Source>, live: Option<Arc<LiveTable>>) -> Self {
+        Self { source, live, clauses: Arc::default(), defaults: Arc::default(), definition: None }
+    }
+
+    pub(crate) fn fixed(snapshot: Snapshot, memory: MemoryReservation) -> Self {
+        Self::new(Arc::new(Fixed { snapshot: Arc::new(snapshot), _memory: memory }), None)
+    }
+
+    pub(crate) fn live(table: LiveTable) -> Self {
+        let table = Arc::new(table);
+        Self::new(Arc::clone(&table) as _, Some(table))
     }
 
     pub(crate) fn with_definition(self, definition: Option<String>) -> Self {
         Self { definition, ..self }
     }
 
+    pub(crate) fn with_defaults(self, defaults: impl Into<Arc<[ColumnDefault]>>) -> Self {
+        Self { defaults: defaults.into(), ..self }
+    }
+
+    /// The rows that `clauses` ask for.
+    pub(crate) fn with_clauses(
+        &self,
+        clauses: Vec<Clause>,
+        options: &ConfigOptions,
+    ) -> Result<Self> {
+        travel(&clauses, &self.source.snapshot(), Constants::at_present(options))?;
+        Ok(Self { clauses: clauses.into(), ..self.clone() })
+    }
+
+    pub(crate) fn clauses(&self) -> &[Clause] {
+        &self.clauses
+    }
+
     pub(crate) fn source(&self) -> Arc<dyn Source> {
-        Arc::clone(&self.shared) as _
+        Arc::clone(&self.source)
     }
 }
 
 #[async_trait]
 impl TableProvider for BitemporalTable {
     fn schema(&self) -> SchemaRef {
-        Arc::clone(self.shared.snapshot().schema())
+        Arc::clone(self.source.snapshot().schema())
     }
 
     fn table_type(&self) -> TableType {
@@ -87,8 +122,13 @@ impl TableProvider for BitemporalTable {
         self.definition.as_deref()
     }
 
+    fn get_column_default(&self, column: &str) -> Option<&Expr> {
+        self.defaults.iter().find(|default| default.column == column).map(|default| &default.value)
+    }
+
     fn statistics(&self) -> Option<Statistics> {
-        Some(self.shared.snapshot().statistics())
+        let all = self.source.snapshot().statistics();
+        Some(if self.live.is_none() && self.clauses.is_empty() { all } else { all.to_inexact() })
     }
 
     fn supports_filters_pushdown(
@@ -96,7 +136,7 @@ impl TableProvider for BitemporalTable {
         filters: &[&Expr],
     ) -> Result<Vec<TableProviderFilterPushDown>> {
         use TableProviderFilterPushDown::{Exact, Unsupported};
-        let snapshot = self.shared.snapshot();
+        let snapshot = self.source.snapshot();
         Ok(filters
             .iter()
             .map(|filter| if pushdown::helps(&snapshot, filter) { Exact } else { Unsupported })
@@ -110,19 +150,22 @@ impl TableProvider for BitemporalTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let snapshot = self.shared.snapshot();
+        let table = self.source.latest().await?;
+        let (snapshot, visible) = match (&*self.clauses, &self.live) {
+            ([], None) => (table, Visible::All),
+            ([], Some(_)) => (table, Visible::Current),
+            (clauses, _) => {
+                let Travel { snapshot, region } = travel(clauses, &table, Constants::of(session))?;
+                (snapshot, Visible::Within(region))
+            }
+        };
         let schema = snapshot.schema();
         let columns = Projection::new(
             schema,
             projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect()),
         )?;
-        let lookup = pushdown::lookup(session, &snapshot, filters)?;
-        Ok(Arc::new(ScanExec::new(
-            snapshot,
-            columns,
-            lookup,
-            limit,
-            session.config().target_partitions(),
-        )))
+        let lookup = pushdown::lookup(session, &snapshot, visible, filters)?;
+        let outputs = session.config().target_partitions();
+        Ok(Arc::new(ScanExec::new(snapshot, columns, lookup, limit, outputs)))
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Bound;
 
 use datafusion::catalog::Session;
 use datafusion::common::{Result, ScalarValue};
-use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator, ident, lit};
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region};
 use datafusion_bitemporal_physical::{KeyRange, Lookup, PeriodColumns, Snapshot};
 use datafusion_bitemporal_udtf::{Comparison, Implied, can_evaluate, predicate};
@@ -16,15 +16,33 @@ pub(super) fn helps(snapshot: &Snapshot, filter: &Expr) -> bool {
             || !key_ranges(snapshot, [filter]).is_empty())
 }
 
+/// Which versions of its rows a scan sees.
+#[derive(Clone, Copy)]
+pub(super) enum Visible {
+    /// Every row that was loaded.
+    All,
+    /// The rows with an open system end.
+    Current,
+    /// The rows that `FOR` clauses ask for.
+    Within(Region),
+}
+
 pub(super) fn lookup(
     session: &dyn Session,
     snapshot: &Snapshot,
+    visible: Visible,
     filters: &[Expr],
 ) -> Result<Option<Lookup>> {
-    let Some(whole) = predicate(session, snapshot.schema(), filters.to_vec())? else {
-        return Ok(None);
-    };
-    let (mut region, mut residual) = (Region::ALL, Vec::new());
+    let (is_implicit, mut filters) = (filters.is_empty(), filters.to_vec());
+    let mut within = None;
+    match visible {
+        Visible::All if is_implicit => return Ok(None),
+        Visible::All => {}
+        Visible::Current => filters.extend(is_current(snapshot)?),
+        Visible::Within(region) => within = Some(region),
+    }
+    let filters = filters.as_slice();
+    let (mut region, mut residual) = (within.unwrap_or(Region::ALL), Vec::new());
     for filter in filters {
         let part = region_of(snapshot, filter);
         region = region.intersect(&part.region);
@@ -32,14 +50,30 @@ pub(super) fn lookup(
             residual.push(filter.clone());
         }
     }
-    let is_indexed = snapshot.layout().history
-        || region[Endpoint::SystemTo].min > snapshot.times(Axis::System).max;
+    let helps = indexes_all_in(snapshot, &region) && region != Region::ALL;
     Ok(Some(Lookup {
-        predicate: whole,
-        region: Some(region).filter(|region| is_indexed && *region != Region::ALL),
+        within,
+        is_implicit,
+        predicate: predicate(session, snapshot.schema(), filters.to_vec())?,
+        region: Some(region).filter(|_| helps || within.is_some()),
         residual: predicate(session, snapshot.schema(), residual)?,
         keys: key_ranges(snapshot, filters),
     }))
+}
+
+/// Whether the index has every row in `region`, which it may not if it was built with no history.
+pub(super) fn indexes_all_in(snapshot: &Snapshot, region: &Region) -> bool {
+    snapshot.layout().history || region[Endpoint::SystemTo].min > snapshot.times(Axis::System).max
+}
+
+fn is_current(snapshot: &Snapshot) -> Result<Option<Expr>> {
+    let Some(period) = &snapshot.layout().periods.system else { return Ok(None) };
+    let (end, time) = (ident(snapshot.schema().field(period.columns[1]).name()), &period.types[1]);
+    if !snapshot.has_sentinels(Axis::System) {
+        return Ok(Some(end.is_null()));
+    }
+    let sentinel = ScalarValue::try_from_array(&time.array(vec![time.open_from()].into())?, 0)?;
+    Ok(Some(end.clone().is_null().or(end.gt_eq(lit(sentinel)))))
 }
 
 /// A region that holds every indexed row that passes a filter.

@@ -87,6 +87,12 @@ impl Window {
         self
     }
 
+    /// With `true`, on a versioned table, stays open with a step for each commit.
+    pub fn follow(mut self, follow: bool) -> Self {
+        self.arguments.follow = Some(lit(follow));
+        self
+    }
+
     /// Counts only the rows that pass `predicate`, and any that was given before.
     pub fn filter(mut self, predicate: Expr) -> Self {
         self.arguments.filter =

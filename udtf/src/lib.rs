@@ -13,9 +13,9 @@ mod window_changes;
 mod window_rows;
 mod window_table;
 
-pub use arguments::{Arguments, AxisArguments, Parameter, constant};
+pub use arguments::{Arguments, AxisArguments, Constants, Parameter, constant};
 pub use expressions::{can_evaluate, predicate};
 pub use implied::{Comparison, Implied};
 pub use incremental_rule::IncrementalAggregates;
-pub use settings::Settings;
-pub use window_table::{Function, Source, WindowTable};
+pub use settings::{CommitTime, Settings};
+pub use window_table::{Function, WindowTable};

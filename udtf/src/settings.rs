@@ -1,6 +1,7 @@
 //! What `SET bitemporal.*` changes.
 
 use std::any::Any;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion::common::{Result, config_datafusion_err, config_err};
@@ -12,11 +13,33 @@ pub struct Settings {
     pub max_steps: u64,
     /// Whether small steps share a batch even where a caller can see that.
     pub pack_steps: bool,
+    /// The next write's system time.
+    pub commit_time: CommitTime,
+}
+
+/// A setting that a write uses up. A statement runs on a copy of the settings, so copies share it.
+#[derive(Clone, Debug, Default)]
+pub struct CommitTime(Arc<Mutex<Option<String>>>);
+
+impl CommitTime {
+    /// The time as it was given, if it has not been used.
+    pub fn get(&self) -> Option<String> {
+        self.lock().clone()
+    }
+
+    /// Leaves later writes to take their own time.
+    pub fn use_up(&self) {
+        self.lock().take();
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Option<String>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { max_steps: 100_000_000, pack_steps: false }
+        Self { max_steps: 100_000_000, pack_steps: false, commit_time: CommitTime::default() }
     }
 }
 
@@ -58,6 +81,10 @@ impl ExtensionOptions for Settings {
                 self.pack_steps =
                     value.to_lowercase().parse().map_err(|_| wrong("true or false"))?
             }
+            "commit_time" => {
+                let time = Some(value.trim().to_owned()).filter(|time| !time.is_empty());
+                self.commit_time = CommitTime(Arc::new(Mutex::new(time)));
+            }
             _ => {
                 let known: Vec<_> = self.entries().into_iter().map(|entry| entry.key).collect();
                 return config_err!(
@@ -86,6 +113,14 @@ impl ExtensionOptions for Settings {
                 self.pack_steps.to_string(),
                 "Let small steps share a record batch",
             ),
+            ConfigEntry {
+                value: self.commit_time.get(),
+                ..entry(
+                    "commit_time",
+                    String::new(),
+                    "The system time of the next write, which uses it up",
+                )
+            },
         ]
     }
 }

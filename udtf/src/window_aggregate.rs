@@ -18,7 +18,7 @@ use datafusion_bitemporal_physical::{
 use crate::expressions::{Scope, check, columns_read, typed_argument};
 
 /// `group_by` and `aggregates`, checked and taken apart.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Aggregates {
     groups: Vec<Expr>,
     /// Each different aggregate function call.

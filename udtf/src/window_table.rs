@@ -1,8 +1,6 @@
 //! A call of a window function, as a table that DataFusion can plan around.
 
-use std::fmt::Debug;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use arrow::datatypes::{DataType, Schema, SchemaRef};
 use async_trait::async_trait;
@@ -15,22 +13,14 @@ use datafusion::logical_expr::{
 };
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{
-    Details, Leading, Output, Projection, Snapshot, WindowExec, WindowQuery, leading_fields,
+    Details, Leading, Output, Projection, Source, WindowExec, WindowQuery, leading_fields,
 };
 
 use crate::arguments::{Constants, Route, choose_period, route};
-use crate::expressions::{
-    can_evaluate, check, columns_read, predicate, query_time, typed_argument,
-};
+use crate::expressions::{can_evaluate, check, columns_read, predicate, typed_argument};
 use crate::steps::wanted_steps;
 use crate::window_aggregate::Aggregates;
 use crate::{Arguments, Settings, window_changes, window_rows};
-
-/// A table that windows can slide over.
-pub trait Source: Debug + Send + Sync {
-    /// The table as it is now. Its layout never changes.
-    fn snapshot(&self) -> Arc<Snapshot>;
-}
 
 /// The three window functions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,7 +48,7 @@ impl Function {
 }
 
 /// A window function with its table and arguments. The table is read when a query runs.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct WindowTable {
     pub(crate) function: Function,
     source: Arc<dyn Source>,
@@ -77,9 +67,9 @@ impl WindowTable {
         mut arguments: Arguments,
         options: &ConfigOptions,
     ) -> Result<Self> {
-        let constants = Constants { options, now: SystemTime::now().into() };
+        let constants = Constants::at_present(options);
         let snapshot = choose_period(&arguments, source.snapshot(), constants)?;
-        route(&arguments, &snapshot, constants, Details::default())?;
+        route(&arguments, &source, &snapshot, constants, Details::default())?;
         let table = DFSchema::try_from(Arc::clone(snapshot.schema()))?;
         arguments.filter =
             arguments.filter.map(|filter| typed_filter(filter, &table)).transpose()?;
@@ -115,6 +105,16 @@ impl WindowTable {
         options: &ConfigOptions,
     ) -> Result<Self> {
         Self::new(function, Arc::clone(&self.source), self.table_name.clone(), arguments, options)
+    }
+
+    /// The table.
+    pub fn source(&self) -> &Arc<dyn Source> {
+        &self.source
+    }
+
+    /// The same call, reading its table through `source`.
+    pub fn with_source(&self, source: Arc<dyn Source>) -> Self {
+        Self { source, ..self.clone() }
     }
 
     /// The columns of the table itself.
@@ -194,13 +194,14 @@ impl TableProvider for WindowTable {
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let options = session.config_options();
-        let constants = Constants { options, now: query_time(session) };
-        let snapshot = choose_period(&self.arguments, self.source.snapshot(), constants)?;
+        let constants = Constants::of(session);
+        let snapshot = choose_period(&self.arguments, self.source.latest().await?, constants)?;
         let table = snapshot.schema();
         let mut details = Details::default();
         details.add("function", self.function.name());
         details.add("table", &self.table_name);
-        let Route { path, mut details } = route(&self.arguments, &snapshot, constants, details)?;
+        let Route { path, follow, mut details } =
+            route(&self.arguments, &self.source, &snapshot, constants, details)?;
 
         let (mut before, after): (Vec<_>, Vec<_>) =
             filters.iter().cloned().partition(|test| self.reads_only_table(test, table));
@@ -223,6 +224,7 @@ impl TableProvider for WindowTable {
         let query = WindowQuery {
             steps: wanted_steps(&path, snapshot.layout(), &self.schema, &after)?,
             path,
+            follow,
             filter: predicate(session, table, before)?,
             reader,
             output: Output {

@@ -8,6 +8,7 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_expr_common::physical_expr::fmt_sql;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::statistics::StatisticsArgs;
@@ -18,7 +19,7 @@ use datafusion::physical_plan::{
 
 use super::Lookup;
 use super::reader::ScanReader;
-use crate::{Details, Partition, Projection, Snapshot};
+use crate::{Details, Partition, Predicate, Projection, Snapshot};
 
 /// Reads the rows of a table that pass a filter.
 ///
@@ -44,7 +45,7 @@ impl ScanExec {
         target_partitions: usize,
     ) -> Self {
         // With one output, a glance at a table by `LIMIT` shows its first rows.
-        let is_glance = limit.is_some() && lookup.is_none();
+        let is_glance = limit.is_some() && lookup.as_ref().is_none_or(|lookup| lookup.is_implicit);
         let outputs =
             if is_glance { 1 } else { target_partitions.min(snapshot.partitions().len()).max(1) };
         let properties = PlanProperties::new(
@@ -64,6 +65,10 @@ impl ScanExec {
         }
     }
 
+    fn predicate(&self) -> Option<&Predicate> {
+        self.lookup.as_ref()?.predicate.as_ref()
+    }
+
     /// The table's partitions that one output reads. Dealing them out in turn spreads the
     /// neighbours that survive pruning.
     pub(super) fn share(&self, output: usize) -> Vec<Arc<Partition>> {
@@ -80,13 +85,10 @@ impl DisplayAs for ScanExec {
             "projection",
             self.columns.schema().fields().iter().map(|field| field.name()),
         );
+        if let Some(predicate) = self.predicate() {
+            details.add("filter", fmt_sql(predicate.expr.as_ref()));
+        }
         if let Some(lookup) = &self.lookup {
-            details.add(
-                "filter",
-                datafusion::physical_expr_common::physical_expr::fmt_sql(
-                    lookup.predicate.expr.as_ref(),
-                ),
-            );
             let indexes = [("time", lookup.region.is_some()), ("key", !lookup.keys.is_empty())];
             details.add_list(
                 "indexes",
@@ -124,9 +126,7 @@ impl ExecutionPlan for ScanExec {
         &self,
         visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        self.lookup
-            .as_ref()
-            .map_or(Ok(TreeNodeRecursion::Continue), |lookup| visit(&lookup.predicate.expr))
+        self.predicate().map_or(Ok(TreeNodeRecursion::Continue), |predicate| visit(&predicate.expr))
     }
 
     fn execute(

@@ -39,14 +39,19 @@ impl KeyRange {
 /// A filter, and what the indexes can do for it.
 #[derive(Debug)]
 pub struct Lookup {
-    /// The whole filter.
-    pub predicate: Predicate,
-    /// Holds every row that passes and has no empty period. `None` if the time index is of no use.
+    /// What `FOR` clauses ask of a row's periods, none of which may then be empty.
+    pub within: Option<Region>,
+    /// The whole `WHERE` clause.
+    pub predicate: Option<Predicate>,
+    /// Holds every row that passes and has no empty period, and lies inside `within`. `None` if
+    /// the time index is of no use.
     pub region: Option<Region>,
     /// What is left to test of a row that is in `region`.
     pub residual: Option<Predicate>,
     /// Every row that passes is in each of these.
     pub keys: Vec<KeyRange>,
+    /// Whether it only picks the versions that the table's name stands for, with no `WHERE` clause.
+    pub is_implicit: bool,
 }
 
 /// How a partition is read.
@@ -66,39 +71,57 @@ impl Lookup {
             let found = partition.rows_with_key(range)?;
             by_key = by_key.into_iter().chain(found).min_by_key(|rows| rows.len());
         }
+        let timeless = self.timeless(partition);
         let out_of_time =
             self.region.is_some_and(|region| !partition.index.extent().meets(&region));
-        if by_key.is_some_and(<[u32]>::is_empty) || (out_of_time && partition.timeless.is_empty()) {
+        if by_key.is_some_and(<[u32]>::is_empty) || (out_of_time && timeless.is_empty()) {
             return Ok(Access::Pruned);
         }
 
-        let worthwhile = partition.rows().div_ceil(SCAN_ADVANTAGE);
+        // A scan tests only the predicate, so it is no choice when there is a region to keep within.
+        let worthwhile = match self.within {
+            Some(region) if !partition.is_wholly_in(&region) => usize::MAX,
+            _ => partition.rows().div_ceil(SCAN_ADVANTAGE),
+        };
         let by_key = by_key.filter(|rows| rows.len() <= worthwhile);
         let to_beat = by_key.map_or(worthwhile, <[u32]>::len);
         let by_time = self.region.filter(|region| {
             // A few rows are tested sooner than the time index is even consulted.
             const FEW: usize = 256;
             by_key.is_none_or(|rows| rows.len() > FEW)
-                && partition.index.estimate(region) + partition.timeless.len() <= to_beat
+                && partition.index.estimate(region) + timeless.len() <= to_beat
         });
         let rows = match (by_time, by_key) {
             (Some(region), _) => self.find_by_time(partition, &region)?,
             (None, Some(rows)) => {
-                passing(partition, Some(&self.predicate), in_order(rows, partition))?
+                let rows = self.keep_within(partition, in_order(rows, partition))?;
+                passing(partition, self.predicate.as_ref(), rows)?
             }
             (None, None) => return Ok(Access::Scan),
         };
         Ok(Access::Found(rows.into()))
     }
 
+    fn timeless<'a>(&self, partition: &'a Partition) -> &'a [u32] {
+        if self.within.is_some() { &[] } else { partition.timeless() }
+    }
+
+    fn keep_within(&self, partition: &Partition, rows: Vec<u32>) -> Result<Vec<u32>> {
+        let Some(region) = &self.within else { return Ok(rows) };
+        let periods = partition.periods(&rows.clone().into())?;
+        let inside = rows.into_iter().enumerate().filter(|&(at, _)| region.holds(&periods.of(at)));
+        Ok(inside.map(|(_, row)| row).collect())
+    }
+
     fn find_by_time(&self, partition: &Partition, region: &Region) -> Result<Vec<u32>> {
         let mut rows = Vec::new();
-        for section in partition.index.sections(region) {
-            partition.index.rows_in(&section, region, &mut rows);
+        for share in partition.index.shares(region) {
+            partition.index.rows_in(&share, region, &mut rows);
         }
         let mut rows = passing(partition, self.residual.as_ref(), in_order(&rows, partition))?;
-        if !partition.timeless.is_empty() {
-            rows.extend(passing(partition, Some(&self.predicate), partition.timeless.clone())?);
+        let timeless = self.timeless(partition);
+        if !timeless.is_empty() {
+            rows.extend(passing(partition, self.predicate.as_ref(), timeless.to_vec())?);
             rows.sort();
         }
         Ok(rows)

@@ -116,11 +116,12 @@ impl ScanReader {
                 .push_batch(partition.take(&self.columns, &found.slice(rows.start, rows.len()))?)?;
             return Ok(true);
         }
-        let slice = |column| Ok(partition.slice(column, rows.clone()));
+        let slice = |column| partition.slice(column, rows.clone());
         let mask = self
             .lookup
             .as_ref()
-            .map(|lookup| lookup.predicate.test(rows.len(), slice))
+            .and_then(|lookup| lookup.predicate.as_ref())
+            .map(|predicate| predicate.test(rows.len(), slice))
             .transpose()?;
         if mask.as_ref().is_some_and(|mask| mask.true_count() == 0) {
             return Ok(true);

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use datafusion_bitemporal_index::{PerAxis, Tuning};
+use datafusion::common::Result;
+use datafusion_bitemporal_index::{PerAxis, Period, Tuning};
 
 use super::PeriodColumns;
 
@@ -22,6 +24,19 @@ pub struct Layout {
     pub history: bool,
     /// The index's sizes.
     pub tuning: Tuning,
+    /// The most rows in a partition.
+    pub partition_rows: usize,
+    /// What a write must keep unique.
+    pub unique: Vec<Unique>,
+}
+
+/// A `PRIMARY KEY` or `UNIQUE` constraint on a table's current rows.
+#[derive(Clone, Debug)]
+pub struct Unique {
+    /// The key's columns.
+    pub columns: Vec<usize>,
+    /// The period that rows with one key may not share. Without it there is one row for a key.
+    pub period: Option<PeriodColumns>,
 }
 
 impl Layout {
@@ -33,9 +48,33 @@ impl Layout {
         Arc::new(Schema::new_with_metadata(fields, self.stored.metadata().clone()))
     }
 
+    /// Where the system period's end is in the schema.
+    pub fn system_end(&self) -> Option<usize> {
+        self.periods.system.as_ref().map(|period| period.columns[1])
+    }
+
+    /// The periods of the rows of `batch`, which has the stored schema and begins at `first_row`
+    /// of its table.
+    pub(super) fn read(&self, batch: &RecordBatch, first_row: u64) -> Result<Periods> {
+        let read = |columns: &PeriodColumns| {
+            columns.read(batch, |invalid| Err(columns.error(batch, first_row, invalid)))
+        };
+        PerAxis::try_from_fn(|axis| self.periods[axis].as_ref().map(read).transpose()).map(Periods)
+    }
+
     /// Where `row_id` is in the schema.
     pub fn row_id_column(&self) -> usize {
         self.stored.fields().len()
+    }
+}
+
+/// Some rows' periods, on each axis that their table has.
+pub(crate) struct Periods(pub PerAxis<Option<Vec<Period>>>);
+
+impl Periods {
+    #[inline]
+    pub fn of(&self, row: usize) -> PerAxis<Period> {
+        PerAxis::from_fn(|axis| self.0[axis].as_ref().map_or(Period::ALWAYS, |all| all[row]))
     }
 }
 

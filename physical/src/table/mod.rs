@@ -1,15 +1,23 @@
 //! A table's rows and indexes at one moment.
 
+mod commit;
 mod key_index;
 mod layout;
 mod partition;
 mod periods;
+mod rows;
 mod snapshot;
+mod source;
 mod spread;
+mod unique;
 
-pub use layout::{Layout, free_name};
-pub use partition::{Partition, batch_bytes};
+pub use commit::{Changes, End, Indexed, index};
+pub use layout::{Layout, Unique, free_name};
+pub use partition::Partition;
 pub use periods::{Fault, InvalidRow, PeriodColumns};
+pub use rows::{Rows, batch_bytes, with_own_text};
 pub(crate) use snapshot::RowKey;
-pub use snapshot::Snapshot;
+pub use snapshot::{Progress, Snapshot};
+pub use source::Source;
 pub use spread::Spread;
+pub use unique::Clash;

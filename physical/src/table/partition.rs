@@ -3,50 +3,50 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array, UInt64Array};
+use arrow::array::{Array, ArrayRef, BooleanArray, Int64Array, RecordBatch, UInt32Array};
 use arrow::compute::take;
 use arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
-use datafusion_bitemporal_index::{Axis, Bisw, OPEN, PerAxis, Period};
+use datafusion_bitemporal_index::{Amended, Axis, Bisw, Closure, OPEN, PerAxis, Region, Tick};
 
 use super::key_index::KeyIndex;
-use super::{Layout, Spread};
+use super::layout::Periods;
+use super::unique::KeyHashes;
+use super::{Layout, Rows, Spread, batch_bytes};
 use crate::{KeyRange, Predicate, Projection};
 
-/// The unit of pruning and of parallel loading.
+/// The unit of pruning and of parallel loading. A commit that closes some of its rows makes a new
+/// one, which shares the rows and nearly all of the indexes.
 #[derive(Debug)]
 pub struct Partition {
-    batch: RecordBatch,
-    data_bytes: usize,
-    first_row_id: u64,
-    pub(crate) index: Bisw,
-    /// The rows with an empty period. They are in no window, so the index leaves them out.
-    pub(crate) timeless: Vec<u32>,
-    /// The first and last finite times of the other rows.
+    built: Arc<Built>,
+    pub(crate) index: Amended,
+    /// The first and last finite times of the rows with no empty period.
     pub(super) times: PerAxis<Spread>,
-    /// Whether an open end is ever written as a time, rather than as NULL.
-    pub(super) has_sentinels: PerAxis<bool>,
+}
+
+/// What no commit changes.
+#[derive(Debug)]
+struct Built {
+    layout: Arc<Layout>,
+    rows: Rows,
+    data_bytes: usize,
+    timeless: Vec<u32>,
+    has_sentinels: PerAxis<bool>,
     keys: Vec<KeyIndex>,
+    unique: Vec<KeyHashes>,
 }
 
 impl Partition {
     /// The most rows that a partition can hold.
     pub const MAX_ROWS: usize = 1 << 30;
+    /// Keeps a partition's text within the reach of 32-bit offsets.
+    pub const MAX_BYTES: usize = 1 << 30;
 
-    /// Indexes `batch`, which has the layout's stored schema.
-    pub fn new(layout: &Layout, batch: RecordBatch, first_row_id: u64) -> Result<Self> {
-        let periods = PerAxis::try_from_fn(|axis| {
-            let read = layout.periods[axis].as_ref().map(|columns| {
-                columns.read(&batch, |invalid| Err(columns.error(&batch, first_row_id, invalid)))
-            });
-            read.transpose()
-        })?;
-        let periods_of = |row: u32| {
-            PerAxis::from_fn(|axis| {
-                periods[axis].as_ref().map_or(Period::ALWAYS, |all| all[row as usize])
-            })
-        };
-
+    /// Indexes `rows`, of which there is one at least.
+    pub fn new(layout: &Arc<Layout>, rows: Rows) -> Result<Self> {
+        let batch = &rows.batch;
+        let periods = layout.read(batch, rows.id(0))?;
         let mut indexed = Vec::with_capacity(batch.num_rows());
         let mut timeless = Vec::new();
         let mut times = PerAxis::from_fn(|_| Spread::EMPTY);
@@ -54,7 +54,7 @@ impl Partition {
             layout.periods[axis].as_ref().map_or(OPEN, |period| period.time.edges().min)
         });
         for row in 0..batch.num_rows() as u32 {
-            let periods = periods_of(row);
+            let periods = periods.of(row as usize);
             if periods.system.is_empty() || periods.application.is_empty() {
                 timeless.push(row);
                 continue;
@@ -67,101 +67,170 @@ impl Partition {
             }
         }
         let has_sentinels = PerAxis::from_fn(|axis| {
-            let (Some(periods), Some(columns)) = (&periods[axis], &layout.periods[axis]) else {
+            let (Some(periods), Some(columns)) = (&periods.0[axis], &layout.periods[axis]) else {
                 return false;
             };
             let open = periods.iter().filter(|period| period.to == OPEN).count();
             open != batch.column(columns.columns[1]).logical_null_count()
         });
-        let index = Bisw::new(indexed.into_iter(), periods_of, layout.tuning);
+        let index = Bisw::new(indexed.into_iter(), |row| periods.of(row as usize), layout.tuning);
         let ordered =
             layout.key.iter().filter(|&&column| KeyRange::suits(batch.column(column).data_type()));
         let keys = ordered
             .map(|&column| KeyIndex::new(column, batch.column(column)))
             .collect::<Result<_>>()?;
-        Ok(Self {
-            data_bytes: batch_bytes(&batch),
-            batch,
-            first_row_id,
-            index,
+        let is_current = |row: usize| periods.of(row).system.to == OPEN;
+        let unique = layout.unique.iter().map(|unique| KeyHashes::new(unique, batch, is_current));
+        let built = Built {
+            layout: Arc::clone(layout),
+            data_bytes: batch_bytes(batch),
+            unique: unique.collect::<Result<_>>()?,
+            rows,
             timeless,
-            times,
             has_sentinels,
             keys,
-        })
+        };
+        Ok(Self { built: Arc::new(built), index: index.into(), times })
+    }
+
+    /// The partition with current `rows` closed, each at its time in `ends`.
+    pub(super) fn with_closed(&self, rows: &UInt32Array, ends: &[Tick]) -> Result<Self> {
+        let (periods, mut times) = (self.periods(rows)?, self.times);
+        let closures = rows.values().iter().zip(ends).enumerate().map(|(at, (&row, &end))| {
+            let mut periods = periods.of(at);
+            periods.system.to = end;
+            if !periods.application.is_empty() {
+                times.system.add_end(end, 1);
+            }
+            Closure { row, periods }
+        });
+        let index = self.index.with_closed(closures.collect(), self.built.layout.tuning);
+        Ok(Self { built: Arc::clone(&self.built), index, times })
     }
 
     /// How many rows it holds.
     pub fn rows(&self) -> usize {
-        self.batch.num_rows()
+        self.built.rows.len()
+    }
+
+    /// The rows as they were indexed. Those closed since still have an open end.
+    pub(super) fn stored(&self) -> &Rows {
+        &self.built.rows
+    }
+
+    /// The rows with the IDs in `ids`, and their ends as they are now.
+    pub(super) fn contents(&self, ids: &Range<u64>) -> Result<Rows> {
+        let stored = self.stored();
+        let wanted = stored.before(ids.start)..stored.before(ids.end);
+        let rows = stored.slice(wanted.clone());
+        let Some(period) = self.built.layout.periods.system.as_ref() else { return Ok(rows) };
+        if self.index.closed_rows() == 0 || rows.is_empty() {
+            return Ok(rows);
+        }
+        let mut ends = vec![None; wanted.len()];
+        for closure in self.index.closures().filter(|c| wanted.contains(&(c.row as usize))) {
+            ends[closure.row as usize - wanted.start] = Some(closure.periods.system.to);
+        }
+        let column = period.columns[1];
+        let values = period.with_ends(Arc::clone(rows.batch.column(column)), &ends.into())?;
+        rows.with_column(column, values)
+    }
+
+    /// The rows with an empty period. They are in no window, so the index leaves them out.
+    pub(crate) fn timeless(&self) -> &[u32] {
+        &self.built.timeless
+    }
+
+    /// Whether its bounds show that every row is in `region`.
+    pub(crate) fn is_wholly_in(&self, region: &Region) -> bool {
+        self.built.layout.history
+            && self.timeless().is_empty()
+            && region.covers(self.index.extent())
+    }
+
+    /// Whether an open end on `axis` is ever written as a time, rather than as NULL.
+    pub(super) fn has_sentinels(&self, axis: Axis) -> bool {
+        self.built.has_sentinels[axis]
+    }
+
+    pub(super) fn key_hashes(&self, constraint: usize) -> &KeyHashes {
+        &self.built.unique[constraint]
     }
 
     /// The memory that its rows hold.
     pub fn data_bytes(&self) -> usize {
-        self.data_bytes
+        self.built.data_bytes
     }
 
     /// The memory that its time index holds.
     pub fn index_bytes(&self) -> usize {
-        self.index.heap_bytes() + size_of_val(self.timeless.as_slice())
+        self.index.heap_bytes() + size_of_val(self.timeless())
     }
 
     /// The memory that its rows and all its indexes hold.
     pub fn bytes(&self) -> usize {
         self.data_bytes()
             + self.index_bytes()
-            + self.keys.iter().map(KeyIndex::heap_bytes).sum::<usize>()
+            + self.built.keys.iter().map(KeyIndex::heap_bytes).sum::<usize>()
+            + self.built.unique.iter().map(KeyHashes::heap_bytes).sum::<usize>()
     }
 
-    /// A stored column, or `None` for `row_id`.
-    pub(super) fn stored(&self, column: usize) -> Option<&ArrayRef> {
-        self.batch.columns().get(column)
+    /// Whether commits have changed values of `column`.
+    pub(super) fn amends(&self, column: usize) -> bool {
+        self.built.layout.system_end() == Some(column) && self.index.closed_rows() > 0
     }
 
-    pub(super) fn row_id(&self, row: u32) -> u64 {
-        self.first_row_id + u64::from(row)
-    }
-
-    /// Consecutive values of a column, without copying them.
-    pub(crate) fn slice(&self, column: usize, rows: Range<usize>) -> ArrayRef {
-        match self.stored(column) {
-            Some(values) => values.slice(rows.start, rows.len()),
-            None => {
-                Arc::new(UInt64Array::from_iter_values(rows.map(|row| self.row_id(row as u32))))
+    fn amended(
+        &self,
+        column: usize,
+        values: ArrayRef,
+        rows: impl Iterator<Item = u32>,
+    ) -> Result<ArrayRef> {
+        match self.built.layout.periods.system.as_ref().filter(|_| self.amends(column)) {
+            Some(period) => {
+                let ends: Int64Array = rows.map(|row| self.index.closed_at(row)).collect();
+                period.with_ends(values, &ends)
             }
+            None => Ok(values),
         }
     }
 
+    /// Consecutive values of a column, without copying them where that is possible.
+    pub(crate) fn slice(&self, column: usize, rows: Range<usize>) -> Result<ArrayRef> {
+        let Some(values) = self.stored().batch.columns().get(column) else {
+            return Ok(Arc::new(self.stored().slice(rows).ids()));
+        };
+        let values = values.slice(rows.start, rows.len());
+        self.amended(column, values, rows.start as u32..rows.end as u32)
+    }
+
     pub(crate) fn take_column(&self, column: usize, rows: &UInt32Array) -> Result<ArrayRef> {
-        Ok(match self.stored(column) {
-            Some(values) => take(values, rows, None)?,
-            None => Arc::new(rows.unary::<_, UInt64Type>(|row| self.row_id(row))),
-        })
+        let stored = self.stored();
+        let Some(values) = stored.batch.columns().get(column) else {
+            return Ok(Arc::new(rows.unary::<_, UInt64Type>(|row| stored.id(row as usize))));
+        };
+        self.amended(column, take(values, rows, None)?, rows.values().iter().copied())
     }
 
     pub(crate) fn take(&self, columns: &Projection, rows: &UInt32Array) -> Result<RecordBatch> {
         columns.batch(rows.len(), |column| self.take_column(column, rows))
     }
 
-    pub(crate) fn test(
-        &self,
-        predicate: &Predicate,
-        rows: &UInt32Array,
-    ) -> Result<arrow::array::BooleanArray> {
+    pub(crate) fn test(&self, predicate: &Predicate, rows: &UInt32Array) -> Result<BooleanArray> {
         predicate.test(rows.len(), |column| self.take_column(column, rows))
+    }
+
+    pub(crate) fn periods(&self, rows: &UInt32Array) -> Result<Periods> {
+        let periods = PerAxis::try_from_fn(|axis| {
+            let columns = self.built.layout.periods[axis].as_ref();
+            columns.map(|period| period.read_valid(|at| self.take_column(at, rows))).transpose()
+        });
+        periods.map(Periods)
     }
 
     /// The rows with a key in `range`, if its column has an index.
     pub(crate) fn rows_with_key(&self, range: &KeyRange) -> Result<Option<&[u32]>> {
-        let index = self.keys.iter().find(|index| index.column == range.column);
-        index.map(|index| index.find(self.batch.column(range.column), range)).transpose()
+        let index = self.built.keys.iter().find(|index| index.column == range.column);
+        index.map(|index| index.find(self.stored().batch.column(range.column), range)).transpose()
     }
-}
-
-/// The memory of a batch's own rows, where it may be a slice of a larger one.
-pub fn batch_bytes(batch: &RecordBatch) -> usize {
-    let bytes = |column: &ArrayRef| {
-        column.to_data().get_slice_memory_size().unwrap_or_else(|_| column.get_buffer_memory_size())
-    };
-    batch.columns().iter().map(bytes).sum()
 }

@@ -1,6 +1,10 @@
 //! Reads a pair of columns as periods.
 
-use arrow::array::{Array, Int64Array, RecordBatch};
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch};
+use arrow::compute::kernels::zip::zip;
+use arrow::compute::{cast, is_not_null};
 use arrow::util::display::array_value_to_string;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion_bitemporal_index::{OPEN, Period, Tick};
@@ -45,12 +49,40 @@ impl PeriodColumns {
     pub fn read(
         &self,
         batch: &RecordBatch,
+        invalid: impl FnMut(InvalidRow) -> Result<()>,
+    ) -> Result<Vec<Period>> {
+        self.read_values(self.columns.map(|column| Arc::clone(batch.column(column))), invalid)
+    }
+
+    /// The periods of rows that are known to have one, from the values that `fetch` gives.
+    pub(crate) fn read_valid(
+        &self,
+        fetch: impl Fn(usize) -> Result<ArrayRef>,
+    ) -> Result<Vec<Period>> {
+        self.read_values([fetch(self.columns[0])?, fetch(self.columns[1])?], |_| Ok(()))
+    }
+
+    /// The start column's `values`, with those replaced for which `starts` has a time.
+    pub fn with_starts(&self, values: ArrayRef, starts: &Int64Array) -> Result<ArrayRef> {
+        replace(&self.types[0], values, starts)
+    }
+
+    /// The same for the end column.
+    pub fn with_ends(&self, values: ArrayRef, ends: &Int64Array) -> Result<ArrayRef> {
+        match self.inclusive_end {
+            true => replace(&self.types[1], values, &ends.unary(|end| end.saturating_sub(1))),
+            false => replace(&self.types[1], values, ends),
+        }
+    }
+
+    fn read_values(
+        &self,
+        [starts, ends]: [ArrayRef; 2],
         mut invalid: impl FnMut(InvalidRow) -> Result<()>,
     ) -> Result<Vec<Period>> {
-        let starts = self.types[0].ticks(batch.column(self.columns[0]))?;
-        let ends = self.types[1].ticks(batch.column(self.columns[1]))?;
-        let mut periods = Vec::with_capacity(batch.num_rows());
-        for row in 0..batch.num_rows() {
+        let (starts, ends) = (self.types[0].ticks(&starts)?, self.types[1].ticks(&ends)?);
+        let mut periods = Vec::with_capacity(starts.len());
+        for row in 0..starts.len() {
             periods.push(match self.period(&starts, &ends, row) {
                 Ok(period) => period,
                 Err(fault) => {
@@ -91,13 +123,8 @@ impl PeriodColumns {
         self.time.convert(tick, &self.types[side], self.time.zone()).ok_or(Fault::OutOfRange)
     }
 
-    /// The error for an invalid row of a batch that begins at `first_row` of its table.
-    pub fn error(
-        &self,
-        batch: &RecordBatch,
-        first_row: u64,
-        invalid: InvalidRow,
-    ) -> DataFusionError {
+    /// What is wrong with an invalid row of `batch`, its values, and what would put it right.
+    pub fn complaint(&self, batch: &RecordBatch, invalid: InvalidRow) -> String {
         let [from, to] = self.columns.map(|column| {
             let values = batch.column(column);
             let value = match values.is_null(invalid.row) {
@@ -118,10 +145,28 @@ impl PeriodColumns {
             }
         };
         let values = if from == to { from } else { format!("{from} and {to}") };
-        let row_id = first_row + invalid.row as u64;
+        format!("{cause}: {values}. {fix}")
+    }
+
+    /// The error for an invalid row of a batch that begins at `first_row` of its table.
+    pub fn error(
+        &self,
+        batch: &RecordBatch,
+        first_row: u64,
+        invalid: InvalidRow,
+    ) -> DataFusionError {
+        let (row_id, complaint) = (first_row + invalid.row as u64, self.complaint(batch, invalid));
         exec_datafusion_err!(
-            "the period of row {} (row_id {row_id}) {cause}: {values}. {fix}, or set 'bitemporal.on_invalid' to 'skip'",
+            "the period of row {} (row_id {row_id}) {complaint}, or set 'bitemporal.on_invalid' to 'skip'",
             row_id + 1
         )
     }
+}
+
+fn replace(time: &TimeType, values: ArrayRef, ticks: &Int64Array) -> Result<ArrayRef> {
+    if ticks.null_count() == ticks.len() {
+        return Ok(values);
+    }
+    let new = cast(&time.array(ticks.clone())?, values.data_type())?;
+    Ok(if ticks.null_count() == 0 { new } else { zip(&is_not_null(ticks)?, &new, &values)? })
 }

@@ -7,9 +7,9 @@ use arrow::compute::interleave;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::stats::Precision;
 use datafusion::common::{ColumnStatistics, Result, ScalarValue, Statistics};
-use datafusion_bitemporal_index::{Axis, Bounds, Region};
+use datafusion_bitemporal_index::{Axis, Bounds, EarliestTimes, Region, Tick};
 
-use super::{Layout, Partition, Spread};
+use super::{Indexed, Layout, Partition, Spread};
 
 /// An immutable table.
 #[derive(Debug)]
@@ -19,6 +19,20 @@ pub struct Snapshot {
     partitions: Vec<Arc<Partition>>,
     /// The same rows, indexed by each further application period.
     further: Vec<Arc<Snapshot>>,
+    progress: Progress,
+}
+
+/// How far writes have taken a table.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    /// The ID that the next row will get.
+    pub next_row_id: u64,
+    /// The latest system time that a row of a versioned table has ever had.
+    pub last_commit: Option<Tick>,
+    /// How many rows have been deleted as history.
+    pub deleted_rows: u64,
+    /// The latest system end among those.
+    pub deleted_through: Option<Tick>,
 }
 
 /// Where a row is in a snapshot. Keys sort as row IDs do.
@@ -30,24 +44,68 @@ impl RowKey {
         Self((partition as u64) << u32::BITS | u64::from(row))
     }
 
-    fn partition(self) -> usize {
+    pub(super) fn partition(self) -> usize {
         (self.0 >> u32::BITS) as usize
     }
 
-    fn row(self) -> u32 {
+    pub(super) fn row(self) -> u32 {
         self.0 as u32
     }
 }
 
 impl Snapshot {
-    /// A table of `partitions`, which are in order of row ID.
-    pub fn new(layout: Arc<Layout>, partitions: Vec<Arc<Partition>>) -> Self {
-        Self { schema: layout.schema(), layout, partitions, further: Vec::new() }
+    /// A table of `indexed` rows, in order of row ID. The layouts differ in their application
+    /// period, and there is one at least.
+    pub fn new(layouts: &[Arc<Layout>], indexed: &[Indexed], progress: Progress) -> Self {
+        let schema = layouts[0].schema();
+        let by_period = |place: usize, further| Self {
+            layout: Arc::clone(&layouts[place]),
+            schema: Arc::clone(&schema),
+            partitions: indexed.iter().map(|each| Arc::clone(&each[place])).collect(),
+            further,
+            progress,
+        };
+        by_period(0, (1..layouts.len()).map(|at| Arc::new(by_period(at, Vec::new()))).collect())
     }
 
-    /// Adds the same rows as indexed by other application periods.
-    pub fn with_further_periods(self, further: impl Iterator<Item = Self>) -> Self {
-        Self { further: further.map(Arc::new).collect(), ..self }
+    /// The layout for each application period.
+    pub fn layouts(self: &Arc<Self>) -> Vec<Arc<Layout>> {
+        self.periods().map(|period| Arc::clone(&period.layout)).collect()
+    }
+
+    pub(super) fn indexed(self: &Arc<Self>) -> Vec<Indexed> {
+        let at = |place: usize| self.periods().map(|p| Arc::clone(&p.partitions[place])).collect();
+        (0..self.partitions.len()).map(at).collect()
+    }
+
+    /// How far writes have taken the table.
+    pub fn progress(&self) -> Progress {
+        self.progress
+    }
+
+    /// The memory that the rows and all indexes hold.
+    pub fn bytes(&self) -> usize {
+        let further = self.further.iter().flat_map(|period| &period.partitions);
+        self.partitions.iter().map(|partition| partition.bytes()).sum::<usize>()
+            + further.map(|partition| partition.index_bytes()).sum::<usize>()
+    }
+
+    /// The first `limit` system times from `first` on at which rows start or end.
+    pub(crate) fn system_times(&self, first: Tick, limit: usize) -> Result<Vec<Tick>> {
+        let mut times = EarliestTimes::new(first, limit);
+        for partition in &self.partitions {
+            if partition.times.system.all().max >= first {
+                partition.index.offer_system_times(&mut times);
+            }
+            if !partition.timeless().is_empty() {
+                let periods = partition.periods(&partition.timeless().to_vec().into())?;
+                for period in periods.0.system.iter().flatten() {
+                    times.offer(period.from);
+                    times.offer(period.to);
+                }
+            }
+        }
+        Ok(times.into_times())
     }
 
     /// The table as indexed by each of its application periods, the first one first.
@@ -89,13 +147,19 @@ impl Snapshot {
 
     /// Whether an open end on `axis` is ever written as a time, rather than as NULL.
     pub fn has_sentinels(&self, axis: Axis) -> bool {
-        self.partitions.iter().any(|partition| partition.has_sentinels[axis])
+        self.partitions.iter().any(|partition| partition.has_sentinels(axis))
     }
 
-    /// How many values of a column are NULL.
+    /// How many values of a column are NULL. For a system end that commits have set, it may be fewer.
     pub fn null_count(&self, column: usize) -> usize {
-        let columns = self.partitions.iter().filter_map(|partition| partition.stored(column));
+        let columns = self.stored(column).into_iter().flatten();
         columns.map(|values| values.logical_null_count()).sum()
+    }
+
+    /// Each partition's values of a column, or `None` for `row_id`.
+    fn stored(&self, column: usize) -> Option<Vec<&dyn Array>> {
+        let values = self.partitions.iter().map(|p| p.stored().batch.columns().get(column));
+        values.map(|values| values.map(AsRef::as_ref)).collect()
     }
 
     /// About how many indexed rows are in `region`.
@@ -113,9 +177,9 @@ impl Snapshot {
             .collect();
         if let (Some(first), Some(last)) = (self.partitions.first(), self.partitions.last()) {
             let row_id = &mut columns[self.layout.row_id_column()];
-            row_id.min_value = Precision::Exact(ScalarValue::from(first.row_id(0)));
+            row_id.min_value = Precision::Exact(ScalarValue::from(first.stored().id(0)));
             row_id.max_value =
-                Precision::Exact(ScalarValue::from(last.row_id(last.rows() as u32 - 1)));
+                Precision::Exact(ScalarValue::from(last.stored().id(last.rows() - 1)));
             row_id.distinct_count = Precision::Exact(self.rows());
         }
         let bytes = self.partitions.iter().map(|partition| partition.data_bytes()).sum();
@@ -140,20 +204,23 @@ impl Snapshot {
             if keys.is_empty() {
                 return Ok(new_empty_array(self.schema.field(column).data_type()));
             }
-            let stored =
-                self.partitions.iter().map(|partition| partition.stored(column).map(AsRef::as_ref));
-            Ok(match stored.collect::<Option<Vec<&dyn Array>>>() {
-                Some(sources) => {
-                    let places: Vec<_> =
-                        keys.iter().map(|key| (key.partition(), key.row() as usize)).collect();
-                    interleave(&sources, &places)?
+            let Some(sources) = self.stored(column) else {
+                let id =
+                    |key: &RowKey| self.partitions[key.partition()].stored().id(key.row() as usize);
+                return Ok(Arc::new(UInt64Array::from_iter_values(keys.iter().map(id))));
+            };
+            let places: Vec<_> =
+                keys.iter().map(|key| (key.partition(), key.row() as usize)).collect();
+            let values = interleave(&sources, &places)?;
+            let is_amended = self.partitions.iter().any(|partition| partition.amends(column));
+            match self.layout.periods.system.as_ref().filter(|_| is_amended) {
+                Some(period) => {
+                    let end =
+                        |key: &RowKey| self.partitions[key.partition()].index.closed_at(key.row());
+                    period.with_ends(values, &keys.iter().map(end).collect())
                 }
-                None => {
-                    let row_ids =
-                        keys.iter().map(|key| self.partitions[key.partition()].row_id(key.row()));
-                    Arc::new(UInt64Array::from_iter_values(row_ids))
-                }
-            })
+                None => Ok(values),
+            }
         }
     }
 }

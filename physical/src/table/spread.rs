@@ -29,7 +29,7 @@ impl Spread {
     }
 
     #[inline]
-    fn add_end(&mut self, end: Tick, rows: usize) {
+    pub(super) fn add_end(&mut self, end: Tick, rows: usize) {
         if end < self.last_end {
             self.others = self.others.hull(Bounds::exactly(end));
         } else if end == self.last_end {

@@ -1,7 +1,8 @@
 //! Reads a time that a user has given.
 
+use arrow::datatypes::DataType;
 use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
-use datafusion_bitemporal_index::Tick;
+use datafusion_bitemporal_index::{OPEN, Tick};
 
 use super::{Moment, TimeType, Zone};
 
@@ -47,6 +48,19 @@ impl TimeType {
                 self.show(self.edges().max)
             ),
         }
+    }
+
+    /// The same for an end of a range, which may lie beyond all that the type can hold.
+    pub fn bound_of(&self, name: &str, value: &ScalarValue) -> Result<Tick> {
+        self.tick_of(name, value, self.zone()).or_else(|error| {
+            let sign = match self.is_number() {
+                true => whole_number(value),
+                false => Self::new(&DataType::Date32)?
+                    .and_then(|days| days.tick_of(name, value, self.zone()).ok())
+                    .map(i128::from),
+            };
+            sign.map(|sign| if sign > 0 { OPEN } else { Tick::MIN }).ok_or(error)
+        })
     }
 }
 

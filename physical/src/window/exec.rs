@@ -20,12 +20,12 @@ use datafusion::physical_plan::{
 };
 use datafusion_bitemporal_index::Path;
 
-use super::Output;
 use super::stream::WindowStream;
+use super::{Follow, Output};
 use crate::{Aggregation, Details, Predicate, Projection, Snapshot};
 
 /// What to report of each step.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Reader {
     /// These columns of the table, for the rows in the window.
     Rows(Projection),
@@ -36,12 +36,14 @@ pub enum Reader {
 }
 
 /// A call of a window function, with everything resolved.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct WindowQuery {
     /// The table.
     pub snapshot: Arc<Snapshot>,
     /// Where the window goes.
     pub path: Path,
+    /// If given, commits move the system window, and the path has none of its own.
+    pub follow: Option<Follow>,
     /// The steps of the path that are wanted.
     pub steps: Range<u64>,
     /// Which rows of the table count.
@@ -54,6 +56,14 @@ pub struct WindowQuery {
     pub limit: Option<usize>,
     /// What `EXPLAIN` shows.
     pub details: Details,
+}
+
+impl WindowQuery {
+    fn is_endless(&self) -> bool {
+        self.follow
+            .as_ref()
+            .is_some_and(|follow| follow.is_endless && self.steps.end == self.path.steps)
+    }
 }
 
 /// Slides a window over a table, and emits one batch for each step.
@@ -92,7 +102,10 @@ impl WindowExec {
             EquivalenceProperties::new_with_orderings(Arc::clone(columns.schema()), by_step),
             Partitioning::UnknownPartitioning(1),
             EmissionType::Incremental,
-            Boundedness::Bounded,
+            match query.is_endless() {
+                true => Boundedness::Unbounded { requires_infinite_memory: false },
+                false => Boundedness::Bounded,
+            },
         )
         .with_scheduling_type(SchedulingType::Cooperative);
         Self {
@@ -116,6 +129,7 @@ impl WindowExec {
             snapshot.estimate(path.leg(middle..middle + 1).hull()).max(1)
         };
         match reader {
+            _ if self.query.follow.is_some() => Precision::Absent,
             _ if count == 0 => Precision::Exact(0),
             Reader::Aggregates(aggregation) if aggregation.groups.is_empty() => {
                 let is_exact = aggregation.keeps_empty_steps && output.filter.is_none();
@@ -131,7 +145,10 @@ impl WindowExec {
 impl DisplayAs for WindowExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut Formatter) -> fmt::Result {
         let mut details = self.query.details.clone();
-        details.add("steps", format_args!("{:?}", self.query.steps));
+        match self.query.is_endless() {
+            true => details.add("steps", format_args!("{}..", self.query.steps.start)),
+            false => details.add("steps", format_args!("{:?}", self.query.steps)),
+        }
         if let Some(limit) = self.query.limit {
             details.add("limit", limit);
         }

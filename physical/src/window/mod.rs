@@ -2,6 +2,7 @@
 
 mod by_step;
 mod exec;
+mod follow;
 mod frames;
 mod output;
 mod pack_steps;
@@ -11,6 +12,7 @@ mod sweep;
 
 pub(crate) use by_step::ByStep;
 pub use exec::{Reader, WindowExec, WindowQuery};
+pub use follow::Follow;
 pub(crate) use frames::StepReader;
 pub use output::{Leading, Output, leading_fields};
 pub use pack_steps::PackSteps;

@@ -57,7 +57,7 @@ fn edge_type(layout: &Layout, axis: Axis) -> DataType {
 }
 
 /// Which rows and columns of a window function's whole result are wanted.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Output {
     /// The columns to return.
     pub columns: Projection,

@@ -14,6 +14,7 @@ use datafusion::physical_plan::metrics::{
 };
 use datafusion_bitemporal_index::Leg;
 
+use super::follow::Follower;
 use super::frames::{Framer, Frames};
 use super::output::{KeptColumns, LeadingColumns};
 use super::rows::{ChangeReader, RowReader};
@@ -32,6 +33,7 @@ const BYTES_EACH: usize = 512;
 
 pub(super) struct WindowStream {
     query: Arc<WindowQuery>,
+    follower: Option<Follower>,
     packed: bool,
     batch_size: usize,
     next_step: u64,
@@ -74,7 +76,12 @@ impl WindowStream {
         Self {
             packed,
             batch_size: config.batch_size(),
-            next_step: query.steps.start,
+            // A follower supplies every step, so there are none to begin with.
+            next_step: if query.follow.is_some() { query.steps.end } else { query.steps.start },
+            follower: query
+                .follow
+                .clone()
+                .map(|follow| Follower::new(follow, query.as_ref().clone())),
             stride: remaining,
             current: None,
             ready: VecDeque::new(),
@@ -121,7 +128,9 @@ impl WindowStream {
             } else if self.next_step < self.query.steps.end {
                 self.current = Some(self.open_leg().await?);
             } else {
-                break;
+                let Some(follower) = &mut self.follower else { break };
+                let Some(query) = follower.next_query().await? else { break };
+                (self.next_step, self.query) = (query.steps.start, Arc::new(query));
             }
         }
         Ok(None)

@@ -72,7 +72,7 @@ impl Sweep {
         for (number, partition) in self.snapshot.partitions().iter().enumerate() {
             let before = sections.len();
             sections
-                .extend(partition.index.sections(self.leg.hull()).map(|section| (number, section)));
+                .extend(partition.index.shares(self.leg.hull()).map(|section| (number, section)));
             self.partitions_pruned.add(usize::from(sections.len() == before));
         }
         let (snapshot, leg) = (Arc::clone(&self.snapshot), Arc::clone(&self.leg));

@@ -7,16 +7,19 @@ use arrow::array::{
     Array, ArrayRef, BooleanArray, Float64Array, Int64Array, NullBufferBuilder, StringArray,
     StringBuilder, new_null_array,
 };
-use arrow::compute::{CastOptions, cast_with_options};
+
 use arrow::datatypes::{DataType, Field};
 use chrono::Datelike;
+use datafusion::common::format::DEFAULT_CAST_OPTIONS;
+use datafusion::common::nested_struct::cast_column;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion_bitemporal_physical::{DateOrder, Moment};
 
 use super::TextSettings;
-use super::number::{Mark, Number, NumberStyle};
+use super::number::{Mark, Number, NumberStyle, loses_its_spelling};
 use super::readings::{Example, Hint, Reading};
 use super::times::Times;
+use crate::load::names::loosely_equal;
 use crate::load::options::Role;
 
 /// These mean NULL among numbers and dates, in any letter case.
@@ -93,6 +96,7 @@ pub(super) struct Column {
     pub name: String,
     pub settings: Arc<TextSettings>,
     pub role: Option<Role>,
+    pub is_key: bool,
     pub declared: Option<Field>,
     /// Readings before this are known not to fit.
     pub first_reading: Reading,
@@ -140,6 +144,11 @@ impl Part {
         Self::new(Values::Array(values), Some(Reading::Text))
     }
 
+    /// Whether it has a time that nanoseconds do not reach.
+    pub fn is_far(&self) -> bool {
+        matches!(&self.values, Values::Times(times) if times.is_far())
+    }
+
     pub fn bytes(&self) -> usize {
         match &self.values {
             Values::Missing => 0,
@@ -176,12 +185,9 @@ pub(super) fn read_columns(
     if first_try.is_ok() || !columns.iter().any(|column| column.settings.options.skip_invalid) {
         return Ok((first_try?, None));
     }
-    let is_readable = |row: &usize| {
-        columns
-            .iter()
-            .zip(&cells)
-            .all(|(column, cells)| column.role.is_none() || column.fits_somehow(cells[*row]))
-    };
+    let periods = columns.iter().zip(&cells).filter(|(column, _)| column.role.is_some());
+    let fitting: Vec<_> = periods.map(|(column, cells)| column.best_fit(cells)).collect();
+    let is_readable = |row: &usize| fitting.iter().all(|fits| fits[*row]);
     let kept: Vec<usize> = (0..rows).filter(is_readable).collect();
     cells.iter_mut().for_each(|cells| *cells = kept.iter().map(|&row| cells[row]).collect());
     let mask = (0..rows).map(|row| Some(kept.binary_search(&row).is_ok())).collect();
@@ -194,6 +200,7 @@ impl Column {
             name: name.to_owned(),
             settings: Arc::clone(settings),
             role: settings.options.role_of(name),
+            is_key: settings.options.key.iter().any(|key| loosely_equal(key, name)),
             declared: settings.declared(name).cloned(),
             first_reading: Reading::Boolean,
             is_unnamed: false,
@@ -201,6 +208,12 @@ impl Column {
             quotes_text: false,
             json: None,
         }
+    }
+
+    /// Where the other column of its period is.
+    pub fn partner(&self, columns: &[Self]) -> Option<usize> {
+        let name = self.role.as_ref()?.partner.as_ref()?;
+        columns.iter().position(|column| loosely_equal(&column.name, name))
     }
 
     pub fn is_nullable(&self) -> bool {
@@ -239,9 +252,16 @@ impl Column {
         Reading::ALL.into_iter().filter(|reading| *reading >= self.first_reading).filter(allows)
     }
 
-    fn fits_somehow(&self, cell: Cell) -> bool {
-        self.readings()
-            .any(|reading| self.read_as(reading, &[cell], &mut Evidence::default()).is_ok())
+    fn fits(&self, reading: Reading, cell: Cell) -> bool {
+        self.read_as(reading, &[cell], &mut Evidence::default()).is_ok()
+    }
+
+    /// Which cells fit the reading that most of them do.
+    fn best_fit(&self, cells: &[Cell]) -> Vec<bool> {
+        let each =
+            self.readings().map(|it| cells.iter().map(|&cell| self.fits(it, cell)).collect());
+        let count = |fits: &Vec<bool>| fits.iter().filter(|&&fits| fits).count();
+        each.max_by_key(count).unwrap_or_else(|| vec![false; cells.len()])
     }
 
     /// The text of a cell of numbers or dates, unless it spells NULL.
@@ -251,7 +271,8 @@ impl Column {
         let is_null = match (&self.settings.null_pattern, text.as_bytes()) {
             (_, []) => true,
             (Some(pattern), _) if pattern.is_match(text) => true,
-            (_, [b'0'..=b'9', ..]) => false,
+            (_, [b'1'..=b'9', ..]) => false,
+            (_, [b'0', ..]) => self.is_end() && self.settings.options.open_word() == Some(text),
             (pattern, _) => {
                 let is_among =
                     |words: &[&str]| words.iter().any(|word| text.eq_ignore_ascii_case(word));
@@ -312,9 +333,10 @@ impl Column {
         let (Example { place, text }, name) = (example(row), &self.name);
         let wanted = match (self.declared_type(), reading) {
             (Some(declared), _) => format!("a value of type {declared}"),
-            (None, _) if !self.fits_somehow(cells[row]) && row == 0 => {
-                "an integer, date or timestamp".to_owned()
+            (None, _) if row == 0 && self.first_reading >= Reading::Time(DateOrder::DayFirst) => {
+                "a date or timestamp of the kind that the column needs".to_owned()
             }
+            (None, _) if row == 0 => "an integer, date or timestamp".to_owned(),
             (None, Reading::Number(_)) => "an integer like the others".to_owned(),
             (None, _) => "a date or timestamp like the others".to_owned(),
         };
@@ -337,11 +359,7 @@ impl Column {
             Reading::Time(DateOrder::DayFirst),
             Reading::Time(DateOrder::MonthFirst),
         ];
-        let fits = |cell: &Cell| {
-            typed
-                .iter()
-                .any(|&reading| self.read_as(reading, &[*cell], &mut Evidence::default()).is_ok())
-        };
+        let fits = |cell: &Cell| typed.iter().any(|&reading| self.fits(reading, *cell));
         let sample: Vec<_> =
             cells.iter().filter(|cell| self.value(cell).is_some()).take(SAMPLE).collect();
         let is_code =
@@ -445,6 +463,7 @@ impl Column {
         }
 
         let must_be_whole = self.declared_type().map_or(self.role.is_some(), DataType::is_integer);
+        let is_code = self.is_key && !style.is_certain && self.json.is_none();
         let mut nulls = NullBufferBuilder::new(values.len());
         let (mut wholes, mut floats) = (Vec::with_capacity(values.len()), None::<Vec<f64>>);
         for (row, text) in values {
@@ -453,6 +472,9 @@ impl Column {
                 .map_or(Some((Number::Whole(0), Hint::None)), |text| style.read(text, &mut plain))
                 .ok_or(row)?;
             note(row, hint);
+            if is_code && text.is_some_and(loses_its_spelling) {
+                return Err(row);
+            }
             match (number, &mut floats) {
                 (Number::Whole(whole), None) => wholes.push(whole),
                 (Number::Whole(whole), Some(floats)) => floats.push(whole as f64),
@@ -478,7 +500,7 @@ impl Column {
     }
 
     /// The type that holds every part, or `None` if the column is to be dropped.
-    pub fn data_type(&self, parts: &[&Part]) -> Option<DataType> {
+    pub fn data_type(&self, parts: &[&Part], partner_is_far: bool) -> Option<DataType> {
         let zone = self.settings.zone.as_ref();
         let times = || {
             parts.iter().filter_map(|part| {
@@ -493,7 +515,13 @@ impl Column {
                 DataType::Timestamp(*unit, zone.map(|zone| zone.name()))
             }
             Some(declared) => declared.clone(),
-            None if times().next().is_some() => Times::data_type(&self.name, times(), zone),
+            None if times().next().is_some() => {
+                let is_last_day = self.role.as_ref().is_some_and(|role| role.is_inclusive_end);
+                match is_last_day && times().all(Times::are_midnights) {
+                    true => DataType::Date32,
+                    false => Times::data_type(&self.name, times(), zone, partner_is_far),
+                }
+            }
             None => match arrays
                 .max_by_key(|data_type| data_type.is_floating() || data_type.is_nested())
             {
@@ -510,17 +538,13 @@ impl Column {
         match part.map_or(Values::Missing, |part| part.values) {
             Values::Missing => Ok(new_null_array(data_type, rows)),
             Values::Times(times) => times.array(&self.name, data_type, self.is_end()),
-            Values::Array(values) => cast_with_options(
-                &values,
-                data_type,
-                &CastOptions { safe: false, ..CastOptions::default() },
-            )
-            .map_err(|error| {
-                exec_datafusion_err!(
-                    "column \"{}\" does not fit the type {data_type}: {error}",
-                    self.name
-                )
-            }),
+            Values::Array(values) => cast_column(&values, data_type, &DEFAULT_CAST_OPTIONS)
+                .map_err(|error| {
+                    exec_datafusion_err!(
+                        "column \"{}\" does not fit the type {data_type}: {error}",
+                        self.name
+                    )
+                }),
         }
     }
 }

@@ -47,7 +47,7 @@ fn is_decoration(cells: &[Cell]) -> bool {
             .is_some_and(|(count, rest)| count.parse::<u64>().is_ok() && rest.starts_with("row"))
     };
     match cells {
-        [only] => is_count(only.text),
+        [only] => is_count(only.text) || only.text.starts_with("Completion time: "),
         _ => cells.iter().all(is_rule) && cells.iter().any(|cell| cell.text.len() > 1),
     }
 }
@@ -70,9 +70,12 @@ fn first_row<'a, 'b>(
     records: &'b [Record<'a>],
     settings: &TextSettings,
 ) -> Option<(&'b Record<'a>, [usize; 3])> {
+    let declared = settings.declared_names();
     let named = |record: &Record| {
-        let wanted = settings.options.column_names().filter(|_| settings.has_header);
-        wanted.filter(|name| record.cells.iter().any(|cell| loosely_equal(cell.text, name))).count()
+        let has = |name: &str| record.cells.iter().any(|cell| loosely_equal(cell.text, name));
+        // A column list may rename the header, and then a match is only a value of some row.
+        let could_be_header = settings.has_header && declared.iter().all(|name| has(name));
+        settings.options.column_names().filter(|name| could_be_header && has(name)).count()
     };
     let alike = |record: &Record| match record.cells.len() {
         1 => 0,

@@ -105,6 +105,10 @@ impl Dialect {
                     };
                     cells.push(match text[close + 1..end].trim().is_empty() {
                         true => Cell { text: &text[start + 1..close], quoting },
+                        // The quote that seems to close it opens a cell of a later row.
+                        false if bytes[start..close].iter().any(|&byte| self.ends_record(byte)) => {
+                            return Err(UnclosedQuote(start));
+                        }
                         false => Cell::bare(&text[start..end]),
                     });
                 } else {

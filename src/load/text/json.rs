@@ -102,6 +102,36 @@ pub(super) fn merge(schemas: Vec<Schema>) -> Result<Schema> {
     ))
 }
 
+/// Gives each nested key the type that holds its values in every file. Returns whether any changed.
+pub(super) fn unify(mut files: Vec<&mut Schema>) -> Result<bool> {
+    let mut merged: Vec<Field> = Vec::new();
+    let place = |merged: &[Field], field: &Field| {
+        let is_alike = |known: &Field| loosely_equal(known.name(), field.name());
+        merged.iter().position(is_alike).filter(|_| field.data_type().is_nested())
+    };
+    // One file's keys may differ only in case, and then they are different columns.
+    for field in files.iter().filter(|_| files.len() > 1).flat_map(|file| file.fields()) {
+        match place(&merged, field) {
+            Some(at) => {
+                let both = merge_types(field.name(), merged[at].data_type(), field.data_type())?;
+                merged[at].set_data_type(both);
+            }
+            None => merged.extend(field.data_type().is_nested().then(|| Field::clone(field))),
+        }
+    }
+    let mut has_changed = false;
+    for file in &mut files {
+        let widened = file.fields().iter().map(|field| match place(&merged, field) {
+            Some(at) => Field::clone(field).with_data_type(merged[at].data_type().clone()),
+            None => Field::clone(field),
+        });
+        let widened = Schema::new(widened.collect::<Vec<_>>());
+        has_changed |= widened != **file;
+        **file = widened;
+    }
+    Ok(has_changed)
+}
+
 fn merge_fields(known: &Fields, more: &Fields) -> Result<Fields> {
     let mut all: Vec<Field> = known.iter().map(|field| field.as_ref().clone()).collect();
     for field in more {

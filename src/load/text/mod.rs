@@ -93,6 +93,9 @@ pub(super) async fn read(
         for source in &mut sources {
             contents.push(source.read(&mut columns, memory).await?);
         }
+        if json::unify(sources.iter_mut().filter_map(|source| source.json.as_mut()).collect())? {
+            continue;
+        }
         if readings::agree(
             &mut columns.all,
             contents.iter().flatten().flat_map(|chunk| &chunk.parts),
@@ -114,10 +117,14 @@ pub(super) async fn read(
 
 fn assemble(columns: &[Column], contents: Vec<Vec<Parts>>) -> Result<TextTable> {
     let mut fields = Vec::new();
+    let parts_of = |place: usize| {
+        let all = contents.iter().flatten().flat_map(|chunk| &chunk.parts);
+        all.filter(move |(of, _)| *of == place).map(|(_, part)| part)
+    };
     for (place, column) in columns.iter().enumerate() {
-        let parts =
-            contents.iter().flatten().flat_map(|chunk| &chunk.parts).filter(|(of, _)| *of == place);
-        let data_type = column.data_type(&parts.map(|(_, part)| part).collect::<Vec<_>>());
+        let partner_is_far =
+            column.partner(columns).into_iter().flat_map(parts_of).any(Part::is_far);
+        let data_type = column.data_type(&parts_of(place).collect::<Vec<_>>(), partner_is_far);
         fields.extend(
             data_type.map(|data_type| {
                 (place, Field::new(&column.name, data_type, column.is_nullable()))
@@ -157,7 +164,7 @@ pub(super) fn type_values(
         let part = (0, column[0].read(&cells, &|_| "a folder's name".to_owned())?);
         if readings::agree(&mut column, [&part].into_iter(), settings)? {
             let data_type =
-                column[0].data_type(&[&part.1]).unwrap_or(arrow::datatypes::DataType::Utf8);
+                column[0].data_type(&[&part.1], false).unwrap_or(arrow::datatypes::DataType::Utf8);
             return column[0].array(Some(part.1), values.len(), &data_type);
         }
     }

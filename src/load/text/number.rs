@@ -115,3 +115,9 @@ impl NumberStyle {
         })
     }
 }
+
+/// Whether a number is written as `1.10` or `1E5` are, which as keys differ from `1.1` and `100000`.
+pub(super) fn loses_its_spelling(text: &str) -> bool {
+    let fraction = text.split_once('.').map_or("", |(_, fraction)| fraction);
+    text.contains(['e', 'E']) || (fraction.len() > 1 && fraction.ends_with('0'))
+}

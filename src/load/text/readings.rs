@@ -6,7 +6,6 @@ use datafusion_bitemporal_physical::DateOrder;
 use super::TextSettings;
 use super::column::{Column, Part};
 use super::number::Mark;
-use crate::load::names::loosely_equal;
 
 /// The ways to read a cell, in the order in which they are tried.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -92,6 +91,11 @@ pub(super) fn agree<'a>(
             Some(reading) if !is_proved(place) => {
                 match (doubt, is_proved_anywhere(reading), is_proved_anywhere(reading.rival())) {
                     (None, ..) | (_, true, false) => {}
+                    // A comma in a file that commas separate may be a list's, and proves too little.
+                    (Some(doubt), false, true) if is_plain_decimal(column, reading, doubt) => {
+                        doubts.push((column, reading, doubt))
+                    }
+                    (Some(doubt), ..) if is_plain_decimal(column, reading, doubt) => {}
                     (_, false, true) if reading < reading.rival() => {
                         wanted[place] = Some(reading.rival())
                     }
@@ -150,10 +154,7 @@ fn holds_dates(
     else {
         return false;
     };
-    let partner = role
-        .partner
-        .as_ref()
-        .and_then(|name| columns.iter().position(|column| loosely_equal(&column.name, name)));
+    let partner = columns[place].partner(columns);
     let first = parts.iter().find_map(|part| part.first_value.as_deref());
     role.has_calendar_length
         || partner.is_some_and(|partner| matches!(found[partner], Some(Reading::Time(_))))
@@ -162,6 +163,13 @@ fn holds_dates(
             .as_ref()
             .zip(first)
             .is_some_and(|(format, first)| format.read(first).is_some())
+}
+
+/// Whether `doubt` is such as `1.234`, outside the files separated by semicolons that group thousands so.
+fn is_plain_decimal(column: &Column, reading: Reading, doubt: &Example) -> bool {
+    reading == Reading::Number(Mark::Point)
+        && !doubt.text.contains(',')
+        && !column.in_semicolon_file
 }
 
 fn refuse_to_guess(
@@ -175,8 +183,7 @@ fn refuse_to_guess(
             "the dates in column \"{name}\", such as '{text}' at {place}, could have the day or the month first: \
              set 'bitemporal.date_format', to '%d/%m/%Y' or '%m/%d/%Y' for example"
         ),
-        // Files that group thousands with points are separated by semicolons.
-        _ if !text.contains(',') && !column.in_semicolon_file => Ok(()),
+
         _ => exec_err!(
             "the numbers in column \"{name}\", such as '{text}' at {place}, could have decimals or thousands: \
              set 'bitemporal.decimal_mark' to '.' or ','"

@@ -56,7 +56,9 @@ impl TextSettings {
                 .map_err(|error| config_datafusion_err!("format.null_regex: {error}"))
         });
         let encoding = options.encoding.as_ref().map(|label| {
-            Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
+            // Python's names are `latin-1` and `utf-8-sig`.
+            let plain = label.to_lowercase().replace("latin-", "latin").replace("-sig", "");
+            Encoding::for_label_no_replacement(plain.as_bytes()).ok_or_else(|| {
                 config_datafusion_err!("encoding '{label}' is not known: use a name such as 'utf-8', 'utf-16le', 'windows-1252' or 'shift_jis'")
             })
         });

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Date32Array, Int64Array};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Date32Type, TimeUnit};
-use chrono::{Datelike, Timelike};
+use chrono::{Datelike, NaiveTime, Timelike};
 use datafusion::common::{Result, exec_datafusion_err};
 use datafusion_bitemporal_physical::{Moment, Zone};
 
@@ -36,8 +36,16 @@ fn is_last_day(moment: &Moment) -> bool {
     moment.local.year() >= 9999 && (moment.local.year(), moment.local.ordinal()) >= (9999, 365)
 }
 
+/// pandas' `Timestamp.max`: the last second that nanoseconds reach.
+fn is_last_of_nanoseconds(moment: &Moment) -> bool {
+    moment.local.year() == 2262 && moment.local.and_utc().timestamp() == i64::MAX / 1_000_000_000
+}
+
 impl Times {
-    pub fn new(moments: Vec<Option<Moment>>, is_end: bool) -> Self {
+    pub fn new(mut moments: Vec<Option<Moment>>, is_end: bool) -> Self {
+        for moment in moments.iter_mut().filter(|_| is_end) {
+            moment.take_if(|moment| is_last_of_nanoseconds(moment));
+        }
         let mut summary = Summary::default();
         for moment in moments.iter().flatten() {
             summary.has_time |= moment.has_time;
@@ -53,15 +61,27 @@ impl Times {
         Self { moments, summary }
     }
 
+    pub fn is_far(&self) -> bool {
+        self.summary.is_far
+    }
+
+    /// Whether they are all dates, as an export that gives every date a time writes them.
+    pub fn are_midnights(&self) -> bool {
+        let is_date = |it: &Moment| it.offset.is_none() && it.local.time() == NaiveTime::MIN;
+        self.moments.iter().flatten().all(|moment| is_date(moment) || is_last_day(moment))
+    }
+
     pub fn bytes(&self) -> usize {
         size_of_val(self.moments.as_slice())
     }
 
-    /// Dates, or timestamps in the coarsest unit that holds every chunk's values.
+    /// Dates, or timestamps in the coarsest unit that holds every chunk's values. A period's two
+    /// columns are cut to microseconds together, so that versions still touch.
     pub fn data_type<'a>(
         name: &str,
         chunks: impl Iterator<Item = &'a Self>,
         zone: Option<&Zone>,
+        partner_is_far: bool,
     ) -> DataType {
         let mut all = chunks.fold(Summary::default(), |all, Self { summary, .. }| Summary {
             has_time: all.has_time || summary.has_time,
@@ -72,7 +92,7 @@ impl Times {
         if !all.has_time {
             return DataType::Date32;
         }
-        if all.is_far && UNITS[all.unit].0 == TimeUnit::Nanosecond {
+        if (all.is_far || partner_is_far) && UNITS[all.unit].0 == TimeUnit::Nanosecond {
             log::warn!(
                 "column \"{name}\" is cut to microseconds, because nanoseconds reach only from 1678 to 2261"
             );

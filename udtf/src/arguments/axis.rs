@@ -22,7 +22,7 @@ pub(super) struct AxisRoute {
 }
 
 impl AxisRoute {
-    fn still(path: AxisPath, description: &str) -> Self {
+    pub fn still(path: AxisPath, description: &str) -> Self {
         Self {
             path,
             directions: [0; 2],
@@ -56,12 +56,12 @@ impl AxisRoute {
     }
 }
 
-struct AxisReader<'a> {
-    axis: Axis,
-    arguments: &'a AxisArguments,
-    constants: Constants<'a>,
-    time: &'a TimeType,
-    zone: &'a Zone,
+pub(super) struct AxisReader<'a> {
+    pub axis: Axis,
+    pub arguments: &'a AxisArguments,
+    pub constants: Constants<'a>,
+    pub time: &'a TimeType,
+    pub zone: &'a Zone,
 }
 
 pub(super) fn axis_route(
@@ -92,7 +92,7 @@ impl AxisReader<'_> {
         name_on(self.axis, suffix)
     }
 
-    fn read<T>(
+    pub fn read<T>(
         &self,
         suffix: &str,
         argument: &Option<Expr>,
@@ -106,25 +106,40 @@ impl AxisReader<'_> {
         value.map(|value| convert(self.time, &name, &value, self.zone)).transpose()
     }
 
-    fn word(&self, suffix: &str, argument: &Option<Expr>, example: &str) -> Result<Option<String>> {
+    pub fn word(
+        &self,
+        suffix: &str,
+        argument: &Option<Expr>,
+        example: &str,
+    ) -> Result<Option<String>> {
         let text =
             argument.as_ref().map(|expr| self.constants.text(&self.name(suffix), expr, example));
         Ok(text.transpose()?.map(|text| text.to_lowercase()))
     }
 
-    fn closed(&self) -> Result<Closed> {
+    /// Which ends belong to a window of this range.
+    pub fn closed(&self, range: Length) -> Result<Closed> {
         let Some(word) = self.word("closed", &self.arguments.closed, "left")? else {
             return Ok(Closed::Both);
         };
-        Closed::ALL.into_iter().find(|closed| closed.name() == word).ok_or_else(|| {
-            plan_datafusion_err!(
-                "{} is '{word}', but must be 'both', 'left' or 'right'",
-                self.name("closed")
-            )
-        })
+        let closed =
+            Closed::ALL.into_iter().find(|closed| closed.name() == word).ok_or_else(|| {
+                plan_datafusion_err!(
+                    "{} is '{word}', but must be 'both', 'left' or 'right'",
+                    self.name("closed")
+                )
+            })?;
+        if closed != Closed::Both && range.signum() == 0 {
+            let (closed_name, range) = (self.name("closed"), self.name("range"));
+            return plan_err!(
+                "{closed_name} => '{}' needs a {range} of one tick or more, or the window is empty",
+                closed.name()
+            );
+        }
+        Ok(closed)
     }
 
-    fn matches(&self, list: Option<String>, is_instant: bool) -> Result<Vec<Match>> {
+    pub fn matches(&self, list: Option<String>, is_instant: bool) -> Result<Vec<Match>> {
         let name = self.name("match");
         let parse = |word: &str| {
             let known = Match::ALL.into_iter().find(|test| test.name() == word.trim());
@@ -158,14 +173,7 @@ impl AxisReader<'_> {
             self.read("start_slide", &arguments.start_slide, TimeType::slide_of)?.unwrap_or(slide);
         let start = self.read("start", &arguments.start, TimeType::tick_of)?;
         let until = self.read("until", &arguments.until, TimeType::tick_of)?;
-        let closed = self.closed()?;
-        if closed != Closed::Both && range.signum() == 0 {
-            let (closed_name, range) = (self.name("closed"), self.name("range"));
-            return plan_err!(
-                "{closed_name} => '{}' needs a {range} of one tick or more, or the window is empty",
-                closed.name()
-            );
-        }
+        let closed = self.closed(range)?;
         if until.is_some() && slide.signum() == 0 {
             return plan_err!(
                 "{} needs {}, or the window's end never gets there",
@@ -173,8 +181,8 @@ impl AxisReader<'_> {
                 self.name("slide")
             );
         }
-        let instant = if closed == Closed::Both { Length::default() } else { Length::TICK };
-        let matches = self.matches(match_list, range == instant && start_slide == slide)?;
+        let matches =
+            self.matches(match_list, is_instant(range, closed) && start_slide == slide)?;
 
         let directions = [start_slide.signum(), slide.signum()];
         let default_start =
@@ -207,4 +215,8 @@ impl AxisReader<'_> {
             description,
         })
     }
+}
+
+pub(super) fn is_instant(range: Length, closed: Closed) -> bool {
+    range == if closed == Closed::Both { Length::default() } else { Length::TICK }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::DataType;
 use chrono::{DateTime, Utc};
+use datafusion::catalog::Session;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue, plan_datafusion_err, plan_err};
@@ -12,24 +13,41 @@ use datafusion::logical_expr::{Expr, lit};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion_bitemporal_physical::{Moment, Zone};
 
-use crate::expressions::check;
+use crate::expressions::{check, query_time};
 
 /// The moment and the settings in which arguments are evaluated.
 #[derive(Clone, Copy)]
-pub(crate) struct Constants<'a> {
+pub struct Constants<'a> {
+    /// The session's settings.
     pub options: &'a ConfigOptions,
+    /// What `now()` gives.
     pub now: DateTime<Utc>,
 }
 
 /// The value of a constant that is given outside any session, for the option `name`.
 pub fn constant(name: &str, expr: &Expr, zone: &Zone) -> Result<ScalarValue> {
-    Constants { options: &ConfigOptions::default(), now: std::time::SystemTime::now().into() }
-        .value(name, expr, zone)
+    Constants::at_present(&ConfigOptions::default()).value(name, expr, zone)
 }
 
-impl Constants<'_> {
+impl<'a> Constants<'a> {
+    /// Those of a query that would run now.
+    pub fn at_present(options: &'a ConfigOptions) -> Self {
+        Self { options, now: std::time::SystemTime::now().into() }
+    }
+
+    /// Those of the query that `session` is planning.
+    pub fn of(session: &'a dyn Session) -> Self {
+        Self { options: session.config_options(), now: query_time(session) }
+    }
+
     /// The value of the argument `name`, which is not NULL. `now()` and today's date are in `zone`.
     pub fn value(&self, name: &str, expr: &Expr, zone: &Zone) -> Result<ScalarValue> {
+        self.optional(name, expr, zone)?
+            .ok_or_else(|| plan_datafusion_err!("{name} is NULL: give it a value, or leave it out"))
+    }
+
+    /// The same, where it may be NULL.
+    pub fn optional(&self, name: &str, expr: &Expr, zone: &Zone) -> Result<Option<ScalarValue>> {
         let value = match expr {
             Expr::Literal(value, _) => value.clone(),
             _ => match timestamp_text(expr) {
@@ -37,10 +55,7 @@ impl Constants<'_> {
                 None => self.fold(name, expr, zone)?,
             },
         };
-        if value.is_null() {
-            return plan_err!("{name} is NULL: give it a value, or leave it out");
-        }
-        Ok(value)
+        Ok(Some(value).filter(|value| !value.is_null()))
     }
 
     /// The value of an argument that must be a string, such as `example`.

@@ -2,6 +2,7 @@
 
 mod axis;
 mod constants;
+mod follow;
 mod path;
 
 use std::fmt::{self, Display, Formatter};
@@ -10,8 +11,7 @@ use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, PerAxis};
 
-pub(crate) use constants::Constants;
-pub use constants::constant;
+pub use constants::{Constants, constant};
 pub(crate) use path::{Route, choose_period, route};
 
 /// The arguments stay expressions until a query runs, so that a view reads `now()` afresh.
@@ -27,6 +27,8 @@ pub struct Arguments {
     pub app_period: Option<Expr>,
     /// The zone of calendar slides, and of times that name none.
     pub time_zone: Option<Expr>,
+    /// Whether to stay open, with a step for each commit.
+    pub follow: Option<Expr>,
     /// A predicate on the table's columns.
     pub filter: Option<Expr>,
     /// Expressions over aggregates of the table's columns.
@@ -96,8 +98,17 @@ pub enum Parameter<'a> {
 
 impl Arguments {
     fn parameters(&mut self) -> Vec<(String, Parameter<'_>)> {
-        let Self { axes, ratio, slides, app_period, time_zone, filter, aggregates, group_by } =
-            self;
+        let Self {
+            axes,
+            ratio,
+            slides,
+            app_period,
+            time_zone,
+            follow,
+            filter,
+            aggregates,
+            group_by,
+        } = self;
         let mut all = Vec::new();
         for (axis, arguments) in
             Axis::BOTH.into_iter().zip([&mut axes.system, &mut axes.application])
@@ -110,6 +121,7 @@ impl Arguments {
             ("slides", Parameter::Constant(slides)),
             ("app_period", Parameter::Constant(app_period)),
             ("time_zone", Parameter::Constant(time_zone)),
+            ("follow", Parameter::Constant(follow)),
             ("filter", Parameter::Predicate(filter)),
             ("aggregates", Parameter::List(aggregates)),
             ("group_by", Parameter::List(group_by)),
@@ -147,6 +159,7 @@ impl Display for Arguments {
             ("slides", self.slides.as_slice()),
             ("app_period", self.app_period.as_slice()),
             ("time_zone", self.time_zone.as_slice()),
+            ("follow", self.follow.as_slice()),
             ("filter", self.filter.as_slice()),
             ("aggregates", &self.aggregates),
             ("group_by", &self.group_by),

@@ -5,15 +5,20 @@ use std::sync::Arc;
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, AxisPath, Endpoint, Path, PerAxis, Ratio, first_where};
-use datafusion_bitemporal_physical::{Details, Snapshot, Zone, whole_number};
+use datafusion_bitemporal_physical::{Details, Follow, Snapshot, Source, Zone, whole_number};
 
 use super::axis::{AxisRoute, axis_route};
+use super::follow::follow;
 use super::{Arguments, Constants, name_on};
 use crate::Settings;
+
+/// More commits than a table will ever have.
+const ENDLESS: u64 = 1 << 62;
 
 /// A path, and what `EXPLAIN` says of it.
 pub(crate) struct Route {
     pub path: Path,
+    pub follow: Option<Follow>,
     pub details: Details,
 }
 
@@ -37,6 +42,7 @@ pub(crate) fn choose_period(
 
 pub(crate) fn route(
     arguments: &Arguments,
+    source: &Arc<dyn Source>,
     snapshot: &Snapshot,
     constants: Constants,
     mut details: Details,
@@ -46,8 +52,10 @@ pub(crate) fn route(
         .as_ref()
         .map(|zone| constants.text("time_zone", zone, "Europe/Paris")?.parse::<Zone>());
     let zone = zone.transpose()?;
-    let axes = PerAxis::try_from_fn(|axis| {
-        axis_route(axis, &arguments.axes[axis], snapshot, zone.as_ref(), constants)
+    let follow = follow(arguments, source, snapshot, zone.as_ref(), constants)?;
+    let axes = PerAxis::try_from_fn(|axis| match (axis, &follow) {
+        (Axis::System, Some(_)) => Ok(AxisRoute::still(AxisPath::Current, "each commit")),
+        _ => axis_route(axis, &arguments.axes[axis], snapshot, zone.as_ref(), constants),
     })?;
     let ratio =
         arguments.ratio.as_ref().map(|ratio| read_ratio(ratio, &axes, constants)).transpose()?;
@@ -56,9 +64,16 @@ pub(crate) fn route(
 
     let mut path = Path { axes: PerAxis::from_fn(|axis| axes[axis].path.clone()), ratio, steps: 0 };
     let max_steps = Settings::of(constants.options).max_steps;
-    path.steps = count_steps(&path, &axes, slides, max_steps + 1);
+    path.steps = match follow {
+        Some(_) => {
+            let has_left =
+                |step| axes.application.slides() && path.window(Axis::Application, step).is_none();
+            count_steps(&path, &axes, slides.or(Some(ENDLESS)), first_where(1..ENDLESS, has_left))
+        }
+        None => count_steps(&path, &axes, slides, max_steps + 1),
+    };
     check_range(&path, snapshot)?;
-    if path.steps > max_steps {
+    if path.steps > max_steps && follow.is_none() {
         return plan_err!(
             "the path has more than {max_steps} steps: use a longer slide, end it with slides, sys_until or app_until, \
              or raise bitemporal.max_steps"
@@ -77,7 +92,7 @@ pub(crate) fn route(
     if let Some(ratio) = ratio {
         details.add("ratio", format_args!("{}:{}", ratio.system, ratio.application));
     }
-    Ok(Route { path, details })
+    Ok(Route { path, follow, details })
 }
 
 fn read_ratio(expr: &Expr, axes: &PerAxis<AxisRoute>, constants: Constants) -> Result<Ratio> {

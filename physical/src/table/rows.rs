@@ -1,0 +1,161 @@
+//! Rows with their IDs, apart from any index.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, UInt64Array};
+use arrow::buffer::ScalarBuffer;
+use arrow::compute::{concat_batches, filter_record_batch};
+use arrow::datatypes::DataType;
+use datafusion::common::Result;
+
+use super::Partition;
+use crate::projection::chosen;
+
+/// Rows of a table's stored schema, in rising order of ID.
+#[derive(Clone, Debug)]
+pub struct Rows {
+    /// The values.
+    pub batch: RecordBatch,
+    ids: RowIds,
+}
+
+#[derive(Clone, Debug)]
+enum RowIds {
+    From(u64),
+    /// Deleted history leaves gaps.
+    Listed(ScalarBuffer<u64>),
+}
+
+impl Rows {
+    /// Rows with consecutive IDs.
+    pub fn new(batch: RecordBatch, first_id: u64) -> Self {
+        Self { batch, ids: RowIds::From(first_id) }
+    }
+
+    /// Rows with these IDs, which rise.
+    pub fn with_ids(batch: RecordBatch, ids: ScalarBuffer<u64>) -> Self {
+        match *ids {
+            [first, .., last] if last - first >= ids.len() as u64 => {
+                Self { batch, ids: RowIds::Listed(ids) }
+            }
+            _ => Self::new(batch, ids.first().copied().unwrap_or(0)),
+        }
+    }
+
+    /// How many there are.
+    pub fn len(&self) -> usize {
+        self.batch.num_rows()
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The ID of a row.
+    #[inline]
+    pub fn id(&self, row: usize) -> u64 {
+        match &self.ids {
+            RowIds::From(first) => first + row as u64,
+            RowIds::Listed(ids) => ids[row],
+        }
+    }
+
+    /// Every row's ID.
+    pub fn ids(&self) -> UInt64Array {
+        (0..self.len()).map(|row| self.id(row)).collect::<Vec<_>>().into()
+    }
+
+    /// How many of the rows have an ID less than `id`.
+    pub fn before(&self, id: u64) -> usize {
+        match &self.ids {
+            RowIds::From(first) => id.saturating_sub(*first).min(self.len() as u64) as usize,
+            RowIds::Listed(ids) => ids.partition_point(|&other| other < id),
+        }
+    }
+
+    /// The row that has `id`.
+    pub fn find(&self, id: u64) -> Option<usize> {
+        Some(self.before(id)).filter(|&row| row < self.len() && self.id(row) == id)
+    }
+
+    /// Consecutive rows, without copying them.
+    pub fn slice(&self, rows: Range<usize>) -> Self {
+        let batch = self.batch.slice(rows.start, rows.len());
+        match &self.ids {
+            RowIds::From(first) => Self::new(batch, first + rows.start as u64),
+            RowIds::Listed(ids) => Self::with_ids(batch, ids.slice(rows.start, rows.len())),
+        }
+    }
+
+    /// The same rows with other values in one column.
+    pub fn with_column(&self, column: usize, values: ArrayRef) -> Result<Self> {
+        let mut columns = self.batch.columns().to_vec();
+        columns[column] = values;
+        let batch = RecordBatch::try_new(self.batch.schema(), columns)?;
+        Ok(Self { batch, ids: self.ids.clone() })
+    }
+
+    pub(super) fn filter(&self, mask: &BooleanArray) -> Result<Self> {
+        let batch = with_own_text(filter_record_batch(&self.batch, mask)?)?;
+        Ok(Self::with_ids(batch, chosen(self.ids().values(), mask).into()))
+    }
+
+    /// Cuts and groups `pieces`, so that each group fits a partition of up to `limit` rows.
+    pub fn regroup(pieces: &[Self], limit: usize) -> Vec<Vec<Self>> {
+        let mut groups: Vec<Vec<Self>> = Vec::new();
+        let (mut rows, mut bytes) = (0, 0);
+        for piece in pieces {
+            let bytes_per_row = batch_bytes(&piece.batch).div_ceil(piece.len().max(1));
+            for first in (0..piece.len()).step_by(limit) {
+                let part = piece.slice(first..piece.len().min(first + limit));
+                (rows, bytes) = (rows + part.len(), bytes + part.len() * bytes_per_row);
+                match groups.last_mut().filter(|_| rows <= limit && bytes <= Partition::MAX_BYTES) {
+                    Some(group) => group.push(part),
+                    None => {
+                        (rows, bytes) = (part.len(), part.len() * bytes_per_row);
+                        groups.push(vec![part]);
+                    }
+                }
+            }
+        }
+        groups
+    }
+
+    /// A group as one piece. Dictionaries with small keys can be too many to join, and stay apart.
+    pub fn join(group: Vec<Self>) -> Vec<Self> {
+        Self::concat(&group).map_or(group, |whole| vec![whole])
+    }
+
+    fn concat(pieces: &[Self]) -> Result<Self> {
+        let [first, .., last] = pieces else { return Ok(pieces[0].clone()) };
+        let batches = pieces.iter().map(|piece| &piece.batch);
+        let batch = with_own_text(concat_batches(first.batch.schema_ref(), batches)?)?;
+        if last.id(last.len() - 1) - first.id(0) < batch.num_rows() as u64 {
+            return Ok(Self::new(batch, first.id(0)));
+        }
+        let ids = pieces.iter().flat_map(|piece| (0..piece.len()).map(|row| piece.id(row)));
+        Ok(Self::with_ids(batch, ids.collect()))
+    }
+}
+
+/// Copies the text that views point to. They would otherwise keep every batch that they came from alive.
+pub fn with_own_text(batch: RecordBatch) -> Result<RecordBatch> {
+    let owned = |values: &ArrayRef| -> ArrayRef {
+        match values.data_type() {
+            DataType::Utf8View => Arc::new(values.as_string_view().gc()),
+            DataType::BinaryView => Arc::new(values.as_binary_view().gc()),
+            _ => Arc::clone(values),
+        }
+    };
+    Ok(RecordBatch::try_new(batch.schema(), batch.columns().iter().map(owned).collect())?)
+}
+
+/// The memory of a batch's own rows, where it may be a slice of a larger one.
+pub fn batch_bytes(batch: &RecordBatch) -> usize {
+    let bytes = |column: &ArrayRef| {
+        column.to_data().get_slice_memory_size().unwrap_or_else(|_| column.get_buffer_memory_size())
+    };
+    batch.columns().iter().map(bytes).sum()
+}

@@ -1,0 +1,26 @@
+//! Where queries get their snapshots.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::common::Result;
+use datafusion_bitemporal_index::Tick;
+
+use super::Snapshot;
+
+/// A table over time. Its layout never changes.
+#[async_trait]
+pub trait Source: Debug + Send + Sync {
+    /// Whether commits can change it.
+    fn is_versioned(&self) -> bool;
+
+    /// The table as this process last saw it.
+    fn snapshot(&self) -> Arc<Snapshot>;
+
+    /// The table for a query to read, with every commit that any process has acknowledged.
+    async fn latest(&self) -> Result<Arc<Snapshot>>;
+
+    /// Waits until the table has a commit later than `time`.
+    async fn later_than(&self, time: Option<Tick>) -> Result<Arc<Snapshot>>;
+}

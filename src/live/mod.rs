@@ -1,0 +1,242 @@
+//! A table that commits change.
+//!
+//! A writer builds the next snapshot beside the last, stores the change, and then publishes the
+//! snapshot. A reader takes whichever is published.
+
+mod checks;
+mod clock;
+mod transaction;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use datafusion::common::{Result, plan_err};
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion_bitemporal_index::{OPEN, Tick};
+use datafusion_bitemporal_physical::{Changes, Progress, Snapshot, Source};
+use tokio::sync::{Mutex, watch};
+
+pub(crate) use checks::{check_unique, conform, system_period, user_columns};
+pub(crate) use clock::commit_time;
+pub use transaction::Transaction;
+
+use crate::storage::{Definition, Log, Manifest, Scope, retry_conflicts};
+use crate::work::{blocking, reserve};
+
+/// How often a follower looks for other processes' commits.
+const POLL: Duration = Duration::from_millis(200);
+
+#[derive(Debug)]
+pub(crate) struct LiveTable {
+    published: watch::Sender<Arc<Snapshot>>,
+    /// Held for the whole of a write, so that what it reads is what it changes.
+    turn: Arc<Mutex<()>>,
+    memory: MemoryReservation,
+    stored: Option<Stored>,
+}
+
+#[derive(Debug)]
+struct Stored {
+    log: Log,
+    /// The files of the published snapshot. Held while either changes.
+    manifest: Mutex<Manifest>,
+    /// The manifest's, for readers that must not wait for it.
+    sequence: AtomicU64,
+}
+
+impl LiveTable {
+    fn new(snapshot: Arc<Snapshot>, memory: MemoryReservation, stored: Option<Stored>) -> Self {
+        Self { published: watch::Sender::new(snapshot), turn: Arc::default(), memory, stored }
+    }
+
+    /// Makes a loaded history writable.
+    pub fn from_history(snapshot: Snapshot, memory: MemoryReservation) -> Result<Self> {
+        let system = system_period(snapshot.layout())?;
+        if system.types[0].data_type() != system.types[1].data_type() {
+            return plan_err!(
+                "a versioned table's system period needs one type, but it has {} and {}: cast one column",
+                system.types[0].data_type(),
+                system.types[1].data_type()
+            );
+        }
+        let mut last_commit = None;
+        for rows in snapshot.contents(0..u64::MAX) {
+            let periods = system.read(&rows?.batch, |_| Ok(()))?.into_iter();
+            let latest =
+                periods.map(|period| if period.to == OPEN { period.from } else { period.to });
+            last_commit = last_commit.max(latest.max());
+        }
+        let progress = Progress { last_commit, ..snapshot.progress() };
+        let snapshot = Arc::new(snapshot).after(&Changes { progress, ..Changes::default() })?;
+        Ok(Self::new(Arc::new(snapshot), memory, None))
+    }
+
+    pub async fn create(
+        log: Log,
+        definition: Definition,
+        snapshot: Arc<Snapshot>,
+        memory: MemoryReservation,
+    ) -> Result<Self> {
+        reserve(&memory, snapshot.bytes())?;
+        let manifest = log.create(definition, &snapshot).await?;
+        Ok(Self::new(snapshot, memory, Some(Stored::new(log, manifest))))
+    }
+
+    pub async fn open(log: Log, memory: MemoryReservation) -> Result<(Self, Definition)> {
+        let (manifest, snapshot) = log.open(&memory).await?;
+        reserve(&memory, snapshot.bytes())?;
+        let definition = manifest.definition().clone();
+        Ok((Self::new(snapshot, memory, Some(Stored::new(log, manifest))), definition))
+    }
+
+    /// What `next` needs of the pool beyond what the table has.
+    fn room_for(&self, next: &Snapshot) -> Result<MemoryReservation> {
+        let room = self.memory.new_empty();
+        reserve(&room, next.bytes().saturating_sub(self.memory.size()))?;
+        Ok(room)
+    }
+
+    fn publish(&self, next: Arc<Snapshot>, room: MemoryReservation) {
+        drop(room);
+        self.memory.resize(next.bytes());
+        self.published.send_replace(next);
+    }
+
+    fn check_is_published(&self, base: &Arc<Snapshot>) -> Result<()> {
+        match &self.stored {
+            Some(stored) if !Arc::ptr_eq(base, &self.snapshot()) => Err(stored.log.conflict()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Applies `changes`, which were worked out from `base`. The caller has the turn.
+    async fn commit(&self, base: &Arc<Snapshot>, changes: Changes) -> Result<()> {
+        let last = Arc::clone(base);
+        let (next, ends) = blocking(move || {
+            let next = last.after(&changes)?;
+            check_unique(&next, last.progress().next_row_id)?;
+            Ok((Arc::new(next), changes.ends))
+        })
+        .await?;
+        let room = self.room_for(&next)?;
+        let Some(stored) = &self.stored else {
+            self.publish(next, room);
+            return Ok(());
+        };
+        let mut manifest = stored.manifest.lock().await;
+        self.check_is_published(base)?;
+        let written = stored.log.commit(&manifest, &next, &ends).await?;
+        self.publish(Arc::clone(&next), room);
+        stored.advance(&mut manifest, written);
+        if manifest.is_due_for_compaction() {
+            let compacted = async {
+                let compact = stored.log.compact(&manifest, &next, Scope::Recent).await?;
+                stored.advance(&mut manifest, compact);
+                stored.log.sweep(&manifest).await
+            };
+            // The commit stands either way, and a later one will try again.
+            if let Err(error) = compacted.await {
+                log::info!("compaction is put off: {}", error.strip_backtrace());
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn delete_history(&self, time: Tick) -> Result<u64> {
+        let thin = move |table: Arc<Snapshot>| blocking(move || table.without_history(time));
+        let _turn = self.turn.lock().await;
+        let Some(stored) = &self.stored else {
+            let (last, room) = (self.snapshot(), self.memory.new_empty());
+            let next = thin(Arc::clone(&last)).await?;
+            let deleted = last.rows() - next.rows();
+            self.publish(Arc::new(next), room);
+            return Ok(deleted as u64);
+        };
+        let attempt = || async {
+            let mut manifest = stored.manifest.lock().await;
+            let last = self.catch_up(stored, &mut manifest).await?;
+            let next = Arc::new(thin(Arc::clone(&last)).await?);
+            let deleted = last.rows() - next.rows();
+            let scope = if deleted > 0 { Scope::Whole } else { Scope::Recent };
+            let compact = stored.log.compact(&manifest, &next, scope).await?;
+            self.publish(next, self.memory.new_empty());
+            stored.advance(&mut manifest, compact);
+            stored.log.sweep(&manifest).await.map_err(|error| {
+                error.context("the history has left the table, but not all its files are gone: run DELETE HISTORY again")
+            })?;
+            Ok(deleted as u64)
+        };
+        retry_conflicts(attempt).await
+    }
+
+    pub async fn compact(&self) -> Result<()> {
+        let Some(stored) = &self.stored else { return Ok(()) };
+        let _turn = self.turn.lock().await;
+        let attempt = || async {
+            let mut manifest = stored.manifest.lock().await;
+            let table = self.catch_up(stored, &mut manifest).await?;
+            let compact = stored.log.compact(&manifest, &table, Scope::Whole).await?;
+            stored.advance(&mut manifest, compact);
+            stored.log.sweep(&manifest).await
+        };
+        retry_conflicts(attempt).await
+    }
+
+    /// Takes in what other processes have committed.
+    async fn catch_up(&self, stored: &Stored, manifest: &mut Manifest) -> Result<Arc<Snapshot>> {
+        let (latest, next) = stored.log.catch_up(manifest, self.snapshot(), &self.memory).await?;
+        self.publish(Arc::clone(&next), self.room_for(&next)?);
+        stored.advance(manifest, latest);
+        Ok(next)
+    }
+}
+
+impl Stored {
+    fn new(log: Log, manifest: Manifest) -> Self {
+        Self { log, sequence: manifest.sequence().into(), manifest: manifest.into() }
+    }
+
+    /// Comes after publishing, so that a reader who sees the new number gets the new snapshot.
+    fn advance(&self, manifest: &mut Manifest, next: Manifest) {
+        self.sequence.store(next.sequence(), Ordering::Release);
+        *manifest = next;
+    }
+}
+
+#[async_trait]
+impl Source for LiveTable {
+    fn is_versioned(&self) -> bool {
+        true
+    }
+
+    fn snapshot(&self) -> Arc<Snapshot> {
+        Arc::clone(&self.published.borrow())
+    }
+
+    async fn latest(&self) -> Result<Arc<Snapshot>> {
+        match &self.stored {
+            Some(stored) if stored.log.has(stored.sequence.load(Ordering::Acquire) + 1).await? => {
+                self.catch_up(stored, &mut *stored.manifest.lock().await).await
+            }
+            _ => Ok(self.snapshot()),
+        }
+    }
+
+    async fn later_than(&self, time: Option<Tick>) -> Result<Arc<Snapshot>> {
+        let mut commits = self.published.subscribe();
+        loop {
+            let table = self.latest().await?;
+            if table.progress().last_commit > time {
+                return Ok(table);
+            }
+            drop(table);
+            // Neither outcome matters: the sender is ours, and the loop looks again.
+            match self.stored {
+                Some(_) => drop(tokio::time::timeout(POLL, commits.changed()).await),
+                None => drop(commits.changed().await),
+            }
+        }
+    }
+}

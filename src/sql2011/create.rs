@@ -1,0 +1,226 @@
+//! Carries out a `CREATE TABLE` that has periods or system versioning.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{Field, Schema};
+use datafusion::catalog::TableProvider;
+use datafusion::common::{Constraint, Result, exec_err, plan_err};
+use datafusion::logical_expr::{CreateMemoryTable, DdlStatement, LogicalPlan, LogicalPlanBuilder};
+use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::planner::IdentNormalizer;
+use datafusion::sql::sqlparser::ast::{self, ColumnOption, CreateTable, Ident};
+use datafusion_bitemporal_udtf::Settings;
+
+use super::create_syntax::{KeySyntax, PeriodSyntax, TableSyntax};
+use crate::live::user_columns;
+use crate::load::{PeriodOption, TableOptions, UniqueOption};
+use crate::storage::Log;
+use crate::table::{ColumnDefault, SYSTEM_TIME};
+use crate::{BitemporalTable, BitemporalTableBuilder};
+
+pub(super) async fn create_table(
+    ctx: &SessionContext,
+    statement: Statement,
+    syntax: TableSyntax,
+    sql: &str,
+) -> Result<DataFrame> {
+    let state = ctx.state();
+    let written = match &statement {
+        Statement::Statement(inner) => Some(inner.as_ref().clone()),
+        _ => None,
+    };
+    let (
+        Some(ast::Statement::CreateTable(written)),
+        LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(command)),
+    ) = (written, state.statement_to_plan(statement).await?)
+    else {
+        return plan_err!("periods and system versioning belong in CREATE TABLE");
+    };
+    if !syntax.versioned && (written.query.is_none() || syntax.location.is_some()) {
+        return plan_err!(
+            "only a versioned table can be written or stored: add WITH SYSTEM VERSIONING"
+        );
+    }
+    let done = || Ok(DataFrame::new(ctx.state(), LogicalPlanBuilder::empty(false).build()?));
+    match (ctx.table_exist(command.name.clone())?, command.if_not_exists, command.or_replace) {
+        (_, true, true) => {
+            return plan_err!("IF NOT EXISTS and OR REPLACE contradict each other: keep one");
+        }
+        (true, true, _) => return done(),
+        (true, false, false) => {
+            return exec_err!(
+                "table '{}' already exists: drop it, or use CREATE OR REPLACE",
+                command.name
+            );
+        }
+        _ => {}
+    }
+    // Fails now, and not once the table is stored, if the name's schema does not exist.
+    state.schema_for_ref(command.name.clone())?;
+
+    let normalizer =
+        IdentNormalizer::new(state.config_options().sql_parser.enable_ident_normalization);
+    let plan = TablePlan { command: &command, written: &written, syntax: &syntax, normalizer };
+    let table = match &syntax.location {
+        Some(location)
+            if command.if_not_exists
+                && Log::at(&state, location)?.last_sequence().await?.is_some() =>
+        {
+            plan.check_is_alike(BitemporalTable::open(ctx, location).await?, location)?
+        }
+        _ => plan.build(ctx).await?,
+    };
+    ctx.deregister_table(command.name.clone())?;
+    ctx.register_table(
+        command.name.clone(),
+        Arc::new(table.with_definition(Some(sql.trim().to_owned()))),
+    )?;
+    done()
+}
+
+/// A statement as DataFusion planned it, as it parsed it, and with the parts that it never saw.
+struct TablePlan<'a> {
+    command: &'a CreateMemoryTable,
+    written: &'a CreateTable,
+    syntax: &'a TableSyntax,
+    normalizer: IdentNormalizer,
+}
+
+impl TablePlan<'_> {
+    fn name(&self, name: &Ident) -> String {
+        self.normalizer.normalize(name.clone())
+    }
+
+    async fn build(&self, ctx: &SessionContext) -> Result<BitemporalTable> {
+        let state = ctx.state();
+        let (mut options, setting) =
+            (self.options()?, Settings::of(state.config_options()).commit_time);
+        // Rows that come with no system time are the first commit.
+        let is_write = self.syntax.versioned
+            && self.written.query.is_some()
+            && options.periods.system.is_none();
+        options.commit_time = setting.get().filter(|_| is_write);
+        let rows = DataFrame::new(state, self.command.input.as_ref().clone());
+        let builder = BitemporalTableBuilder::new(Arc::new(self.schema()), options);
+        let mut table = builder.build_from_dataframe(rows).await?.with_defaults(self.defaults());
+        if let Some(location) = &self.syntax.location {
+            table = table.store(ctx, location).await?;
+        }
+        if is_write {
+            setting.use_up();
+        }
+        Ok(table)
+    }
+
+    fn options(&self) -> Result<TableOptions> {
+        let mut options =
+            TableOptions { versioned: self.syntax.versioned, ..TableOptions::default() };
+        let mut names = Vec::new();
+        for PeriodSyntax { name, from, to } in &self.syntax.periods {
+            let (name, columns) = (
+                name.value.to_lowercase(),
+                PeriodOption::Both { from: self.name(from), to: self.name(to) },
+            );
+            if names.contains(&name) {
+                return plan_err!("PERIOD FOR {name} is given twice: keep one, or name them apart");
+            }
+            names.push(name.clone());
+            if name == SYSTEM_TIME {
+                options.periods.system = Some(columns);
+            } else if options.periods.application.is_none() {
+                (options.periods.application, options.application_name) =
+                    (Some(columns), Some(name));
+            } else {
+                options.further.insert(name, columns);
+            }
+        }
+        let system =
+            self.syntax.periods.iter().find(|it| it.name.value.eq_ignore_ascii_case(SYSTEM_TIME));
+        let is_system = |column: &&Ident| {
+            system.is_some_and(|it| {
+                [&it.from, &it.to].iter().any(|end| self.name(end) == self.name(column))
+            })
+        };
+        if let Some(column) = self.syntax.generated.iter().find(|column| !is_system(column)) {
+            return plan_err!(
+                "{column} is generated as a row's start or end: name it in PERIOD FOR SYSTEM_TIME"
+            );
+        }
+
+        for KeySyntax { columns, period, .. } in &self.syntax.keys {
+            let columns = columns.iter().map(|column| self.name(column)).collect();
+            options.unique.push(UniqueOption { columns, period: Some(period.value.clone()) });
+        }
+        for Constraint::PrimaryKey(columns) | Constraint::Unique(columns) in
+            self.command.constraints.iter()
+        {
+            let name = |&column: &usize| self.command.input.schema().field(column).name().clone();
+            options
+                .unique
+                .push(UniqueOption { columns: columns.iter().map(name).collect(), period: None });
+        }
+        for column in options.unique.iter().flat_map(|unique| &unique.columns) {
+            if !options.key.contains(column) {
+                options.key.push(column.clone());
+            }
+        }
+        Ok(options)
+    }
+
+    /// A column is `NOT NULL` only where the statement says so, whatever its query happens to give.
+    fn schema(&self) -> Schema {
+        let given = self.command.input.schema();
+        let in_primary_key = |place: usize| {
+            let keys = self.syntax.keys.iter().filter(|key| key.is_primary);
+            keys.flat_map(|key| &key.columns)
+                .any(|column| self.name(column) == *given.field(place).name())
+                || self
+                    .command
+                    .constraints
+                    .iter()
+                    .any(|it| matches!(it, Constraint::PrimaryKey(key) if key.contains(&place)))
+        };
+        let field = |(place, field): (usize, &Arc<Field>)| {
+            let options =
+                self.written.columns.get(place).into_iter().flat_map(|column| &column.options);
+            let is_required = options.into_iter().any(|it| it.option == ColumnOption::NotNull);
+            Field::clone(field).with_nullable(!is_required && !in_primary_key(place))
+        };
+        Schema::new(given.fields().iter().enumerate().map(field).collect::<Vec<_>>())
+    }
+
+    fn defaults(&self) -> Vec<ColumnDefault> {
+        let default = |(column, value): &(String, datafusion::logical_expr::Expr)| {
+            let written = self.written.columns.iter().find(|it| self.name(&it.name) == *column)?;
+            let sql = written.options.iter().find_map(|it| match &it.option {
+                ColumnOption::Default(value) => Some(value.to_string()),
+                _ => None,
+            });
+            Some(ColumnDefault { column: column.clone(), sql: sql?, value: value.clone() })
+        };
+        self.command.column_defaults.iter().filter_map(default).collect()
+    }
+
+    /// Refuses a stored table that `IF NOT EXISTS` has found, if it has other columns.
+    fn check_is_alike(&self, table: BitemporalTable, location: &str) -> Result<BitemporalTable> {
+        let (stored, snapshot) = (table.schema(), table.source().snapshot());
+        let asked = self.command.input.schema().fields();
+        let is_stored = |field: &Arc<Field>| {
+            stored.field_with_name(field.name()).is_ok_and(|it| it.data_type() == field.data_type())
+        };
+        let given = user_columns(snapshot.layout());
+        let ours =
+            self.syntax.periods.iter().any(|it| it.name.value.eq_ignore_ascii_case(SYSTEM_TIME));
+        let names =
+            (0..snapshot.layout().row_id_column()).filter(|column| ours || given.contains(column));
+        let names: Vec<_> = names.map(|column| stored.field(column).name().as_str()).collect();
+        if !asked.iter().map(|field| field.name()).eq(&names) || !asked.iter().all(is_stored) {
+            return exec_err!(
+                "'{location}' holds a table with other columns or types ({}): declare those, or choose an empty folder",
+                names.join(", ")
+            );
+        }
+        Ok(table)
+    }
+}

@@ -1,0 +1,158 @@
+//! Takes SQL:2011's parts out of a `CREATE TABLE`.
+
+use datafusion::common::{Result, plan_err};
+use datafusion::sql::sqlparser::ast::Ident;
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+
+use super::cursor::{Cursor, Tokens, is, made};
+use crate::sql::Grammar;
+
+const VERSIONING: &str = "WITH SYSTEM VERSIONING";
+
+#[derive(Default)]
+pub(super) struct TableSyntax {
+    pub periods: Vec<PeriodSyntax>,
+    pub keys: Vec<KeySyntax>,
+    /// The columns that are `GENERATED ALWAYS AS ROW START` or `END`.
+    pub generated: Vec<Ident>,
+    pub versioned: bool,
+    pub location: Option<String>,
+}
+
+/// `PERIOD FOR name (from, to)`.
+pub(super) struct PeriodSyntax {
+    pub name: Ident,
+    pub from: Ident,
+    pub to: Ident,
+}
+
+/// `PRIMARY KEY (columns, period WITHOUT OVERLAPS)`, or the same with `UNIQUE`.
+pub(super) struct KeySyntax {
+    pub is_primary: bool,
+    pub columns: Vec<Ident>,
+    pub period: Ident,
+}
+
+/// The tokens of an ordinary statement, and what was taken out if it makes a table of ours.
+pub(super) fn take_out(tokens: Tokens, grammar: &Grammar) -> Result<(Tokens, Option<TableSyntax>)> {
+    if !tokens.first().is_some_and(|first| is(&first.token, "CREATE")) {
+        return Ok((tokens, None));
+    }
+    let (mut cursor, mut out) = (Cursor::new(tokens.clone(), grammar), Tokens::new());
+    let mut copy = |phrase: &str| {
+        let is_there = cursor.sees(0, phrase);
+        out.extend(phrase.split(' ').filter(|_| is_there).map(|_| cursor.next()));
+        is_there
+    };
+    if !copy("CREATE TABLE") && !copy("CREATE OR REPLACE TABLE") {
+        return Ok((tokens, None));
+    }
+    copy("IF NOT EXISTS");
+    out.extend(cursor.name());
+
+    let mut syntax = TableSyntax::default();
+    if cursor.eat_token(&Token::LParen) {
+        let Some(elements) = elements(&mut cursor) else { return Ok((tokens, None)) };
+        let mut ordinary = Vec::new();
+        for element in elements {
+            ordinary.extend(syntax.read_element(element, grammar)?);
+        }
+        if !ordinary.is_empty() {
+            let list = ordinary.join(&TokenWithSpan::wrap(Token::Comma));
+            out.extend(made([Token::LParen]).chain(list).chain(made([Token::RParen])));
+        }
+    }
+    // In the query, `location` could be a column, so there it counts only beside the versioning.
+    let (mut in_query, mut follows_versioning) = (false, false);
+    while !cursor.is_done() {
+        let is_option = !in_query || follows_versioning || cursor.sees(2, VERSIONING);
+        follows_versioning = cursor.eat(VERSIONING);
+        match cursor.peek(1).clone() {
+            _ if follows_versioning => syntax.versioned = true,
+            Token::SingleQuotedString(location) if is_option && cursor.eat("LOCATION") => {
+                cursor.next();
+                if syntax.location.replace(location).is_some() {
+                    return plan_err!("LOCATION is given twice: keep one");
+                }
+            }
+            _ => {
+                in_query |= cursor.sees(0, "AS");
+                out.push(cursor.next());
+            }
+        }
+    }
+    let is_ours = syntax.versioned || !syntax.periods.is_empty() || !syntax.keys.is_empty();
+    Ok(if is_ours { (out, Some(syntax)) } else { (tokens, None) })
+}
+
+/// The parts between commas, up to the closing parenthesis. `None` if there is none.
+fn elements(cursor: &mut Cursor) -> Option<Vec<Tokens>> {
+    let (mut elements, mut current, mut depth) = (Vec::new(), Tokens::new(), 0_usize);
+    loop {
+        let token = cursor.next();
+        match token.token {
+            Token::EOF => return None,
+            Token::RParen | Token::Comma if depth == 0 => {
+                elements.push(std::mem::take(&mut current));
+                if token.token == Token::RParen {
+                    return Some(elements);
+                }
+                continue;
+            }
+            Token::LParen | Token::LBracket => depth += 1,
+            Token::RParen | Token::RBracket => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        current.push(token);
+    }
+}
+
+impl TableSyntax {
+    /// Returns what is left of a column or a constraint for DataFusion to read.
+    fn read_element(&mut self, element: Tokens, grammar: &Grammar) -> Result<Option<Tokens>> {
+        let length = element.len();
+        let mut cursor = Cursor::new(element, grammar);
+        if cursor.eat("PERIOD FOR") {
+            let name = cursor.identifier()?;
+            cursor.expect_token(&Token::LParen)?;
+            let from = cursor.identifier()?;
+            cursor.expect_token(&Token::Comma)?;
+            self.periods.push(PeriodSyntax { name, from, to: cursor.identifier()? });
+        } else if (0..length).any(|at| cursor.sees(at, "WITHOUT OVERLAPS")) {
+            self.keys.push(key(&mut cursor)?);
+        } else {
+            let mut column = Tokens::new();
+            while !cursor.is_done() {
+                let is_generated = ["START", "END"]
+                    .iter()
+                    .any(|side| cursor.eat(&format!("GENERATED ALWAYS AS ROW {side}")));
+                match column.first().map(|first| &first.token) {
+                    Some(Token::Word(name)) if is_generated => {
+                        self.generated.push(name.to_ident(column[0].span))
+                    }
+                    _ => column.push(cursor.next()),
+                }
+            }
+            return Ok(Some(column));
+        }
+        cursor.expect_token(&Token::RParen)?;
+        cursor.expect_token(&Token::EOF).map(|()| None)
+    }
+}
+
+fn key(cursor: &mut Cursor) -> Result<KeySyntax> {
+    if cursor.eat("CONSTRAINT") {
+        cursor.identifier()?;
+    }
+    let is_primary = cursor.eat("PRIMARY KEY");
+    if !is_primary && !cursor.eat("UNIQUE") {
+        return cursor.expected("PRIMARY KEY or UNIQUE, for WITHOUT OVERLAPS");
+    }
+    cursor.expect_token(&Token::LParen)?;
+    let (mut columns, mut last) = (Vec::new(), cursor.identifier()?);
+    while cursor.eat_token(&Token::Comma) {
+        columns.push(std::mem::replace(&mut last, cursor.identifier()?));
+    }
+    cursor.expect("WITHOUT OVERLAPS")?;
+    Ok(KeySyntax { is_primary, columns, period: last })
+}

@@ -1,0 +1,96 @@
+//! Turns `FOR` clauses into arguments of their table, which the parser takes and our planner reads.
+//!
+//! `t FOR valid FROM a TO b` becomes `t(MARK, 'valid', 'FROM', (a), (b))`.
+
+use datafusion::common::{Result, plan_err};
+use datafusion::sql::sqlparser::tokenizer::Token;
+
+use super::cursor::{Cursor, Tokens, made, string, word};
+use crate::table::{Form, SYSTEM_TIME};
+
+/// The first argument, which tells these from the arguments of a table function.
+pub(super) const MARK: &str = "SQL:2011 FOR";
+
+const QUERY_FORMS: [Form; 5] =
+    [Form::AsOf, Form::FromTo, Form::Between, Form::ContainedIn, Form::All];
+
+pub(super) fn begins_at(cursor: &Cursor, ahead: usize) -> bool {
+    let has_form = QUERY_FORMS.iter().any(|form| cursor.sees(ahead + 2, form.name()));
+    let is_known = ["PORTION", "SYSTEM_TIME", "APPLICATION_TIME", "VALID_TIME"]
+        .iter()
+        .any(|word| cursor.sees(ahead + 1, word));
+    cursor.sees(ahead, "FOR")
+        && matches!(cursor.peek(ahead + 1), Token::Word(_))
+        && (has_form || is_known)
+}
+
+/// The table `name` with the clauses that come next.
+pub(super) fn read(cursor: &mut Cursor, name: Tokens, is_written: bool) -> Result<Tokens> {
+    let (mut call, mut clauses) = (open_call(name), 0);
+    while begins_at(cursor, 0) {
+        cursor.expect("FOR")?;
+        let is_portion = cursor.eat("PORTION OF");
+        clauses += 1;
+        if is_written && (!is_portion || clauses > 1) {
+            return plan_err!(
+                "a write changes the current rows: it takes one FOR PORTION OF, and no other FOR clause"
+            );
+        }
+        if is_portion && !is_written {
+            return plan_err!(
+                "FOR PORTION OF belongs in UPDATE or DELETE: in a query, write FOR period FROM a TO b"
+            );
+        }
+        let period = cursor.identifier()?.value.to_lowercase();
+        let form = match is_portion {
+            true => cursor.expect("FROM").map(|()| Form::Portion)?,
+            false => match QUERY_FORMS.into_iter().find(|form| cursor.eat(form.name())) {
+                Some(form) => form,
+                None => return cursor.expected("AS OF, FROM, BETWEEN, CONTAINED IN or ALL"),
+            },
+        };
+        add_clause(cursor, &mut call, &period, form)?;
+    }
+    call.extend(made([Token::RParen]));
+    Ok(call)
+}
+
+/// `DELETE HISTORY FROM t BEFORE SYSTEM_TIME x`, as a `DELETE` with a clause.
+pub(super) fn delete_history(cursor: &mut Cursor, out: &mut Tokens) -> Result<()> {
+    cursor.expect("DELETE HISTORY FROM")?;
+    let mut call = open_call(cursor.name());
+    cursor.expect("BEFORE SYSTEM_TIME")?;
+    add_clause(cursor, &mut call, SYSTEM_TIME, Form::Before)?;
+    if !cursor.is_done() && *cursor.peek(0) != Token::SemiColon {
+        return cursor
+            .expected("the end of DELETE HISTORY, which removes every row's old versions");
+    }
+    out.extend(made([word("DELETE"), word("FROM")]).chain(call).chain(made([Token::RParen])));
+    Ok(())
+}
+
+fn open_call(mut name: Tokens) -> Tokens {
+    name.extend(made([Token::LParen, string(MARK)]));
+    name
+}
+
+/// Reads the times that follow `form`.
+fn add_clause(cursor: &mut Cursor, call: &mut Tokens, period: &str, form: Form) -> Result<()> {
+    call.extend(made([Token::Comma, string(period), Token::Comma, string(form.name())]));
+    if form == Form::ContainedIn {
+        cursor.expect_token(&Token::LParen)?;
+    }
+    for at in 0..form.times() {
+        match form {
+            _ if at == 0 => {}
+            Form::Between => cursor.expect("AND")?,
+            Form::ContainedIn => cursor.expect_token(&Token::Comma)?,
+            _ => cursor.expect("TO")?,
+        }
+        call.extend(made([Token::Comma]).chain(cursor.operand()?));
+    }
+    if form == Form::ContainedIn {
+        cursor.expect_token(&Token::RParen)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,111 @@
+//! The SQL:2011 syntax that DataFusion's parser lacks.
+//!
+//! A statement's tokens are rewritten into ones that the parser takes, so strings, comments and
+//! quoted names are never touched, and a statement with none of this syntax is not changed at all.
+
+mod brackets;
+mod create;
+mod create_syntax;
+mod cursor;
+mod for_clauses;
+mod tables;
+mod travel_planner;
+mod writes;
+
+use async_trait::async_trait;
+use datafusion::common::{Result, not_impl_err, plan_datafusion_err};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::sql::parser::{DFParserBuilder, Statement};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
+
+use crate::sql::Grammar;
+use create_syntax::TableSyntax;
+use cursor::malformed;
+pub(crate) use travel_planner::TravelPlanner;
+
+/// Adds [`temporal_sql`](Self::temporal_sql) to a [`SessionContext`].
+#[async_trait]
+pub trait TemporalSql: sealed::Sealed {
+    /// As [`SessionContext::sql`], for one statement of ordinary SQL or of SQL:2011: the `FOR`
+    /// clauses, `CREATE TABLE` with periods, `FOR PORTION OF` and `DELETE HISTORY`. As there, a
+    /// write happens when its `DataFrame` is run. It calls [`register`](crate::register) if need be.
+    ///
+    /// ```
+    /// use datafusion::prelude::SessionContext;
+    /// use datafusion_bitemporal::TemporalSql;
+    ///
+    /// # #[tokio::main]
+    /// # async fn main() -> datafusion::error::Result<()> {
+    /// let ctx = SessionContext::new();
+    /// for statement in [
+    ///     "CREATE TABLE rate (percent INT) WITH SYSTEM VERSIONING",
+    ///     "INSERT INTO rate VALUES (4)",
+    ///     "UPDATE rate SET percent = 5",
+    /// ] {
+    ///     ctx.temporal_sql(statement).await?.collect().await?;
+    /// }
+    /// let versions = ctx.temporal_sql("SELECT * FROM rate FOR SYSTEM_TIME ALL").await?;
+    /// assert_eq!(versions.count().await?, 2);
+    /// # Ok(())
+    /// # }
+    /// ```
+    async fn temporal_sql(&self, sql: &str) -> Result<DataFrame>;
+}
+
+mod sealed {
+    pub trait Sealed {}
+    impl Sealed for datafusion::prelude::SessionContext {}
+}
+
+#[async_trait]
+impl TemporalSql for SessionContext {
+    async fn temporal_sql(&self, sql: &str) -> Result<DataFrame> {
+        run(self, sql).await
+    }
+}
+
+async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
+    crate::register(ctx)?;
+    let state = ctx.state();
+    let Parsed { mut statement, table, is_rewritten } =
+        parse(sql, &Grammar::of(state.config_options())?)?;
+    if let Some(syntax) = table {
+        return create::create_table(ctx, statement, syntax, sql).await;
+    }
+    let adjusted = writes::adjust(&mut statement, &state).await?;
+    let mut plan = adjusted.restore(state.statement_to_plan(statement).await?)?;
+    if let (LogicalPlan::Ddl(DdlStatement::CreateView(view)), true) = (&mut plan, is_rewritten) {
+        view.definition = Some(sql.trim().to_owned());
+    }
+    ctx.execute_logical_plan(plan).await
+}
+
+struct Parsed {
+    statement: Statement,
+    /// What was taken out of a `CREATE TABLE`.
+    table: Option<TableSyntax>,
+    is_rewritten: bool,
+}
+
+fn parse(sql: &str, grammar: &Grammar) -> Result<Parsed> {
+    let tokens = Tokenizer::new(grammar.dialect.as_ref(), sql).tokenize_with_location();
+    let original = tokens.map_err(|error| malformed(error.into()))?;
+    let is_word = |token: &&TokenWithSpan| !matches!(token.token, Token::Whitespace(_));
+    let words: Vec<_> = original.iter().filter(is_word).cloned().collect();
+    let (tokens, table) = create_syntax::take_out(words.clone(), grammar)?;
+    let tokens = tables::rewrite(tokens, grammar)?;
+    let is_rewritten = tokens != words;
+    let mut statements = DFParserBuilder::new(if is_rewritten { tokens } else { original })
+        .with_dialect(grammar.dialect.as_ref())
+        .with_recursion_limit(grammar.recursion_limit)
+        .build()?
+        .parse_statements()?;
+    if statements.len() > 1 {
+        return not_impl_err!("temporal_sql takes one statement: run them one at a time");
+    }
+    let statement = statements
+        .pop_front()
+        .ok_or_else(|| plan_datafusion_err!("the SQL has no statement in it"))?;
+    Ok(Parsed { statement, table, is_rewritten })
+}

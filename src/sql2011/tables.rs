@@ -1,0 +1,129 @@
+//! Finds the places where a statement names a table, and rewrites the clauses that follow.
+
+use datafusion::common::{Result, plan_err};
+use datafusion::sql::sqlparser::tokenizer::Token;
+
+use super::cursor::{Cursor, Tokens, is};
+use super::{brackets, for_clauses};
+use crate::sql::Grammar;
+
+/// After one of these, a comma no longer comes before a table.
+const AFTER_FROM: [&str; 13] = [
+    "SELECT",
+    "WITH",
+    "VALUES",
+    "WHERE",
+    "GROUP",
+    "HAVING",
+    "ORDER",
+    "LIMIT",
+    "WINDOW",
+    "QUALIFY",
+    "SET",
+    "RETURNING",
+    "UNION",
+];
+
+/// What is known inside one pair of brackets.
+#[derive(Clone, Copy, Default)]
+struct Level {
+    /// Whether `FROM` would come before tables, which in `EXTRACT(.. FROM ..)` it does not.
+    is_query: bool,
+    in_from: bool,
+}
+
+pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
+    let is_ours =
+        |token: &Token| is(token, "FOR") || is(token, "HISTORY") || *token == Token::LBracket;
+    if !tokens.iter().any(|token| is_ours(&token.token)) {
+        return Ok(tokens);
+    }
+    let (mut cursor, mut out) = (Cursor::new(tokens, grammar), Tokens::new());
+    let (mut level, mut outer) = (Level { is_query: true, in_from: false }, Vec::new());
+    let mut expects_table = false;
+    while !cursor.is_done() {
+        let before =
+            |back: usize| out.len().checked_sub(back).map_or(&Token::EOF, |at| &out[at].token);
+        let begins_query = ["SELECT", "WITH", "VALUES", "FROM"].iter().any(|it| cursor.sees(0, it));
+        if cursor.sees(0, "DELETE HISTORY FROM") {
+            for_clauses::delete_history(&mut cursor, &mut out)?;
+            continue;
+        }
+        if expects_table && !begins_query && matches!(cursor.peek(0), Token::Word(_)) {
+            let is_written =
+                is(before(1), "UPDATE") || is(before(1), "FROM") && is(before(2), "DELETE");
+            table(&mut cursor, &mut out, is_written)?;
+            expects_table = false;
+            continue;
+        }
+        if level.in_from
+            && (for_clauses::begins_at(&cursor, 0)
+                || brackets::begins_at(&cursor, 0) && *before(1) == Token::RParen)
+        {
+            return plan_err!(
+                "FOR and [SYS, ..] clauses follow the name of a bitemporal table: move the clause there, from after the subquery or function"
+            );
+        }
+
+        let is_keyword = |word: &str| cursor.sees(0, word) && *before(1) != Token::Period;
+        let opens_level = matches!(before(1), Token::LParen);
+        let was_expecting = std::mem::take(&mut expects_table);
+        match cursor.peek(0) {
+            Token::LParen | Token::LBracket | Token::LBrace => {
+                expects_table = was_expecting && *cursor.peek(0) == Token::LParen;
+                outer.push(std::mem::replace(
+                    &mut level,
+                    Level { is_query: false, in_from: expects_table },
+                ));
+            }
+            Token::RParen | Token::RBracket | Token::RBrace => level = outer.pop().unwrap_or(level),
+            Token::Comma => expects_table = level.in_from,
+            _ if is_keyword("FROM") && (level.is_query || opens_level) => {
+                let compares =
+                    is(before(1), "DISTINCT") && (is(before(2), "IS") || is(before(2), "NOT"));
+                expects_table = !compares;
+                level.in_from |= !compares;
+            }
+            _ if is_keyword("JOIN") => expects_table = level.in_from,
+            _ if is_keyword("UPDATE") => expects_table = !is(before(1), "FOR"),
+            _ if AFTER_FROM.iter().any(|word| is_keyword(word)) => {
+                level = Level { is_query: level.is_query || is_keyword("SELECT"), in_from: false };
+            }
+            _ => {}
+        }
+        out.push(cursor.next());
+    }
+    Ok(out)
+}
+
+/// Copies a table's name and alias, with its clauses, which may come before the alias or after it.
+fn table(cursor: &mut Cursor, out: &mut Tokens, is_written: bool) -> Result<()> {
+    let name = cursor.name();
+    let has_clause_at = |cursor: &Cursor, ahead: usize| {
+        for_clauses::begins_at(cursor, ahead) || brackets::begins_at(cursor, ahead)
+    };
+    let alias_words = match (cursor.peek(0), cursor.sees(0, "AS")) {
+        (Token::Word(_), true) => 2,
+        (Token::Word(_), false) if !has_clause_at(cursor, 0) => 1,
+        _ => 0,
+    };
+    if !has_clause_at(cursor, alias_words) {
+        out.extend(name);
+        return Ok(());
+    }
+    let alias = cursor.alias()?;
+    match (for_clauses::begins_at(cursor, 0), brackets::begins_at(cursor, 0)) {
+        (true, _) => {
+            out.extend(for_clauses::read(cursor, name, is_written)?.into_iter().chain(alias))
+        }
+        (_, true) if is_written => {
+            return plan_err!("a window cannot be written to: leave out its [..] clauses");
+        }
+        (_, true) => out.extend(brackets::read(cursor, name, alias)?),
+        _ => out.extend(name.into_iter().chain(alias)),
+    }
+    if has_clause_at(cursor, 0) {
+        return plan_err!("a table takes FOR clauses or [..] clauses, not both: keep one kind");
+    }
+    Ok(())
+}

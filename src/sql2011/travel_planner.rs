@@ -1,0 +1,110 @@
+//! Plans a table that has `FOR` clauses.
+
+use std::sync::Arc;
+
+use datafusion::common::{DFSchema, Result, TableReference, plan_datafusion_err, plan_err};
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::logical_expr::planner::{
+    PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
+};
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::sql::sqlparser::ast::{
+    self, FunctionArg, FunctionArgExpr, TableFactor, TableFunctionArgs, TableVersion,
+};
+
+use super::for_clauses::MARK;
+use crate::BitemporalTable;
+use crate::sql::string_in;
+use crate::table::{Clause, Form, SYSTEM_TIME};
+
+#[derive(Debug)]
+pub(crate) struct TravelPlanner;
+
+/// The arguments that stand for clauses, if these do.
+pub(super) fn marked(args: &Option<TableFunctionArgs>) -> Option<Vec<&ast::Expr>> {
+    let values = args.as_ref()?.args.iter().map(|arg| match arg {
+        FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) => Some(value),
+        _ => None,
+    });
+    let mut values = values.collect::<Option<Vec<_>>>()?.into_iter();
+    (string_in(values.next()?)? == MARK).then(|| values.collect())
+}
+
+impl RelationPlanner for TravelPlanner {
+    fn plan_relation(
+        &self,
+        mut relation: TableFactor,
+        context: &mut dyn RelationPlannerContext,
+    ) -> Result<RelationPlanning> {
+        let TableFactor::Table { name, args, version, alias, .. } = &mut relation else {
+            return Ok(RelationPlanning::Original(Box::new(relation)));
+        };
+        let clauses = match (marked(args), &*version) {
+            (Some(values), _) => read_clauses(&values, context)?,
+            // Some dialects parse this, and DataFusion then ignores it.
+            (_, Some(TableVersion::ForSystemTimeAsOf(time))) if args.is_none() => {
+                vec![clause(SYSTEM_TIME, Form::AsOf, &[time], context)?]
+            }
+            _ => return Ok(RelationPlanning::Original(Box::new(relation))),
+        };
+        let (name, alias) = (context.object_name_to_table_reference(name.clone())?, alias.take());
+        (*args, *version) = (None, None);
+        let provider = match context.plan(relation)? {
+            LogicalPlan::TableScan(scan) => source_as_provider(&scan.source).ok(),
+            _ => None,
+        };
+        let Some(table) = provider.as_ref().and_then(|it| it.downcast_ref::<BitemporalTable>())
+        else {
+            return plan_err!(
+                "FOR {} needs a bitemporal table, and '{name}' is not one: index its rows with CREATE TABLE .. (PERIOD FOR ..) AS SELECT",
+                clauses.first().map_or("", |clause| &clause.period)
+            );
+        };
+        // DataFusion takes two scans with one name and schema for the same, whatever they read.
+        let label =
+            clauses.iter().fold(name.to_string(), |label, clause| format!("{label} {clause}"));
+        let table = table.with_clauses(clauses, context.context_provider().options())?;
+        let scan = LogicalPlanBuilder::scan(
+            TableReference::bare(label),
+            provider_as_source(Arc::new(table)),
+            None,
+        )?;
+        Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(
+            scan.alias(name)?.build()?,
+            alias,
+        ))))
+    }
+}
+
+fn read_clauses(
+    mut values: &[&ast::Expr],
+    context: &mut dyn RelationPlannerContext,
+) -> Result<Vec<Clause>> {
+    let malformed =
+        || plan_datafusion_err!("'{MARK}' is not for use as an argument: write a FOR clause");
+    let mut clauses = Vec::new();
+    while let [period, form, rest @ ..] = values {
+        let form = Form::ALL
+            .into_iter()
+            .find(|it| string_in(form) == Some(it.name()))
+            .ok_or_else(malformed)?;
+        let (times, rest) = rest.split_at_checked(form.times()).ok_or_else(malformed)?;
+        clauses.push(clause(string_in(period).ok_or_else(malformed)?, form, times, context)?);
+        values = rest;
+    }
+    Ok(clauses)
+}
+
+fn clause(
+    period: &str,
+    form: Form,
+    times: &[&ast::Expr],
+    context: &mut dyn RelationPlannerContext,
+) -> Result<Clause> {
+    let times = times.iter().map(|&time| {
+        context.sql_to_expr(time.clone(), &DFSchema::empty()).map_err(|error| {
+            plan_datafusion_err!("the time in FOR {period} must be a constant: {}", error.message())
+        })
+    });
+    Ok(Clause { period: period.to_owned(), form, times: times.collect::<Result<_>>()? })
+}

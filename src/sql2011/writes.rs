@@ -1,0 +1,151 @@
+//! Restates a write to one of our tables so that DataFusion can plan it.
+
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{Result, plan_err};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{LogicalPlan, WriteOp};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::planner::{IdentNormalizer, object_name_to_table_reference};
+use datafusion::sql::sqlparser::ast::{
+    self, AssignmentTarget, Delete, FromTable, Ident, ObjectName, TableFactor, TableObject,
+    TableWithJoins, Update,
+};
+
+use super::travel_planner::marked;
+use crate::BitemporalTable;
+use crate::live::user_columns;
+
+/// What the plan needs to mean the statement again.
+#[derive(Default)]
+pub(super) struct Adjusted {
+    was_delete: bool,
+    has_clause: bool,
+}
+
+fn innermost(statement: &mut Statement) -> Option<&mut ast::Statement> {
+    match statement {
+        Statement::Explain(explain) => innermost(&mut explain.statement),
+        Statement::Statement(inner) => match inner.as_mut() {
+            ast::Statement::Prepare { statement, .. } => Some(statement),
+            other => Some(other),
+        },
+        _ => None,
+    }
+}
+
+fn normalizes(state: &SessionState) -> bool {
+    state.config_options().sql_parser.enable_ident_normalization
+}
+
+async fn our_table(name: &ObjectName, state: &SessionState) -> Result<Option<BitemporalTable>> {
+    let name = object_name_to_table_reference(name.clone(), normalizes(state))?;
+    let Ok(schema) = state.schema_for_ref(name.clone()) else { return Ok(None) };
+    let provider = schema.table(name.table()).await?;
+    Ok(provider.and_then(|provider| provider.downcast_ref::<BitemporalTable>().cloned()))
+}
+
+fn has_clause(table: &TableWithJoins) -> bool {
+    matches!(&table.relation, TableFactor::Table { args, .. } if marked(args).is_some())
+}
+
+async fn is_ours(table: &TableWithJoins, state: &SessionState) -> Result<bool> {
+    let TableFactor::Table { name, .. } = &table.relation else { return Ok(false) };
+    Ok(has_clause(table) || our_table(name, state).await?.is_some())
+}
+
+pub(super) async fn adjust(statement: &mut Statement, state: &SessionState) -> Result<Adjusted> {
+    let mut adjusted = Adjusted::default();
+    let Some(statement) = innermost(statement) else { return Ok(adjusted) };
+    match statement {
+        ast::Statement::Insert(insert) if insert.columns.is_empty() => {
+            let TableObject::TableName(name) = &insert.table else { return Ok(adjusted) };
+            if let Some(table) = our_table(name, state).await? {
+                table.writable()?;
+                let table = table.source().snapshot();
+                let name = |column| Ident::with_quote('"', table.schema().field(column).name());
+                insert.columns =
+                    user_columns(table.layout()).into_iter().map(|c| name(c).into()).collect();
+            }
+        }
+        ast::Statement::Update(update) if is_ours(&update.table, state).await? => {
+            adjusted.has_clause = has_clause(&update.table);
+            name_targets(update, IdentNormalizer::new(normalizes(state)))?;
+        }
+        ast::Statement::Delete(delete) => {
+            let (FromTable::WithFromKeyword(from) | FromTable::WithoutKeyword(from)) = &delete.from;
+            let [table] = from.as_slice() else { return Ok(adjusted) };
+            adjusted.has_clause = has_clause(table);
+            // DataFusion plans a `DELETE` with no regard for its table's clauses or alias.
+            let has_alias = matches!(table.relation, TableFactor::Table { alias: Some(_), .. });
+            if adjusted.has_clause || has_alias && is_ours(table, state).await? {
+                *statement = ast::Statement::Update(as_update(delete, table)?);
+                adjusted.was_delete = true;
+            }
+        }
+        _ => {}
+    }
+    Ok(adjusted)
+}
+
+/// DataFusion takes the names in `SET` as they are typed, and the last of any that repeats.
+fn name_targets(update: &mut Update, normalizer: IdentNormalizer) -> Result<()> {
+    let mut seen = Vec::new();
+    for assignment in &mut update.assignments {
+        let AssignmentTarget::ColumnName(target) = &mut assignment.target else { continue };
+        let Some(name) = target.0.last().and_then(|part| part.as_ident()) else { continue };
+        let name = normalizer.normalize(name.clone());
+        if seen.contains(&name) {
+            return plan_err!("SET names \"{name}\" twice: keep one");
+        }
+        *target = Ident::with_quote('"', &name).into();
+        seen.push(name);
+    }
+    Ok(())
+}
+
+/// An update of nothing, which reads the rows that `delete` is to remove.
+fn as_update(delete: &Delete, table: &TableWithJoins) -> Result<Update> {
+    let is_plain = delete.tables.is_empty() && delete.using.is_none() && table.joins.is_empty();
+    if !is_plain || delete.limit.is_some() {
+        return plan_err!(
+            "a DELETE with an alias or a portion takes one table and no LIMIT: choose its rows with a subquery in WHERE"
+        );
+    }
+    Ok(Update {
+        update_token: delete.delete_token.clone(),
+        optimizer_hints: delete.optimizer_hints.clone(),
+        table: table.clone(),
+        assignments: Vec::new(),
+        from: None,
+        selection: delete.selection.clone(),
+        returning: delete.returning.clone(),
+        output: delete.output.clone(),
+        or: None,
+        order_by: delete.order_by.clone(),
+        limit: None,
+    })
+}
+
+impl Adjusted {
+    pub fn restore(self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        if !self.was_delete && !self.has_clause {
+            return Ok(plan);
+        }
+        let restore = |node| {
+            let LogicalPlan::Dml(mut write) = node else { return Ok(Transformed::no(node)) };
+            if self.was_delete {
+                write.op = WriteOp::Delete;
+            }
+            // The table that is read has the clause, which the write needs too.
+            let mut read = write.input.as_ref();
+            while let Some(input) = read.inputs().first() {
+                read = input;
+            }
+            if let LogicalPlan::TableScan(scan) = read {
+                write.target = scan.source.clone();
+            }
+            Ok(Transformed::yes(LogicalPlan::Dml(write)))
+        };
+        plan.transform_down(restore).data()
+    }
+}

@@ -1,0 +1,49 @@
+//! What happens when two processes write at once.
+
+use std::error::Error;
+use std::fmt::{self, Display, Formatter};
+
+use datafusion::common::{DataFusionError, Result};
+
+/// Each attempt that is lost is another writer's commit, so only a slow write beside a busy one runs out.
+const ATTEMPTS: usize = 100;
+
+/// Another process committed to a stored table first, and nothing of this write was recorded.
+///
+/// SQL statements try again by themselves. A [`Transaction`](crate::Transaction) is for its caller
+/// to begin again.
+#[derive(Debug)]
+pub struct WriteConflict {
+    pub(super) location: String,
+}
+
+impl WriteConflict {
+    /// Whether `error` is a conflict.
+    pub fn caused(error: &DataFusionError) -> bool {
+        matches!(error.find_root(), DataFusionError::External(cause) if cause.is::<Self>())
+    }
+}
+
+impl Display for WriteConflict {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        write!(
+            f,
+            "write conflict: another writer committed to '{}' first, and this write changed nothing: try it again",
+            self.location
+        )
+    }
+}
+
+impl Error for WriteConflict {}
+
+pub(crate) async fn retry_conflicts<T, F: Future<Output = Result<T>>>(
+    attempt: impl Fn() -> F,
+) -> Result<T> {
+    for _ in 1..ATTEMPTS {
+        match attempt().await {
+            Err(error) if WriteConflict::caused(&error) => {}
+            outcome => return outcome,
+        }
+    }
+    attempt().await
+}

@@ -1,0 +1,134 @@
+//! What a stored table's columns mean.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::datatypes::{Schema, SchemaRef};
+use datafusion_bitemporal_index::{PerAxis, Tick, Tuning};
+use datafusion_bitemporal_physical::{Layout, Partition, PeriodColumns, TimeType, Unique};
+use serde::{Deserialize, Serialize};
+
+/// The stored form of a table's layouts. Columns go by name.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Definition {
+    system_time: PeriodDefinition,
+    application_time: Vec<NamedPeriod>,
+    key: Vec<String>,
+    unique: Vec<UniqueDefinition>,
+    /// An SQL expression for each column that has one.
+    pub defaults: BTreeMap<String, String>,
+    partition_rows: usize,
+    bucket_rows: usize,
+    checkpoint_interval: usize,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct PeriodDefinition {
+    from: String,
+    to: String,
+    inclusive_end: bool,
+    open_from: Tick,
+    time_zone: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct NamedPeriod {
+    name: String,
+    period: PeriodDefinition,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct UniqueDefinition {
+    columns: Vec<String>,
+    without_overlaps: Option<PeriodDefinition>,
+}
+
+impl PeriodDefinition {
+    fn of(period: &PeriodColumns, schema: &Schema) -> Self {
+        let [from, to] = period.columns.map(|column| schema.field(column).name().clone());
+        let zone = Some(period.time.zone()).filter(|zone| !zone.is_default());
+        Self {
+            from,
+            to,
+            inclusive_end: period.inclusive_end,
+            open_from: period.types[1].open_from(),
+            time_zone: zone.map(|zone| zone.name().to_string()),
+        }
+    }
+
+    fn columns(&self, schema: &Schema) -> Option<PeriodColumns> {
+        let zone = self.time_zone.as_deref().map(str::parse).transpose().ok()?;
+        let columns = [schema.index_of(&self.from).ok()?, schema.index_of(&self.to).ok()?];
+        let time_in = |column: usize| {
+            Some(TimeType::new(schema.field(column).data_type()).ok()??.with_zone(zone.clone()))
+        };
+        let (from, to) = (time_in(columns[0])?, time_in(columns[1])?);
+        Some(PeriodColumns {
+            columns,
+            time: from.finer(&to)?.with_zone(zone),
+            types: [from, to.with_open_end(self.open_from)],
+            inclusive_end: self.inclusive_end,
+        })
+    }
+}
+
+impl Definition {
+    pub fn of(layouts: &[Arc<Layout>], defaults: BTreeMap<String, String>) -> Self {
+        let Layout { stored, periods, key, unique, tuning, partition_rows, .. } = &*layouts[0];
+        let names =
+            |columns: &[usize]| columns.iter().map(|&c| stored.field(c).name().clone()).collect();
+        let period = |period: &PeriodColumns| PeriodDefinition::of(period, stored);
+        let named = |layout: &Arc<Layout>| {
+            let period = period(layout.periods.application.as_ref()?);
+            Some(NamedPeriod { name: layout.period_name.clone(), period })
+        };
+        let unique = unique.iter().map(|unique| UniqueDefinition {
+            columns: names(&unique.columns),
+            without_overlaps: unique.period.as_ref().map(period),
+        });
+        Self {
+            system_time: periods.system.as_ref().map(period).unwrap_or_default(),
+            application_time: layouts.iter().filter_map(named).collect(),
+            key: names(key),
+            unique: unique.collect(),
+            defaults,
+            partition_rows: *partition_rows,
+            bucket_rows: tuning.bucket_rows,
+            checkpoint_interval: tuning.checkpoint_interval,
+        }
+    }
+
+    /// `None` if it does not fit `stored`.
+    pub(super) fn layouts(&self, stored: &SchemaRef) -> Option<Vec<Arc<Layout>>> {
+        let columns = |names: &[String]| -> Option<Vec<_>> {
+            names.iter().map(|name| stored.index_of(name).ok()).collect()
+        };
+        let unique = self.unique.iter().map(|unique| {
+            let period = match &unique.without_overlaps {
+                Some(period) => Some(period.columns(stored)?),
+                None => None,
+            };
+            Some(Unique { columns: columns(&unique.columns)?, period })
+        });
+        let Self { bucket_rows, checkpoint_interval, .. } = *self;
+        let mut layout = Layout {
+            stored: Arc::clone(stored),
+            periods: PerAxis { system: Some(self.system_time.columns(stored)?), application: None },
+            key: columns(&self.key)?,
+            unique: unique.collect::<Option<_>>()?,
+            period_name: String::new(),
+            history: true,
+            tuning: Tuning { bucket_rows, checkpoint_interval },
+            partition_rows: self.partition_rows.clamp(1, Partition::MAX_ROWS),
+        };
+        let mut layouts = Vec::new();
+        for NamedPeriod { name, period } in &self.application_time {
+            (layout.period_name, layout.periods.application) =
+                (name.clone(), Some(period.columns(stored)?));
+            layouts.push(Arc::new(layout.clone()));
+            // Keys are indexed once, with the first period.
+            (layout.key, layout.unique) = Default::default();
+        }
+        Some(if layouts.is_empty() { vec![Arc::new(layout)] } else { layouts })
+    }
+}

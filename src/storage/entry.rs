@@ -1,0 +1,144 @@
+//! The entries of the commit log, and the table that they add up to.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::common::{DataFusionError, Result, exec_err};
+use datafusion_bitemporal_index::Tick;
+use datafusion_bitemporal_physical::Progress;
+use serde::{Deserialize, Serialize};
+
+use super::Definition;
+use super::folder::Folder;
+
+/// The newest format that this code reads, and the one that it writes.
+const FORMAT: u64 = 1;
+/// Opening reads about this many small commits at most.
+const COMMITS_BETWEEN_COMPACTIONS: u64 = 32;
+
+/// An entry's first line. Every format will keep `format` there.
+#[derive(Serialize, Deserialize)]
+struct Header {
+    format: u64,
+    #[serde(default)]
+    crc32: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Entry {
+    pub sequence: u64,
+    /// Tells a writer whether the entry at its number is its own.
+    pub id: String,
+    /// If given, `rows` and `ends` are all the table's files, and not just a commit's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub table: Option<Table>,
+    pub rows: Vec<RowFile>,
+    pub ends: Vec<DataFile>,
+    #[serde(with = "ProgressForm")]
+    pub progress: Progress,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Progress")]
+struct ProgressForm {
+    next_row_id: u64,
+    last_commit: Option<Tick>,
+    deleted_rows: u64,
+    deleted_through: Option<Tick>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Table {
+    /// A file of no rows.
+    pub schema: DataFile,
+    pub definition: Definition,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct DataFile {
+    pub path: String,
+    pub rows: usize,
+    pub bytes: usize,
+    pub crc32: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct RowFile {
+    pub first_row_id: u64,
+    #[serde(flatten)]
+    pub file: DataFile,
+}
+
+impl Entry {
+    pub fn encode(&self) -> Result<Bytes> {
+        let failed = |error| DataFusionError::External(Box::new(error));
+        let body = serde_json::to_string(self).map_err(failed)? + "\n";
+        let header = Header { format: FORMAT, crc32: crc32fast::hash(body.as_bytes()) };
+        Ok(format!("{}\n{body}", serde_json::to_string(&header).map_err(failed)?).into())
+    }
+
+    /// Reads the file `name` of `folder`.
+    pub fn decode(bytes: &[u8], folder: &Folder, name: &str) -> Result<Self> {
+        let (header, body) = bytes.split_at(memchr::memchr(b'\n', bytes).map_or(0, |end| end + 1));
+        let header: Header = serde_json::from_slice(header)
+            .map_err(|_| folder.damaged(name, "does not begin as a log entry does"))?;
+        if header.format > FORMAT {
+            return exec_err!(
+                "the table at '{}' is in format {}, and this release reads formats up to {FORMAT}: upgrade datafusion-bitemporal",
+                folder.location,
+                header.format
+            );
+        }
+        if header.format == 0 || header.crc32 != crc32fast::hash(body) {
+            return Err(folder.damaged(name, "does not match its checksum"));
+        }
+        serde_json::from_slice(body)
+            .map_err(|error| folder.damaged(name, format_args!("cannot be read: {error}")))
+    }
+}
+
+/// A table's files after some entry.
+#[derive(Clone, Debug)]
+pub(crate) struct Manifest {
+    pub(super) sequence: u64,
+    pub(super) id: String,
+    pub(super) table: Arc<Table>,
+    /// In order of row ID.
+    pub(super) rows: Vec<RowFile>,
+    pub(super) ends: Vec<DataFile>,
+    pub(super) progress: Progress,
+    /// The last entry that listed every file.
+    last_whole: u64,
+}
+
+impl Manifest {
+    /// The table after `entry`, which follows `before`. `None` if that is needed and missing.
+    pub(super) fn after(before: Option<Self>, entry: Entry) -> Option<Self> {
+        let Entry { sequence, id, table, rows, ends, progress } = entry;
+        if let Some(table) = table.map(Arc::new) {
+            return Some(Self { sequence, id, table, rows, ends, progress, last_whole: sequence });
+        }
+        let mut next = Self { sequence, id, progress, ..before? };
+        next.rows.extend(rows);
+        next.ends.extend(ends);
+        Some(next)
+    }
+
+    pub fn sequence(&self) -> u64 {
+        self.sequence
+    }
+
+    pub fn definition(&self) -> &Definition {
+        &self.table.definition
+    }
+
+    /// After a compaction that failed or lost to another writer, the next waits as long again.
+    pub fn is_due_for_compaction(&self) -> bool {
+        (self.sequence - self.last_whole).is_multiple_of(COMMITS_BETWEEN_COMPACTIONS)
+    }
+
+    pub(super) fn paths(&self) -> impl Iterator<Item = &str> {
+        let files = self.rows.iter().map(|rows| &rows.file).chain(&self.ends);
+        files.chain([&self.table.schema]).map(|file| file.path.as_str())
+    }
+}

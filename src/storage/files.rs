@@ -1,0 +1,137 @@
+//! The Parquet files of rows and of ends.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt64Array};
+use arrow::compute::concat_batches;
+use arrow::datatypes::{Schema, SchemaRef, UInt64Type};
+use bytes::Bytes;
+use datafusion::common::Result;
+use datafusion::parquet::arrow::ArrowWriter;
+use datafusion::parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use datafusion::parquet::basic::Compression;
+use datafusion::parquet::file::properties::WriterProperties;
+use datafusion_bitemporal_physical::{End, Layout, Rows};
+
+use super::entry::{DataFile, RowFile};
+use super::folder::Folder;
+use crate::live::system_period;
+use crate::work::blocking;
+
+pub(super) const ROWS: &str = "rows";
+pub(super) const ENDS: &str = "ends";
+pub(super) const SCHEMA: &str = "_schema";
+pub(super) const STAGED: &str = "_staged";
+
+/// A name that no other writer has. It begins with the number of the entry that it is meant for.
+pub(super) fn new_name(folder: &str, sequence: u64, extension: &str) -> String {
+    format!("{folder}/{sequence:020}-{}.{extension}", new_id())
+}
+
+pub(super) fn new_id() -> String {
+    uuid::Uuid::new_v4().simple().to_string()
+}
+
+/// The number of the entry that a file was meant for, if the name is one of ours.
+pub(super) fn meant_for(file_name: &str) -> Option<u64> {
+    let (sequence, rest) = file_name.split_once('-')?;
+    let is_ours = sequence.len() == 20 && uuid::Uuid::try_parse(rest.split_once('.')?.0).is_ok();
+    sequence.parse().ok().filter(|_| is_ours)
+}
+
+pub(super) fn encode(batch: &RecordBatch) -> Result<Bytes> {
+    let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
+    let mut writer = ArrowWriter::try_new(Vec::new(), batch.schema(), Some(properties))?;
+    writer.write(batch)?;
+    Ok(writer.into_inner()?.into())
+}
+
+pub(super) fn decode(bytes: Bytes, rows: usize) -> Result<RecordBatch> {
+    let builder = ParquetRecordBatchReaderBuilder::try_new(bytes)?;
+    let schema = Arc::clone(builder.schema());
+    let batches = builder.with_batch_size(rows.max(1)).build()?.collect::<Result<Vec<_>, _>>()?;
+    Ok(concat_batches(&schema, &batches)?)
+}
+
+impl Folder {
+    pub async fn write(&self, folder: &str, sequence: u64, batch: RecordBatch) -> Result<DataFile> {
+        let (path, rows) = (new_name(folder, sequence, "parquet"), batch.num_rows());
+        let bytes = blocking(move || encode(&batch)).await?;
+        let file = DataFile { path, rows, bytes: bytes.len(), crc32: crc32fast::hash(&bytes) };
+        self.put(&file.path, bytes).await?;
+        Ok(file)
+    }
+
+    async fn read(&self, file: &DataFile) -> Result<RecordBatch> {
+        let bytes = self.get(&file.path).await?;
+        let bytes = bytes.ok_or_else(|| self.damaged(&file.path, "is missing"))?;
+        if bytes.len() != file.bytes || crc32fast::hash(&bytes) != file.crc32 {
+            return Err(self.damaged(&file.path, "does not match its checksum"));
+        }
+        let rows = file.rows;
+        match blocking(move || decode(bytes, rows)).await {
+            Ok(batch) if batch.num_rows() == rows => Ok(batch),
+            Ok(_) => Err(self.damaged(&file.path, "does not have the rows that the log counts")),
+            Err(error) => Err(self.damaged(&file.path, format_args!("cannot be read: {error}"))),
+        }
+    }
+
+    /// The user's columns, from a file that has `row_id` too.
+    pub async fn read_schema(&self, file: &DataFile) -> Result<SchemaRef> {
+        let whole = self.read(file).await?.schema();
+        let stored = whole.fields().split_last().map_or(&[][..], |(_, stored)| stored);
+        Ok(Arc::new(Schema::new_with_metadata(stored.to_vec(), whole.metadata().clone())))
+    }
+
+    pub async fn write_rows(&self, sequence: u64, layout: &Layout, rows: Rows) -> Result<RowFile> {
+        let columns =
+            rows.batch.columns().iter().cloned().chain([Arc::new(rows.ids()) as ArrayRef]);
+        let batch = RecordBatch::try_new(layout.schema(), columns.collect())?;
+        Ok(RowFile { first_row_id: rows.id(0), file: self.write(ROWS, sequence, batch).await? })
+    }
+
+    pub async fn read_rows(&self, layout: &Layout, file: &DataFile) -> Result<Rows> {
+        let mut columns = self.read(file).await?.columns().to_vec();
+        let ids = columns.pop().and_then(|ids| rising_ids(&ids));
+        match (RecordBatch::try_new(Arc::clone(&layout.stored), columns), ids) {
+            (Ok(batch), Some(ids)) => Ok(Rows::with_ids(batch, ids.values().clone())),
+            _ => Err(self.damaged(&file.path, "does not have the table's columns")),
+        }
+    }
+
+    /// `ends` are in order of row ID.
+    pub async fn write_ends(
+        &self,
+        sequence: u64,
+        layout: &Layout,
+        ends: &[End],
+    ) -> Result<DataFile> {
+        let (period, schema) = (system_period(layout)?, layout.schema());
+        let ids = UInt64Array::from_iter_values(ends.iter().map(|end| end.row_id));
+        let times = period.types[1].array(ends.iter().map(|end| end.time).collect())?;
+        let batch = RecordBatch::try_from_iter([
+            (schema.field(layout.row_id_column()).name(), Arc::new(ids) as ArrayRef),
+            (schema.field(period.columns[1]).name(), times),
+        ])?;
+        self.write(ENDS, sequence, batch).await
+    }
+
+    pub async fn read_ends(&self, layout: &Layout, file: &DataFile) -> Result<Vec<End>> {
+        let batch = self.read(file).await?;
+        let wrong = || self.damaged(&file.path, "does not hold row IDs and their ends");
+        let [ids, times] = batch.columns() else { return Err(wrong()) };
+        let (ids, times) =
+            (rising_ids(ids).ok_or_else(wrong)?, system_period(layout)?.types[1].ticks(times)?);
+        Ok(ids
+            .values()
+            .iter()
+            .zip(times.values())
+            .map(|(&row_id, &time)| End { row_id, time })
+            .collect())
+    }
+}
+
+fn rising_ids(column: &ArrayRef) -> Option<UInt64Array> {
+    let ids = column.as_primitive_opt::<UInt64Type>()?;
+    ids.values().is_sorted_by(|a, b| a < b).then(|| ids.clone())
+}

@@ -1,0 +1,161 @@
+//! The commit log: numbered entries, each written once and never deleted.
+
+use datafusion::catalog::Session;
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err, internal_datafusion_err};
+
+use super::WriteConflict;
+use super::entry::{Entry, Manifest};
+use super::files::{STAGED, new_name};
+use super::folder::Folder;
+
+const LOG: &str = "_log";
+/// Finding the last entry lists one folder of entries, however long the log is.
+const ENTRIES_PER_FOLDER: u64 = 1000;
+
+fn name_of(sequence: u64) -> String {
+    format!("{}/{sequence:020}.json", folder_name(sequence / ENTRIES_PER_FOLDER))
+}
+
+fn folder_name(number: u64) -> String {
+    format!("{LOG}/{number:017}")
+}
+
+#[derive(Debug)]
+pub(crate) struct Log {
+    pub(super) folder: Folder,
+}
+
+impl Log {
+    pub fn at(session: &dyn Session, location: &str) -> Result<Self> {
+        Ok(Self { folder: Folder::at(session, location)? })
+    }
+
+    pub fn conflict(&self) -> DataFusionError {
+        DataFusionError::External(Box::new(WriteConflict {
+            location: self.folder.location.clone(),
+        }))
+    }
+
+    pub async fn has(&self, sequence: u64) -> Result<bool> {
+        self.folder.has(&name_of(sequence)).await
+    }
+
+    /// The last entry's number, or `None` if the folder holds no table.
+    pub async fn last_sequence(&self) -> Result<Option<u64>> {
+        let folders = self.folder.list(LOG).await?;
+        let mut numbers: Vec<u64> = folders.iter().filter_map(|name| name.parse().ok()).collect();
+        numbers.sort_unstable();
+        // A crash can leave a last folder with nothing in it.
+        for number in numbers.into_iter().rev() {
+            let names = self.folder.list(&folder_name(number)).await?;
+            let last =
+                names.iter().filter_map(|name| name.strip_suffix(".json")?.parse().ok()).max();
+            if last.is_some() {
+                return Ok(last);
+            }
+        }
+        Ok(None)
+    }
+
+    async fn read(&self, sequence: u64) -> Result<Option<Entry>> {
+        let name = name_of(sequence);
+        let Some(bytes) = self.folder.get(&name).await? else { return Ok(None) };
+        match Entry::decode(&bytes, &self.folder, &name)? {
+            entry if entry.sequence == sequence => Ok(Some(entry)),
+            entry => {
+                Err(self.folder.damaged(&name, format_args!("holds entry {}", entry.sequence)))
+            }
+        }
+    }
+
+    /// The table now, from its last entry back to one that lists every file.
+    pub(super) async fn last_manifest(&self) -> Result<Manifest> {
+        let last = self.last_sequence().await?.ok_or_else(|| {
+            exec_datafusion_err!(
+                "there is no stored table at '{}': check the location, or make one with CREATE TABLE .. WITH SYSTEM VERSIONING LOCATION",
+                self.folder.location
+            )
+        })?;
+        let mut entries: Vec<Entry> = Vec::new();
+        for sequence in (0..=last).rev() {
+            let missing = || self.folder.damaged(&name_of(sequence), "is missing");
+            entries.push(self.read(sequence).await?.ok_or_else(missing)?);
+            if entries.last().is_some_and(|entry| entry.table.is_some()) {
+                break;
+            }
+        }
+        let manifest = entries.into_iter().rev().fold(None, Manifest::after);
+        manifest.ok_or_else(|| self.folder.damaged(&name_of(0), "does not define the table"))
+    }
+
+    /// The table now, from the entries after `known`.
+    pub(super) async fn manifest_since(&self, known: &Manifest) -> Result<Manifest> {
+        self.check_is_same_table(known).await?;
+        let mut manifest = known.clone();
+        while let Some(entry) = self.read(manifest.sequence + 1).await? {
+            manifest = follows(Some(manifest), entry)?;
+        }
+        Ok(manifest)
+    }
+
+    /// Fails if the folder has been emptied or replaced since `known` was read.
+    pub(super) async fn check_is_same_table(&self, known: &Manifest) -> Result<()> {
+        match self.read(known.sequence).await? {
+            Some(entry) if entry.id == known.id => Ok(()),
+            _ => Err(exec_datafusion_err!(
+                "the table at '{}' has been removed or replaced since it was opened: open it again",
+                self.folder.location
+            )),
+        }
+    }
+
+    /// Adds the entry that `prepare` gives once it has written the files, unless another writer's
+    /// gets there first.
+    pub(super) async fn append(
+        &self,
+        before: Option<&Manifest>,
+        prepare: impl Future<Output = Result<Entry>>,
+    ) -> Result<Manifest> {
+        let sequence = before.map_or(0, |before| before.sequence + 1);
+        let entry = match prepare.await {
+            Ok(entry) => entry,
+            // The winner may have swept away the files that this was writing or merging.
+            Err(_) if self.has(sequence).await.unwrap_or(false) => return Err(self.conflict()),
+            Err(error) => return Err(error),
+        };
+        let (name, staged) = (name_of(sequence), new_name(STAGED, sequence, "json"));
+        if let Err(error) = self.folder.put_new(&name, &staged, entry.encode()?).await {
+            // A put that reports an error may still have happened.
+            let unknown = |error: DataFusionError| {
+                error.context("the write may or may not have been committed: query the table before you repeat it")
+            };
+            match self.read(sequence).await {
+                Ok(Some(found)) if found.id == entry.id => {
+                    self.folder.sync(&name).await.map_err(unknown)?
+                }
+                Ok(Some(_)) => {
+                    self.discard(&entry, before, &staged).await;
+                    return Err(self.conflict());
+                }
+                Ok(None) | Err(_) => return Err(unknown(error)),
+            }
+        }
+        follows(before.cloned(), entry)
+    }
+
+    /// Removes what was written for an entry that lost. Whatever stays goes at the next compaction.
+    async fn discard(&self, entry: &Entry, before: Option<&Manifest>, staged: &str) {
+        let files = entry.rows.iter().map(|rows| &rows.file).chain(&entry.ends);
+        let is_new =
+            |path: &&str| before.is_none_or(|before| before.paths().all(|old| old != *path));
+        let paths: Vec<_> =
+            files.map(|file| file.path.as_str()).filter(is_new).chain([staged]).collect();
+        for path in paths {
+            let _ = self.folder.delete(path).await;
+        }
+    }
+}
+
+fn follows(before: Option<Manifest>, entry: Entry) -> Result<Manifest> {
+    Manifest::after(before, entry).ok_or_else(|| internal_datafusion_err!("a commit came first"))
+}

@@ -1,0 +1,143 @@
+//! Reads a stored table, or what has changed in it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion_bitemporal_index::OPEN;
+use datafusion_bitemporal_physical::{
+    Changes, End, PeriodColumns, Progress, Rows, Snapshot, batch_bytes,
+};
+use futures::{StreamExt, TryStreamExt};
+
+use super::{Log, Manifest};
+use crate::live::system_period;
+use crate::work::{blocking, reserve};
+
+impl Log {
+    pub async fn open(&self, memory: &MemoryReservation) -> Result<(Manifest, Arc<Snapshot>)> {
+        let manifest = self.last_manifest().await?;
+        let (schema, definition) = (&manifest.table.schema, manifest.definition());
+        let layouts = definition.layouts(&self.folder.read_schema(schema).await?);
+        let layouts =
+            layouts.ok_or_else(|| self.folder.damaged(&schema.path, "does not fit the log"))?;
+        let empty = Arc::new(Snapshot::new(&layouts, &[], Progress::default()));
+        self.load(None, empty, manifest, memory).await
+    }
+
+    /// Brings `table`, whose files `known` lists, up to date.
+    pub async fn catch_up(
+        &self,
+        known: &Manifest,
+        table: Arc<Snapshot>,
+        memory: &MemoryReservation,
+    ) -> Result<(Manifest, Arc<Snapshot>)> {
+        let latest = self.manifest_since(known).await?;
+        if latest.progress == known.progress {
+            return Ok((latest, table));
+        }
+        self.load(Some(known), table, latest, memory).await
+    }
+
+    async fn load(
+        &self,
+        known: Option<&Manifest>,
+        table: Arc<Snapshot>,
+        mut wanted: Manifest,
+        memory: &MemoryReservation,
+    ) -> Result<(Manifest, Arc<Snapshot>)> {
+        loop {
+            let error = match self.load_once(known, &table, &wanted, memory.new_empty()).await {
+                Ok(next) => return Ok((wanted, Arc::new(next))),
+                Err(error) => error,
+            };
+            // A compaction may have deleted files while they were being read.
+            let latest = self.manifest_since(&wanted).await?;
+            let listed: HashSet<_> = latest.paths().collect();
+            if wanted.paths().all(|path| listed.contains(path)) {
+                return Err(error);
+            }
+            wanted = latest;
+        }
+    }
+
+    /// Reads just the files that `known` lacks. Whatever has happened since is in those.
+    async fn load_once(
+        &self,
+        known: Option<&Manifest>,
+        table: &Arc<Snapshot>,
+        wanted: &Manifest,
+        memory: MemoryReservation,
+    ) -> Result<Snapshot> {
+        let known =
+            known.filter(|known| known.progress.deleted_rows == wanted.progress.deleted_rows);
+        let table = match known {
+            Some(_) => Arc::clone(table),
+            None => Arc::new(Snapshot::new(&table.layouts(), &[], Progress::default())),
+        };
+        let seen: HashSet<_> = known.iter().flat_map(|known| known.paths()).collect();
+        let (layout, threads) = (table.layout(), rayon::current_num_threads());
+        let (mut row_reads, mut end_reads) = (Vec::new(), Vec::new());
+        for file in wanted.rows.iter().map(|rows| &rows.file).filter(|f| !seen.contains(&*f.path)) {
+            row_reads.push(async {
+                let rows = self.folder.read_rows(layout, file).await?;
+                reserve(&memory, batch_bytes(&rows.batch)).map(|()| rows)
+            });
+        }
+        for file in wanted.ends.iter().filter(|file| !seen.contains(&*file.path)) {
+            end_reads.push(self.folder.read_ends(layout, file));
+        }
+        let rows: Vec<Rows> =
+            futures::stream::iter(row_reads).buffered(threads).try_collect().await?;
+        let ends: Vec<End> =
+            futures::stream::iter(end_reads).buffered(threads).try_concat().await?;
+
+        let progress = wanted.progress;
+        let next =
+            blocking(move || table.after(&changes_to(&table, rows, ends, progress)?)).await?;
+        if next.rows() as u64 + progress.deleted_rows != progress.next_row_id {
+            return Err(self.folder.damaged("the log", "does not account for every row"));
+        }
+        Ok(next)
+    }
+}
+
+/// What is news to `table` in some files' `rows` and `ends`.
+fn changes_to(
+    table: &Snapshot,
+    rows: Vec<Rows>,
+    mut ends: Vec<End>,
+    progress: Progress,
+) -> Result<Changes> {
+    let (system, known) = (system_period(table.layout())?, table.progress());
+    let mut new_rows = Vec::new();
+    for rows in rows {
+        let old = rows.slice(0..rows.before(known.next_row_id));
+        let periods = system.read(&old.batch, |_| Ok(()))?.into_iter().enumerate();
+        ends.extend(periods.map(|(row, period)| End { row_id: old.id(row), time: period.to }));
+        new_rows.extend(Some(rows.slice(old.len()..rows.len())).filter(|new| !new.is_empty()));
+    }
+    ends.retain(|end| end.time != OPEN && Some(end.time) > known.last_commit);
+    ends.sort();
+    ends.dedup();
+    let later = ends.split_off(ends.partition_point(|end| end.row_id < known.next_row_id));
+    let rows =
+        new_rows.iter().map(|rows| with_ends(rows, &later, system)).collect::<Result<_>>()?;
+    Ok(Changes { ends, rows, progress })
+}
+
+fn with_ends(rows: &Rows, ends: &[End], system: &PeriodColumns) -> Result<Rows> {
+    let ends = &ends[ends.partition_point(|end| end.row_id < rows.id(0))..];
+    let mut times = vec![None; rows.len()];
+    for end in ends.iter().take_while(|end| end.row_id <= rows.id(rows.len() - 1)) {
+        if let Some(row) = rows.find(end.row_id) {
+            times[row] = Some(end.time);
+        }
+    }
+    let column = system.columns[1];
+    rows.with_column(
+        column,
+        system.with_ends(Arc::clone(rows.batch.column(column)), &times.into())?,
+    )
+}

@@ -1,0 +1,142 @@
+//! Stores a new table, and each commit.
+
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, new_null_array};
+use arrow::datatypes::{DataType, Field, FieldRef, IntervalUnit, Schema};
+use datafusion::common::{Result, exec_err, plan_err};
+use datafusion_bitemporal_physical::{End, Rows, Snapshot};
+use futures::{StreamExt, TryStreamExt};
+
+use super::entry::{Entry, Manifest, RowFile, Table};
+use super::files::{SCHEMA, decode, encode, meant_for, new_id};
+use super::{Definition, Log, WriteConflict};
+
+impl Log {
+    pub async fn create(&self, definition: Definition, table: &Snapshot) -> Result<Manifest> {
+        table.schema().fields().iter().try_for_each(check_storable)?;
+        let location = &self.folder.location;
+        let taken = || {
+            exec_err!(
+                "'{location}' already holds a table: open it with CREATE EXTERNAL TABLE .. STORED AS BITEMPORAL, or choose an empty folder"
+            )
+        };
+        if self.last_sequence().await?.is_some() {
+            return taken();
+        }
+        let is_harmless = |name: &str| name.starts_with('.') || meant_for(name) == Some(0);
+        if let Some(name) = self.folder.stray_file(is_harmless).await? {
+            return exec_err!(
+                "'{location}' has other files in it, such as {name}: choose an empty folder"
+            );
+        }
+        let prepare = async {
+            let empty = RecordBatch::new_empty(Arc::clone(table.schema()));
+            let schema = self.folder.write(SCHEMA, 0, empty).await?;
+            self.folder.sync_root().await?;
+            Ok(Entry {
+                sequence: 0,
+                id: new_id(),
+                table: Some(Table { schema, definition }),
+                rows: self.write_rows_from(0, 0, table).await?,
+                ends: Vec::new(),
+                progress: table.progress(),
+            })
+        };
+        match self.append(None, prepare).await {
+            Err(error) if WriteConflict::caused(&error) => taken(),
+            outcome => outcome,
+        }
+    }
+
+    /// Stores the commit that made `table`, and closed `ends`.
+    pub async fn commit(
+        &self,
+        before: &Manifest,
+        table: &Snapshot,
+        ends: &[End],
+    ) -> Result<Manifest> {
+        self.check_is_same_table(before).await?;
+        let sequence = before.sequence + 1;
+        let prepare = async {
+            let write_ends = async {
+                match ends {
+                    [] => Ok(Vec::new()),
+                    _ => Ok(vec![self.folder.write_ends(sequence, table.layout(), ends).await?]),
+                }
+            };
+            let write_rows = self.write_rows_from(sequence, before.progress.next_row_id, table);
+            let (rows, ends) = futures::try_join!(write_rows, write_ends)?;
+            Ok(Entry {
+                sequence,
+                id: new_id(),
+                table: None,
+                rows,
+                ends,
+                progress: table.progress(),
+            })
+        };
+        self.append(Some(before), prepare).await
+    }
+
+    /// Writes the rows from an ID on, with a file for each partition.
+    async fn write_rows_from(
+        &self,
+        sequence: u64,
+        first_id: u64,
+        table: &Snapshot,
+    ) -> Result<Vec<RowFile>> {
+        let pieces = table.contents(first_id..u64::MAX).collect::<Result<_>>()?;
+        self.write_pieces(sequence, table, pieces).await
+    }
+
+    pub(super) async fn write_pieces(
+        &self,
+        sequence: u64,
+        table: &Snapshot,
+        pieces: Vec<Rows>,
+    ) -> Result<Vec<RowFile>> {
+        let writes: Vec<_> = pieces
+            .into_iter()
+            .map(|rows| self.folder.write_rows(sequence, table.layout(), rows))
+            .collect();
+        futures::stream::iter(writes).buffered(rayon::current_num_threads()).try_collect().await
+    }
+}
+
+/// Refuses a column that would not come back from Parquet as it went in.
+fn check_storable(field: &FieldRef) -> Result<()> {
+    let round_trip = || {
+        let schema = Arc::new(Schema::new(vec![Field::clone(field).with_nullable(true)]));
+        let batch = RecordBatch::try_new(schema, vec![new_null_array(field.data_type(), 1)])?;
+        decode(encode(&batch)?, 1)
+    };
+    let comes_back =
+        || round_trip().is_ok_and(|back| back.column(0).data_type() == field.data_type());
+    if has_no_parquet_form(field.data_type()) || !comes_back() {
+        return plan_err!(
+            "column \"{}\" holds {}, which Parquet cannot store: cast it, or keep the table in memory",
+            field.name(),
+            field.data_type()
+        );
+    }
+    Ok(())
+}
+
+/// The writer panics on these, or fails only when it meets a value.
+fn has_no_parquet_form(data_type: &DataType) -> bool {
+    use DataType::*;
+    match data_type {
+        Union(..) | Interval(IntervalUnit::MonthDayNano) => true,
+        Dictionary(_, values) => has_no_parquet_form(values),
+        Struct(fields) => fields.iter().any(|field| has_no_parquet_form(field.data_type())),
+        List(item)
+        | LargeList(item)
+        | FixedSizeList(item, _)
+        | ListView(item)
+        | LargeListView(item)
+        | Map(item, _)
+        | RunEndEncoded(_, item) => has_no_parquet_form(item.data_type()),
+        _ => false,
+    }
+}

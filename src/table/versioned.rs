@@ -1,0 +1,110 @@
+//! What Rust programs can do with a versioned table.
+
+use std::sync::Arc;
+
+use datafusion::catalog::Session;
+use datafusion::common::{DFSchema, Result, plan_datafusion_err};
+use datafusion::execution::SessionState;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::prelude::SessionContext;
+use datafusion_bitemporal_udtf::constant;
+
+use super::{BitemporalTable, ColumnDefault};
+use crate::live::{LiveTable, system_period};
+use crate::storage::{Definition, Log};
+use crate::{Time, Transaction};
+
+/// These need a table `WITH SYSTEM VERSIONING`, or one built with
+/// [`system_versioning`](crate::BitemporalTableBuilder::system_versioning), and a Tokio runtime.
+impl BitemporalTable {
+    /// Starts a transaction, once this table's other writes have finished. Queries do not wait for it.
+    pub async fn begin(&self) -> Result<Transaction> {
+        Transaction::begin(Arc::clone(self.writable()?)).await
+    }
+
+    /// Writes the table to the empty folder `location`, and returns one whose commits go there too.
+    /// Other handles on `self` stay with the table that they had.
+    ///
+    /// ```
+    /// use arrow::array::record_batch;
+    /// # use arrow::datatypes as arrow_schema;
+    /// use datafusion::prelude::SessionContext;
+    /// use datafusion_bitemporal::BitemporalTable;
+    ///
+    /// # #[tokio::main]
+    /// # async fn main() -> datafusion::error::Result<()> {
+    /// # let folder = tempfile::tempdir()?;
+    /// # let location = folder.path().to_str().unwrap();
+    /// let (ctx, batch) = (SessionContext::new(), record_batch!(("id", Int64, [1, 2]))?);
+    /// let table = BitemporalTable::builder(batch.schema()).system_versioning(true).build([batch])?;
+    /// table.store(&ctx, location).await?;
+    ///
+    /// let again = BitemporalTable::open(&ctx, location).await?;
+    /// assert_eq!(ctx.read_table(std::sync::Arc::new(again))?.count().await?, 2);
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn store(self, ctx: &SessionContext, location: &str) -> Result<Self> {
+        let (session, snapshot) = (ctx.state(), self.source.latest().await?);
+        self.writable()?;
+        let defaults = Arc::clone(&self.defaults);
+        // The rows are about to be counted again.
+        drop(self);
+        let texts = defaults.iter().map(|default| (default.column.clone(), default.sql.clone()));
+        let definition = Definition::of(&snapshot.layouts(), texts.collect());
+        let log = Log::at(&session, location)?;
+        let table = LiveTable::create(log, definition, snapshot, memory(&session)).await?;
+        Ok(Self::live(table).with_defaults(defaults))
+    }
+
+    /// Reads and indexes the stored table at `location`. Its queries see what other processes commit.
+    pub async fn open(ctx: &SessionContext, location: &str) -> Result<Self> {
+        Self::open_in(&ctx.state(), location).await
+    }
+
+    /// Removes for good the rows whose system period ended at `time` or earlier, and counts them.
+    pub async fn delete_history(&self, time: impl Into<Time>) -> Result<u64> {
+        let (table, snapshot) = (self.writable()?, self.source.snapshot());
+        let axis = &system_period(snapshot.layout())?.time;
+        let time =
+            axis.bound_of("the time", &constant("the time", &time.into().0, axis.zone())?)?;
+        table.delete_history(time).await
+    }
+
+    /// Rewrites a stored table as a few large Parquet files that hold every row's system end.
+    /// Commits compact as much as quick opening needs, so this is for other tools that read the files.
+    pub async fn compact(&self) -> Result<()> {
+        self.writable()?.compact().await
+    }
+
+    pub(crate) async fn open_in(session: &dyn Session, location: &str) -> Result<Self> {
+        let (table, definition) =
+            LiveTable::open(Log::at(session, location)?, memory(session)).await?;
+        let defaults = definition.defaults.into_iter().map(|(column, sql)| {
+            let value = state_of(session)?.create_logical_expr(&sql, &DFSchema::empty());
+            let value =
+                value.map_err(|error| error.context(format!("the default of \"{column}\"")))?;
+            Ok(ColumnDefault { column, sql, value })
+        });
+        Ok(Self::live(table).with_defaults(defaults.collect::<Result<Vec<_>>>()?))
+    }
+
+    pub(crate) fn writable(&self) -> Result<&Arc<LiveTable>> {
+        self.live.as_ref().ok_or_else(|| {
+            plan_datafusion_err!(
+                "a loaded history cannot be changed: make a table from it with CREATE TABLE .. WITH SYSTEM VERSIONING AS SELECT .."
+            )
+        })
+    }
+}
+
+fn memory(session: &dyn Session) -> MemoryReservation {
+    MemoryConsumer::new("BitemporalTable").register(&session.runtime_env().memory_pool)
+}
+
+pub(crate) fn state_of(session: &dyn Session) -> Result<&SessionState> {
+    let state = session.as_any().downcast_ref();
+    state.ok_or_else(|| {
+        plan_datafusion_err!("a versioned table needs DataFusion's own SessionState")
+    })
+}

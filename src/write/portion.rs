@@ -1,0 +1,77 @@
+//! Splits rows at the bounds of `FOR PORTION OF`.
+
+use std::sync::Arc;
+
+use arrow::array::{BooleanArray, Int64Array, RecordBatch};
+use arrow::compute::filter_record_batch;
+use datafusion::common::{Result, plan_err};
+use datafusion_bitemporal_index::{Axis, Period};
+use datafusion_bitemporal_physical::{PeriodColumns, Snapshot};
+use datafusion_bitemporal_udtf::Constants;
+
+use crate::table::{Clause, Form};
+
+/// The rows that it is given overlap it.
+#[derive(Debug)]
+pub(super) struct Portion {
+    pub period: PeriodColumns,
+    span: Period,
+}
+
+impl Portion {
+    pub fn new(clause: &Clause, table: &Arc<Snapshot>, constants: Constants) -> Result<Self> {
+        if clause.form != Form::Portion || clause.axis() == Axis::System {
+            return plan_err!(
+                "a write changes the current rows, and history cannot be changed: use FOR PORTION OF with an application period, or no FOR clause"
+            );
+        }
+        let period = clause.columns(table)?.clone();
+        if period.types[0].data_type() != period.types[1].data_type() {
+            return plan_err!(
+                "FOR PORTION OF needs a period of one type, but {} has {} and {}: make a table in which one is cast",
+                clause.period,
+                period.types[0].data_type(),
+                period.types[1].data_type()
+            );
+        }
+        Ok(Self { span: clause.span(&period, constants)?, period })
+    }
+
+    /// The parts of `rows` before the portion, and those after it.
+    pub fn leftovers(&self, rows: &RecordBatch) -> Result<[RecordBatch; 2]> {
+        let (periods, Period { from, to }) = (self.period.read(rows, |_| Ok(()))?, self.span);
+        let those = |test: &dyn Fn(&Period) -> bool| {
+            filter_record_batch(
+                rows,
+                &BooleanArray::from(periods.iter().map(test).collect::<Vec<_>>()),
+            )
+        };
+        let (before, after) = (those(&|it| it.from < from)?, those(&|it| it.to > to)?);
+        let (ends, starts) = (vec![from; before.num_rows()], vec![to; after.num_rows()]);
+        Ok([
+            self.with_times(&before, &Int64Array::new_null(ends.len()), &ends.into())?,
+            self.with_times(&after, &starts.into(), &Int64Array::new_null(after.num_rows()))?,
+        ])
+    }
+
+    /// The parts of `rows` inside the portion.
+    pub fn clip(&self, rows: &RecordBatch) -> Result<RecordBatch> {
+        let (periods, Period { from, to }) = (self.period.read(rows, |_| Ok(()))?, self.span);
+        let starts = periods.iter().map(|period| (period.from < from).then_some(from));
+        let ends = periods.iter().map(|period| (period.to > to).then_some(to));
+        self.with_times(rows, &starts.collect(), &ends.collect())
+    }
+
+    /// Where a time is NULL, the stored value stays, be it a sentinel.
+    fn with_times(
+        &self,
+        rows: &RecordBatch,
+        starts: &Int64Array,
+        ends: &Int64Array,
+    ) -> Result<RecordBatch> {
+        let (mut columns, [from, to]) = (rows.columns().to_vec(), self.period.columns);
+        columns[from] = self.period.with_starts(Arc::clone(&columns[from]), starts)?;
+        columns[to] = self.period.with_ends(Arc::clone(&columns[to]), ends)?;
+        Ok(RecordBatch::try_new(rows.schema(), columns)?)
+    }
+}

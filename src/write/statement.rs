@@ -1,0 +1,220 @@
+//! Checks a write, and carries it out.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, RecordBatch};
+use datafusion::common::cast::as_uint64_array;
+use datafusion::common::{Column, Result, ScalarValue, exec_err, plan_err};
+use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, WriteOp};
+use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream};
+use datafusion_bitemporal_index::Tick;
+use datafusion_bitemporal_physical::{Details, Snapshot};
+use datafusion_bitemporal_udtf::{Constants, Settings};
+use futures::TryStreamExt;
+
+use super::overwrite::CurrentRows;
+use super::portion::Portion;
+use crate::live::{LiveTable, user_columns};
+use crate::storage::retry_conflicts;
+use crate::table::Form;
+use crate::{BitemporalTable, Transaction};
+
+#[derive(Debug)]
+enum Action {
+    Insert,
+    Overwrite,
+    Update(Option<Portion>),
+    Delete(Option<Portion>),
+    DeleteHistory(Tick),
+}
+
+#[derive(Debug)]
+pub(super) struct Write {
+    table: BitemporalTable,
+    live: Arc<LiveTable>,
+    action: Action,
+    /// Gives the rows to insert, the updated rows, or the IDs of the rows to delete.
+    query: LogicalPlan,
+    state: SessionState,
+    pub details: Details,
+}
+
+impl Write {
+    pub fn new(
+        table: &BitemporalTable,
+        statement: &DmlStatement,
+        state: &SessionState,
+    ) -> Result<Self> {
+        let (live, snapshot) = (Arc::clone(table.writable()?), table.source().snapshot());
+        let (clause, constants) = (table.clauses().first(), Constants::of(state));
+        let portion =
+            || clause.map(|clause| Portion::new(clause, &snapshot, constants)).transpose();
+        let mut query = statement.input.as_ref().clone();
+        let action = match (&statement.op, clause) {
+            (WriteOp::Insert(InsertOp::Append), _) => Action::Insert,
+            (WriteOp::Insert(InsertOp::Overwrite), _) => Action::Overwrite,
+            (WriteOp::Delete, Some(clause)) if clause.form == Form::Before => {
+                Action::DeleteHistory(clause.instant(clause.columns(&snapshot)?, constants)?)
+            }
+            (WriteOp::Delete, _) => {
+                let row_id = Expr::Column(row_id_of(&query, &snapshot)?);
+                query = LogicalPlanBuilder::from(query).project([row_id])?.build()?;
+                Action::Delete(portion()?)
+            }
+            (WriteOp::Update, _) => {
+                let portion = portion()?;
+                check_assignments(&query, &snapshot, portion.as_ref())?;
+                Action::Update(portion)
+            }
+            (other, _) => {
+                return plan_err!(
+                    "a versioned table does not take {other}: use INSERT, INSERT OVERWRITE, UPDATE or DELETE"
+                );
+            }
+        };
+        let mut details = Details::default();
+        details.add("operation", &statement.op);
+        details.add("table", &statement.table_name);
+        details.add_list("clause", clause);
+        let mut state = state.clone();
+        // The same statement then gives its rows the same IDs.
+        state.config_mut().options_mut().execution.target_partitions = 1;
+        Ok(Self { table: table.clone(), live, action, query, state, details })
+    }
+
+    /// Commits, and counts the rows that were inserted, updated or deleted.
+    pub async fn run(&self) -> Result<u64> {
+        match self.action {
+            Action::DeleteHistory(time) => self.live.delete_history(time).await,
+            _ => retry_conflicts(|| self.attempt()).await,
+        }
+    }
+
+    async fn attempt(&self) -> Result<u64> {
+        let mut transaction = self.table.begin().await?;
+        let staged = self.stage(&mut transaction).await;
+        transaction.check_is_not_overtaken()?;
+        let count = staged?;
+        let setting = Settings::of(self.state.config_options()).commit_time;
+        // A write that fails for another reason keeps the time, so that its correction gets it.
+        let time = transaction.time(setting.get().map(ScalarValue::from).as_ref());
+        let time = time.inspect_err(|_| setting.use_up())?;
+        transaction.finish(time).await?;
+        setting.use_up();
+        Ok(count)
+    }
+
+    async fn rows(&self) -> Result<SendableRecordBatchStream> {
+        let plan = self.state.create_physical_plan(&self.query).await?;
+        if plan.boundedness().is_unbounded() {
+            return plan_err!(
+                "a write is one commit, so its query must end: leave out follow, or add a LIMIT"
+            );
+        }
+        execute_stream(plan, self.state.task_ctx())
+    }
+
+    async fn stage(&self, transaction: &mut Transaction) -> Result<u64> {
+        let (table, mut count) = (Arc::clone(transaction.base()), 0);
+        let given = user_columns(table.layout());
+        let mut unmatched = match self.action {
+            Action::Overwrite => Some(CurrentRows::new(&table, self.state.runtime_env())?),
+            _ => None,
+        };
+        let mut rows = self.rows().await?;
+        while let Some(mut batch) = rows.try_next().await? {
+            match &self.action {
+                Action::Update(portion) | Action::Delete(portion) => {
+                    let ids =
+                        as_uint64_array(batch.column(batch.num_columns() - 1))?.values().to_vec();
+                    transaction.close(ids.iter().copied())?;
+                    let mut updated =
+                        matches!(self.action, Action::Update(_)).then(|| batch.clone());
+                    if let Some(portion) = portion {
+                        let old = table.current_rows(&ids)?;
+                        for leftover in portion.leftovers(&old)? {
+                            transaction.insert(&leftover.project(&given)?)?;
+                        }
+                        updated = updated.map(|rows| portion.clip(&rows)).transpose()?;
+                    }
+                    if let Some(updated) = updated {
+                        transaction.insert(&updated.project(&given)?)?;
+                    }
+                }
+                _ => {
+                    batch = inserted(batch, &table)?;
+                    if let Some(unmatched) = &mut unmatched {
+                        batch = unmatched.keep_new(&table, &batch)?;
+                    }
+                    transaction.insert(&batch)?;
+                }
+            }
+            count += batch.num_rows() as u64;
+        }
+        let gone: Vec<_> = unmatched.into_iter().flat_map(CurrentRows::into_ids).collect();
+        count += gone.len() as u64;
+        transaction.close(gone)?;
+        Ok(count)
+    }
+}
+
+/// The `row_id` of a query that gives whole rows of `table`.
+fn row_id_of(query: &LogicalPlan, table: &Snapshot) -> Result<Column> {
+    let names = |fields: &arrow::datatypes::Fields| {
+        fields.iter().map(|f| f.name().clone()).collect::<Vec<_>>()
+    };
+    match query.schema().columns().pop() {
+        Some(last) if names(query.schema().fields()) == names(table.schema().fields()) => Ok(last),
+        _ => plan_err!("an UPDATE or DELETE must read whole rows of its table"),
+    }
+}
+
+/// Refuses a `SET` of a column that the commit or the portion decides.
+fn check_assignments(
+    query: &LogicalPlan,
+    table: &Snapshot,
+    portion: Option<&Portion>,
+) -> Result<()> {
+    row_id_of(query, table)?;
+    let LogicalPlan::Projection(projection) = query else { return Ok(()) };
+    let given = user_columns(table.layout());
+    for (place, (value, field)) in projection.expr.iter().zip(table.schema().fields()).enumerate() {
+        let name = field.name();
+        if value
+            .clone()
+            .unalias_nested()
+            .data
+            .try_as_col()
+            .is_some_and(|column| column.name == *name)
+        {
+            continue;
+        }
+        if !given.contains(&place) {
+            return plan_err!("\"{name}\" is set by the commit: leave it out of SET");
+        }
+        if portion.is_some_and(|portion| portion.period.columns.contains(&place)) {
+            return plan_err!(
+                "\"{name}\" is set by FOR PORTION OF: leave it out of SET, or update whole rows"
+            );
+        }
+    }
+    Ok(())
+}
+
+/// The user's columns of an `INSERT`'s rows. SQL fills the others with NULL, and a `DataFrame` lacks them.
+fn inserted(batch: RecordBatch, table: &Snapshot) -> Result<RecordBatch> {
+    if batch.num_columns() != table.schema().fields().len() {
+        return Ok(batch);
+    }
+    let given = user_columns(table.layout());
+    let is_set = |column: &usize| batch.column(*column).logical_null_count() < batch.num_rows();
+    match (0..batch.num_columns()).filter(|column| !given.contains(column)).find(is_set) {
+        Some(column) => exec_err!(
+            "\"{}\" is set by the commit: insert only your own columns, and use SET bitemporal.commit_time for a backfill",
+            table.schema().field(column).name()
+        ),
+        None => Ok(batch.project(&given)?),
+    }
+}

@@ -1,0 +1,233 @@
+//! A failure at each storage call of a commit, a compaction and a deletion of history.
+
+use std::fmt::{self, Display, Formatter};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use async_trait::async_trait;
+use datafusion::prelude::SessionContext;
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use object_store::local::LocalFileSystem;
+use object_store::memory::InMemory;
+use object_store::path::Path;
+use object_store::{
+    CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta,
+    ObjectStore, ObjectStoreExt, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
+};
+use url::Url;
+
+use crate::common::{batches, context, lines, try_batches};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Fault {
+    /// One call fails, and has no effect.
+    Refused,
+    /// One call has its effect, and still reports an error.
+    ReplyLost,
+    /// The same, and every later call fails, as if the process had died.
+    Died,
+}
+
+#[derive(Debug)]
+struct Faults {
+    fault: Fault,
+    calls: AtomicUsize,
+    failing_call: AtomicUsize,
+}
+
+impl Faults {
+    async fn call<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let (call, failing) = (self.calls.fetch_add(1, SeqCst), self.failing_call.load(SeqCst));
+        if call < failing || (call > failing && self.fault != Fault::Died) {
+            return work.await;
+        }
+        if call == failing && self.fault != Fault::Refused {
+            let _ = work.await;
+        }
+        Err(Error::Generic { store: "test", source: "injected".into() })
+    }
+}
+
+#[derive(Clone, Debug)]
+struct Faulty {
+    inner: Arc<dyn ObjectStore>,
+    faults: Arc<Faults>,
+}
+
+impl Display for Faulty {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        write!(f, "faulty {}", self.inner)
+    }
+}
+
+#[async_trait]
+impl ObjectStore for Faulty {
+    async fn put_opts(
+        &self,
+        path: &Path,
+        payload: PutPayload,
+        options: PutOptions,
+    ) -> Result<PutResult> {
+        self.faults.call(self.inner.put_opts(path, payload, options)).await
+    }
+
+    async fn put_multipart_opts(
+        &self,
+        path: &Path,
+        options: PutMultipartOptions,
+    ) -> Result<Box<dyn MultipartUpload>> {
+        self.faults.call(self.inner.put_multipart_opts(path, options)).await
+    }
+
+    async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
+        self.faults.call(self.inner.get_opts(path, options)).await
+    }
+
+    fn delete_stream(
+        &self,
+        paths: BoxStream<'static, Result<Path>>,
+    ) -> BoxStream<'static, Result<Path>> {
+        let store = self.clone();
+        let delete = move |path: Result<Path>| {
+            let store = store.clone();
+            async move {
+                let path = path?;
+                store.faults.call(store.inner.delete(&path)).await.map(|()| path)
+            }
+        };
+        paths.then(delete).boxed()
+    }
+
+    fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
+        self.inner.list(prefix)
+    }
+
+    async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
+        self.faults.call(self.inner.list_with_delimiter(prefix)).await
+    }
+
+    async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
+        self.faults.call(self.inner.copy_opts(from, to, options)).await
+    }
+}
+
+async fn open(location: &Url, store: Arc<dyn ObjectStore>) -> SessionContext {
+    let ctx = context();
+    ctx.register_object_store(location, store);
+    let create = format!(
+        "CREATE TABLE IF NOT EXISTS t (id BIGINT, v BIGINT, a BIGINT, b BIGINT, PERIOD FOR SYSTEM_TIME (a, b)) \
+         WITH SYSTEM VERSIONING LOCATION '{location}'"
+    );
+    batches(&ctx, &create).await;
+    ctx
+}
+
+/// The versions, the current rows and their total.
+const STATE: &str = "SELECT count(*), count(*) - count(b), sum(v) FILTER (WHERE b IS NULL) FROM t FOR SYSTEM_TIME ALL";
+const UPDATE: &str = "UPDATE t SET v = v + 1";
+
+struct Case {
+    /// How many updates of both rows come first.
+    updates: usize,
+    statement: &'static str,
+    after: &'static str,
+}
+
+async fn fail_each_call(case: Case, is_local: bool, fault: Fault) {
+    let before = format!("{} 2 {}", 2 + 2 * case.updates, 2 * case.updates);
+    let (template, folder): (Arc<dyn ObjectStore>, _) =
+        (Arc::new(InMemory::new()), tempfile::tempdir().unwrap());
+    let remote = Url::parse("memory://tables/t/").unwrap();
+    let ctx = open(&remote, Arc::clone(&template)).await;
+    batches(&ctx, "INSERT INTO t VALUES (1, 0), (2, 0)").await;
+    for _ in 0..case.updates {
+        batches(&ctx, UPDATE).await;
+    }
+
+    for failing_call in 0.. {
+        let (inner, location): (Arc<dyn ObjectStore>, _) = match is_local {
+            true => (
+                Arc::new(LocalFileSystem::new()),
+                Url::from_directory_path(folder.path().join(failing_call.to_string())).unwrap(),
+            ),
+            false => (Arc::new(InMemory::new()), remote.clone()),
+        };
+        for file in template.list(None).map(Result::unwrap).collect::<Vec<_>>().await {
+            let copy =
+                Path::from_url_path(format!("{}{}", location.path(), &file.location.as_ref()[2..]))
+                    .unwrap();
+            let bytes = template.get(&file.location).await.unwrap().bytes().await.unwrap();
+            inner.put(&copy, bytes.into()).await.unwrap();
+        }
+        let faults = Arc::new(Faults { fault, calls: 0.into(), failing_call: usize::MAX.into() });
+        let ctx = open(
+            &location,
+            Arc::new(Faulty { inner: Arc::clone(&inner), faults: Arc::clone(&faults) }),
+        )
+        .await;
+        faults.calls.store(0, SeqCst);
+        faults.failing_call.store(failing_call, SeqCst);
+        let outcome = try_batches(&ctx, case.statement).await;
+        let was_reached = faults.calls.load(SeqCst) > failing_call;
+        faults.failing_call.store(usize::MAX, SeqCst);
+
+        let label = format!("{fault:?} at call {failing_call} of {}: {outcome:?}", case.statement);
+        let found = lines(&open(&location, Arc::clone(&inner)).await, STATE).await;
+        match &outcome {
+            Ok(_) => assert_eq!(found, [case.after], "{label}"),
+            Err(error) if found != [before.as_str()] => {
+                let said = error.to_string();
+                assert!(
+                    said.contains("may or may not") || said.contains("run DELETE HISTORY again"),
+                    "{label}"
+                );
+                assert_eq!(found, [case.after], "{label}");
+            }
+            Err(_) => {}
+        }
+        // The handle that met the failure agrees, and goes on working.
+        assert_eq!(lines(&ctx, STATE).await, found, "{label}");
+        batches(&ctx, UPDATE).await;
+        assert_eq!(
+            lines(&open(&location, inner).await, STATE).await,
+            lines(&ctx, STATE).await,
+            "{label}"
+        );
+        if !was_reached {
+            return assert!(outcome.is_ok() && failing_call >= 5, "{label}");
+        }
+    }
+}
+
+async fn fail_in_each_way(case: impl Fn() -> Case) {
+    for is_local in [false, true] {
+        for fault in [Fault::Refused, Fault::ReplyLost, Fault::Died] {
+            fail_each_call(case(), is_local, fault).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_commit_is_whole_or_absent() {
+    fail_in_each_way(|| Case { updates: 1, statement: UPDATE, after: "6 2 4" }).await;
+}
+
+#[tokio::test]
+async fn the_commit_that_compacts_loses_nothing() {
+    fail_each_call(Case { updates: 30, statement: UPDATE, after: "64 2 62" }, false, Fault::Died)
+        .await;
+}
+
+/// With no history to delete, the statement only merges recent files.
+#[tokio::test]
+async fn a_compaction_loses_nothing() {
+    let statement = "DELETE HISTORY FROM t BEFORE SYSTEM_TIME 0";
+    fail_in_each_way(|| Case { updates: 2, statement, after: "6 2 4" }).await;
+}
+
+#[tokio::test]
+async fn history_is_deleted_whole_or_not_at_all() {
+    let statement = "DELETE HISTORY FROM t BEFORE SYSTEM_TIME 3";
+    fail_in_each_way(|| Case { updates: 3, statement, after: "4 2 6" }).await;
+}

@@ -1,0 +1,204 @@
+//! Random writes against a simple model, with every past state and random windows checked after each.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema};
+use datafusion::prelude::SessionContext;
+use datafusion_bitemporal::BitemporalTable;
+use fastrand::Rng;
+
+use crate::common::{Rows, batches, context, reopen, rows, sorted_rows, table_named, try_batches};
+use crate::oracle::{OPEN, Period, Row, Table};
+use crate::random_windows::{check_a_call, text};
+use crate::random_writes::{GROUPS, Write, new_rows};
+
+const COLUMNS: &str = "g, v, sys_from, sys_to, app_from, app_to";
+
+fn time(time: i64) -> String {
+    text(Some(time).filter(|&time| time != OPEN))
+}
+
+fn shown<'a>(rows: impl Iterator<Item = &'a Row>) -> Rows {
+    let line = |row: &Row| {
+        let times = row.periods.iter().flat_map(|period| [time(period.from), time(period.to)]);
+        [text(row.group), text(row.value)].into_iter().chain(times).collect()
+    };
+    let mut lines: Rows = rows.map(line).collect();
+    lines.sort();
+    lines
+}
+
+fn overlaps(rows: &[Row]) -> bool {
+    let current: Vec<_> = rows.iter().filter(|row| row.periods[0].to == OPEN).collect();
+    let clash = |a: &Row, b: &Row| {
+        a.group == b.group
+            && a.periods[1].from < b.periods[1].to
+            && b.periods[1].from < a.periods[1].to
+    };
+    (0..current.len()).any(|at| current[..at].iter().any(|other| clash(current[at], other)))
+}
+
+struct Model {
+    seed: u64,
+    rows: Vec<Row>,
+    now: i64,
+    /// What each ID was when it was last seen.
+    by_id: BTreeMap<usize, Row>,
+}
+
+impl Model {
+    async fn check(&mut self, ctx: &SessionContext, rng: &mut Rng) {
+        let seed = self.seed;
+        let all = rows(ctx, &format!("SELECT {COLUMNS}, row_id FROM t FOR SYSTEM_TIME ALL")).await;
+        let mut table = Vec::new();
+        for line in &all {
+            let number = |at: usize| line[at].parse().ok();
+            let period =
+                |at| Period { from: number(at).unwrap(), to: number(at + 1).unwrap_or(OPEN) };
+            let group = GROUPS.into_iter().find(|group| *group == line[0]);
+            let (id, row) = (
+                line[6].parse().unwrap(),
+                Row { periods: [period(2), period(4)], group, value: number(1) },
+            );
+            if let Some(mut earlier) = self.by_id.insert(id, row.clone()) {
+                earlier.periods[0].to = row.periods[0].to;
+                assert_eq!(row, earlier, "seed {seed}: row {id} has changed");
+            }
+            // A deleted row leaves a gap, which an empty period fills for the oracle.
+            table.resize(table.len().max(id + 1), Row::default());
+            table[id] = row;
+        }
+        let found = table.iter().filter(|row| row.group.is_some());
+        assert_eq!(
+            (all.len(), shown(found)),
+            (self.rows.len(), shown(self.rows.iter())),
+            "seed {seed}"
+        );
+
+        let visible = |at: i64| {
+            let holds = move |(_, row): &(usize, &Row)| {
+                (row.periods[0].from..row.periods[0].to).contains(&at)
+            };
+            table
+                .iter()
+                .enumerate()
+                .filter(holds)
+                .map(move |(id, _)| vec![at.to_string(), id.to_string()])
+        };
+        let at = rng.i64(0..=self.now);
+        let mut expected: Rows = visible(at).collect();
+        expected.sort();
+        assert_eq!(
+            sorted_rows(ctx, &format!("SELECT {at}, row_id FROM t FOR SYSTEM_TIME AS OF {at}"))
+                .await,
+            expected,
+            "seed {seed}"
+        );
+        let every_state = format!(
+            "SELECT step, row_id FROM window_rows(t, sys_start => 0, sys_slide => 1, slides => {})",
+            self.now
+        );
+        assert_eq!(
+            rows(ctx, &every_state).await,
+            (0..=self.now).flat_map(visible).collect::<Rows>(),
+            "seed {seed}"
+        );
+
+        let (group, app) = (rng.choice(GROUPS).unwrap(), rng.i64(-15..20));
+        let is_current = |row: &&Row| row.periods[0].to == OPEN;
+        let is_chosen = |row: &&Row| {
+            row.group == Some(group) && (row.periods[1].from..row.periods[1].to).contains(&app)
+        };
+        let chosen = format!(
+            "SELECT {COLUMNS} FROM t FOR SYSTEM_TIME ALL FOR VALID_TIME AS OF {app} WHERE g = '{group}'"
+        );
+        assert_eq!(
+            sorted_rows(ctx, &chosen).await,
+            shown(self.rows.iter().filter(is_chosen)),
+            "seed {seed}"
+        );
+        assert_eq!(
+            sorted_rows(ctx, &format!("SELECT {COLUMNS} FROM t")).await,
+            shown(self.rows.iter().filter(is_current)),
+            "seed {seed}"
+        );
+        if !self.rows.is_empty() {
+            check_a_call(ctx, &Table::bitemporal(table), rng, seed).await;
+        }
+    }
+}
+
+async fn run(seed: u64) {
+    let rng = &mut Rng::with_seed(seed);
+    let (has_key, is_stored) = (seed % 3 == 2, seed % 2 == 1);
+    let integers = ["v", "sys_from", "sys_to", "app_from", "app_to"]
+        .map(|name| Field::new(name, DataType::Int64, true));
+    let schema =
+        Schema::new([vec![Field::new("g", DataType::Utf8View, true)], integers.to_vec()].concat());
+    let mut table = BitemporalTable::builder(Arc::new(schema))
+        .system_time("sys_from", "sys_to")
+        .application_time("app_from", "app_to")
+        .key(["g"])
+        .without_overlaps(has_key)
+        .system_versioning(true)
+        .partition_rows(rng.choice([3, 16, 64, 400, 100_000]).unwrap())
+        .checkpoint_interval(rng.usize(1..8))
+        .build([])
+        .unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    let (mut handles, location) = (vec![context()], folder.path().to_str().unwrap());
+    if is_stored {
+        table = table.store(&handles[0], location).await.unwrap();
+        handles.push(reopen(location).await.unwrap());
+    }
+    handles[0].register_table("t", Arc::new(table)).unwrap();
+
+    let mut model = Model { seed, rows: Vec::new(), now: 0, by_id: BTreeMap::new() };
+    for _ in 0..60 {
+        // The second handle is used seldom, so that it has several commits to catch up on.
+        let ctx = handles[usize::from(is_stored && rng.u8(..6) == 0)].clone();
+        let write = match rng.u8(..24) {
+            0 => {
+                let time = rng.i64(0..=model.now);
+                batches(&ctx, &format!("DELETE HISTORY FROM t BEFORE SYSTEM_TIME {time}")).await;
+                model.rows.retain(|row| row.periods[0].to > time);
+                None
+            }
+            1 => table_named(&ctx, "t").await.compact().await.map(|()| None).unwrap(),
+            2 => {
+                let current = model.rows.iter().filter(|row| row.periods[0].to == OPEN);
+                let mut extract: Vec<_> = current.filter(|_| rng.u8(..4) > 0).cloned().collect();
+                extract.iter_mut().for_each(|row| row.periods[0] = Period::default());
+                Some(Write::Overwrite([extract, new_rows(rng, 1)].concat()))
+            }
+            _ => Some(Write::random(rng, if has_key { 1 } else { 6 })),
+        };
+        if let Some(write) = write {
+            let mut next = model.rows.clone();
+            let has_changed = write.apply(&mut next, model.now + 1);
+            let sql = write.sql(time).replace("OF p ", "OF application ");
+            let outcome = try_batches(&ctx, &sql).await;
+            assert_eq!(
+                outcome.is_err(),
+                has_key && overlaps(&next),
+                "seed {seed}: {sql}\n{outcome:?}"
+            );
+            if outcome.is_ok() {
+                (model.rows, model.now) = (next, model.now + i64::from(has_changed));
+            }
+        }
+        model.check(&ctx, rng).await;
+        if is_stored {
+            model.check(&reopen(location).await.unwrap(), rng).await;
+        }
+    }
+    assert!(model.now > 10, "seed {seed} should commit often, but did so {} times", model.now);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_state_and_window_agrees_with_the_model() {
+    for seed in 0..12 {
+        run(seed).await;
+    }
+}

@@ -1,0 +1,77 @@
+//! Reads the arguments of a window that follows commits.
+
+use std::sync::Arc;
+
+use datafusion::common::{Result, ScalarValue, plan_err};
+use datafusion_bitemporal_index::{Axis, Closed};
+use datafusion_bitemporal_physical::{Follow, Length, Snapshot, Source, TimeType, Zone};
+
+use super::axis::{AxisReader, is_instant};
+use super::{Arguments, Constants};
+
+fn is_asked(arguments: &Arguments, constants: Constants) -> Result<bool> {
+    let Some(follow) = &arguments.follow else { return Ok(false) };
+    match constants.value("follow", follow, &Zone::default())? {
+        ScalarValue::Boolean(Some(follows)) => Ok(follows),
+        other => plan_err!("follow must be true or false, with no quotes, but it is {other}"),
+    }
+}
+
+/// The system window, if `follow` is true.
+pub(super) fn follow(
+    arguments: &Arguments,
+    source: &Arc<dyn Source>,
+    snapshot: &Snapshot,
+    zone: Option<&Zone>,
+    constants: Constants,
+) -> Result<Option<Follow>> {
+    if !is_asked(arguments, constants)? {
+        return Ok(None);
+    }
+    let Some(period) = snapshot.layout().periods.system.as_ref().filter(|_| source.is_versioned())
+    else {
+        return plan_err!(
+            "follow needs a table that commits can change: create it WITH SYSTEM VERSIONING, or leave follow out"
+        );
+    };
+    let (system, application) = (&arguments.axes.system, &arguments.axes.application);
+    let paces = [
+        ("sys_slide", &system.slide),
+        ("sys_start_slide", &system.start_slide),
+        ("ratio", &arguments.ratio),
+    ];
+    if let Some((name, _)) = paces.iter().find(|(_, given)| given.is_some()) {
+        return plan_err!("with follow, each commit moves the system window: leave out {name}");
+    }
+    let has_window = application.given(Axis::Application).any(|(name, _)| name != "app_match");
+    if has_window && application.start.is_none() && snapshot.times(Axis::Application).is_empty() {
+        return plan_err!("the table has no rows yet to start the window from: give app_start");
+    }
+
+    let (time, zone) = (&period.time, zone.unwrap_or(period.time.zone()));
+    let reader = AxisReader { axis: Axis::System, arguments: system, constants, time, zone };
+    let range = reader.read("range", &system.range, TimeType::range_of)?.unwrap_or_default();
+    let (closed, matches) =
+        (reader.closed(range)?, reader.word("match", &system.matches, "starts")?);
+    if closed == Closed::Left || matches.as_deref() == Some("all") {
+        return plan_err!(
+            "with follow, the system window ends at each commit and holds it: leave out sys_closed => 'left' and sys_match => 'all'"
+        );
+    }
+    let last_commit = snapshot.progress().last_commit;
+    let start = reader.read("start", &system.start, TimeType::tick_of)?;
+    let asked_end =
+        start.and_then(|start| time.track(start, range, [Length::default(); 2], zone).window(0));
+    let until = reader.read("until", &system.until, TimeType::tick_of)?;
+    Ok(Some(Follow {
+        source: Arc::clone(source),
+        // A first window that ended later could hide a commit that is still to come.
+        first_end: asked_end.map_or(last_commit, |window| last_commit.min(Some(window.end))),
+        is_endless: until.is_none() && application.until.is_none() && arguments.slides.is_none(),
+        until,
+        range,
+        zone: zone.clone(),
+        closed,
+        matches: reader.matches(matches, is_instant(range, closed))?,
+    }))
+}
