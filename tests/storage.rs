@@ -88,6 +88,10 @@ async fn a_folder_is_never_taken_over() {
         &error_of(&ctx, &statement("TABLE IF NOT EXISTS u", "m INT", at(&folder))).await,
         &["other columns"],
     );
+    assert_mentions(
+        &error_of(&ctx, &statement("TABLE IF NOT EXISTS u", "n INT UNIQUE", at(&folder))).await,
+        &["keys"],
+    );
     batches(&ctx, &statement("TABLE IF NOT EXISTS u", "n INT", at(&folder))).await;
     assert_eq!(lines(&ctx, "SELECT t.n, u.n FROM t, u").await, ["1 1"]);
 

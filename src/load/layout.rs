@@ -84,6 +84,15 @@ pub(super) fn layouts(schema: &SchemaRef, options: &TableOptions) -> Result<Vec<
     }
     let unique = options.unique.iter().map(|unique| unique_key(schema, unique, &applications));
     let mut unique = unique.collect::<Result<Vec<_>>>()?;
+    let system_columns = system.iter().flat_map(|period| period.columns);
+    if let Some(column) =
+        system_columns.into_iter().find(|it| unique.iter().any(|key| key.columns.contains(it)))
+    {
+        return plan_err!(
+            "a key holds among the current rows, so it needs no system time: leave \"{}\" out of it",
+            schema.field(column).name()
+        );
+    }
     let partition_rows = partition_rows(options)?;
     if applications.is_empty() {
         applications.push((String::new(), None));

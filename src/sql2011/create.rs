@@ -9,11 +9,13 @@ use datafusion::logical_expr::{CreateMemoryTable, DdlStatement, LogicalPlan, Log
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::IdentNormalizer;
-use datafusion::sql::sqlparser::ast::{self, ColumnOption, CreateTable, Ident};
+use datafusion::sql::sqlparser::ast::{
+    self, ColumnOption, CreateTable, Ident, NullsDistinctOption, TableConstraint,
+};
 use datafusion_bitemporal_udtf::Settings;
 
 use super::create_syntax::{KeySyntax, PeriodSyntax, TableSyntax};
-use crate::live::user_columns;
+
 use crate::load::{PeriodOption, TableOptions, UniqueOption};
 use crate::storage::Log;
 use crate::table::{ColumnDefault, SYSTEM_TIME};
@@ -42,6 +44,7 @@ pub(super) async fn create_table(
             "only a versioned table can be written or stored: add WITH SYSTEM VERSIONING"
         );
     }
+    check_options(&written)?;
     let done = || Ok(DataFrame::new(ctx.state(), LogicalPlanBuilder::empty(false).build()?));
     match (ctx.table_exist(command.name.clone())?, command.if_not_exists, command.or_replace) {
         (_, true, true) => {
@@ -202,25 +205,37 @@ impl TablePlan<'_> {
         self.command.column_defaults.iter().filter_map(default).collect()
     }
 
-    /// Refuses a stored table that `IF NOT EXISTS` has found, if it has other columns.
-    fn check_is_alike(&self, table: BitemporalTable, location: &str) -> Result<BitemporalTable> {
-        let (stored, snapshot) = (table.schema(), table.source().snapshot());
-        let asked = self.command.input.schema().fields();
-        let is_stored = |field: &Arc<Field>| {
-            stored.field_with_name(field.name()).is_ok_and(|it| it.data_type() == field.data_type())
-        };
-        let given = user_columns(snapshot.layout());
-        let ours =
-            self.syntax.periods.iter().any(|it| it.name.value.eq_ignore_ascii_case(SYSTEM_TIME));
-        let names =
-            (0..snapshot.layout().row_id_column()).filter(|column| ours || given.contains(column));
-        let names: Vec<_> = names.map(|column| stored.field(column).name().as_str()).collect();
-        if !asked.iter().map(|field| field.name()).eq(&names) || !asked.iter().all(is_stored) {
+    /// Refuses a stored table that `IF NOT EXISTS` has found, unless this statement would make its like.
+    fn check_is_alike(&self, stored: BitemporalTable, location: &str) -> Result<BitemporalTable> {
+        let declared =
+            BitemporalTableBuilder::new(Arc::new(self.schema()), self.options()?).build([])?;
+        let declared = declared.with_defaults(self.defaults());
+        if declared.schema().fields() != stored.schema().fields()
+            || !declared.stored_form().means(&stored.stored_form())
+        {
             return exec_err!(
-                "'{location}' holds a table with other columns or types ({}): declare those, or choose an empty folder",
-                names.join(", ")
+                "'{location}' holds a table with other columns, periods, keys or defaults: declare it as it was made, \
+                 open it with CREATE EXTERNAL TABLE .. STORED AS BITEMPORAL, or choose an empty folder"
             );
         }
-        Ok(table)
+        Ok(stored)
     }
+}
+
+/// Refuses what DataFusion would pass over in silence.
+fn check_options(written: &CreateTable) -> Result<()> {
+    use ColumnOption::{Comment, Default, NotNull, Null, PrimaryKey, Unique};
+    let refuse = |part: &dyn std::fmt::Display| {
+        plan_err!("a bitemporal table does not take {part}: leave it out")
+    };
+    for option in written.columns.iter().flat_map(|column| &column.options) {
+        if !matches!(
+            option.option,
+            Null | NotNull | Default(_) | PrimaryKey(_) | Unique(_) | Comment(_)
+        ) {
+            return refuse(option);
+        }
+    }
+    let equates_nulls = |constraint: &&TableConstraint| matches!(constraint, TableConstraint::Unique(key) if key.nulls_distinct == NullsDistinctOption::NotDistinct);
+    written.constraints.iter().find(equates_nulls).map_or(Ok(()), |constraint| refuse(constraint))
 }

@@ -61,7 +61,7 @@ pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
                 || brackets::begins_at(&cursor, 0) && *before(1) == Token::RParen)
         {
             return plan_err!(
-                "FOR and [SYS, ..] clauses follow the name of a bitemporal table: move the clause there, from after the subquery or function"
+                "FOR and [SYS, ..] clauses follow the name of a bitemporal table: put the clause right after the name"
             );
         }
 

@@ -7,8 +7,8 @@ use datafusion::logical_expr::{LogicalPlan, WriteOp};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::{IdentNormalizer, object_name_to_table_reference};
 use datafusion::sql::sqlparser::ast::{
-    self, AssignmentTarget, Delete, FromTable, Ident, ObjectName, TableFactor, TableObject,
-    TableWithJoins, Update,
+    self, AssignmentTarget, Delete, FromTable, Ident, ObjectName, SetExpr, TableFactor,
+    TableObject, TableWithJoins, Update,
 };
 
 use super::travel_planner::marked;
@@ -49,8 +49,15 @@ fn has_clause(table: &TableWithJoins) -> bool {
 }
 
 async fn is_ours(table: &TableWithJoins, state: &SessionState) -> Result<bool> {
-    let TableFactor::Table { name, .. } = &table.relation else { return Ok(false) };
-    Ok(has_clause(table) || our_table(name, state).await?.is_some())
+    let TableFactor::Table { name, alias, sample, .. } = &table.relation else { return Ok(false) };
+    let is_ours = has_clause(table) || our_table(name, state).await?.is_some();
+    let renames = alias.as_ref().is_some_and(|alias| !alias.columns.is_empty());
+    if is_ours && (!table.joins.is_empty() || sample.is_some() || renames) {
+        return plan_err!(
+            "a write takes one table, with no join, sample or column aliases: choose its rows in WHERE"
+        );
+    }
+    Ok(is_ours)
 }
 
 pub(super) async fn adjust(statement: &mut Statement, state: &SessionState) -> Result<Adjusted> {
@@ -71,13 +78,23 @@ pub(super) async fn adjust(statement: &mut Statement, state: &SessionState) -> R
             adjusted.has_clause = has_clause(&update.table);
             name_targets(update, IdentNormalizer::new(normalizes(state)))?;
         }
+        ast::Statement::Query(query)
+            if matches!(
+                *query.body,
+                SetExpr::Insert(_) | SetExpr::Update(_) | SetExpr::Delete(_)
+            ) =>
+        {
+            return plan_err!(
+                "DataFusion takes no WITH before a write: move it into the write's query or subquery"
+            );
+        }
         ast::Statement::Delete(delete) => {
             let (FromTable::WithFromKeyword(from) | FromTable::WithoutKeyword(from)) = &delete.from;
             let [table] = from.as_slice() else { return Ok(adjusted) };
             adjusted.has_clause = has_clause(table);
             // DataFusion plans a `DELETE` with no regard for its table's clauses or alias.
             let has_alias = matches!(table.relation, TableFactor::Table { alias: Some(_), .. });
-            if adjusted.has_clause || has_alias && is_ours(table, state).await? {
+            if is_ours(table, state).await? && (adjusted.has_clause || has_alias) {
                 *statement = ast::Statement::Update(as_update(delete, table)?);
                 adjusted.was_delete = true;
             }
@@ -87,13 +104,23 @@ pub(super) async fn adjust(statement: &mut Statement, state: &SessionState) -> R
     Ok(adjusted)
 }
 
-/// DataFusion takes the names in `SET` as they are typed, and the last of any that repeats.
+/// DataFusion takes the names in `SET` as they are typed, with no regard for a qualifier, and
+/// takes the last of any that repeats.
 fn name_targets(update: &mut Update, normalizer: IdentNormalizer) -> Result<()> {
-    let mut seen = Vec::new();
+    let table = match &update.table.relation {
+        TableFactor::Table { alias: Some(alias), .. } => Some(&alias.name),
+        TableFactor::Table { name, .. } => name.0.last().and_then(|part| part.as_ident()),
+        _ => None,
+    };
+    let (table, mut seen) = (table.map(|name| normalizer.normalize(name.clone())), Vec::new());
     for assignment in &mut update.assignments {
         let AssignmentTarget::ColumnName(target) = &mut assignment.target else { continue };
         let Some(name) = target.0.last().and_then(|part| part.as_ident()) else { continue };
         let name = normalizer.normalize(name.clone());
+        let qualifier = target.0.iter().nth_back(1).and_then(|part| part.as_ident());
+        if qualifier.is_some_and(|it| Some(normalizer.normalize(it.clone())) != table) {
+            return plan_err!("SET cannot name {target}: name a whole column of the table");
+        }
         if seen.contains(&name) {
             return plan_err!("SET names \"{name}\" twice: keep one");
         }
@@ -105,7 +132,7 @@ fn name_targets(update: &mut Update, normalizer: IdentNormalizer) -> Result<()> 
 
 /// An update of nothing, which reads the rows that `delete` is to remove.
 fn as_update(delete: &Delete, table: &TableWithJoins) -> Result<Update> {
-    let is_plain = delete.tables.is_empty() && delete.using.is_none() && table.joins.is_empty();
+    let is_plain = delete.tables.is_empty() && delete.using.is_none();
     if !is_plain || delete.limit.is_some() {
         return plan_err!(
             "a DELETE with an alias or a portion takes one table and no LIMIT: choose its rows with a subquery in WHERE"

@@ -9,7 +9,7 @@ use datafusion_bitemporal_physical::{Layout, Partition, PeriodColumns, TimeType,
 use serde::{Deserialize, Serialize};
 
 /// The stored form of a table's layouts. Columns go by name.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Definition {
     system_time: PeriodDefinition,
     application_time: Vec<NamedPeriod>,
@@ -22,7 +22,7 @@ pub(crate) struct Definition {
     checkpoint_interval: usize,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 struct PeriodDefinition {
     from: String,
     to: String,
@@ -31,13 +31,13 @@ struct PeriodDefinition {
     time_zone: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct NamedPeriod {
     name: String,
     period: PeriodDefinition,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct UniqueDefinition {
     columns: Vec<String>,
     without_overlaps: Option<PeriodDefinition>,
@@ -96,6 +96,12 @@ impl Definition {
             bucket_rows: tuning.bucket_rows,
             checkpoint_interval: tuning.checkpoint_interval,
         }
+    }
+
+    /// Whether the two take the same rows and give the same answers, however they are indexed.
+    pub fn means(&self, other: &Self) -> bool {
+        (&self.system_time, &self.application_time) == (&other.system_time, &other.application_time)
+            && (&self.unique, &self.defaults) == (&other.unique, &other.defaults)
     }
 
     /// `None` if it does not fit `stored`.

@@ -120,7 +120,7 @@ impl Log {
         let entry = match prepare.await {
             Ok(entry) => entry,
             // The winner may have swept away the files that this was writing or merging.
-            Err(_) if self.has(sequence).await.unwrap_or(false) => return Err(self.conflict()),
+            Err(_) if self.has(sequence).await.unwrap_or(false) => return Err(self.lost().await),
             Err(error) => return Err(error),
         };
         let (name, staged) = (name_of(sequence), new_name(STAGED, sequence, "json"));
@@ -131,28 +131,30 @@ impl Log {
             };
             match self.read(sequence).await {
                 Ok(Some(found)) if found.id == entry.id => {
-                    self.folder.sync(&name).await.map_err(unknown)?
+                    self.sync(sequence).await.map_err(unknown)?
                 }
-                Ok(Some(_)) => {
-                    self.discard(&entry, before, &staged).await;
-                    return Err(self.conflict());
-                }
+                Ok(Some(_)) => return Err(self.lost().await),
                 Ok(None) | Err(_) => return Err(unknown(error)),
             }
         }
         follows(before.cloned(), entry)
     }
 
-    /// Removes what was written for an entry that lost. Whatever stays goes at the next compaction.
-    async fn discard(&self, entry: &Entry, before: Option<&Manifest>, staged: &str) {
-        let files = entry.rows.iter().map(|rows| &rows.file).chain(&entry.ends);
-        let is_new =
-            |path: &&str| before.is_none_or(|before| before.paths().all(|old| old != *path));
-        let paths: Vec<_> =
-            files.map(|file| file.path.as_str()).filter(is_new).chain([staged]).collect();
-        for path in paths {
-            let _ = self.folder.delete(path).await;
+    /// Removes what was written for an entry that lost, which may be history that the winner has
+    /// just deleted. Whatever stays goes at the next compaction.
+    async fn lost(&self) -> DataFusionError {
+        if let Err(error) = async { self.sweep(&self.last_manifest().await?).await }.await {
+            log::info!(
+                "the files of a write that lost are left for now: {}",
+                error.strip_backtrace()
+            );
         }
+        self.conflict()
+    }
+
+    /// Waits until an entry, which another process may have put, is on disk.
+    pub(super) async fn sync(&self, sequence: u64) -> Result<()> {
+        self.folder.sync(&name_of(sequence)).await
     }
 }
 

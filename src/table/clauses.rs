@@ -155,7 +155,18 @@ impl Clause {
     ) -> Result<Option<Tick>> {
         let name = format!("the time in FOR {} {}", self.period, self.form.name());
         let value = constants.optional(&name, &self.times[at], period.time.zone())?;
-        value.map(|value| period.time.bound_of(&name, &value)).transpose()
+        let Some(value) = value else { return Ok(None) };
+        let time = period.time.bound_of(&name, &value)?;
+        if self.form == Form::Portion
+            && time < period.types[1].open_from()
+            && period.time.rounds(&value, time)
+        {
+            return plan_err!(
+                "{name} is {value}, which is finer than the period's {}: give a time that the columns can hold",
+                period.time.data_type()
+            );
+        }
+        Ok(Some(time))
     }
 
     /// Its only time.

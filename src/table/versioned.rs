@@ -47,11 +47,9 @@ impl BitemporalTable {
     pub async fn store(self, ctx: &SessionContext, location: &str) -> Result<Self> {
         let (session, snapshot) = (ctx.state(), self.source.latest().await?);
         self.writable()?;
-        let defaults = Arc::clone(&self.defaults);
+        let (definition, defaults) = (self.stored_form(), Arc::clone(&self.defaults));
         // The rows are about to be counted again.
         drop(self);
-        let texts = defaults.iter().map(|default| (default.column.clone(), default.sql.clone()));
-        let definition = Definition::of(&snapshot.layouts(), texts.collect());
         let log = Log::at(&session, location)?;
         let table = LiveTable::create(log, definition, snapshot, memory(&session)).await?;
         Ok(Self::live(table).with_defaults(defaults))
@@ -87,6 +85,12 @@ impl BitemporalTable {
             Ok(ColumnDefault { column, sql, value })
         });
         Ok(Self::live(table).with_defaults(defaults.collect::<Result<Vec<_>>>()?))
+    }
+
+    pub(crate) fn stored_form(&self) -> Definition {
+        let texts =
+            self.defaults.iter().map(|default| (default.column.clone(), default.sql.clone()));
+        Definition::of(&self.source.snapshot().layouts(), texts.collect())
     }
 
     pub(crate) fn writable(&self) -> Result<&Arc<LiveTable>> {

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use arrow::array::{Array, RecordBatch};
 use datafusion::common::cast::as_uint64_array;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, Result, ScalarValue, exec_err, plan_err};
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, WriteOp};
-use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::{Details, Snapshot};
+use datafusion_bitemporal_physical::{Details, Snapshot, WindowExec};
 use datafusion_bitemporal_udtf::{Constants, Settings};
 use futures::TryStreamExt;
 
@@ -108,9 +109,13 @@ impl Write {
 
     async fn rows(&self) -> Result<SendableRecordBatchStream> {
         let plan = self.state.create_physical_plan(&self.query).await?;
-        if plan.boundedness().is_unbounded() {
+        // A follower of this table would wait for ever for a commit that this write holds back.
+        let follows = |node: &Arc<dyn ExecutionPlan>| {
+            Ok(node.downcast_ref().is_some_and(WindowExec::follows))
+        };
+        if plan.boundedness().is_unbounded() || plan.exists(follows)? {
             return plan_err!(
-                "a write is one commit, so its query must end: leave out follow, or add a LIMIT"
+                "a write is one commit, so its query cannot wait for more rows: leave out follow, or any other stream"
             );
         }
         execute_stream(plan, self.state.task_ctx())
@@ -127,8 +132,13 @@ impl Write {
         while let Some(mut batch) = rows.try_next().await? {
             match &self.action {
                 Action::Update(portion) | Action::Delete(portion) => {
-                    let ids =
-                        as_uint64_array(batch.column(batch.num_columns() - 1))?.values().to_vec();
+                    let ids = as_uint64_array(batch.column(batch.num_columns() - 1))?;
+                    if ids.null_count() > 0 {
+                        return exec_err!(
+                            "an outer join gives rows that the table does not have: choose rows with a subquery in WHERE"
+                        );
+                    }
+                    let ids = ids.values().to_vec();
                     transaction.close(ids.iter().copied())?;
                     let mut updated =
                         matches!(self.action, Action::Update(_)).then(|| batch.clone());

@@ -57,14 +57,6 @@ impl TimeType {
         let (time, zone) = (self.clone(), zone.clone());
         Arc::new(CalendarTrack { time, zone, start, range, start_slide, end_slide })
     }
-
-    /// The time that is `length` before `tick`, or the earliest there is.
-    pub fn before(&self, tick: Tick, length: Length, zone: &Zone) -> Tick {
-        let none = Length::default();
-        let back = length.times_plus(-1, none);
-        let window = back.and_then(|back| self.track(tick, none, [back; 2], zone).window(1));
-        window.map_or(self.edges().min, |window| window.start)
-    }
 }
 
 #[derive(Debug)]

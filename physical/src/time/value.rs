@@ -1,6 +1,6 @@
 //! Reads a time that a user has given.
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
 use datafusion_bitemporal_index::{OPEN, Tick};
 
@@ -50,7 +50,17 @@ impl TimeType {
         }
     }
 
-    /// The same for an end of a range, which may lie beyond all that the type can hold.
+    /// Whether `value` had to be rounded down to give `tick`.
+    pub fn rounds(&self, value: &ScalarValue, tick: Tick) -> bool {
+        let micros =
+            Self::new(&DataType::Timestamp(TimeUnit::Microsecond, Some(self.zone().name())));
+        let Ok(Some(micros)) = micros else { return false };
+        let (given, kept) =
+            (micros.tick_of("", value, self.zone()).ok(), micros.convert(tick, self, self.zone()));
+        given.zip(kept).is_some_and(|(given, kept)| given != kept)
+    }
+
+    /// As [`Self::tick_of`], for an end of a range, which may lie beyond all that the type can hold.
     pub fn bound_of(&self, name: &str, value: &ScalarValue) -> Result<Tick> {
         self.tick_of(name, value, self.zone()).or_else(|error| {
             let sign = match self.is_number() {

@@ -117,6 +117,11 @@ impl WindowExec {
         }
     }
 
+    /// Whether it waits for commits.
+    pub fn follows(&self) -> bool {
+        self.query.follow.is_some()
+    }
+
     pub(super) fn packed(&self) -> Self {
         Self { packed: true, ..self.clone() }
     }

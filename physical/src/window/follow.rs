@@ -127,7 +127,8 @@ impl Follower {
     }
 
     fn window(&self, time: &TimeType, end: Tick) -> Window {
-        let start = time.before(end, self.follow.range, &self.follow.zone);
+        let start =
+            time.subtract(end, self.follow.range, &self.follow.zone).unwrap_or(time.edges().min);
         // A month before 31 March can be earlier than a month before the evening of the 30th.
         Window { start: self.last.map_or(start, |last| last.start.max(start)), end }
     }
