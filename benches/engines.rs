@@ -14,7 +14,7 @@ use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::basic::Compression;
 use datafusion::parquet::file::properties::WriterProperties;
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_bitemporal::{BitemporalTable, BitemporalTableBuilder};
+use datafusion_bitemporal::{BitemporalTable, BitemporalTableBuilder, TemporalSql};
 
 use crate::Result;
 use crate::report::median;
@@ -98,7 +98,10 @@ impl Engine {
             Self::DuckDb(duckdb) => return duckdb.borrow_mut().run(sql),
         };
         let started = Instant::now();
-        let batches = ctx.sql(sql).await?.collect().await?;
+        // Only our side has SQL:2011, and `temporal_sql` would add our rules to the peer.
+        let is_ours = ctx.state_ref().read().table_functions().contains_key("window_rows");
+        let frame = if is_ours { ctx.temporal_sql(sql).await? } else { ctx.sql(sql).await? };
+        let batches = frame.collect().await?;
         let time = started.elapsed();
         let rows = batches.iter().flat_map(|batch| {
             (0..batch.num_rows()).map(|row| {

@@ -2,10 +2,12 @@
 //!
 //! `cargo bench -- [SUITE..] [--rows N] [--chart FILE]`
 
+mod contest;
 mod engines;
 mod filters;
 mod live;
 mod load;
+mod operators;
 mod peer_sql;
 mod report;
 mod scaling;
@@ -23,7 +25,7 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const USUAL_SUITES: [&str; 11] = [
+const USUAL_SUITES: [&str; 13] = [
     "sweeps",
     "joins",
     "aggregates",
@@ -35,6 +37,8 @@ const USUAL_SUITES: [&str; 11] = [
     "thesis",
     "commits",
     "upkeep",
+    "operators",
+    "kaufmann",
 ];
 
 #[tokio::main]
@@ -69,6 +73,8 @@ async fn main() -> Result<()> {
             "load" => load::run(rows, &mut report).await?,
             "text" => load::text(rows, &mut report).await?,
             "thesis" => thesis::run(rows, &mut report)?,
+            "operators" => operators::run(rows, &mut report).await?,
+            "kaufmann" => operators::kaufmann(rows, &mut report).await?,
             "commits" => live::commits(rows, &mut report).await?,
             "upkeep" => live::upkeep(rows, &mut report).await?,
             _ => {

@@ -1,7 +1,8 @@
 //! Our window functions against hand-written SQL.
 
 use crate::Result;
-use crate::engines::{Engine, check, cores, duel, orders_builder};
+use crate::contest::{Contest, Outcome};
+use crate::engines::{Engine, check, duel};
 use crate::peer_sql::{Form, Motion, Query};
 use crate::report::{Figure, Report};
 use crate::workload::{Shape, Workload};
@@ -17,43 +18,7 @@ pub fn basic_queries(rows: usize) -> [(&'static str, Query); 4] {
     ]
 }
 
-struct Contest {
-    ours: Engine,
-    peers: Vec<Engine>,
-}
-
-struct Outcome {
-    ours: Figure,
-    /// Each peer's best form.
-    peers: Vec<Figure>,
-}
-
 impl Contest {
-    fn new(workload: Workload) -> Result<Self> {
-        let batches: Vec<_> = workload.batches().collect();
-        let peers =
-            [Engine::stock(&batches)?].into_iter().chain(Engine::duckdb(&batches)?).collect();
-        Ok(Self {
-            ours: Engine::ours(orders_builder(&batches[0]).build(batches)?, cores())?,
-            peers,
-        })
-    }
-
-    async fn run(&self, ours: &str, forms: impl Fn(&Engine) -> Vec<String>) -> Result<Outcome> {
-        let own = self.ours.measure(ours).await?;
-        let mut peers = Vec::new();
-        for peer in &self.peers {
-            let mut times = Vec::new();
-            for sql in forms(peer) {
-                let timed = peer.measure(&sql).await?;
-                check(&sql, &own.answer, &timed.answer)?;
-                times.push(timed.time);
-            }
-            peers.extend(times.into_iter().min().map(|best| Figure::time(peer.name(), best)));
-        }
-        Ok(Outcome { ours: Figure::time("ours", own.time), peers })
-    }
-
     async fn sweep(&self, query: Query, value: &str) -> Result<Outcome> {
         let ours = query.ours(&format!("count(*) AS n, sum({value}) AS total"), None);
         self.run(&ours, |peer| Form::BOTH.map(|form| query.sweep(peer, form, value)).to_vec()).await
@@ -83,16 +48,6 @@ impl Contest {
             )
         };
         self.run(&summed(ours), |peer| forms(peer).iter().map(|sql| summed(sql)).collect()).await
-    }
-}
-
-impl Outcome {
-    fn chart(self, measure: &str, report: &mut Report) {
-        report.chart_and_compare(measure, &self.ours, self.peers);
-    }
-
-    fn list(self, measure: &str, report: &Report) {
-        report.compare(measure, &self.ours, self.peers);
     }
 }
 

@@ -3,7 +3,8 @@
 //! A [`BitemporalTable`] holds rows with a system period (when each was recorded), an application
 //! period (when it was true), or both, and keeps an index over them. [`register`] adds the SQL
 //! functions that slide windows over such tables. [`Window`] does the same with no SQL.
-//! [`TemporalSql`] adds SQL:2011, and a [`Transaction`] writes to a versioned table.
+//! [`Timeline`] has the temporal operators, [`TemporalSql`] adds SQL:2011,
+//! and a [`Transaction`] writes to a versioned table.
 //!
 //! ```
 //! use std::sync::Arc;
@@ -58,6 +59,7 @@ mod sql;
 mod sql2011;
 mod storage;
 mod table;
+mod timeline;
 mod window;
 mod work;
 mod write;
@@ -68,4 +70,5 @@ pub use register::register;
 pub use sql2011::TemporalSql;
 pub use storage::WriteConflict;
 pub use table::{BitemporalTable, BitemporalTableBuilder};
+pub use timeline::Timeline;
 pub use window::{AxisWindow, Closed, Length, Match, Time, Window};

@@ -5,17 +5,18 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
 use datafusion::optimizer::OptimizerRule;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::prelude::SessionContext;
-use datafusion_bitemporal_physical::PackSteps;
-use datafusion_bitemporal_udtf::{Function, IncrementalAggregates, Settings};
+use datafusion_bitemporal_physical::{IntervalJoins, PackSteps, RangeAggregates};
+use datafusion_bitemporal_udtf::{Function, IncrementalAggregates, Operator, Settings};
 
 use crate::load::{BitemporalFactory, TableOptions};
-use crate::sql::{WindowFunction, WindowPlanner};
+use crate::sql::{OperatorFunction, OperatorPlanner, WindowFunction, WindowPlanner};
 use crate::sql2011::TravelPlanner;
 use crate::table::PinSnapshots;
 use crate::write::CaptureWrites;
 
-/// Adds `STORED AS BITEMPORAL`, the window functions, writes, the `bitemporal.*` settings and our optimizer
+/// Adds `STORED AS BITEMPORAL`, the window functions, the operators, writes, the `bitemporal.*` settings and our optimizer
 /// rules to a context that already exists.
 ///
 /// Its tables, functions and settings stay. Statements made with `PREPARE` do not, since
@@ -46,7 +47,7 @@ fn extended(old: &SessionState) -> Result<SessionState> {
         )
         .with_analyzer_rule(Arc::new(CaptureWrites))
         .with_analyzer_rule(Arc::new(PinSnapshots))
-        .with_physical_optimizer_rule(Arc::new(PackSteps))
+        .with_physical_optimizer_rules(physical_rules(old))
         .with_table_factory("BITEMPORAL".to_owned(), Arc::new(BitemporalFactory))
         .build();
     restore_overrides(old, &mut state)?;
@@ -54,10 +55,26 @@ fn extended(old: &SessionState) -> Result<SessionState> {
     state.register_table_options_extension(TableOptions::default());
     state.register_relation_planner(Arc::new(WindowPlanner))?;
     state.register_relation_planner(Arc::new(TravelPlanner))?;
+    state.register_relation_planner(Arc::new(OperatorPlanner))?;
+    for operator in Operator::ALL {
+        state.register_udtf(operator.name(), Arc::new(OperatorFunction));
+    }
     for function in Function::ALL {
         state.register_udtf(function.name(), Arc::new(WindowFunction(function)));
     }
     Ok(state)
+}
+
+fn physical_rules(old: &SessionState) -> Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>> {
+    let mut rules = old.physical_optimizers().to_vec();
+    // Later on, the plan counts on how a join or an aggregate distributes its rows.
+    if let Some(joins) = rules.iter().position(|rule| rule.name() == "join_selection") {
+        let is_on = |options: &_| Settings::of(options).interval_joins;
+        rules.insert(joins + 1, Arc::new(IntervalJoins { is_on }));
+        rules.insert(joins + 1, Arc::new(RangeAggregates));
+    }
+    rules.push(Arc::new(PackSteps));
+    rules
 }
 
 /// The builder registers functions in no order, so a built-in can win back an alias that the user

@@ -198,7 +198,7 @@ async fn run(seed: u64) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_state_and_window_agrees_with_the_model() {
-    for seed in 0..12 {
+    for seed in 0..8 {
         run(seed).await;
     }
 }

@@ -72,11 +72,14 @@ impl<'a> StatementContext<'a> {
 }
 
 fn may_write(statement: &Statement) -> bool {
-    use ast::Statement::{Delete, Insert, Prepare, Update};
+    use ast::Statement::{CreateIndex, Delete, Drop, Insert, Prepare, Update};
     match statement {
         Statement::Explain(explain) => may_write(&explain.statement),
         Statement::Statement(inner) => {
-            matches!(**inner, Insert(_) | Update(_) | Delete(_) | Prepare { .. })
+            matches!(
+                **inner,
+                Insert(_) | Update(_) | Delete(_) | Prepare { .. } | CreateIndex(_) | Drop { .. }
+            )
         }
         _ => false,
     }

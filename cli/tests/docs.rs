@@ -37,3 +37,8 @@ fn windows() {
 fn sql_2011() {
     check("sql2011.md", "");
 }
+
+#[test]
+fn operators() {
+    check("operators.md", "");
+}

@@ -128,6 +128,18 @@ fn senate_terms_as_published() {
     );
 }
 
+#[test]
+#[ignore = "needs BITEMPORAL_DATA"]
+fn senate_and_house_terms_of_one_state_that_overlap() {
+    let create = create("terms", "us_legislator_terms.csv", &[("application_time", "start,end")]);
+    let ours = "SELECT count(*) FROM temporal_join(terms, terms, keys => 'state = state') WHERE left_type = 'sen' AND right_type = 'rep'";
+    let ordinary = "SELECT count(*) FROM terms s JOIN terms h ON s.state = h.state AND s.start < h.end AND h.start < s.end \
+                    WHERE s.type = 'sen' AND h.type = 'rep'";
+    for query in [ours, ordinary] {
+        assert_eq!(answer(&format!("{create}; {query}"), 1), ["2879"]);
+    }
+}
+
 /// There is no published answer for this file, so DataFusion's own reader and SQL give one.
 #[test]
 #[ignore = "needs BITEMPORAL_DATA"]

@@ -4,16 +4,23 @@
 
 mod aggregate;
 mod explain;
+mod operators;
 mod projection;
+mod range;
 mod scan;
 mod table;
 mod time;
 mod window;
 mod workers;
 
-pub use aggregate::{AggregateCall, Aggregation};
+pub use aggregate::{AggregateCall, AggregateOverTime, Aggregation};
 pub use explain::Details;
+pub use operators::{
+    BatchMap, ChangeTest, IntervalJoins, Join, JoinKind, MapExec, Operation, OperatorExec,
+    Prepared, Recorded, SetKind, SetOperation, Side, Times,
+};
 pub use projection::{Predicate, Projection};
+pub use range::{Probes, RangeAggregates, RangeDefinition, RangeIndex, RangeIndexes, Rectangle};
 pub use scan::{KeyRange, Lookup, ScanExec};
 pub use table::{
     Changes, Clash, End, Fault, Indexed, InvalidRow, Layout, Partition, PeriodColumns, Progress,
@@ -23,3 +30,4 @@ pub use time::{DateFormat, DateOrder, Length, Moment, TimeType, Zone, whole_numb
 pub use window::{
     Follow, Leading, Output, PackSteps, Reader, WindowExec, WindowQuery, leading_fields,
 };
+pub use workers::blocking;

@@ -22,6 +22,16 @@ impl Projection {
         Ok(Self { schema: Arc::new(source.project(&columns)?), columns })
     }
 
+    /// The same choice, under the names of `schema`.
+    pub fn named_as(self, schema: SchemaRef) -> Self {
+        Self { schema, ..self }
+    }
+
+    /// The same columns of another source, in which each is at `place`.
+    pub fn moved_to(&self, place: impl FnMut(&usize) -> usize) -> Self {
+        Self { columns: self.columns.iter().map(place).collect(), schema: Arc::clone(&self.schema) }
+    }
+
     /// Where each column is in the source.
     pub fn columns(&self) -> &[usize] {
         &self.columns

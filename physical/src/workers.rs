@@ -48,13 +48,26 @@ impl Workers {
         }
         let mut tasks = Vec::with_capacity(count);
         for _ in 0..count {
-            tasks.push(SpawnedTask::spawn(worker(start()?)));
+            tasks.push(spawn(worker(start()?)));
         }
-        let mut states = Vec::with_capacity(count);
-        for task in tasks {
-            let joined = task.join_unwind().await;
-            states.push(joined.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))??);
-        }
-        Ok(states)
+        futures::future::try_join_all(tasks).await
     }
+}
+
+/// Starts `work` as a task of its own, which stops if the result is dropped.
+pub(crate) fn spawn<T: Send + 'static>(
+    work: impl Future<Output = Result<T>> + Send + 'static,
+) -> impl Future<Output = Result<T>> {
+    outcome(SpawnedTask::spawn(work))
+}
+
+/// Starts `work` on a thread where it may take its time.
+pub fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> impl Future<Output = Result<T>> {
+    outcome(SpawnedTask::spawn_blocking(work))
+}
+
+async fn outcome<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
+    task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
 }

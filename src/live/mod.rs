@@ -15,7 +15,9 @@ use async_trait::async_trait;
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::{OPEN, Tick};
-use datafusion_bitemporal_physical::{Changes, Progress, Snapshot, Source};
+use datafusion_bitemporal_physical::{
+    Changes, Progress, RangeIndex, RangeIndexes, Snapshot, Source,
+};
 use tokio::sync::{Mutex, watch};
 
 pub(crate) use checks::{check_unique, conform, system_period, user_columns};
@@ -34,6 +36,7 @@ pub(crate) struct LiveTable {
     /// Held for the whole of a write, so that what it reads is what it changes.
     turn: Arc<Mutex<()>>,
     memory: MemoryReservation,
+    indexes: RangeIndexes,
     stored: Option<Stored>,
 }
 
@@ -48,7 +51,25 @@ struct Stored {
 
 impl LiveTable {
     fn new(snapshot: Arc<Snapshot>, memory: MemoryReservation, stored: Option<Stored>) -> Self {
-        Self { published: watch::Sender::new(snapshot), turn: Arc::default(), memory, stored }
+        Self {
+            published: watch::Sender::new(snapshot),
+            turn: Arc::default(),
+            memory,
+            indexes: RangeIndexes::default(),
+            stored,
+        }
+    }
+
+    fn in_folder(
+        snapshot: Arc<Snapshot>,
+        memory: MemoryReservation,
+        log: Log,
+        manifest: Manifest,
+    ) -> Result<Self> {
+        let indexes = manifest.definition().range_indexes(snapshot.layout())?;
+        let table = Self::new(snapshot, memory, Some(Stored::new(log, manifest)));
+        table.indexes.set(indexes);
+        Ok(table)
     }
 
     /// Makes a loaded history writable.
@@ -81,14 +102,14 @@ impl LiveTable {
     ) -> Result<Self> {
         reserve(&memory, snapshot.bytes())?;
         let manifest = log.create(definition, &snapshot).await?;
-        Ok(Self::new(snapshot, memory, Some(Stored::new(log, manifest))))
+        Self::in_folder(snapshot, memory, log, manifest)
     }
 
     pub async fn open(log: Log, memory: MemoryReservation) -> Result<(Self, Definition)> {
         let (manifest, snapshot) = log.open(&memory).await?;
         reserve(&memory, snapshot.bytes())?;
         let definition = manifest.definition().clone();
-        Ok((Self::new(snapshot, memory, Some(Stored::new(log, manifest))), definition))
+        Ok((Self::in_folder(snapshot, memory, log, manifest)?, definition))
     }
 
     /// What `next` needs of the pool beyond what the table has.
@@ -184,9 +205,31 @@ impl LiveTable {
         retry_conflicts(attempt).await
     }
 
+    pub async fn change_range_indexes(
+        &self,
+        change: &(impl Fn(&mut Vec<Arc<RangeIndex>>) -> Result<()> + Sync),
+    ) -> Result<()> {
+        let Some(stored) = &self.stored else { return self.indexes.change(change) };
+        let _turn = self.turn.lock().await;
+        let attempt = || async {
+            let mut manifest = stored.manifest.lock().await;
+            let (table, mut indexes) =
+                (self.catch_up(stored, &mut manifest).await?, self.indexes.all());
+            change(&mut indexes)?;
+            let definition =
+                manifest.definition().clone().with_range_indexes(&indexes, table.layout());
+            let written = stored.log.redefine(&manifest, definition).await?;
+            self.indexes.set(indexes);
+            stored.advance(&mut manifest, written);
+            Ok(())
+        };
+        retry_conflicts(attempt).await
+    }
+
     /// Takes in what other processes have committed.
     async fn catch_up(&self, stored: &Stored, manifest: &mut Manifest) -> Result<Arc<Snapshot>> {
         let (latest, next) = stored.log.catch_up(manifest, self.snapshot(), &self.memory).await?;
+        self.indexes.set(latest.definition().range_indexes(next.layout())?);
         self.publish(Arc::clone(&next), self.room_for(&next)?);
         stored.advance(manifest, latest);
         Ok(next)
@@ -209,6 +252,10 @@ impl Stored {
 impl Source for LiveTable {
     fn is_versioned(&self) -> bool {
         true
+    }
+
+    fn range_indexes(&self) -> &RangeIndexes {
+        &self.indexes
     }
 
     fn snapshot(&self) -> Arc<Snapshot> {

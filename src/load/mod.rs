@@ -26,5 +26,6 @@ use crate::work::{blocking, reserve};
 pub(crate) use factory::BitemporalFactory;
 pub(crate) use listing::parse_location;
 pub(crate) use loader::Loader;
+pub(crate) use names::{find_column, split_names};
 pub use options::Versions;
 pub(crate) use options::{PeriodOption, TableOptions, UniqueOption};

@@ -15,7 +15,7 @@ pub(super) fn loosely_equal(a: &str, b: &str) -> bool {
     letters(a).eq(letters(b))
 }
 
-pub(super) fn find_column(schema: &Schema, option: &str, name: &str) -> Result<usize> {
+pub(crate) fn find_column(schema: &Schema, option: &str, name: &str) -> Result<usize> {
     let names = || schema.fields().iter().map(|field| field.name());
     let alike: Vec<_> =
         names().enumerate().filter(|(_, known)| loosely_equal(known, name)).collect();
@@ -37,7 +37,7 @@ pub(super) fn find_column(schema: &Schema, option: &str, name: &str) -> Result<u
 }
 
 /// The names in a comma list. One that holds a comma goes in double quotes.
-pub(super) fn split_names(list: &str) -> Vec<String> {
+pub(crate) fn split_names(list: &str) -> Vec<String> {
     let mut is_quoted = false;
     let names = list.split(|c| {
         is_quoted ^= c == '"';

@@ -23,14 +23,13 @@ pub(crate) fn string_in(expr: &ast::Expr) -> Option<&str> {
     }
 }
 
-/// The expressions over `columns` that the argument `name` gives. There is at least one.
-pub(super) fn expression_list(
+/// The items of the argument `name`, of which there is one at least.
+pub(super) fn items(
     name: &str,
     argument: &ast::Expr,
-    columns: &DFSchema,
-    context: &mut dyn RelationPlannerContext,
-) -> Result<Vec<Expr>> {
-    let items = match (string_in(argument), argument) {
+    context: &dyn RelationPlannerContext,
+) -> Result<Vec<SelectItem>> {
+    Ok(match (string_in(argument), argument) {
         (Some(text), _) => parse(name, text, context)?,
         (_, ast::Expr::Value(value)) if value.value == Value::Null => {
             return plan_err!("{name} is NULL: give it a value, or leave it out");
@@ -39,7 +38,29 @@ pub(super) fn expression_list(
             parts.iter().cloned().map(SelectItem::UnnamedExpr).collect()
         }
         _ => vec![SelectItem::UnnamedExpr(argument.clone())],
-    };
+    })
+}
+
+pub(super) fn one_predicate(
+    name: &str,
+    argument: &ast::Expr,
+    columns: &DFSchema,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<Expr> {
+    match expression_list(name, argument, columns, context)?.as_slice() {
+        [predicate] => Ok(predicate.clone().unalias()),
+        _ => plan_err!("{name} must be one predicate: join its parts with AND"),
+    }
+}
+
+/// The expressions over `columns` that the argument `name` gives. There is at least one.
+pub(super) fn expression_list(
+    name: &str,
+    argument: &ast::Expr,
+    columns: &DFSchema,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<Vec<Expr>> {
+    let items = items(name, argument, context)?;
     let mut plan = |item| {
         let (expr, alias) = match item {
             SelectItem::UnnamedExpr(expr) => (expr, None),

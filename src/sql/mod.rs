@@ -1,11 +1,14 @@
 //! Where SQL text meets our functions.
 
+mod call;
 mod expression_list;
+mod functions;
 mod grammar;
-mod window_function;
+mod operator_planner;
 mod window_planner;
 
 pub(crate) use expression_list::string_in;
+pub(crate) use functions::{OperatorFunction, WindowFunction};
 pub(crate) use grammar::Grammar;
-pub(crate) use window_function::WindowFunction;
+pub(crate) use operator_planner::OperatorPlanner;
 pub(crate) use window_planner::WindowPlanner;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::{Field, Schema};
 use datafusion::catalog::TableProvider;
 use datafusion::common::{Constraint, Result, exec_err, plan_err};
-use datafusion::logical_expr::{CreateMemoryTable, DdlStatement, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{CreateMemoryTable, DdlStatement, LogicalPlan};
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::IdentNormalizer;
@@ -26,7 +26,7 @@ pub(super) async fn create_table(
     statement: Statement,
     syntax: TableSyntax,
     sql: &str,
-) -> Result<DataFrame> {
+) -> Result<()> {
     let state = ctx.state();
     let written = match &statement {
         Statement::Statement(inner) => Some(inner.as_ref().clone()),
@@ -45,12 +45,12 @@ pub(super) async fn create_table(
         );
     }
     check_options(&written)?;
-    let done = || Ok(DataFrame::new(ctx.state(), LogicalPlanBuilder::empty(false).build()?));
+
     match (ctx.table_exist(command.name.clone())?, command.if_not_exists, command.or_replace) {
         (_, true, true) => {
             return plan_err!("IF NOT EXISTS and OR REPLACE contradict each other: keep one");
         }
-        (true, true, _) => return done(),
+        (true, true, _) => return Ok(()),
         (true, false, false) => {
             return exec_err!(
                 "table '{}' already exists: drop it, or use CREATE OR REPLACE",
@@ -79,7 +79,7 @@ pub(super) async fn create_table(
         command.name.clone(),
         Arc::new(table.with_definition(Some(sql.trim().to_owned()))),
     )?;
-    done()
+    Ok(())
 }
 
 /// A statement as DataFusion planned it, as it parsed it, and with the parts that it never saw.

@@ -8,13 +8,14 @@ mod create;
 mod create_syntax;
 mod cursor;
 mod for_clauses;
+mod indexes;
 mod tables;
 mod travel_planner;
 mod writes;
 
 use async_trait::async_trait;
 use datafusion::common::{Result, not_impl_err, plan_datafusion_err};
-use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder};
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::{DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
@@ -28,7 +29,8 @@ pub(crate) use travel_planner::TravelPlanner;
 #[async_trait]
 pub trait TemporalSql: sealed::Sealed {
     /// As [`SessionContext::sql`], for one statement of ordinary SQL or of SQL:2011: the `FOR`
-    /// clauses, `CREATE TABLE` with periods, `FOR PORTION OF` and `DELETE HISTORY`. As there, a
+    /// clauses, `CREATE TABLE` with periods, `FOR PORTION OF`, `DELETE HISTORY` and
+    /// `CREATE INDEX`. As there, a
     /// write happens when its `DataFrame` is run. It calls [`register`](crate::register) if need be.
     ///
     /// ```
@@ -70,8 +72,12 @@ async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
     let state = ctx.state();
     let Parsed { mut statement, table, is_rewritten } =
         parse(sql, &Grammar::of(state.config_options())?)?;
+    let done = || Ok(DataFrame::new(ctx.state(), LogicalPlanBuilder::empty(false).build()?));
     if let Some(syntax) = table {
-        return create::create_table(ctx, statement, syntax, sql).await;
+        return create::create_table(ctx, statement, syntax, sql).await.and_then(|()| done());
+    }
+    if indexes::run(ctx, &statement).await? {
+        return done();
     }
     let adjusted = writes::adjust(&mut statement, &state).await?;
     let mut plan = adjusted.restore(state.statement_to_plan(statement).await?)?;

@@ -37,7 +37,10 @@ fn normalizes(state: &SessionState) -> bool {
     state.config_options().sql_parser.enable_ident_normalization
 }
 
-async fn our_table(name: &ObjectName, state: &SessionState) -> Result<Option<BitemporalTable>> {
+pub(super) async fn our_table(
+    name: &ObjectName,
+    state: &SessionState,
+) -> Result<Option<BitemporalTable>> {
     let name = object_name_to_table_reference(name.clone(), normalizes(state))?;
     let Ok(schema) = state.schema_for_ref(name.clone()) else { return Ok(None) };
     let provider = schema.table(name.table()).await?;

@@ -4,8 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::datatypes::{Schema, SchemaRef};
+use datafusion::common::Result;
 use datafusion_bitemporal_index::{PerAxis, Tick, Tuning};
-use datafusion_bitemporal_physical::{Layout, Partition, PeriodColumns, TimeType, Unique};
+use datafusion_bitemporal_physical::{
+    Layout, Partition, PeriodColumns, RangeDefinition, RangeIndex, TimeType, Unique,
+};
 use serde::{Deserialize, Serialize};
 
 /// The stored form of a table's layouts. Columns go by name.
@@ -17,9 +20,18 @@ pub(crate) struct Definition {
     unique: Vec<UniqueDefinition>,
     /// An SQL expression for each column that has one.
     pub defaults: BTreeMap<String, String>,
+    #[serde(default)]
+    range_indexes: Vec<IndexDefinition>,
     partition_rows: usize,
     bucket_rows: usize,
     checkpoint_interval: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct IndexDefinition {
+    name: String,
+    key: String,
+    value: String,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -92,10 +104,30 @@ impl Definition {
             key: names(key),
             unique: unique.collect(),
             defaults,
+            range_indexes: Vec::new(),
             partition_rows: *partition_rows,
             bucket_rows: tuning.bucket_rows,
             checkpoint_interval: tuning.checkpoint_interval,
         }
+    }
+
+    pub fn with_range_indexes(self, indexes: &[Arc<RangeIndex>], layout: &Layout) -> Self {
+        let stored = |index: &Arc<RangeIndex>| {
+            let [key, value] = [index.definition.key, index.definition.value]
+                .map(|at| layout.stored.field(at).name().clone());
+            IndexDefinition { name: index.definition.name.clone(), key, value }
+        };
+        Self { range_indexes: indexes.iter().map(stored).collect(), ..self }
+    }
+
+    /// They are built when they are first used.
+    pub fn range_indexes(&self, layout: &Layout) -> Result<Vec<Arc<RangeIndex>>> {
+        let index = |IndexDefinition { name, key, value }: &IndexDefinition| {
+            let (key, value) = (layout.stored.index_of(key)?, layout.stored.index_of(value)?);
+            RangeIndex::new(RangeDefinition { name: name.clone(), key, value }, layout)
+                .map(Arc::new)
+        };
+        self.range_indexes.iter().map(index).collect()
     }
 
     /// Whether the two take the same rows and give the same answers, however they are indexed.

@@ -79,6 +79,15 @@ impl Log {
         self.append(Some(before), prepare).await
     }
 
+    /// Adds an entry that changes nothing but the definition.
+    pub async fn redefine(&self, before: &Manifest, definition: Definition) -> Result<Manifest> {
+        self.check_is_same_table(before).await?;
+        let Manifest { sequence, table, rows, ends, progress, .. } = before.clone();
+        let table = Some(Table { schema: table.schema.clone(), definition });
+        let entry = Entry { sequence: sequence + 1, id: new_id(), table, rows, ends, progress };
+        self.append(Some(before), std::future::ready(Ok(entry))).await
+    }
+
     /// Writes the rows from an ID on, with a file for each partition.
     async fn write_rows_from(
         &self,

@@ -8,8 +8,7 @@ use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, PerAxis, Period, Region, Tick};
 use datafusion_bitemporal_physical::{PeriodColumns, Snapshot};
 use datafusion_bitemporal_udtf::Constants;
-
-use super::pushdown::indexes_all_in;
+use datafusion_bitemporal_udtf::pushdown::indexes_all_in;
 
 pub(crate) const SYSTEM_TIME: &str = "system_time";
 /// Either stands for the first application period, unless a period has that name.

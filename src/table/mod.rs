@@ -3,7 +3,8 @@
 mod builder;
 mod clauses;
 mod pin;
-mod pushdown;
+
+mod range_indexes;
 mod sources;
 mod versioned;
 
@@ -19,12 +20,13 @@ use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{Projection, ScanExec, Snapshot, Source};
 use datafusion_bitemporal_udtf::Constants;
+use datafusion_bitemporal_udtf::pushdown::{self, Visible};
 
 pub use builder::BitemporalTableBuilder;
 pub(crate) use clauses::{Clause, Form, SYSTEM_TIME};
 use clauses::{Travel, travel};
 pub(crate) use pin::PinSnapshots;
-use pushdown::Visible;
+
 use sources::Fixed;
 pub(crate) use versioned::state_of;
 
@@ -73,7 +75,14 @@ impl BitemporalTable {
     }
 
     pub(crate) fn fixed(snapshot: Snapshot, memory: MemoryReservation) -> Self {
-        Self::new(Arc::new(Fixed { snapshot: Arc::new(snapshot), _memory: memory }), None)
+        Self::new(
+            Arc::new(Fixed {
+                snapshot: Arc::new(snapshot),
+                indexes: Default::default(),
+                _memory: memory,
+            }),
+            None,
+        )
     }
 
     pub(crate) fn live(table: LiveTable) -> Self {
@@ -136,10 +145,14 @@ impl TableProvider for BitemporalTable {
         filters: &[&Expr],
     ) -> Result<Vec<TableProviderFilterPushDown>> {
         use TableProviderFilterPushDown::{Exact, Unsupported};
-        let snapshot = self.source.snapshot();
+        let (snapshot, indexes) = (self.source.snapshot(), self.source.range_indexes().all());
         Ok(filters
             .iter()
-            .map(|filter| if pushdown::helps(&snapshot, filter) { Exact } else { Unsupported })
+            .map(
+                |filter| {
+                    if pushdown::helps(&snapshot, &indexes, filter) { Exact } else { Unsupported }
+                },
+            )
             .collect())
     }
 
@@ -152,8 +165,8 @@ impl TableProvider for BitemporalTable {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let table = self.source.latest().await?;
         let (snapshot, visible) = match (&*self.clauses, &self.live) {
-            ([], None) => (table, Visible::All),
-            ([], Some(_)) => (table, Visible::Current),
+            ([], None) => (Arc::clone(&table), Visible::All),
+            ([], Some(_)) => (Arc::clone(&table), Visible::Current),
             (clauses, _) => {
                 let Travel { snapshot, region } = travel(clauses, &table, Constants::of(session))?;
                 (snapshot, Visible::Within(region))
@@ -164,7 +177,13 @@ impl TableProvider for BitemporalTable {
             schema,
             projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect()),
         )?;
-        let lookup = pushdown::lookup(session, &snapshot, visible, filters)?;
+        // They leave out the rows whose first application period is empty, and no others.
+        let indexes = if Arc::ptr_eq(&snapshot, &table) {
+            self.source.range_indexes().all()
+        } else {
+            Vec::new()
+        };
+        let lookup = pushdown::lookup(session, &snapshot, &indexes, visible, filters)?;
         let outputs = session.config().target_partitions();
         Ok(Arc::new(ScanExec::new(snapshot, columns, lookup, limit, outputs)))
     }

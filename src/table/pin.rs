@@ -6,12 +6,12 @@ use std::sync::Arc;
 use datafusion::catalog::TableProvider;
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::AnalyzerRule;
 use datafusion_bitemporal_physical::Source;
-use datafusion_bitemporal_udtf::WindowTable;
+use datafusion_bitemporal_udtf::{Input, OperatorTable, WindowTable};
 
 use super::BitemporalTable;
 use super::sources::Pinned;
@@ -20,15 +20,43 @@ use super::sources::Pinned;
 #[derive(Debug)]
 pub(crate) struct PinSnapshots;
 
-/// The provider that `plan` scans, and the versioned table behind it.
-fn scanned(plan: &LogicalPlan) -> Option<(Arc<dyn TableProvider>, Arc<dyn Source>)> {
-    let LogicalPlan::TableScan(scan) = plan else { return None };
-    let provider = source_as_provider(&scan.source).ok()?;
-    let source = match provider.downcast_ref::<BitemporalTable>() {
-        Some(table) => table.source(),
-        None => Arc::clone(provider.downcast_ref::<WindowTable>()?.source()),
+/// Gives another source for a table, or `None` to keep it.
+type Replace<'a> = &'a mut dyn FnMut(&Arc<dyn Source>) -> Option<Arc<dyn Source>>;
+
+/// Offers `replace` each table of ours that `plan` reads.
+fn replace_sources(plan: LogicalPlan, replace: Replace) -> Result<Transformed<LogicalPlan>> {
+    plan.transform_up_with_subqueries(|node| {
+        let LogicalPlan::TableScan(mut scan) = node else { return Ok(Transformed::no(node)) };
+        let other = source_as_provider(&scan.source)
+            .ok()
+            .map(|provider| replaced(provider.as_ref(), replace));
+        let other =
+            other.transpose()?.flatten().map(|other| scan.source = provider_as_source(other));
+        Ok(Transformed::new_transformed(LogicalPlan::TableScan(scan), other.is_some()))
+    })
+}
+
+fn replaced(
+    provider: &dyn TableProvider,
+    replace: Replace,
+) -> Result<Option<Arc<dyn TableProvider>>> {
+    if let Some(table) = provider.downcast_ref::<BitemporalTable>() {
+        return Ok(replace(&table.source)
+            .map(|source| Arc::new(BitemporalTable { source, ..table.clone() }) as _));
+    }
+    if let Some(window) = provider.downcast_ref::<WindowTable>() {
+        return Ok(replace(window.source()).map(|source| Arc::new(window.with_source(source)) as _));
+    }
+    let Some(mut operator) = provider.downcast_ref::<OperatorTable>().cloned() else {
+        return Ok(None);
     };
-    source.is_versioned().then_some((provider, source))
+    for operand in &mut operator.operands {
+        match &mut operand.input {
+            Input::Table(source) => *source = replace(source).unwrap_or_else(|| Arc::clone(source)),
+            Input::Query { plan, .. } => *plan = replace_sources(plan.clone(), replace)?.data,
+        }
+    }
+    Ok(Some(Arc::new(operator)))
 }
 
 fn identity(source: &Arc<dyn Source>) -> *const () {
@@ -42,34 +70,17 @@ impl AnalyzerRule for PinSnapshots {
 
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         let (mut seen, mut pins) = (Vec::new(), HashMap::new());
-        plan.apply_with_subqueries(|node| {
-            if let Some((_, table)) = scanned(node) {
-                let id = identity(&table);
-                if seen.contains(&id) {
-                    pins.insert(id, Arc::new(Pinned { table, first_read: Default::default() }));
-                }
-                seen.push(id);
+        let plan = replace_sources(plan, &mut |table| {
+            if table.is_versioned() && seen.contains(&identity(table)) {
+                let pinned = Pinned { table: Arc::clone(table), first_read: Default::default() };
+                pins.insert(identity(table), Arc::new(pinned) as Arc<dyn Source>);
             }
-            Ok(TreeNodeRecursion::Continue)
+            seen.push(identity(table));
+            None
         })?;
         if pins.is_empty() {
-            return Ok(plan);
+            return Ok(plan.data);
         }
-        let pinned = |node: &LogicalPlan| -> Option<Arc<dyn TableProvider>> {
-            let (provider, table) = scanned(node)?;
-            let source = Arc::clone(pins.get(&identity(&table))?) as Arc<dyn Source>;
-            Some(match provider.downcast_ref::<BitemporalTable>() {
-                Some(table) => Arc::new(BitemporalTable { source, ..table.clone() }),
-                None => Arc::new(provider.downcast_ref::<WindowTable>()?.with_source(source)),
-            })
-        };
-        let pin = |node: LogicalPlan| match (pinned(&node), node) {
-            (Some(provider), LogicalPlan::TableScan(mut scan)) => {
-                scan.source = provider_as_source(provider);
-                Ok(Transformed::yes(LogicalPlan::TableScan(scan)))
-            }
-            (_, node) => Ok(Transformed::no(node)),
-        };
-        plan.transform_up_with_subqueries(pin).data()
+        replace_sources(plan.data, &mut |table| pins.get(&identity(table)).cloned()).data()
     }
 }

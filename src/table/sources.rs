@@ -6,13 +6,14 @@ use async_trait::async_trait;
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::{Snapshot, Source};
+use datafusion_bitemporal_physical::{RangeIndexes, Snapshot, Source};
 use tokio::sync::OnceCell;
 
 /// A table that was loaded, and cannot be written.
 #[derive(Debug)]
 pub(super) struct Fixed {
     pub snapshot: Arc<Snapshot>,
+    pub indexes: RangeIndexes,
     /// Counts the table against the pool for as long as it lives.
     pub _memory: MemoryReservation,
 }
@@ -21,6 +22,10 @@ pub(super) struct Fixed {
 impl Source for Fixed {
     fn is_versioned(&self) -> bool {
         false
+    }
+
+    fn range_indexes(&self) -> &RangeIndexes {
+        &self.indexes
     }
 
     fn snapshot(&self) -> Arc<Snapshot> {
@@ -47,6 +52,10 @@ pub(super) struct Pinned {
 impl Source for Pinned {
     fn is_versioned(&self) -> bool {
         true
+    }
+
+    fn range_indexes(&self) -> &RangeIndexes {
+        self.table.range_indexes()
     }
 
     fn snapshot(&self) -> Arc<Snapshot> {

@@ -90,7 +90,9 @@ impl BitemporalTable {
     pub(crate) fn stored_form(&self) -> Definition {
         let texts =
             self.defaults.iter().map(|default| (default.column.clone(), default.sql.clone()));
-        Definition::of(&self.source.snapshot().layouts(), texts.collect())
+        let (table, indexes) = (self.source.snapshot(), self.source.range_indexes().all());
+        Definition::of(&table.layouts(), texts.collect())
+            .with_range_indexes(&indexes, table.layout())
     }
 
     pub(crate) fn writable(&self) -> Result<&Arc<LiveTable>> {

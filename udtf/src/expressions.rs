@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use arrow::datatypes::Schema;
+use arrow::datatypes::{DataType, Schema};
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, DFSchema, Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, ExprSchemable};
+use datafusion::logical_expr::{Expr, ExprSchemable, cast};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion_bitemporal_physical::{Predicate, Projection};
@@ -161,4 +161,20 @@ pub fn predicate(
     let scope = Scope::of(session, source, [&test])?;
     let expr = scope.compile(&typed(test, &scope.schema)?)?;
     Ok(Some(Predicate { input: scope.input, expr }))
+}
+
+/// The argument `filter`, typed and checked.
+pub(crate) fn typed_filter(filter: Expr, table: &DFSchema) -> Result<Expr> {
+    check("filter", &filter, false)?;
+    let filter = typed_argument("filter", filter, table)?;
+    match filter.get_type(table)? {
+        DataType::Boolean => Ok(filter),
+        DataType::Null => plan_err!("filter is NULL: give a predicate, or leave it out"),
+        DataType::Dictionary(_, values) if *values == DataType::Boolean => {
+            Ok(cast(filter, DataType::Boolean))
+        }
+        other => {
+            plan_err!("filter must be true or false, but {} is {other}", filter.human_display())
+        }
+    }
 }

@@ -13,6 +13,8 @@ pub struct Settings {
     pub max_steps: u64,
     /// Whether small steps share a batch even where a caller can see that.
     pub pack_steps: bool,
+    /// Whether an ordinary join on overlapping periods may be swept.
+    pub interval_joins: bool,
     /// The next write's system time.
     pub commit_time: CommitTime,
 }
@@ -39,7 +41,12 @@ impl CommitTime {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { max_steps: 100_000_000, pack_steps: false, commit_time: CommitTime::default() }
+        Self {
+            max_steps: 100_000_000,
+            pack_steps: false,
+            interval_joins: true,
+            commit_time: CommitTime::default(),
+        }
     }
 }
 
@@ -72,15 +79,14 @@ impl ExtensionOptions for Settings {
         let wrong = |wanted: &str| {
             config_datafusion_err!("bitemporal.{key} must be {wanted}, but it is '{value}'")
         };
+        let truth = || value.to_lowercase().parse().map_err(|_| wrong("true or false"));
         match key {
             "max_steps" => {
                 let steps = value.parse::<i64>().ok().filter(|&steps| steps > 0);
                 self.max_steps = steps.ok_or_else(|| wrong("a positive integer"))?.unsigned_abs();
             }
-            "pack_steps" => {
-                self.pack_steps =
-                    value.to_lowercase().parse().map_err(|_| wrong("true or false"))?
-            }
+            "pack_steps" => self.pack_steps = truth()?,
+            "interval_joins" => self.interval_joins = truth()?,
             "commit_time" => {
                 let time = Some(value.trim().to_owned()).filter(|time| !time.is_empty());
                 self.commit_time = CommitTime(Arc::new(Mutex::new(time)));
@@ -112,6 +118,11 @@ impl ExtensionOptions for Settings {
                 "pack_steps",
                 self.pack_steps.to_string(),
                 "Let small steps share a record batch",
+            ),
+            entry(
+                "interval_joins",
+                self.interval_joins.to_string(),
+                "Let an ordinary join on overlapping periods take the plan of temporal_join",
             ),
             ConfigEntry {
                 value: self.commit_time.get(),

@@ -11,9 +11,7 @@ use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext
 use datafusion::logical_expr::{Expr, ExprSchemable, ident};
 use datafusion::physical_expr::aggregate::LoweredAggregateBuilder;
 use datafusion::physical_expr::expressions::col;
-use datafusion_bitemporal_physical::{
-    AggregateCall, Aggregation, Details, Projection, Reader, free_name,
-};
+use datafusion_bitemporal_physical::{AggregateCall, Aggregation, Details, Projection, free_name};
 
 use crate::expressions::{Scope, check, columns_read, typed_argument};
 
@@ -64,14 +62,15 @@ impl Aggregates {
         Ok(Self { groups, calls, values, results, fields, keeps_empty_steps: true })
     }
 
-    /// A reader of the `wanted` columns, which computes only the aggregates that they need.
-    pub fn reader(
+    /// What gives the `wanted` columns, with only the aggregates that they need. The last column of
+    /// `table` orders its rows.
+    pub fn aggregation(
         &self,
         session: &dyn Session,
         table: &Schema,
         wanted: &[usize],
         details: &mut Details,
-    ) -> Result<Reader> {
+    ) -> Result<Arc<Aggregation>> {
         let results = || wanted.iter().map(|&column| &self.results[column]);
         let outer = Scope::of(session, &self.values, results())?;
         let needed =
@@ -103,7 +102,7 @@ impl Aggregates {
             .collect();
         let places =
             (0..computed.len()).filter(|&place| outer.input.columns().contains(&computed[place]));
-        Ok(Reader::Aggregates(Arc::new(Aggregation {
+        Ok(Arc::new(Aggregation {
             input: Projection::new(table, read.into_iter().collect())?,
             groups: inner.compile_all(&self.groups)?,
             group_schema: Arc::new(self.values.project(&groups.collect::<Vec<_>>())?),
@@ -111,7 +110,7 @@ impl Aggregates {
             values: Projection::new(&self.values.project(&computed)?, places.collect())?,
             results: outer.compile_all(results())?,
             keeps_empty_steps: self.keeps_empty_steps,
-        })))
+        }))
     }
 }
 

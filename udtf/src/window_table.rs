@@ -2,22 +2,20 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Schema, SchemaRef};
+use arrow::datatypes::{Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::{DFSchema, Result, TableReference, plan_err};
 use datafusion::datasource::provider_as_source;
-use datafusion::logical_expr::{
-    Expr, ExprSchemable, LogicalPlanBuilder, TableProviderFilterPushDown, TableType, cast,
-};
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{
-    Details, Leading, Output, Projection, Source, WindowExec, WindowQuery, leading_fields,
+    Details, Leading, Output, Projection, Reader, Source, WindowExec, WindowQuery, leading_fields,
 };
 
 use crate::arguments::{Constants, Route, choose_period, route};
-use crate::expressions::{can_evaluate, check, columns_read, predicate, typed_argument};
+use crate::expressions::{can_evaluate, columns_read, predicate, typed_filter};
 use crate::steps::wanted_steps;
 use crate::window_aggregate::Aggregates;
 use crate::{Arguments, Settings, window_changes, window_rows};
@@ -149,21 +147,6 @@ impl WindowTable {
     }
 }
 
-fn typed_filter(filter: Expr, table: &DFSchema) -> Result<Expr> {
-    check("filter", &filter, false)?;
-    let filter = typed_argument("filter", filter, table)?;
-    match filter.get_type(table)? {
-        DataType::Boolean => Ok(filter),
-        DataType::Null => plan_err!("filter is NULL: give a predicate, or leave it out"),
-        DataType::Dictionary(_, values) if *values == DataType::Boolean => {
-            Ok(cast(filter, DataType::Boolean))
-        }
-        other => {
-            plan_err!("filter must be true or false, but {} is {other}", filter.human_display())
-        }
-    }
-}
-
 #[async_trait]
 impl TableProvider for WindowTable {
     fn schema(&self) -> SchemaRef {
@@ -217,7 +200,9 @@ impl TableProvider for WindowTable {
         let wanted: Vec<usize> =
             supplied.iter().map(|column| column - Leading::ALL.len()).collect();
         let reader = match &self.aggregates {
-            Some(aggregates) => aggregates.reader(session, table, &wanted, &mut details)?,
+            Some(aggregates) => {
+                Reader::Aggregates(aggregates.aggregation(session, table, &wanted, &mut details)?)
+            }
             None if self.function == Function::Changes => window_changes::reader(table, wanted)?,
             None => window_rows::reader(table, wanted)?,
         };

@@ -1,4 +1,4 @@
-//! Aggregates over a leg.
+//! Aggregates over a leg, or over all of time.
 //!
 //! A *segment* is a stretch of steps over which one group's rows stay the same. Segments are
 //! numbered group by group and then in order of step, so each row covers a range of them:
@@ -17,6 +17,7 @@
 mod call;
 mod grouping;
 mod kernels;
+mod over_time;
 mod pages;
 mod reader;
 mod totals;
@@ -27,6 +28,8 @@ use arrow::datatypes::SchemaRef;
 use datafusion::physical_expr::PhysicalExpr;
 
 pub use call::AggregateCall;
+pub(crate) use kernels::own_bytes;
+pub use over_time::AggregateOverTime;
 pub(crate) use reader::AggregateReader;
 
 use crate::Projection;

@@ -19,7 +19,7 @@ use datafusion::physical_plan::{
 
 use super::Lookup;
 use super::reader::ScanReader;
-use crate::{Details, Partition, Predicate, Projection, Snapshot};
+use crate::{Details, Partition, Predicate, Projection, Rectangle, Snapshot};
 
 /// Reads the rows of a table that pass a filter.
 ///
@@ -63,6 +63,22 @@ impl ScanExec {
             properties: Arc::new(properties),
             metrics: ExecutionPlanMetricsSet::new(),
         }
+    }
+
+    pub(crate) fn snapshot(&self) -> &Arc<Snapshot> {
+        &self.snapshot
+    }
+
+    pub(crate) fn columns(&self) -> &Projection {
+        &self.columns
+    }
+
+    /// Its rows, in the terms of each range-aggregate index that has exactly those.
+    pub(crate) fn rectangles(&self) -> &[Arc<Rectangle>] {
+        self.lookup
+            .as_ref()
+            .filter(|_| self.limit.is_none())
+            .map_or(&[], |lookup| &lookup.rectangles)
     }
 
     fn predicate(&self) -> Option<&Predicate> {

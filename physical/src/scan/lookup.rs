@@ -1,6 +1,7 @@
 //! Chooses how to find the rows of a partition that pass a filter.
 
 use std::ops::Bound;
+use std::sync::Arc;
 
 use arrow::array::{BooleanBufferBuilder, UInt32Array};
 use arrow::datatypes::DataType;
@@ -8,7 +9,7 @@ use datafusion::common::{Result, ScalarValue};
 use datafusion_bitemporal_index::Region;
 
 use crate::projection::chosen;
-use crate::{Partition, Predicate};
+use crate::{Partition, Predicate, Rectangle};
 
 /// An index pays while it finds less than one row in this many. Fetching a row by its number
 /// costs about as much as testing that many in sequence.
@@ -52,6 +53,8 @@ pub struct Lookup {
     pub keys: Vec<KeyRange>,
     /// Whether it only picks the versions that the table's name stands for, with no `WHERE` clause.
     pub is_implicit: bool,
+    /// The same rows, for each range-aggregate index that has exactly those.
+    pub rectangles: Vec<Arc<Rectangle>>,
 }
 
 /// How a partition is read.
@@ -114,10 +117,7 @@ impl Lookup {
     }
 
     fn find_by_time(&self, partition: &Partition, region: &Region) -> Result<Vec<u32>> {
-        let mut rows = Vec::new();
-        for share in partition.index.shares(region) {
-            partition.index.rows_in(&share, region, &mut rows);
-        }
+        let rows = partition.rows_in(region);
         let mut rows = passing(partition, self.residual.as_ref(), in_order(&rows, partition))?;
         let timeless = self.timeless(partition);
         if !timeless.is_empty() {

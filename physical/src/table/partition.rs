@@ -141,6 +141,13 @@ impl Partition {
         &self.built.timeless
     }
 
+    /// The indexed rows that are in `region`, in no order.
+    pub(crate) fn rows_in(&self, region: &Region) -> Vec<u32> {
+        let mut rows = Vec::new();
+        self.index.shares(region).for_each(|share| self.index.rows_in(&share, region, &mut rows));
+        rows
+    }
+
     /// Whether its bounds show that every row is in `region`.
     pub(crate) fn is_wholly_in(&self, region: &Region) -> bool {
         self.built.layout.history

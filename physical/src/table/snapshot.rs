@@ -162,6 +162,18 @@ impl Snapshot {
         values.map(|values| values.map(AsRef::as_ref)).collect()
     }
 
+    /// A region that holds every indexed row.
+    pub fn extent(&self) -> Region {
+        self.partitions
+            .iter()
+            .fold(Region::EMPTY, |all, partition| all.hull(partition.index.extent()))
+    }
+
+    /// Whether any row has an empty period.
+    pub fn has_timeless_rows(&self) -> bool {
+        self.partitions.iter().any(|partition| !partition.timeless().is_empty())
+    }
+
     /// About how many indexed rows are in `region`.
     pub(crate) fn estimate(&self, region: &Region) -> usize {
         self.partitions.iter().map(|partition| partition.index.estimate(region)).sum()

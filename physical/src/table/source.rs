@@ -8,12 +8,16 @@ use datafusion::common::Result;
 use datafusion_bitemporal_index::Tick;
 
 use super::Snapshot;
+use crate::RangeIndexes;
 
 /// A table over time. Its layout never changes.
 #[async_trait]
 pub trait Source: Debug + Send + Sync {
     /// Whether commits can change it.
     fn is_versioned(&self) -> bool;
+
+    /// Its range-aggregate indexes.
+    fn range_indexes(&self) -> &RangeIndexes;
 
     /// The table as this process last saw it.
     fn snapshot(&self) -> Arc<Snapshot>;

@@ -47,16 +47,26 @@ impl KeyHashes {
         Ok(Self { entries })
     }
 
-    /// Hashes are spread evenly, so two guesses from their values land a few entries from the answer.
-    fn rows(&self, hash: u32) -> impl Iterator<Item = u32> {
-        let entries = self.entries.as_slice();
-        let places = |distance: i64| (distance * entries.len() as i64) >> u32::BITS;
-        let mut near = places(hash.into()) as usize;
-        if let Some(found) = entries.get(near) {
-            let guess = near as i64 + places(i64::from(hash) - i64::from(found.hash));
-            near = guess.clamp(0, entries.len() as i64) as usize;
+    /// A place near each of `hashes`. They are spread evenly, so each guess from their values comes
+    /// closer. A round's reads miss the cache, and overlap only in a loop of their own.
+    fn guesses(&self, hashes: &[u32]) -> Vec<usize> {
+        let Some(last) = self.entries.len().checked_sub(1) else { return vec![0; hashes.len()] };
+        let moved = |from: usize, distance: i64| {
+            (from as i64 + ((distance * last as i64) >> u32::BITS)).clamp(0, last as i64) as usize
+        };
+        let mut places: Vec<_> = hashes.iter().map(|&hash| moved(0, hash.into())).collect();
+        for _ in 0..2 {
+            for (place, &hash) in places.iter_mut().zip(hashes) {
+                *place = moved(*place, i64::from(hash) - i64::from(self.entries[*place].hash));
+            }
         }
-        let mut reach = 8;
+        places
+    }
+
+    /// The rows with `hash`, which the search for begins at `near`.
+    fn rows(&self, hash: u32, near: usize) -> impl Iterator<Item = u32> {
+        let entries = self.entries.as_slice();
+        let mut reach = 4;
         let (low, high) = loop {
             let (low, high) = (near.saturating_sub(reach), (near + reach).min(entries.len()));
             if (low == 0 || entries[low].hash < hash)
@@ -115,8 +125,9 @@ impl Snapshot {
         wanted.dedup();
         let mut found = Vec::new();
         for (number, partition) in self.partitions().iter().enumerate() {
-            for &hash in &wanted {
-                let rows = partition.key_hashes(constraint).rows(hash);
+            let known = partition.key_hashes(constraint);
+            for (&hash, near) in wanted.iter().zip(known.guesses(&wanted)) {
+                let rows = known.rows(hash, near);
                 let current = rows.filter(|&row| !partition.index.is_closed(row));
                 found.extend(current.map(|row| (hash, RowKey::new(number, row))));
             }

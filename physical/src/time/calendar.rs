@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use chrono::{Months, TimeDelta};
-use datafusion_bitemporal_index::{EvenTrack, Tick, Track, Window};
+use datafusion_bitemporal_index::{EvenTrack, OPEN, Tick, Track, Window, first_where};
 
 use super::{Length, NANOS_PER_DAY, NANOS_PER_SECOND, TimeType, Zone};
 
@@ -29,6 +29,25 @@ impl TimeType {
         }
         let moved = Tick::try_from(length.ticks.checked_add(moved.into())?).ok()?;
         self.edges().contains(moved).then_some(moved)
+    }
+
+    /// The first instant that no longer sees a period ending at `end`, when it looks back by `range`.
+    pub(crate) fn seen_until(&self, end: Tick, range: Length) -> Tick {
+        let Some(later) = self.add(end, range, self.zone()).filter(|_| end != OPEN) else {
+            return OPEN;
+        };
+        let is_past = |ahead: u64| {
+            let back = later
+                .checked_add_unsigned(ahead)
+                .and_then(|it| self.subtract(it, range, self.zone()));
+            back.is_none_or(|back| back >= end)
+        };
+        // A month after 30 January is the end of February, which still looks back to the 28th or 29th.
+        match self.nanos_per_tick().filter(|_| !range.is_even() && !is_past(0)) {
+            Some(nanos) => later
+                .saturating_add_unsigned(first_where(0..(LONGEST_SETBACK / nanos) as u64, is_past)),
+            None => later,
+        }
     }
 
     /// `tick` moved back by `length`.

@@ -1,4 +1,4 @@
-//! Events grouped by the step at which they happen.
+//! Events grouped by the step at which they happen, or by any other small number.
 
 /// The result of a counting sort by step.
 pub(crate) struct ByStep<T> {
@@ -22,6 +22,20 @@ impl<T: Copy + Default> ByStep<T> {
             *next += 1;
         });
         Self { events: sorted, starts }
+    }
+
+    /// The events, and where each step's begin and the last step's end.
+    pub fn into_parts(self) -> (Vec<T>, Vec<usize>) {
+        (self.events, self.starts)
+    }
+
+    /// Where a step's events are among all.
+    pub fn places(&self, step: u32) -> std::ops::Range<usize> {
+        self.starts[step as usize]..self.starts[step as usize + 1]
+    }
+
+    pub fn all(&self) -> &[T] {
+        &self.events
     }
 
     pub fn at(&self, step: u32) -> &[T] {

@@ -59,6 +59,7 @@ impl PhysicalOptimizerRule for PackSteps {
 
 fn hides_batches(plan: &dyn ExecutionPlan) -> bool {
     plan.is::<AggregateExec>()
+        || plan.is::<crate::OperatorExec>()
         || plan.is::<SortExec>()
         || plan.is::<PartialSortExec>()
         || plan.is::<DataSinkExec>()

@@ -67,6 +67,17 @@ impl<'a> Constants<'a> {
         })
     }
 
+    /// The value of an argument that must be true or false, and is false if it is left out.
+    pub fn truth(&self, name: &str, expr: Option<&Expr>) -> Result<bool> {
+        match expr.map(|expr| self.value(name, expr, &Zone::default())).transpose()? {
+            None => Ok(false),
+            Some(ScalarValue::Boolean(Some(truth))) => Ok(truth),
+            Some(other) => {
+                plan_err!("{name} must be true or false, with no quotes, but it is {other}")
+            }
+        }
+    }
+
     fn fold(&self, name: &str, expr: &Expr, zone: &Zone) -> Result<ScalarValue> {
         check(name, expr, false)?;
         // DataFusion gives instants in UTC with no zone, which would be misread as a wall clock in ours.

@@ -2,20 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::common::{Result, ScalarValue, plan_err};
+use datafusion::common::{Result, plan_err};
 use datafusion_bitemporal_index::{Axis, Closed};
 use datafusion_bitemporal_physical::{Follow, Length, Snapshot, Source, TimeType, Zone};
 
 use super::axis::{AxisReader, is_instant};
 use super::{Arguments, Constants};
-
-fn is_asked(arguments: &Arguments, constants: Constants) -> Result<bool> {
-    let Some(follow) = &arguments.follow else { return Ok(false) };
-    match constants.value("follow", follow, &Zone::default())? {
-        ScalarValue::Boolean(Some(follows)) => Ok(follows),
-        other => plan_err!("follow must be true or false, with no quotes, but it is {other}"),
-    }
-}
 
 /// The system window, if `follow` is true.
 pub(super) fn follow(
@@ -25,7 +17,7 @@ pub(super) fn follow(
     zone: Option<&Zone>,
     constants: Constants,
 ) -> Result<Option<Follow>> {
-    if !is_asked(arguments, constants)? {
+    if !constants.truth("follow", arguments.follow.as_ref())? {
         return Ok(None);
     }
     let Some(period) = snapshot.layout().periods.system.as_ref().filter(|_| source.is_versioned())

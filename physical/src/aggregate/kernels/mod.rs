@@ -55,7 +55,7 @@ fn null_below(least: i64, counts: &[i64]) -> Option<NullBuffer> {
 }
 
 /// The memory of an array that was taken from a table, leaving out the buffers that it shares.
-pub(super) fn own_bytes(array: &ArrayRef) -> usize {
+pub(crate) fn own_bytes(array: &ArrayRef) -> usize {
     use arrow::datatypes::DataType::{BinaryView, Dictionary, Utf8View};
     match array.data_type() {
         Utf8View | BinaryView | Dictionary(..) => array.len() * size_of::<u128>(),

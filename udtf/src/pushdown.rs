@@ -1,24 +1,31 @@
 //! Works out what the indexes can do for a `WHERE` clause.
 
 use std::ops::Bound;
+use std::sync::Arc;
 
 use datafusion::catalog::Session;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator, ident, lit};
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region};
-use datafusion_bitemporal_physical::{KeyRange, Lookup, PeriodColumns, Snapshot};
-use datafusion_bitemporal_udtf::{Comparison, Implied, can_evaluate, predicate};
+use datafusion_bitemporal_physical::{
+    KeyRange, Lookup, PeriodColumns, RangeIndex, Rectangle, Snapshot,
+};
+
+use crate::{Comparison, Implied, can_evaluate, predicate};
 
 /// Whether an index may narrow the rows that `filter` has to test.
-pub(super) fn helps(snapshot: &Snapshot, filter: &Expr) -> bool {
+pub fn helps(snapshot: &Snapshot, indexes: &[Arc<RangeIndex>], filter: &Expr) -> bool {
+    let limits_key =
+        |index: &Arc<RangeIndex>| KeyReader::of(snapshot, index.definition.key).is_exact(filter);
     can_evaluate(filter)
         && (region_of(snapshot, filter).region != Region::ALL
-            || !key_ranges(snapshot, [filter]).is_empty())
+            || !key_ranges(snapshot, [filter]).is_empty()
+            || indexes.iter().any(limits_key))
 }
 
 /// Which versions of its rows a scan sees.
-#[derive(Clone, Copy)]
-pub(super) enum Visible {
+#[derive(Clone, Copy, Debug)]
+pub enum Visible {
     /// Every row that was loaded.
     All,
     /// The rows with an open system end.
@@ -27,9 +34,11 @@ pub(super) enum Visible {
     Within(Region),
 }
 
-pub(super) fn lookup(
+/// How to find the `visible` rows that pass `filters`, or `None` if those are all rows.
+pub fn lookup(
     session: &dyn Session,
     snapshot: &Snapshot,
+    indexes: &[Arc<RangeIndex>],
     visible: Visible,
     filters: &[Expr],
 ) -> Result<Option<Lookup>> {
@@ -51,7 +60,13 @@ pub(super) fn lookup(
         }
     }
     let helps = indexes_all_in(snapshot, &region) && region != Region::ALL;
+    let is_region_exact = within.is_some() || !snapshot.has_timeless_rows();
+    let rectangles = indexes
+        .iter()
+        .filter(|_| is_region_exact)
+        .filter_map(|index| rectangle(session, snapshot, index, &region, &residual));
     Ok(Some(Lookup {
+        rectangles: rectangles.map(Arc::new).collect(),
         within,
         is_implicit,
         predicate: predicate(session, snapshot.schema(), filters.to_vec())?,
@@ -61,8 +76,37 @@ pub(super) fn lookup(
     }))
 }
 
+/// The rows in `region` that pass `others`, if `index` can give exactly those.
+fn rectangle(
+    session: &dyn Session,
+    snapshot: &Snapshot,
+    index: &Arc<RangeIndex>,
+    region: &Region,
+    others: &[Expr],
+) -> Option<Rectangle> {
+    let [from, to] = Endpoint::of(RangeIndex::axis(snapshot.layout()));
+    let (started_by, not_ended_by) = (region[from].max, region[to].min.saturating_sub(1));
+    let mut covered = Region::ALL;
+    (covered[from].max, covered[to].min) = (started_by, region[to].min);
+    let (column, covered) = (index.definition.key, covered.intersect(&snapshot.extent()));
+    let reader = KeyReader::of(snapshot, column);
+    let is_exact = !region.is_empty()
+        && region.covers(&covered)
+        && not_ended_by <= started_by.saturating_add(1)
+        && others.iter().all(|filter| reader.is_exact(filter))
+        && (!others.is_empty() || snapshot.null_count(column) == 0);
+    let all = KeyRange { column, low: Bound::Unbounded, high: Bound::Unbounded };
+    is_exact.then(|| Rectangle {
+        index: Arc::clone(index),
+        pool: Arc::clone(&session.runtime_env().memory_pool),
+        keys: reader.range(others).unwrap_or(all),
+        started_by,
+        not_ended_by,
+    })
+}
+
 /// Whether the index has every row in `region`, which it may not if it was built with no history.
-pub(super) fn indexes_all_in(snapshot: &Snapshot, region: &Region) -> bool {
+pub fn indexes_all_in(snapshot: &Snapshot, region: &Region) -> bool {
     snapshot.layout().history || region[Endpoint::SystemTo].min > snapshot.times(Axis::System).max
 }
 
@@ -139,26 +183,38 @@ fn key_ranges<'a>(
     snapshot: &Snapshot,
     filters: impl IntoIterator<Item = &'a Expr> + Copy,
 ) -> Vec<KeyRange> {
-    let range_of = |&column: &usize| {
-        let field = snapshot.schema().field(column);
-        let reader = KeyReader { name: field.name(), data_type: field.data_type() };
-        let ranges = filters.into_iter().filter_map(|filter| reader.read(filter));
-        let [low, high] = ranges
-            .reduce(|a, b| combine(a, b, true))
-            .filter(|_| KeyRange::suits(field.data_type()))?;
-        Some(KeyRange { column, low: low.cloned(), high: high.cloned() })
-    };
+    let range_of = |&column: &usize| KeyReader::of(snapshot, column).range(filters);
     snapshot.layout().key.iter().filter_map(range_of).collect()
 }
 
 type Limits<'a> = [Bound<&'a ScalarValue>; 2];
 
 struct KeyReader<'a> {
+    column: usize,
     name: &'a str,
     data_type: &'a arrow::datatypes::DataType,
 }
 
-impl KeyReader<'_> {
+impl<'a> KeyReader<'a> {
+    fn of(snapshot: &'a Snapshot, column: usize) -> Self {
+        let field = snapshot.schema().field(column);
+        Self { column, name: field.name(), data_type: field.data_type() }
+    }
+
+    /// The range that the key is within wherever all of `filters` are true.
+    fn range<'e>(&self, filters: impl IntoIterator<Item = &'e Expr>) -> Option<KeyRange> {
+        let ranges = filters.into_iter().filter_map(|filter| self.read(filter));
+        let [low, high] = ranges
+            .reduce(|a, b| combine(a, b, true))
+            .filter(|_| KeyRange::suits(self.data_type))?;
+        Some(KeyRange { column: self.column, low: low.cloned(), high: high.cloned() })
+    }
+
+    /// Whether `filter` is true of every key in its range.
+    fn is_exact(&self, filter: &Expr) -> bool {
+        Comparison::of(filter).is_some() && self.range([filter]).is_some()
+    }
+
     /// Limits that the key is within wherever `filter` is true.
     fn read<'e>(&self, filter: &'e Expr) -> Option<Limits<'e>> {
         use Bound::{Excluded, Included, Unbounded};

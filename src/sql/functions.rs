@@ -1,8 +1,8 @@
-//! Finds the table that a window function is called on.
+//! Finds the table that a function is called on.
 
 use std::sync::Arc;
 
-use datafusion::catalog::{Session, TableFunctionArgs, TableFunctionImpl, TableProvider};
+use datafusion::catalog::{TableFunctionArgs, TableFunctionImpl, TableProvider};
 use datafusion::common::{Result, TableReference, plan_datafusion_err, plan_err};
 use datafusion_bitemporal_udtf::{Arguments, Function, WindowTable};
 use futures::FutureExt;
@@ -16,26 +16,42 @@ pub(crate) struct WindowFunction(pub Function);
 
 impl TableFunctionImpl for WindowFunction {
     fn call_with_args(&self, args: TableFunctionArgs) -> Result<Arc<dyn TableProvider>> {
-        let name = match args.exprs() {
-            [table] => table.as_literal().and_then(|name| name.try_as_str()).flatten(),
-            _ => None,
+        let (name, provider) = find_table(&args)?;
+        let Some(table) = provider.downcast_ref::<BitemporalTable>() else {
+            return plan_err!(
+                "'{name}' is not a bitemporal table: load its rows with CREATE EXTERNAL TABLE .. STORED AS BITEMPORAL"
+            );
         };
-        let name = name.ok_or_else(|| {
-            plan_datafusion_err!("{} takes a table's name, then named arguments", self.0.name())
-        })?;
-        let table = find_table(args.session(), TableReference::parse_str(name))?;
         let options = args.session().config_options();
         Ok(Arc::new(WindowTable::new(
             self.0,
             table.source(),
-            name.to_owned(),
+            name.to_string(),
             Arguments::default(),
             options,
         )?))
     }
 }
 
-fn find_table(session: &dyn Session, name: TableReference) -> Result<BitemporalTable> {
+/// Gives the table that it is named, for the relation planner to make an operator's input of.
+#[derive(Debug)]
+pub(crate) struct OperatorFunction;
+
+impl TableFunctionImpl for OperatorFunction {
+    fn call_with_args(&self, args: TableFunctionArgs) -> Result<Arc<dyn TableProvider>> {
+        find_table(&args).map(|(_, provider)| provider)
+    }
+}
+
+fn find_table(args: &TableFunctionArgs) -> Result<(TableReference, Arc<dyn TableProvider>)> {
+    let name = match args.exprs() {
+        [table] => table.as_literal().and_then(|name| name.try_as_str()).flatten(),
+        _ => None,
+    };
+    let name = name.ok_or_else(|| {
+        plan_datafusion_err!("the function takes a table's name, then named arguments")
+    })?;
+    let (session, name) = (args.session(), TableReference::parse_str_normalized(name, true));
     let defaults = &session.config_options().catalog;
     let full = name.clone().resolve(&defaults.default_catalog, &defaults.default_schema);
     let missing = || {
@@ -54,10 +70,5 @@ fn find_table(session: &dyn Session, name: TableReference) -> Result<BitemporalT
             "the catalog cannot give table '{name}' without waiting: register the table in the session itself"
         );
     };
-    match provider?.ok_or_else(missing)?.downcast_ref::<BitemporalTable>() {
-        Some(table) => Ok(table.clone()),
-        None => plan_err!(
-            "'{name}' is not a bitemporal table: load its rows with CREATE EXTERNAL TABLE .. STORED AS BITEMPORAL"
-        ),
-    }
+    Ok((name.clone(), provider?.ok_or_else(missing)?))
 }

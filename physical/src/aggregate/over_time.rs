@@ -1,0 +1,146 @@
+//! Aggregates at every instant. A group's segments are the stretches between its rows' starts and ends.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, UInt32Array, make_comparator};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::kernels::cmp::distinct;
+use arrow::compute::take;
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion_bitemporal_index::{Period, Span, Tick};
+
+use super::totals::{Results, Totals};
+use super::{Aggregation, own_bytes};
+use crate::operators::{Grouper, Unit, period_column, sort_each};
+use crate::projection::evaluate_all;
+use crate::window::{ByStep, Cover};
+use crate::{Length, Operation, Prepared, Projection, TimeType};
+
+/// Gives a row for each group and longest period over which its results stay the same.
+#[derive(Debug)]
+pub struct AggregateOverTime {
+    /// What to compute. Its groups are the input's keys.
+    pub aggregation: Arc<Aggregation>,
+    /// How far back each instant looks.
+    pub range: Length,
+    /// The type of the periods.
+    pub time: TimeType,
+    /// The wanted ones of the results, the start and the end.
+    pub output: Projection,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Event {
+    time: Tick,
+    row: u32,
+    is_end: bool,
+}
+
+struct Segments {
+    /// Each one's first instant. A group's last is empty, so the next one's is always its end.
+    starts: Vec<Tick>,
+    groups: Vec<u32>,
+    /// Those that each row covers.
+    spans: Vec<Span>,
+}
+
+impl Segments {
+    fn new(periods: &[Period], numbers: &[u32], groups: u32) -> Self {
+        let mut events = ByStep::new(groups, || {
+            periods.iter().zip(numbers).zip(0..).flat_map(|((period, &group), row)| {
+                [(period.from, false), (period.to, true)]
+                    .map(|(time, is_end)| (group, Event { time, row, is_end }))
+            })
+        });
+        sort_each(&mut events, groups, |event| event.time);
+        let mut all = Self {
+            starts: Vec::new(),
+            groups: Vec::new(),
+            spans: vec![Span::default(); periods.len()],
+        };
+        for group in 0..groups {
+            let first = all.starts.len();
+            for event in events.at(group) {
+                if all.starts[first..].last() != Some(&event.time) {
+                    all.starts.push(event.time);
+                }
+                let span = &mut all.spans[event.row as usize];
+                *(if event.is_end { &mut span.exit } else { &mut span.enter }) =
+                    all.starts.len() as u32 - 1;
+            }
+            all.groups.resize(all.starts.len(), group);
+        }
+        all
+    }
+}
+
+/// Whether each value but the first differs from the one before. NULLs are equal.
+fn changes(values: &ArrayRef) -> Result<BooleanBuffer> {
+    let (earlier, later) = (values.slice(0, values.len() - 1), values.slice(1, values.len() - 1));
+    if let Ok(differs) = distinct(&earlier, &later) {
+        return Ok(differs.into_parts().0);
+    }
+    let compare = make_comparator(&earlier, &later, Default::default())?;
+    Ok(BooleanBuffer::collect_bool(later.len(), |at| compare(at, at).is_ne()))
+}
+
+impl Operation for AggregateOverTime {
+    fn prepare(
+        self: Arc<Self>,
+        mut units: Vec<Unit>,
+        memory: &MemoryReservation,
+    ) -> Result<Vec<Prepared>> {
+        let (unit, plan) = (&mut units[0], &self.aggregation);
+        if self.range.signum() > 0 {
+            unit.periods[0]
+                .iter_mut()
+                .for_each(|it| it.to = self.time.seen_until(it.to, self.range));
+        }
+        let mut grouper = Grouper::new(unit)?;
+        let numbers = grouper.number(unit)?;
+        let Segments { starts, groups, spans } =
+            Segments::new(&unit.periods[0], &numbers, grouper.groups());
+        let mut totals = Totals::new(plan, starts.len(), memory)?;
+        totals.add(&Cover::Each(spans), &unit.batch)?;
+        let Results { rows, values } = totals.finish()?;
+        drop(units);
+
+        // An expression over aggregates could fail in an empty segment.
+        let filled: Vec<u32> =
+            rows.into_iter().zip(0..).filter(|&(rows, _)| rows > 0).map(|(_, at)| at).collect();
+        let (filled, keys) = (UInt32Array::from(filled), grouper.into_keys()?);
+        let values = plan.values.batch(filled.len(), |column| {
+            Ok(match keys.get(column) {
+                Some(key) => take(
+                    key,
+                    &filled.unary::<_, arrow::datatypes::UInt32Type>(|at| groups[at as usize]),
+                    None,
+                )?,
+                None => take(&values[column - keys.len()], &filled, None)?,
+            })
+        })?;
+        let results = evaluate_all(&plan.results, &values)?;
+        memory.try_grow(results.iter().map(own_bytes).sum())?;
+
+        let filled = filled.values().clone();
+        let mut differs =
+            BooleanBuffer::collect_bool(filled.len() - 1, |at| filled[at] + 1 != filled[at + 1]);
+        for result in &results[keys.len()..] {
+            differs = &differs | &changes(result)?;
+        }
+        let cuts = differs.set_indices_u32().map(|at| at + 1);
+        let firsts: UInt32Array =
+            [0].into_iter().chain(cuts).chain([filled.len() as u32]).collect::<Vec<_>>().into();
+        Ok(vec![Prepared::new(firsts.len() - 1, move |rows| {
+            let periods = firsts.values()[rows.start..=rows.end].windows(2).map(|run| Period {
+                from: starts[filled[run[0] as usize] as usize],
+                to: starts[filled[run[1] as usize - 1] as usize + 1],
+            });
+            self.output.batch(rows.len(), |column| match results.get(column) {
+                Some(result) => Ok(take(result, &firsts.slice(rows.start, rows.len()), None)?),
+                None => period_column(&self.time, column - results.len(), periods.clone()),
+            })
+        })])
+    }
+}

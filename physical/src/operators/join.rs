@@ -1,0 +1,201 @@
+//! Joins rows with equal keys, instant by instant.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, UInt32Array, new_null_array};
+use arrow::compute::{filter_record_batch, take};
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion_bitemporal_index::Period;
+
+use super::pairs::Pairs;
+use super::timelines::timelines;
+use super::{Grouper, Operation, Prepared, Unit, period_column, uncovered};
+use crate::{Predicate, Projection, TimeType};
+
+/// Which rows a join gives at each instant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JoinKind {
+    /// The pairs.
+    Inner,
+    /// The pairs, and left rows that are in none.
+    Left,
+    /// The pairs, and all rows that are in none.
+    Full,
+    /// Left rows that are in a pair.
+    Semi,
+    /// Left rows that are in none.
+    Anti,
+}
+
+impl JoinKind {
+    /// Every choice.
+    pub const ALL: [Self; 5] = [Self::Inner, Self::Left, Self::Full, Self::Semi, Self::Anti];
+
+    /// The spelling in SQL.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Inner => "inner",
+            Self::Left => "left",
+            Self::Full => "full",
+            Self::Semi => "semi",
+            Self::Anti => "anti",
+        }
+    }
+
+    /// Whether the result has the right input's columns.
+    pub fn gives_pairs(self) -> bool {
+        !matches!(self, Self::Semi | Self::Anti)
+    }
+
+    /// Whether an input's rows are in the result where they have no partner.
+    pub fn keeps_lone(self, input: usize) -> bool {
+        self == Self::Full || input == 0 && matches!(self, Self::Left | Self::Anti)
+    }
+}
+
+/// A join. Its columns are the left side's, the right side's, and a start and an end for each of `times`.
+#[derive(Debug)]
+pub struct Join {
+    /// Which rows it gives.
+    pub kind: JoinKind,
+    /// The type of each of the sides' periods.
+    pub times: Vec<TimeType>,
+    /// A further test of each pair, for an inner join.
+    pub filter: Option<Predicate>,
+    /// The wanted columns.
+    pub output: Projection,
+}
+
+pub(super) fn common(a: Period, b: Period) -> Period {
+    Period { from: a.from.max(b.from), to: a.to.min(b.to) }
+}
+
+/// Rows of the result. A side that has no row in any of them has an empty list.
+pub(super) struct Joined {
+    rows: [Vec<u32>; 2],
+    periods: Vec<Vec<Period>>,
+}
+
+impl Joined {
+    pub fn new(axes: usize) -> Self {
+        Self { rows: Default::default(), periods: vec![Vec::new(); axes] }
+    }
+
+    fn len(&self) -> usize {
+        self.rows[0].len().max(self.rows[1].len())
+    }
+
+    pub fn push_alone(&mut self, side: usize, row: u32, periods: &[Period]) {
+        self.rows[side].push(row);
+        self.periods.iter_mut().zip(periods).for_each(|(all, &period)| all.push(period));
+    }
+
+    /// Reserves room for its rows, of which `counted` have theirs, now and then.
+    pub fn count_against(&self, memory: &MemoryReservation, counted: &mut usize) -> Result<()> {
+        const STRIDE: usize = 1 << 12;
+        if self.len() >= *counted + STRIDE {
+            memory.try_grow(
+                (self.len() - *counted) * (4 + self.periods.len() * size_of::<Period>()),
+            )?;
+            *counted = self.len();
+        }
+        Ok(())
+    }
+}
+
+impl Join {
+    fn batch(&self, units: &[Unit], joined: &Joined, rows: Range<usize>) -> Result<RecordBatch> {
+        let indices = joined
+            .rows
+            .each_ref()
+            .map(|all| all.get(rows.clone()).map(|some| UInt32Array::from(some.to_vec())));
+        let fetch = |mut column: usize| -> Result<ArrayRef> {
+            for (unit, indices) in units.iter().zip(&indices) {
+                match (unit.batch.columns().get(column), indices) {
+                    (Some(values), Some(indices)) => return Ok(take(values, indices, None)?),
+                    (Some(values), None) => {
+                        return Ok(new_null_array(values.data_type(), rows.len()));
+                    }
+                    (None, _) => column -= unit.batch.num_columns(),
+                }
+            }
+            let periods = joined.periods[column / 2][rows.clone()].iter().copied();
+            period_column(&self.times[column / 2], column % 2, periods)
+        };
+        let batch = self.output.batch(rows.len(), fetch)?;
+        match &self.filter {
+            Some(filter) => Ok(filter_record_batch(&batch, &filter.test(rows.len(), fetch)?)?),
+            None => Ok(batch),
+        }
+    }
+
+    fn paired(&self, units: &[Unit], pairs: &Pairs, some: Range<usize>) -> Result<RecordBatch> {
+        let mut joined = Joined::new(self.times.len());
+        let Joined { rows: [lefts, rights], periods } = &mut joined;
+        let widths = units[0].batch.num_columns() + units[1].batch.num_columns();
+        let shows_period = self.output.columns().iter().any(|&column| column >= widths);
+        (*lefts, *rights) = (Vec::with_capacity(some.len()), Vec::with_capacity(some.len()));
+        pairs.for_each(some, |left, right| {
+            if let Some(others) = periods.get_mut(1) {
+                let other = common(
+                    units[0].periods[1][left.row as usize],
+                    units[1].periods[1][right.row as usize],
+                );
+                if other.is_empty() {
+                    return;
+                }
+                others.push(other);
+            }
+            lefts.push(left.row);
+            rights.push(right.row);
+            if shows_period {
+                periods[0].push(common(left.period(), right.period()));
+            }
+        });
+        self.batch(units, &joined, 0..joined.len())
+    }
+}
+
+impl Operation for Join {
+    fn prepare(
+        self: Arc<Self>,
+        units: Vec<Unit>,
+        memory: &MemoryReservation,
+    ) -> Result<Vec<Prepared>> {
+        let mut grouper = Grouper::new(&units[0])?;
+        let mut numbers = [grouper.number(&units[0])?, grouper.number(&units[1])?];
+        // A NULL key equals none, so each side's such rows get a group that the other side is not in.
+        let (groups, all_groups) = (grouper.groups(), grouper.groups() + 2);
+        for (side, numbers) in numbers.iter_mut().enumerate() {
+            let nulls = units[side].null_keys().map(|nulls| !nulls.inner());
+            nulls
+                .iter()
+                .flat_map(|nulls| nulls.set_indices())
+                .for_each(|row| numbers[row] = groups + side as u32);
+        }
+        let pairs = Pairs::new(
+            [0, 1].map(|side| timelines(&units[side], &numbers[side], all_groups)),
+            groups,
+        );
+
+        let (units, mut alone) = (Arc::new(units), Vec::new());
+        let inside = self.kind == JoinKind::Semi;
+        for side in (0..2).filter(|&side| self.kind.keeps_lone(side) || inside && side == 0) {
+            let joined = match self.times.len() {
+                2 => uncovered::on_both_axes(&pairs, &units, side, inside, memory)?,
+                _ => uncovered::on_one_axis(&pairs, all_groups, side, inside, memory)?,
+            };
+            let (join, units) = (Arc::clone(&self), Arc::clone(&units));
+            alone.push(Prepared::new(joined.len(), move |rows| join.batch(&units, &joined, rows)));
+        }
+        let count = if self.kind.gives_pairs() { pairs.len() } else { 0 };
+        let paired = Prepared::new(count, move |some| self.paired(&units, &pairs, some));
+        Ok([paired].into_iter().chain(alone).collect())
+    }
+
+    fn needs_partner(&self, input: usize) -> bool {
+        !self.kind.keeps_lone(input)
+    }
+}

@@ -1,0 +1,79 @@
+//! Operators that work instant by instant: aggregation, joins, set operations and changes.
+
+mod changes;
+mod exec;
+mod interval_joins;
+mod join;
+mod map_exec;
+mod ordinary_join;
+mod pairs;
+mod sets;
+mod shelf;
+mod timelines;
+mod uncovered;
+
+use std::fmt::Debug;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int64Array, RecordBatch};
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion_bitemporal_index::{OPEN, Period};
+
+pub use changes::{ChangeTest, Recorded};
+pub use exec::OperatorExec;
+pub use interval_joins::IntervalJoins;
+pub use join::{Join, JoinKind};
+pub use map_exec::{BatchMap, MapExec};
+pub use sets::{SetKind, SetOperation};
+pub(crate) use shelf::Unit;
+pub use shelf::{Side, Times};
+pub(crate) use timelines::{Grouper, sort_each};
+
+use crate::TimeType;
+
+/// What an operator does with all the rows of some keys.
+pub trait Operation: Debug + Send + Sync {
+    /// Works out the result, short of making its columns. There is a unit for each input, and
+    /// `memory` lasts as long as the result.
+    fn prepare(
+        self: Arc<Self>,
+        units: Vec<Unit>,
+        memory: &MemoryReservation,
+    ) -> Result<Vec<Prepared>>;
+
+    /// Whether an input's rows matter only where they meet the other's.
+    fn needs_partner(&self, _input: usize) -> bool {
+        false
+    }
+}
+
+type MakeRows = dyn Fn(Range<usize>) -> Result<RecordBatch> + Send + Sync;
+
+/// Rows that can be made in any pieces, on any thread.
+pub struct Prepared {
+    rows: usize,
+    make: Arc<MakeRows>,
+}
+
+impl Prepared {
+    pub(crate) fn new(
+        rows: usize,
+        make: impl Fn(Range<usize>) -> Result<RecordBatch> + Send + Sync + 'static,
+    ) -> Self {
+        Self { rows, make: Arc::new(make) }
+    }
+}
+
+/// The starts of `periods` for side 0, and their ends for side 1. An open end is NULL.
+pub(crate) fn period_column(
+    time: &TimeType,
+    side: usize,
+    periods: impl Iterator<Item = Period>,
+) -> Result<ArrayRef> {
+    let ticks: Vec<_> = periods.map(|period| [period.from, period.to][side]).collect();
+    let is_finite = arrow::buffer::BooleanBuffer::collect_bool(ticks.len(), |at| ticks[at] != OPEN);
+    let nulls = Some(arrow::buffer::NullBuffer::new(is_finite)).filter(|it| it.null_count() > 0);
+    time.array(Int64Array::new(ticks.into(), nulls))
+}

@@ -1,0 +1,116 @@
+//! Sorts a unit's rows by key and then by time.
+
+use std::sync::Arc;
+
+use arrow::array::ArrayRef;
+use arrow::datatypes::{Field, Schema};
+use datafusion::common::Result;
+use datafusion::logical_expr::EmitTo;
+use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
+use datafusion::physical_plan::aggregates::order::GroupOrdering;
+use datafusion_bitemporal_index::{Period, Tick};
+use rayon::slice::ParallelSliceMut;
+
+use super::Unit;
+use crate::window::ByStep;
+
+/// Numbers keys in the order in which it first meets them. NULLs are equal.
+pub(crate) struct Grouper(Option<Box<dyn GroupValues>>);
+
+impl Grouper {
+    pub fn new(unit: &Unit) -> Result<Self> {
+        let fields = unit.keys.iter().map(|key| Field::new("", key.data_type().clone(), true));
+        let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
+        let values =
+            (!unit.keys.is_empty()).then(|| new_group_values(schema, &GroupOrdering::None));
+        values.transpose().map(Self)
+    }
+
+    /// Each row's number.
+    pub fn number(&mut self, unit: &Unit) -> Result<Vec<u32>> {
+        let Some(values) = &mut self.0 else { return Ok(vec![0; unit.batch.num_rows()]) };
+        let mut numbers = Vec::with_capacity(unit.batch.num_rows());
+        values.intern(&unit.keys, &mut numbers)?;
+        Ok(numbers.into_iter().map(|number| number as u32).collect())
+    }
+
+    pub fn groups(&self) -> u32 {
+        self.0.as_ref().map_or(1, |values| values.len() as u32)
+    }
+
+    /// Each number's key.
+    pub fn into_keys(self) -> Result<Vec<ArrayRef>> {
+        self.0.map_or(Ok(Vec::new()), |mut values| values.emit(EmitTo::All))
+    }
+}
+
+/// Sorts each group's events by time. A large group takes every core.
+pub(crate) fn sort_each<T: Copy + Default + Send>(
+    events: &mut ByStep<T>,
+    groups: u32,
+    time: impl Fn(&T) -> Tick + Sync,
+) {
+    const LARGE: usize = 1 << 18;
+    for group in 0..groups {
+        match events.at_mut(group) {
+            [] | [_] => {}
+            many if many.len() > LARGE => many.par_sort_unstable_by_key(&time),
+            few => few.sort_unstable_by_key(&time),
+        }
+    }
+}
+
+/// A row of a unit, with its period.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Timed {
+    pub from: Tick,
+    pub to: Tick,
+    pub row: u32,
+}
+
+impl Timed {
+    pub fn period(&self) -> Period {
+        Period { from: self.from, to: self.to }
+    }
+}
+
+/// Each group's rows, in order of start.
+pub(super) fn timelines(unit: &Unit, numbers: &[u32], groups: u32) -> ByStep<Timed> {
+    let timed = |((&group, &Period { from, to }), row)| (group, Timed { from, to, row });
+    let mut rows = ByStep::new(groups, || numbers.iter().zip(&unit.periods[0]).zip(0..).map(timed));
+    sort_each(&mut rows, groups, |row| row.from);
+    rows
+}
+
+/// Replaces `covered` by the longest periods that `periods`, which are in order of start, cover.
+pub(super) fn coalesce(periods: impl Iterator<Item = Period>, covered: &mut Vec<Period>) {
+    covered.clear();
+    for period in periods {
+        match covered.last_mut() {
+            Some(last) if period.from <= last.to => last.to = last.to.max(period.to),
+            _ => covered.push(period),
+        }
+    }
+}
+
+/// Gives `keep` the parts of `period` that are inside `covered`, or else those outside it.
+pub(super) fn parts(
+    period: Period,
+    covered: &[Period],
+    inside: bool,
+    mut keep: impl FnMut(Period),
+) {
+    let mut from = period.from;
+    let later = &covered[covered.partition_point(|cover| cover.to <= period.from)..];
+    for cover in later.iter().take_while(|cover| cover.from < period.to) {
+        match inside {
+            true => keep(Period { from: from.max(cover.from), to: period.to.min(cover.to) }),
+            false if from < cover.from => keep(Period { from, to: cover.from }),
+            false => {}
+        }
+        from = cover.to;
+    }
+    if !inside && from < period.to {
+        keep(Period { from, ..period });
+    }
+}

@@ -1,0 +1,236 @@
+//! A table's range-aggregate indexes, which catch up with its commits when they are used.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use arrow::array::new_empty_array;
+use arrow::compute::concat;
+use datafusion::common::{Result, plan_err};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
+use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region, Tick, merge_from};
+use rayon::iter::{IndexedParallelIterator, IntoParallelRefIterator, ParallelIterator};
+
+use super::run::{Events, KeyLimits, Run};
+use super::values::{Sums, Unit};
+use crate::{Layout, Snapshot};
+
+/// About what an event takes while it is being indexed.
+const WORKING_BYTES: usize = 160;
+
+/// What an index is of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RangeDefinition {
+    /// Its name.
+    pub name: String,
+    /// Where the key is in the table.
+    pub key: usize,
+    /// Where the value is.
+    pub value: usize,
+}
+
+/// An index of one key and one value, over system time or else the table's only axis.
+#[derive(Debug)]
+pub struct RangeIndex {
+    /// What it is of.
+    pub definition: RangeDefinition,
+    pub(super) unit: Unit,
+    built: Mutex<Option<Arc<Built>>>,
+}
+
+/// The index as of some commit.
+#[derive(Clone, Debug)]
+pub(super) struct Built {
+    /// In order of time. They merge as commits pile up.
+    runs: Vec<Arc<(Run, MemoryReservation)>>,
+    through: Tick,
+    deleted_rows: u64,
+    pub unit: Unit,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl RangeIndex {
+    /// An index that is yet to be built.
+    pub fn new(definition: RangeDefinition, layout: &Layout) -> Result<Self> {
+        let [key, value] =
+            [definition.key, definition.value].map(|column| layout.stored.field(column));
+        let Some(unit) = Unit::of(value.data_type()) else {
+            return plan_err!(
+                "\"{}\" holds {}, which the index cannot sum: include a number",
+                value.name(),
+                value.data_type()
+            );
+        };
+        if key.data_type().is_nested() || key.data_type().is_null() {
+            return plan_err!(
+                "\"{}\" holds {}, which has no ranges: choose another key",
+                key.name(),
+                key.data_type()
+            );
+        }
+        if layout.system_end().is_some_and(|end| [definition.key, definition.value].contains(&end))
+        {
+            return plan_err!(
+                "the system end changes when a row is closed, so it cannot be indexed: choose another column"
+            );
+        }
+        if !layout.history {
+            return plan_err!(
+                "this table was loaded with history = false: load it with history to index its past"
+            );
+        }
+        Ok(Self { definition, unit, built: Mutex::default() })
+    }
+
+    /// The axis that it is over.
+    pub fn axis(layout: &Layout) -> Axis {
+        if layout.periods.system.is_some() { Axis::System } else { Axis::Application }
+    }
+
+    /// Indexes what it lacks of `table`, which may take a while.
+    pub fn build(&self, table: &Snapshot, pool: &Arc<dyn MemoryPool>) -> Result<()> {
+        self.at(table, pool).map(drop)
+    }
+
+    pub(super) fn at(&self, table: &Snapshot, pool: &Arc<dyn MemoryPool>) -> Result<Arc<Built>> {
+        let (mut latest, deleted_rows) = (lock(&self.built), table.progress().deleted_rows);
+        latest.take_if(|built| built.deleted_rows < deleted_rows);
+        let known = latest.as_ref().filter(|built| built.deleted_rows == deleted_rows);
+        let through = last_time(table);
+        if let Some(built) = known.filter(|built| built.through >= through) {
+            return Ok(Arc::clone(built));
+        }
+        let empty =
+            || Built { runs: Vec::new(), through: Tick::MIN, deleted_rows, unit: self.unit };
+        let mut next = known.map_or_else(empty, |built| built.as_ref().clone());
+        let (mut first, memory) = (
+            known.map_or(Tick::MIN, |built| built.through + 1),
+            MemoryConsumer::new("BitemporalTable range index").register(pool),
+        );
+        let mut events = self.events(table, first, &mut next.unit, &memory)?;
+        let sizes: Vec<_> =
+            next.runs.iter().map(|run| run.0.events).chain([events.times.len()]).collect();
+        if let Some(merged) = next.runs.split_off(merge_from(&sizes, usize::MAX)).first() {
+            first = merged.0.first;
+            events = self.events(table, first, &mut next.unit, &memory)?;
+        }
+        let run = Run::new(first, &events)?;
+        memory.try_resize(run.bytes())?;
+        next.runs.push(Arc::new((run, memory)));
+        let next = Arc::new(Built { through, ..next });
+        // A query that began before history was deleted keeps its index to itself.
+        if latest.as_ref().is_none_or(|built| built.deleted_rows == deleted_rows) {
+            *latest = Some(Arc::clone(&next));
+        }
+        Ok(next)
+    }
+
+    /// The starts and ends from the time `first` on.
+    fn events(
+        &self,
+        table: &Snapshot,
+        first: Tick,
+        unit: &mut Unit,
+        memory: &MemoryReservation,
+    ) -> Result<Events> {
+        let (axis, RangeDefinition { key, value, .. }) =
+            (Self::axis(table.layout()), &self.definition);
+        let empty =
+            |&column: &usize| vec![new_empty_array(table.schema().field(column).data_type())];
+        let (mut keys, mut values, mut times, mut starts) =
+            (empty(key), empty(value), Vec::new(), 0);
+        for (side, endpoint) in Endpoint::of(axis).into_iter().enumerate() {
+            let mut region = Region::ALL;
+            (region[endpoint], starts) = (Bounds { min: first, max: OPEN - 1 }, times.len());
+            for partition in table.partitions() {
+                let rows = partition.rows_in(&region).into();
+                let periods = partition.periods(&rows)?.0[axis].take().unwrap_or_default();
+                times.extend(periods.iter().map(|period| [period.from, period.to][side]));
+                memory.try_resize(times.len() * WORKING_BYTES)?;
+                keys.push(partition.take_column(*key, &rows)?);
+                values.push(partition.take_column(*value, &rows)?);
+            }
+        }
+        let [keys, values] =
+            [keys, values].map(|all| concat(&all.iter().map(AsRef::as_ref).collect::<Vec<_>>()));
+        Ok(Events { keys: keys?, values: unit.read(&values?)?, times, starts })
+    }
+}
+
+/// No row of `table` starts or ends later, unless it is one that commits cannot change.
+fn last_time(table: &Snapshot) -> Tick {
+    match table.rows() == 0 && table.progress().last_commit.is_none() {
+        true => Tick::MIN,
+        false => table.progress().last_commit.unwrap_or(OPEN - 1),
+    }
+}
+
+impl Built {
+    /// For each rectangle, the rows of `table` with a key within its limits that started by its first
+    /// time and had not ended by its second. Every row that had ended must have started.
+    pub fn sums(
+        &self,
+        table: &Snapshot,
+        keys: &[KeyLimits; 2],
+        times: &[[Tick; 2]],
+    ) -> Result<Vec<Sums>> {
+        const FEW: usize = 64;
+        let ranks = self.runs.iter().map(|run| run.0.ranks(keys)).collect::<Result<Vec<_>>>()?;
+        // The index may be ahead of the table that this query reads.
+        let now = last_time(table);
+        let rectangle = |(at, times): (usize, &[Tick; 2])| {
+            let mut both = <[Sums; 2]>::default();
+            for (run, ranks) in self.runs.iter().zip(&ranks) {
+                run.0.add_to(&mut both, times.map(|time| time.min(now)), &ranks[at]);
+            }
+            let [mut started, mut ended] = both;
+            started.odd.sort_by(f64::total_cmp);
+            ended.odd.sort_by(f64::total_cmp);
+            let mut gone = ended.odd.iter().peekable();
+            started.odd.retain(|odd| gone.next_if(|it| it.to_bits() == odd.to_bits()).is_none());
+            Sums {
+                total: started.total - ended.total,
+                nulls: started.nulls - ended.nulls,
+                odd: started.odd,
+            }
+        };
+        Ok(times.par_iter().enumerate().with_min_len(FEW).map(rectangle).collect())
+    }
+
+    /// Whether floats would add up any of the values with no rounding.
+    pub fn fits_floats(&self) -> bool {
+        self.runs.iter().map(|run| run.0.magnitude).fold(0, u128::saturating_add)
+            <= 1 << f64::MANTISSA_DIGITS
+    }
+}
+
+/// The indexes of one table.
+#[derive(Debug, Default)]
+pub struct RangeIndexes(Mutex<Vec<Arc<RangeIndex>>>);
+
+impl RangeIndexes {
+    /// Those that it has now.
+    pub fn all(&self) -> Vec<Arc<RangeIndex>> {
+        lock(&self.0).clone()
+    }
+
+    /// Edits the list.
+    pub fn change(
+        &self,
+        change: impl FnOnce(&mut Vec<Arc<RangeIndex>>) -> Result<()>,
+    ) -> Result<()> {
+        change(&mut lock(&self.0))
+    }
+
+    /// Makes these its indexes. One that it has already keeps what has been built of it.
+    pub fn set(&self, mut indexes: Vec<Arc<RangeIndex>>) {
+        let mut own = lock(&self.0);
+        for index in &mut indexes {
+            if let Some(same) = own.iter().find(|it| it.definition == index.definition) {
+                *index = Arc::clone(same);
+            }
+        }
+        *own = indexes;
+    }
+}

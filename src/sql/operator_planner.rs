@@ -1,0 +1,240 @@
+//! Plans a call of a temporal operator.
+
+use datafusion::common::{DFSchema, Result, plan_datafusion_err, plan_err};
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::planner::{
+    PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
+};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion::sql::sqlparser::ast::{
+    self, BinaryOperator, FunctionArguments, SelectItem, TableFactor,
+};
+use datafusion_bitemporal_udtf::{
+    Constants, Input, Operand, Operator, OperatorArguments, OperatorTable,
+};
+
+use super::call::{Call, constant, named, quoted, relation, table_name, unnamed};
+use super::expression_list::{expression_list, items, one_predicate};
+use crate::BitemporalTable;
+use crate::load::{find_column, split_names};
+
+#[derive(Debug)]
+pub(crate) struct OperatorPlanner;
+
+impl RelationPlanner for OperatorPlanner {
+    fn plan_relation(
+        &self,
+        relation: TableFactor,
+        context: &mut dyn RelationPlannerContext,
+    ) -> Result<RelationPlanning> {
+        let found = Call::of(&relation, context).and_then(|call| {
+            Some((Operator::ALL.into_iter().find(|it| it.name() == call.name)?, call))
+        });
+        let Some((operator, call)) = found else {
+            return Ok(RelationPlanning::Original(Box::new(relation)));
+        };
+        call.check_has_no_clause()?;
+        let plan = plan_call(operator, &call, context)?;
+        Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, call.alias.clone()))))
+    }
+}
+
+fn plan_call(
+    operator: Operator,
+    call: &Call,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<LogicalPlan> {
+    let (function, known) = (operator.name(), operator.parameters());
+    let usage = || {
+        let inputs =
+            if operator.inputs() == 1 { "a table or subquery" } else { "two tables or subqueries" };
+        plan_datafusion_err!(
+            "{function} takes {inputs}, and then named arguments: {}",
+            known.join(", ")
+        )
+    };
+    let (inputs, rest) = call.args.split_at_checked(operator.inputs()).ok_or_else(usage)?;
+    let mut given = Vec::new();
+    for arg in rest {
+        let (name, value) = named(arg).ok_or_else(usage)?;
+        if !known.contains(&name.as_str()) {
+            return plan_err!(
+                "{function} has no argument {name}: its arguments are {}",
+                known.join(", ")
+            );
+        }
+        if given.iter().any(|(earlier, _)| *earlier == name) {
+            return plan_err!("{name} is given twice: keep one");
+        }
+        given.push((name, value));
+    }
+
+    let (mut operands, mut scopes) = (Vec::new(), Vec::new());
+    for (at, input) in inputs.iter().enumerate() {
+        let plan =
+            input_plan(function, unnamed(input).ok_or_else(usage)?, context)?.ok_or_else(usage)?;
+        let name =
+            if operator.inputs() == 1 { "period" } else { ["left_period", "right_period"][at] };
+        let period = given
+            .iter()
+            .find(|(given, _)| given == name)
+            .map(|(_, value)| period(name, value, &plan, context));
+        let (period, is_probes) =
+            (period.transpose()?, operator == Operator::RangeAggregate && at == 1);
+        scopes.push(plan.schema().as_ref().clone());
+        operands.push(Operand::new(
+            match our_table(&plan).filter(|_| period.is_none() && !is_probes) {
+                Some(table) => Input::Table(table.source()),
+                None => Input::Query { plan, period },
+            },
+        ));
+    }
+    let mut arguments = OperatorArguments::default();
+    for (name, value) in given {
+        let slot = match name.as_str() {
+            "aggregates" | "group_by" | "columns" => {
+                let OperatorArguments { aggregates, group_by, columns, .. } = &mut arguments;
+                let list = if name == "aggregates" {
+                    aggregates
+                } else if name == "group_by" {
+                    group_by
+                } else {
+                    columns
+                };
+                *list = expression_list(&name, value, &scopes[0], context)?;
+                continue;
+            }
+            "filter" => {
+                operands[0].filter = Some(one_predicate(&name, value, &scopes[0], context)?);
+                continue;
+            }
+            "keys" => {
+                arguments.keys = keys(value, &scopes, context)?;
+                continue;
+            }
+            "as_of" => &mut operands[0].as_of,
+            "over" => &mut arguments.over,
+            "range" => &mut arguments.range,
+            "how" => &mut arguments.how,
+            "since" => &mut arguments.since,
+            "until" => &mut arguments.until,
+            "net" => &mut arguments.net,
+            "index" => &mut arguments.index,
+            _ => continue,
+        };
+        *slot = Some(constant(&name, value, context)?);
+    }
+    if let [left, right] = operands.as_mut_slice() {
+        right.as_of.clone_from(&left.as_of);
+    }
+    OperatorTable::new(operator, operands, &arguments, context.context_provider().options())?
+        .into_plan()?
+        .build()
+}
+
+/// A table, view, `WITH` query, subquery or call of a table function.
+fn input_plan(
+    function: &str,
+    input: &ast::Expr,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<Option<LogicalPlan>> {
+    let relation = match (input, table_name(input, context)?) {
+        (_, Some(name)) => {
+            // DataFusion has fetched only the tables that the statement names outside arguments.
+            return context.plan(relation(quoted(&name), None)).map(Some).or_else(|_| {
+                let source = context
+                    .context_provider()
+                    .get_table_function_source(function, vec![lit(name.to_quoted_string())])?;
+                LogicalPlanBuilder::scan(name, source, None)?.build().map(Some)
+            });
+        }
+        (ast::Expr::Subquery(query), _) => TableFactor::Derived {
+            lateral: false,
+            subquery: query.clone(),
+            alias: None,
+            sample: None,
+        },
+        (
+            ast::Expr::Function(ast::Function {
+                name, args: FunctionArguments::List(list), ..
+            }),
+            _,
+        ) => relation(name.clone(), Some(list.args.clone())),
+        _ => return Ok(None),
+    };
+    context.plan(relation).map(Some)
+}
+
+fn our_table(plan: &LogicalPlan) -> Option<BitemporalTable> {
+    let LogicalPlan::TableScan(scan) = plan else { return None };
+    source_as_provider(&scan.source).ok()?.downcast_ref::<BitemporalTable>().cloned()
+}
+
+fn period(
+    name: &str,
+    value: &ast::Expr,
+    plan: &LogicalPlan,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<[usize; 2]> {
+    let value = constant(name, value, context)?;
+    let text = Constants::at_present(context.context_provider().options()).text(
+        name,
+        &value,
+        "valid_from,valid_to",
+    )?;
+    match split_names(&text).as_slice() {
+        [from, to] => Ok([
+            find_column(plan.schema().inner(), name, from)?,
+            find_column(plan.schema().inner(), name, to)?,
+        ]),
+        _ => plan_err!(
+            "{name} is '{text}', but must name two columns, as 'valid_from,valid_to' does"
+        ),
+    }
+}
+
+/// Reads `a = b AND c = d`, or the same with a comma. A name alone is a column of both inputs.
+fn keys(
+    value: &ast::Expr,
+    scopes: &[DFSchema],
+    context: &mut dyn RelationPlannerContext,
+) -> Result<Vec<[Expr; 2]>> {
+    let (mut unread, mut keys) = (items("keys", value, context)?, Vec::new());
+    while let Some(item) = unread.pop() {
+        let [left, right] = match item {
+            SelectItem::UnnamedExpr(ast::Expr::BinaryOp {
+                left,
+                op: BinaryOperator::Eq,
+                right,
+            }) => [*left, *right],
+            SelectItem::UnnamedExpr(ast::Expr::BinaryOp {
+                left,
+                op: BinaryOperator::And,
+                right,
+            }) => {
+                unread.extend([*left, *right].map(SelectItem::UnnamedExpr));
+                continue;
+            }
+            SelectItem::UnnamedExpr(ast::Expr::Nested(inner)) => {
+                unread.push(SelectItem::UnnamedExpr(*inner));
+                continue;
+            }
+            SelectItem::UnnamedExpr(name @ ast::Expr::Identifier(_)) => [name.clone(), name],
+            other => {
+                return plan_err!(
+                    "keys holds {other}, but must hold equalities such as 'a = b': put other tests in WHERE"
+                );
+            }
+        };
+        let mut on = |side: &str, key: ast::Expr, scope: &DFSchema| {
+            context.sql_to_expr(key, scope).map_err(|error| {
+                plan_datafusion_err!(
+                    "in keys, the {side} of each = is over the {side} input: {}",
+                    error.message()
+                )
+            })
+        };
+        keys.insert(0, [on("left", left, &scopes[0])?, on("right", right, &scopes[1])?]);
+    }
+    Ok(keys)
+}

@@ -1,0 +1,212 @@
+//! `temporal_join`: rows with equal keys, and the period that they share.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::datatypes::{Field, FieldRef};
+use async_trait::async_trait;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{Result, plan_datafusion_err};
+use datafusion::logical_expr::binary::comparison_coercion;
+use datafusion::logical_expr::{Expr, ExprSchemable, ident};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion_bitemporal_index::{Bounds, Endpoint};
+use datafusion_bitemporal_physical::{Join, JoinKind, OperatorExec, Projection};
+
+use super::operand::{Over, Periods, Reading};
+use super::{Body, Operand, OperatorArguments, Request, add_period};
+use crate::expressions::{Scope, check as check_expression, columns_read, typed_argument};
+use crate::{Constants, can_evaluate};
+
+#[derive(Debug)]
+pub(super) struct TemporalJoin {
+    kind: JoinKind,
+    periods: Periods,
+    /// For each input, in the same types.
+    keys: [Vec<Expr>; 2],
+    fields: Vec<FieldRef>,
+    /// Where each of the first `fields` comes from.
+    origins: Vec<Origin>,
+}
+
+#[derive(Debug)]
+struct Origin {
+    input: usize,
+    column: usize,
+    name: String,
+}
+
+fn kind(how: Option<&Expr>, constants: Constants) -> Result<JoinKind> {
+    let Some(how) = how else { return Ok(JoinKind::Inner) };
+    let word = constants.text("how", how, "left")?.to_lowercase();
+    JoinKind::ALL.into_iter().find(|kind| kind.name() == word).ok_or_else(|| {
+        plan_datafusion_err!(
+            "how is '{word}', but must be 'inner', 'left', 'full', 'semi' or 'anti'"
+        )
+    })
+}
+
+pub(super) fn check(
+    operands: &[Operand],
+    arguments: &OperatorArguments,
+    constants: Constants,
+) -> Result<TemporalJoin> {
+    let kind = kind(arguments.how.as_ref(), constants)?;
+    let periods = Periods::new(
+        Over::read(arguments.over.as_ref(), operands, constants)?,
+        operands,
+        constants,
+    )?;
+    let (schemas, mut keys) =
+        ([operands[0].columns()?, operands[1].columns()?], [Vec::new(), Vec::new()]);
+    for pair in &arguments.keys {
+        pair.iter().try_for_each(|key| check_expression("keys", key, false))?;
+        let [left, right] =
+            [0, 1].map(|input| typed_argument("keys", pair[input].clone(), &schemas[input]));
+        let (left, right) = (left?, right?);
+        let types = [left.get_type(&schemas[0])?, right.get_type(&schemas[1])?];
+        let common = comparison_coercion(&types[0], &types[1]).ok_or_else(|| {
+            plan_datafusion_err!(
+                "keys compares {} with {}, which hold {} and {}: cast one",
+                pair[0],
+                pair[1],
+                types[0],
+                types[1]
+            )
+        })?;
+        keys[0].push(left.cast_to(&common, &schemas[0])?);
+        keys[1].push(right.cast_to(&common, &schemas[1])?);
+    }
+
+    let (mut fields, mut origins) = (Vec::new(), Vec::new());
+    let prefixes: &[&str] = if kind.gives_pairs() { &["left_", "right_"] } else { &[""] };
+    for (input, prefix) in prefixes.iter().enumerate() {
+        for (column, field) in schemas[input].fields().iter().enumerate() {
+            let is_nullable =
+                field.is_nullable() || kind.gives_pairs() && kind.keeps_lone(1 - input);
+            fields.push(Arc::new(
+                Field::clone(field)
+                    .with_name(format!("{prefix}{}", field.name()))
+                    .with_nullable(is_nullable),
+            ));
+            origins.push(Origin { input, column, name: field.name().clone() });
+        }
+    }
+    // System time is swept first, and shown last.
+    add_period(&mut fields, "", periods.time(periods.over.axes().len() - 1));
+    if periods.over == Over::Both {
+        add_period(&mut fields, "sys_", periods.time(0));
+    }
+    Ok(TemporalJoin { kind, periods, keys, fields, origins })
+}
+
+impl TemporalJoin {
+    /// `filter` over the one input that it reads, if that input's rows never turn into NULLs.
+    fn on_input(&self, filter: &Expr) -> Option<(usize, Expr)> {
+        let origins: HashMap<_, _> =
+            self.fields.iter().map(|field| field.name()).zip(&self.origins).collect();
+        let read: Vec<_> = filter
+            .column_refs()
+            .iter()
+            .map(|it| Some(origins.get(&it.name)?.input))
+            .collect::<Option<_>>()?;
+        let input = *read.first().filter(|first| read.iter().all(|input| input == *first))?;
+        let rename =
+            |node: Expr| match node.try_as_col().and_then(|column| origins.get(&column.name)) {
+                Some(origin) => Ok(Transformed::yes(ident(&origin.name))),
+                None => Ok(Transformed::no(node)),
+            };
+        let is_safe =
+            can_evaluate(filter) && !(self.kind.gives_pairs() && self.kind.keeps_lone(1 - input));
+        Some((input, filter.clone().transform(rename).data().ok().filter(|_| is_safe)?))
+    }
+
+    /// Has one table's index pass over the partitions and buckets that lie outside all the other's times.
+    fn narrow(&self, readings: &mut [Reading]) {
+        for own in (0..2).filter(|&own| !self.kind.keeps_lone(own)) {
+            let Some(extent) = readings[1 - own].table.as_ref().map(|(table, _)| table.extent())
+            else {
+                continue;
+            };
+            let other = readings[1 - own]
+                .table
+                .as_ref()
+                .map(|(table, _)| table.layout().periods.clone())
+                .unwrap_or_default();
+            let Some((table, region)) = &mut readings[own].table else { continue };
+            for &axis in self.periods.over.axes() {
+                let (periods, [from, to]) = (
+                    table.layout().periods[axis].as_ref().zip(other[axis].as_ref()),
+                    Endpoint::of(axis),
+                );
+                if periods.is_some_and(|(own, other)| own.time.same_ticks(&other.time)) {
+                    region[from] = region[from].intersect(Bounds::at_most(extent[to].max));
+                    region[to] = region[to].intersect(Bounds::at_least(extent[from].min));
+                }
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl Body for TemporalJoin {
+    fn fields(&self) -> Vec<FieldRef> {
+        self.fields.clone()
+    }
+
+    fn takes(&self, filter: &Expr) -> bool {
+        self.on_input(filter).is_some()
+    }
+
+    async fn plan(&self, request: Request<'_>) -> Result<Arc<dyn ExecutionPlan>> {
+        let Request { session, operands, output, filters, mut details } = request;
+        details.add("how", self.kind.name());
+        details.add_list(
+            "keys",
+            self.keys[0]
+                .iter()
+                .zip(&self.keys[1])
+                .map(|(a, b)| format!("{} = {}", a.human_display(), b.human_display())),
+        );
+        let over = &self.periods.over;
+        let mut readings =
+            [operands[0].read(session, over).await?, operands[1].read(session, over).await?];
+        for (input, filter) in filters.iter().filter_map(|filter| self.on_input(filter)) {
+            readings[input].filters.push(filter);
+        }
+        self.narrow(&mut readings);
+
+        // The join's own columns are those that each side keeps, and then the periods.
+        let (mut inputs, mut sides, mut kept) = (Vec::new(), Vec::new(), Vec::new());
+        for (input, reading) in readings.iter().enumerate() {
+            let schema = operands[input].schema();
+            let mut columns = columns_read(&schema, &self.keys[input])?;
+            let wanted = output.columns().iter().filter_map(|&column| self.origins.get(column));
+            columns
+                .extend(wanted.filter(|origin| origin.input == input).map(|origin| origin.column));
+            kept.extend(columns.iter().map(|&column| (input, column)));
+            let scope =
+                Scope::new(session, Projection::new(&schema, columns.into_iter().collect())?)?;
+            let keys = scope.compile_all(&self.keys[input])?;
+            let (plan, side) =
+                reading.side(&scope.input, keys, &self.periods.columns[input]).await?;
+            inputs.push(plan);
+            sides.push(side);
+        }
+        let axes = over.axes().len();
+        let place = |&column: &usize| match self.origins.get(column) {
+            Some(origin) => {
+                kept.iter().position(|&it| it == (origin.input, origin.column)).unwrap_or_default()
+            }
+            None => kept.len() + (column - self.origins.len() + 2 * (axes - 1)) % (2 * axes),
+        };
+        let schema = Arc::clone(output.schema());
+        let join = Join {
+            kind: self.kind,
+            times: (0..axes).map(|axis| self.periods.time(axis).clone()).collect(),
+            filter: None,
+            output: output.moved_to(place),
+        };
+        Ok(Arc::new(OperatorExec::new(Arc::new(join), inputs, sides, schema, details)?))
+    }
+}

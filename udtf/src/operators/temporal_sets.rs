@@ -1,0 +1,115 @@
+//! `temporal_coalesce`, `temporal_union`, `temporal_except` and `temporal_intersect`.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{Field, FieldRef};
+use async_trait::async_trait;
+use datafusion::common::{DFSchema, Result, plan_datafusion_err, plan_err};
+use datafusion::logical_expr::binary::type_union_coercion;
+use datafusion::logical_expr::{Expr, ExprSchemable, ident};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion_bitemporal_physical::{OperatorExec, PeriodColumns, SetKind, SetOperation};
+
+use super::operand::Periods;
+use super::{Body, Input, Operand, OperatorArguments, Request, add_period};
+use crate::Constants;
+use crate::expressions::{Scope, check as check_expression, typed_argument};
+
+#[derive(Debug)]
+pub(super) struct TemporalSet {
+    kind: SetKind,
+    periods: Periods,
+    /// For each input, the values, in the types of `fields`.
+    values: Vec<Vec<Expr>>,
+    fields: Vec<FieldRef>,
+}
+
+/// All but the period's columns, and a table's system period and `row_id`, which set every row apart.
+fn default_columns(operand: &Operand, period: &PeriodColumns) -> Vec<Expr> {
+    let mut left_out = period.columns.to_vec();
+    if let Input::Table(table) = &operand.input {
+        let table = table.snapshot();
+        left_out.extend(table.layout().periods.system.iter().flat_map(|system| system.columns));
+        left_out.push(table.layout().row_id_column());
+    }
+    let schema = operand.schema();
+    let kept = schema.fields().iter().enumerate().filter(|(column, _)| !left_out.contains(column));
+    kept.map(|(_, field)| ident(field.name())).collect()
+}
+
+pub(super) fn check(
+    kind: SetKind,
+    operands: &[Operand],
+    arguments: &OperatorArguments,
+    constants: Constants,
+) -> Result<TemporalSet> {
+    let periods = Periods::single(arguments.over.as_ref(), operands, constants)?;
+    let schemas = operands.iter().map(Operand::columns).collect::<Result<Vec<DFSchema>>>()?;
+    let written = operands.iter().zip(&periods.columns).map(|(operand, periods)| {
+        match arguments.columns.as_slice() {
+            [] => default_columns(operand, &periods[0]),
+            given => given.to_vec(),
+        }
+    });
+    let written: Vec<_> = written.collect();
+    if written.iter().any(|columns| columns.len() != written[0].len()) {
+        return plan_err!(
+            "the inputs have {} and {} columns besides their periods: name those to compare in columns",
+            written[0].len(),
+            written[1].len()
+        );
+    }
+    let (mut values, mut fields) = (vec![Vec::new(); operands.len()], Vec::<FieldRef>::new());
+    for (at, name) in written[0].iter().map(|column| column.qualified_name().1).enumerate() {
+        check_expression("columns", &written[0][at], false)?;
+        let typed = written.iter().zip(&schemas).map(|(all, schema)| {
+            typed_argument("columns", all[at].clone().unalias_nested().data, schema)
+        });
+        let typed = typed.collect::<Result<Vec<_>>>()?;
+        let (first, last) = (
+            typed[0].get_type(&schemas[0])?,
+            typed[typed.len() - 1].get_type(&schemas[typed.len() - 1])?,
+        );
+        let common = type_union_coercion(&first, &last).ok_or_else(|| {
+            plan_datafusion_err!(
+                "\"{name}\" holds {first} in one input and {last} in the other: cast one"
+            )
+        })?;
+        if fields.iter().any(|field| *field.name() == name) {
+            return plan_err!("columns has two named \"{name}\": rename one with AS");
+        }
+        for ((all, value), schema) in values.iter_mut().zip(typed).zip(&schemas) {
+            all.push(value.cast_to(&common, schema)?);
+        }
+        fields.push(Arc::new(Field::new(name, common, true)));
+    }
+    Ok(TemporalSet { kind, periods, values, fields })
+}
+
+#[async_trait]
+impl Body for TemporalSet {
+    fn fields(&self) -> Vec<FieldRef> {
+        let mut fields = self.fields.clone();
+        add_period(&mut fields, "", self.periods.time(0));
+        fields
+    }
+
+    async fn plan(&self, request: Request<'_>) -> Result<Arc<dyn ExecutionPlan>> {
+        let Request { session, operands, output, mut details, .. } = request;
+        details.add_list("columns", self.fields.iter().map(|field| field.name()));
+        let (mut inputs, mut sides) = (Vec::new(), Vec::new());
+        for ((operand, values), periods) in
+            operands.iter().zip(&self.values).zip(&self.periods.columns)
+        {
+            let scope = Scope::of(session, &operand.schema(), values)?;
+            let reading = operand.read(session, &self.periods.over).await?;
+            let (input, side) =
+                reading.side(&scope.input, scope.compile_all(values)?, periods).await?;
+            inputs.push(input);
+            sides.push(side);
+        }
+        let (schema, time) = (Arc::clone(output.schema()), self.periods.time(0).clone());
+        let operation = Arc::new(SetOperation { kind: self.kind, time, output });
+        Ok(Arc::new(OperatorExec::new(operation, inputs, sides, schema, details)?))
+    }
+}
