@@ -5,6 +5,7 @@
 mod contest;
 mod engines;
 mod filters;
+mod kaufmann;
 mod live;
 mod load;
 mod operators;
@@ -25,7 +26,7 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const USUAL_SUITES: [&str; 13] = [
+const USUAL_SUITES: [&str; 15] = [
     "sweeps",
     "joins",
     "aggregates",
@@ -38,6 +39,8 @@ const USUAL_SUITES: [&str; 13] = [
     "commits",
     "upkeep",
     "operators",
+    "temporal_joins",
+    "ranges",
     "kaufmann",
 ];
 
@@ -73,8 +76,10 @@ async fn main() -> Result<()> {
             "load" => load::run(rows, &mut report).await?,
             "text" => load::text(rows, &mut report).await?,
             "thesis" => thesis::run(rows, &mut report)?,
-            "operators" => operators::run(rows, &mut report).await?,
-            "kaufmann" => operators::kaufmann(rows, &mut report).await?,
+            "operators" => operators::aggregates(rows, &mut report).await?,
+            "temporal_joins" => operators::joins(rows, &mut report).await?,
+            "ranges" => operators::ranges(rows, &mut report).await?,
+            "kaufmann" => kaufmann::run(rows, &mut report).await?,
             "commits" => live::commits(rows, &mut report).await?,
             "upkeep" => live::upkeep(rows, &mut report).await?,
             _ => {

@@ -13,20 +13,16 @@ use crate::engines::{Engine, check};
 use crate::report::{Figure, Report};
 use crate::workload::Workload;
 
-const FAR: i64 = 1 << 40;
+pub const FAR: i64 = 1 << 40;
 
-fn summary(values: &str, rows: &str) -> String {
+pub fn summary(values: &str, rows: &str) -> String {
     format!(
         "SELECT count(*), sum(period_start % 1009), sum(coalesce(period_end, {FAR}) % 1013), {values} FROM {rows}"
     )
 }
 
-fn holds(axis: &str, time: usize) -> String {
-    format!("{axis}_from <= {time} AND ({axis}_to IS NULL OR {axis}_to > {time})")
-}
-
 /// A running total of each instant's changes, with neighbours that are equal merged.
-fn running_totals(axis: &str, groups: &str, filter: &str) -> String {
+pub fn running_totals(axis: &str, groups: &str, filter: &str) -> String {
     let window = if groups.is_empty() {
         "ORDER BY t".to_owned()
     } else {
@@ -62,7 +58,8 @@ fn numbered_islands(key: &str, axis: &str, filter: &str) -> String {
     )
 }
 
-async fn aggregates_and_islands(contest: &Contest, report: &mut Report) -> Result<()> {
+pub async fn aggregates(rows: usize, report: &mut Report) -> Result<()> {
+    let contest = Contest::new(Workload::usual(rows))?;
     for (measure, groups, argument) in [
         ("`temporal_aggregate`", "", ""),
         ("`temporal_aggregate`, 100,000 groups", "customer,", ", group_by => customer"),
@@ -74,7 +71,7 @@ async fn aggregates_and_islands(contest: &Contest, report: &mut Report) -> Resul
         contest
             .run(&sums(&ours), |_| vec![sums(&running_totals("sys", groups, "true"))])
             .await?
-            .chart(measure, report);
+            .list(measure, report);
     }
     let ours = "(SELECT customer AS k, * FROM temporal_coalesce(orders, over => 'system', columns => customer))";
     let forms =
@@ -82,7 +79,7 @@ async fn aggregates_and_islands(contest: &Contest, report: &mut Report) -> Resul
     contest
         .run(&summary("sum(k)", ours), |_| forms.to_vec())
         .await?
-        .chart("`temporal_coalesce`", report);
+        .list("`temporal_coalesce`", report);
     Ok(())
 }
 
@@ -115,7 +112,7 @@ fn two_histories(rows: usize, versions: Option<usize>) -> Result<Vec<RecordBatch
     Ok(all.chunks(8192).map(batch).collect::<std::result::Result<_, _>>()?)
 }
 
-async fn joins(rows: usize, report: &mut Report) -> Result<()> {
+pub async fn joins(rows: usize, report: &mut Report) -> Result<()> {
     for (measure, versions) in
         [("100 versions a key", Some(100)), ("one version a key", Some(1)), ("no keys", None)]
     {
@@ -156,7 +153,7 @@ async fn joins(rows: usize, report: &mut Report) -> Result<()> {
         };
         let outcome = contest.run(&ours, forms).await?;
         let peers = outcome.peers.clone();
-        outcome.chart(&format!("`temporal_join`, {measure}"), report);
+        outcome.list(&format!("`temporal_join`, {measure}"), report);
         let ruled = contest.ours.measure(&plain).await?;
         check(&plain, &ruled.answer, &contest.ours.run(&ours).await?.answer)?;
         report.compare(
@@ -179,7 +176,8 @@ fn probes(rows: usize, count: usize, share: usize) -> String {
     )
 }
 
-async fn range_aggregates(contest: &Contest, rows: usize, report: &mut Report) -> Result<()> {
+pub async fn ranges(rows: usize, report: &mut Report) -> Result<()> {
+    let contest = Contest::new(Workload::usual(rows))?;
     let built = contest
         .ours
         .run("CREATE INDEX i ON orders USING range_aggregate (customer) INCLUDE (cents)")
@@ -219,111 +217,5 @@ async fn range_aggregates(contest: &Contest, rows: usize, report: &mut Report) -
         &Figure::time("", built.time),
         vec![Figure { who: "the 10,000".to_owned(), ..small }],
     );
-    Ok(())
-}
-
-pub async fn run(rows: usize, report: &mut Report) -> Result<()> {
-    let contest = Contest::new(Workload::usual(rows))?;
-    aggregates_and_islands(&contest, report).await?;
-    range_aggregates(&contest, rows, report).await?;
-    drop(contest);
-    joins(rows, report).await
-}
-
-/// The experiments of Kaufmann et al., on our orders. A1 and A2 sum, as no peer can sweep a maximum.
-pub async fn kaufmann(rows: usize, report: &mut Report) -> Result<()> {
-    let (contest, middle) = (Contest::new(Workload::usual(rows))?, rows / 2);
-    for (name, over, axis, other) in
-        [("A1", "system", "sys", "app"), ("A2", "application", "app", "sys")]
-    {
-        let sums = |rows: &str| summary("sum(n), sum(total % 1019)", rows);
-        let ours = format!(
-            "temporal_aggregate(orders, over => '{over}', as_of => {middle}, filter => cents > 50000, aggregates => 'count(*) AS n, sum(cents) AS total')"
-        );
-        let theirs =
-            running_totals(axis, "", &format!("cents > 50000 AND {}", holds(other, middle)));
-        contest
-            .run(&sums(&ours), |_| vec![sums(&theirs)])
-            .await?
-            .list(&format!("{name}: aggregate over {over} time"), report);
-    }
-
-    let (low, high) = (middle - rows / 20, middle + rows / 20);
-    let clause = |kind: char, axis: &str| {
-        let name = if axis == "sys" { "SYSTEM_TIME" } else { "APPLICATION_TIME" };
-        match kind {
-            'P' => (format!("FOR {name} AS OF {middle}"), holds(axis, middle)),
-            'R' => (
-                format!("FOR {name} BETWEEN {low} AND {high}"),
-                format!(
-                    "{axis}_from <= {high} AND coalesce({axis}_to, {FAR}) > greatest({low}, {axis}_from)"
-                ),
-            ),
-            'A' => (format!("FOR {name} ALL"), format!("coalesce({axis}_to, {FAR}) > {axis}_from")),
-            _ => (String::new(), if axis == "sys" { "sys_to IS NULL" } else { "true" }.to_owned()),
-        }
-    };
-    // On each axis: a point, a range, all of it, or no clause.
-    let selections = [
-        ("T1: a system time", 'P', '-'),
-        ("T2: an application time, now", '-', 'P'),
-        ("T3: both times", 'P', 'P'),
-        ("R1: a system range", 'R', '-'),
-        ("R2: an application range", 'A', 'R'),
-        ("R3: a system range at an application time", 'R', 'P'),
-        ("R4: an application range at a system time", 'P', 'R'),
-        ("R5: both ranges", 'R', 'R'),
-    ];
-    for (measure, system, application) in selections {
-        let (system, application, select) = (
-            clause(system, "sys"),
-            clause(application, "app"),
-            "SELECT count(*), avg(price) FROM orders",
-        );
-        let theirs = format!("{select} WHERE {} AND {}", system.1, application.1);
-        contest
-            .run(&format!("{select} {} {}", system.0, application.0), |_| vec![theirs.clone()])
-            .await?
-            .list(measure, report);
-    }
-
-    let overlap = |axis: &str| {
-        format!(
-            "greatest(a.{axis}_from, b.{axis}_from) < least(coalesce(a.{axis}_to, {FAR}), coalesce(b.{axis}_to, {FAR}))"
-        )
-    };
-    let joins = [
-        (
-            "J1: join on system time",
-            format!("over => 'system', as_of => {middle}"),
-            holds("app", middle),
-            overlap("sys"),
-        ),
-        (
-            "J2: join on application time",
-            format!("as_of => {middle}"),
-            holds("sys", middle),
-            overlap("app"),
-        ),
-        (
-            "J3: join on both",
-            "over => 'both'".to_owned(),
-            "true".to_owned(),
-            format!("{} AND {}", overlap("sys"), overlap("app")),
-        ),
-    ];
-    for (measure, arguments, slice, test) in joins {
-        let ours = format!(
-            "SELECT count(*) FROM temporal_join(orders, orders, keys => customer, {arguments}) WHERE left_cents < 10000 AND right_cents > 50000"
-        );
-        let side =
-            |filter: &str| format!("(SELECT * FROM orders WHERE {slice} AND cents {filter})");
-        let theirs = format!(
-            "SELECT count(*) FROM {} a JOIN {} b ON a.customer = b.customer AND {test}",
-            side("< 10000"),
-            side("> 50000")
-        );
-        contest.run(&ours, |_| vec![theirs.clone()]).await?.list(measure, report);
-    }
     Ok(())
 }

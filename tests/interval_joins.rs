@@ -86,6 +86,7 @@ async fn other_joins_are_left_alone() {
         "JOIN b ON a.f < b.e AND a.e < b.f",
         "JOIN b ON a.f < b.e OR b.f < a.e",
         "JOIN b ON (a.k IS NOT DISTINCT FROM b.k) AND a.f < b.e AND b.f < a.e",
+        "JOIN (SELECT *, arrow_cast(k, 'Dictionary(Int8, Int64)') AS d FROM b) b ON a.f < b.e AND b.f < a.e",
         "JOIN b ON a.f * 0.5 < b.e AND b.f * 0.5 < a.e",
     ] {
         let plan = lines(&ctx, &format!("EXPLAIN SELECT * FROM a {join}")).await.concat();

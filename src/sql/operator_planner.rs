@@ -1,7 +1,9 @@
 //! Plans a call of a temporal operator.
 
-use datafusion::common::{DFSchema, Result, plan_datafusion_err, plan_err};
-use datafusion::datasource::source_as_provider;
+use std::sync::Arc;
+
+use datafusion::common::{DFSchema, Result, TableReference, plan_datafusion_err, plan_err};
+use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
@@ -17,6 +19,7 @@ use super::call::{Call, constant, named, quoted, relation, table_name, unnamed};
 use super::expression_list::{expression_list, items, one_predicate};
 use crate::BitemporalTable;
 use crate::load::{find_column, split_names};
+use crate::table::{Clause, Form, SYSTEM_TIME};
 
 #[derive(Debug)]
 pub(crate) struct OperatorPlanner;
@@ -82,12 +85,13 @@ fn plan_call(
         let (period, is_probes) =
             (period.transpose()?, operator == Operator::RangeAggregate && at == 1);
         scopes.push(plan.schema().as_ref().clone());
-        operands.push(Operand::new(
-            match our_table(&plan).filter(|_| period.is_none() && !is_probes) {
-                Some(table) => Input::Table(table.source()),
-                None => Input::Query { plan, period },
-            },
-        ));
+        operands.push(Operand::new(match (our_table(&plan).filter(|_| !is_probes), period) {
+            (Some(table), None) => Input::Table(table.source()),
+            (Some(table), Some(columns)) => {
+                Input::Query { plan: along(&table, columns, plan, context)?, period }
+            }
+            (None, _) => Input::Query { plan, period },
+        }));
     }
     let mut arguments = OperatorArguments::default();
     for (name, value) in given {
@@ -168,6 +172,36 @@ fn input_plan(
 fn our_table(plan: &LogicalPlan) -> Option<BitemporalTable> {
     let LogicalPlan::TableScan(scan) = plan else { return None };
     source_as_provider(&scan.source).ok()?.downcast_ref::<BitemporalTable>().cloned()
+}
+
+/// The rows of `table`, which `plan` reads, for a period in `columns`. Along system time those are
+/// all its versions, which the plain name of a versioned table hides.
+fn along(
+    table: &BitemporalTable,
+    columns: [usize; 2],
+    plan: LogicalPlan,
+    context: &dyn RelationPlannerContext,
+) -> Result<LogicalPlan> {
+    let source = table.source();
+    let is_system = source
+        .snapshot()
+        .layout()
+        .periods
+        .system
+        .iter()
+        .any(|it| it.columns.iter().any(|at| columns.contains(at)));
+    if !is_system || !source.is_versioned() {
+        return Ok(plan);
+    }
+    let all = Clause { period: SYSTEM_TIME.to_owned(), form: Form::All, times: Vec::new() };
+    let versions = table.with_clauses(vec![all], context.context_provider().options())?;
+    let name = format!("{:p} FOR SYSTEM_TIME ALL", Arc::as_ptr(&source).cast::<()>());
+    LogicalPlanBuilder::scan(
+        TableReference::bare(name),
+        provider_as_source(Arc::new(versions)),
+        None,
+    )?
+    .build()
 }
 
 fn period(

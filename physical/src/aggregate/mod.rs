@@ -16,6 +16,7 @@
 
 mod call;
 mod grouping;
+mod instants;
 mod kernels;
 mod over_time;
 mod pages;

@@ -1,4 +1,4 @@
-//! Aggregates at every instant. A group's segments are the stretches between its rows' starts and ends.
+//! Aggregates at every instant.
 
 use std::sync::Arc;
 
@@ -8,13 +8,14 @@ use arrow::compute::kernels::cmp::distinct;
 use arrow::compute::take;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion_bitemporal_index::{Period, Span, Tick};
+use datafusion_bitemporal_index::Period;
 
+use super::instants::Segments;
 use super::totals::{Results, Totals};
 use super::{Aggregation, own_bytes};
-use crate::operators::{Grouper, Unit, period_column, sort_each};
+use crate::operators::{Grouper, Unit, period_column};
 use crate::projection::evaluate_all;
-use crate::window::{ByStep, Cover};
+use crate::window::Cover;
 use crate::{Length, Operation, Prepared, Projection, TimeType};
 
 /// Gives a row for each group and longest period over which its results stay the same.
@@ -28,51 +29,6 @@ pub struct AggregateOverTime {
     pub time: TimeType,
     /// The wanted ones of the results, the start and the end.
     pub output: Projection,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Event {
-    time: Tick,
-    row: u32,
-    is_end: bool,
-}
-
-struct Segments {
-    /// Each one's first instant. A group's last is empty, so the next one's is always its end.
-    starts: Vec<Tick>,
-    groups: Vec<u32>,
-    /// Those that each row covers.
-    spans: Vec<Span>,
-}
-
-impl Segments {
-    fn new(periods: &[Period], numbers: &[u32], groups: u32) -> Self {
-        let mut events = ByStep::new(groups, || {
-            periods.iter().zip(numbers).zip(0..).flat_map(|((period, &group), row)| {
-                [(period.from, false), (period.to, true)]
-                    .map(|(time, is_end)| (group, Event { time, row, is_end }))
-            })
-        });
-        sort_each(&mut events, groups, |event| event.time);
-        let mut all = Self {
-            starts: Vec::new(),
-            groups: Vec::new(),
-            spans: vec![Span::default(); periods.len()],
-        };
-        for group in 0..groups {
-            let first = all.starts.len();
-            for event in events.at(group) {
-                if all.starts[first..].last() != Some(&event.time) {
-                    all.starts.push(event.time);
-                }
-                let span = &mut all.spans[event.row as usize];
-                *(if event.is_end { &mut span.exit } else { &mut span.enter }) =
-                    all.starts.len() as u32 - 1;
-            }
-            all.groups.resize(all.starts.len(), group);
-        }
-        all
-    }
 }
 
 /// Whether each value but the first differs from the one before. NULLs are equal.

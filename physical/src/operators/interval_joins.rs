@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Schema};
+use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{JoinSide, Result};
@@ -108,6 +108,12 @@ fn on_its_side(expr: &Expr, filter: &JoinFilter) -> Option<(JoinSide, Expr)> {
     Some((side, Arc::clone(expr).transform(rebind).data().ok()?))
 }
 
+/// Whether an input ends, and its batches can be joined, which those with small dictionaries may not.
+fn can_be_held(input: &Arc<dyn ExecutionPlan>) -> bool {
+    let is_small = |field: &&Field| matches!(field.data_type(), DataType::Dictionary(keys, _) if keys.primitive_width() < Some(size_of::<i32>()));
+    !input.boundedness().is_unbounded() && !input.schema().flattened_fields().iter().any(is_small)
+}
+
 fn sweep(plan: &Arc<dyn ExecutionPlan>) -> Result<Option<Arc<dyn ExecutionPlan>>> {
     let Some(ordinary) = OrdinaryJoin::of(plan) else { return Ok(None) };
     let (filter, inputs) =
@@ -124,9 +130,7 @@ fn sweep(plan: &Arc<dyn ExecutionPlan>) -> Result<Option<Arc<dyn ExecutionPlan>>
         ])
     });
     let is_steady = !ordinary.keys.iter().flatten().chain([filter.expression()]).any(is_volatile);
-    let Some(tests) =
-        found.filter(|_| is_steady && inputs.iter().all(|it| !it.boundedness().is_unbounded()))
-    else {
+    let Some(tests) = found.filter(|_| is_steady && inputs.iter().all(can_be_held)) else {
         return Ok(None);
     };
 

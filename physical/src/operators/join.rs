@@ -10,7 +10,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Period;
 
 use super::pairs::Pairs;
-use super::timelines::timelines;
+use super::timelines::{both_sides, timelines};
 use super::{Grouper, Operation, Prepared, Unit, period_column, uncovered};
 use crate::{Predicate, Projection, TimeType};
 
@@ -175,10 +175,10 @@ impl Operation for Join {
                 .flat_map(|nulls| nulls.set_indices())
                 .for_each(|row| numbers[row] = groups + side as u32);
         }
-        let pairs = Pairs::new(
-            [0, 1].map(|side| timelines(&units[side], &numbers[side], all_groups)),
-            groups,
-        );
+        let sorted = both_sides(units[0].batch.num_rows(), |side| {
+            timelines(&units[side], &numbers[side], all_groups)
+        });
+        let pairs = Pairs::new(sorted, groups);
 
         let (units, mut alone) = (Arc::new(units), Vec::new());
         let inside = self.kind == JoinKind::Semi;

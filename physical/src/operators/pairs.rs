@@ -14,7 +14,7 @@
 
 use std::ops::Range;
 
-use super::timelines::Timed;
+use super::timelines::{Timed, both_sides};
 use crate::window::ByStep;
 
 /// One row, and its later partners. Both are places in their side's order.
@@ -36,8 +36,8 @@ pub(super) struct Pairs {
 impl Pairs {
     /// Pairs the rows of each of the first `groups` groups.
     pub fn new(sides: [ByStep<Timed>; 2], groups: u32) -> Self {
-        let (mut runs, mut counts) = ([Vec::new(), Vec::new()], [0; 2]);
-        for own in 0..2 {
+        let runs_of = |own: usize| {
+            let (mut runs, mut count) = (Vec::new(), 0);
             let (rows, others) = (sides[own].all(), sides[1 - own].all());
             for group in 0..groups {
                 let Range { start: mut first, end } = sides[1 - own].places(group);
@@ -49,17 +49,19 @@ impl Pairs {
                     }
                     let partners = starting_before(&others[first..end], row.to);
                     if partners > 0 {
-                        runs[own].push(Run {
-                            before: counts[own],
+                        runs.push(Run {
+                            before: count,
                             row: place as u32,
                             first_partner: first as u32,
                         });
-                        counts[own] += partners;
+                        count += partners;
                     }
                 }
             }
-        }
-        Self { sides, runs, counts }
+            (runs, count)
+        };
+        let [(left_runs, lefts), (right_runs, rights)] = both_sides(sides[0].all().len(), runs_of);
+        Self { sides, runs: [left_runs, right_runs], counts: [lefts, rights] }
     }
 
     pub fn len(&self) -> usize {

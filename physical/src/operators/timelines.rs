@@ -14,6 +14,9 @@ use rayon::slice::ParallelSliceMut;
 use super::Unit;
 use crate::window::ByStep;
 
+/// With this many rows of one key there are too few units to keep the cores busy.
+const LARGE: usize = 1 << 18;
+
 /// Numbers keys in the order in which it first meets them. NULLs are equal.
 pub(crate) struct Grouper(Option<Box<dyn GroupValues>>);
 
@@ -50,7 +53,6 @@ pub(crate) fn sort_each<T: Copy + Default + Send>(
     groups: u32,
     time: impl Fn(&T) -> Tick + Sync,
 ) {
-    const LARGE: usize = 1 << 18;
     for group in 0..groups {
         match events.at_mut(group) {
             [] | [_] => {}
@@ -58,6 +60,11 @@ pub(crate) fn sort_each<T: Copy + Default + Send>(
             few => few.sort_unstable_by_key(&time),
         }
     }
+}
+
+/// Does `work` for the left side and the right, at once if they have about `rows` rows that are many.
+pub(super) fn both_sides<T: Send>(rows: usize, work: impl Fn(usize) -> T + Sync) -> [T; 2] {
+    if rows > LARGE { rayon::join(|| work(0), || work(1)).into() } else { [0, 1].map(work) }
 }
 
 /// A row of a unit, with its period.

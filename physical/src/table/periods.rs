@@ -141,7 +141,7 @@ impl PeriodColumns {
                 "Correct it, check that the columns are named start first",
             ),
             Fault::OutOfRange => {
-                ("does not fit the finer of its two types", "Cast both columns to one type")
+                ("does not fit the finest type on its axis", "Cast that type to a coarser one")
             }
         };
         let values = if from == to { from } else { format!("{from} and {to}") };

@@ -1,7 +1,9 @@
 //! The temporal operators, as tables that DataFusion can plan around.
 
 mod operand;
+mod periods;
 mod range_aggregate;
+mod reading;
 mod subplan;
 mod temporal_aggregate;
 mod temporal_changes;

@@ -8,7 +8,7 @@ use datafusion::common::{Result, internal_datafusion_err, plan_datafusion_err, p
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{MapExec, Probes, RangeIndex, Source};
 
-use super::operand::Over;
+use super::periods::Over;
 use super::{Body, Input, Operand, OperatorArguments, Request, add_field};
 use crate::Constants;
 

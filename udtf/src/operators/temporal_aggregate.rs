@@ -9,7 +9,7 @@ use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{AggregateOverTime, Length, OperatorExec};
 
-use super::operand::Periods;
+use super::periods::Periods;
 use super::{Body, Operand, OperatorArguments, Request, add_period};
 use crate::Constants;
 use crate::window_aggregate::Aggregates;

@@ -11,7 +11,7 @@ use datafusion::physical_plan::union::UnionExec;
 use datafusion_bitemporal_index::{Bounds, Endpoint, OPEN, Tick};
 use datafusion_bitemporal_physical::{ChangeTest, MapExec, Recorded, free_name};
 
-use super::operand::{Over, Periods};
+use super::periods::{Over, Periods};
 use super::{Body, Operand, OperatorArguments, Request};
 use crate::{Constants, window_changes};
 

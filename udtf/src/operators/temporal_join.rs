@@ -13,7 +13,8 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_index::{Bounds, Endpoint};
 use datafusion_bitemporal_physical::{Join, JoinKind, OperatorExec, Projection};
 
-use super::operand::{Over, Periods, Reading};
+use super::periods::{Over, Periods};
+use super::reading::Reading;
 use super::{Body, Operand, OperatorArguments, Request, add_period};
 use crate::expressions::{Scope, check as check_expression, columns_read, typed_argument};
 use crate::{Constants, can_evaluate};

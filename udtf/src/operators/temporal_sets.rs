@@ -10,7 +10,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, ident};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{OperatorExec, PeriodColumns, SetKind, SetOperation};
 
-use super::operand::Periods;
+use super::periods::Periods;
 use super::{Body, Input, Operand, OperatorArguments, Request, add_period};
 use crate::Constants;
 use crate::expressions::{Scope, check as check_expression, typed_argument};

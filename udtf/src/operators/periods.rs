@@ -1,0 +1,241 @@
+//! The periods along which an operator reads its inputs.
+
+use std::sync::Arc;
+
+use arrow::datatypes::Schema;
+use datafusion::common::{Result, plan_datafusion_err, plan_err};
+use datafusion::logical_expr::Expr;
+use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region};
+use datafusion_bitemporal_physical::{PeriodColumns, Snapshot, TimeType};
+
+use super::{Input, Operand};
+use crate::Constants;
+use crate::pushdown::indexes_all_in;
+
+/// What an operator works along.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Over {
+    System,
+    /// The first application period, or else the one of this name.
+    Application(Option<String>),
+    Both,
+}
+
+impl Over {
+    pub fn read(over: Option<&Expr>, operands: &[Operand], constants: Constants) -> Result<Self> {
+        let lacks_application = |operand: &Operand| matches!(&operand.input, Input::Table(table) if table.snapshot().layout().periods.application.is_none());
+        let word = over.map(|over| constants.text("over", over, "system")).transpose()?;
+        let word = word.map(|word| word.to_lowercase());
+        let has_choice = |operand: &Operand| match (&operand.input, word.as_deref()) {
+            (Input::Table(_), _) | (_, None | Some("both")) => true,
+            (Input::Query { period, .. }, Some("application")) => period.is_none(),
+            (Input::Query { period, .. }, word) => {
+                period.is_none()
+                    && word == Some("system")
+                    && operator_period(&operand.schema(), "sys_").is_some()
+            }
+        };
+        if !operands.iter().any(has_choice) {
+            return plan_err!(
+                "over chooses among a bitemporal table's periods, and here the period is given: leave it out"
+            );
+        }
+        Ok(match word.as_deref() {
+            None if operands.iter().any(lacks_application) => Self::System,
+            None | Some("application") => Self::Application(None),
+            Some("system") => Self::System,
+            Some("both") => Self::Both,
+            Some(name) => Self::Application(Some(name.to_owned())),
+        })
+    }
+
+    /// The axis to sweep, and then any other that counts.
+    pub fn axes(&self) -> &'static [Axis] {
+        match self {
+            Self::System => &[Axis::System],
+            Self::Application(_) => &[Axis::Application],
+            Self::Both => &Axis::BOTH,
+        }
+    }
+
+    /// `table` as indexed by this period.
+    pub fn choose(&self, table: &Arc<Snapshot>) -> Result<Arc<Snapshot>> {
+        let chosen = match self {
+            Self::Application(Some(name)) => {
+                table.periods().find(|it| it.layout().period_name.to_lowercase() == *name)
+            }
+            _ => Some(table),
+        };
+        let has_axes = |it: &&Arc<Snapshot>| {
+            self.axes().iter().all(|&axis| it.layout().periods[axis].is_some())
+        };
+        chosen.filter(has_axes).cloned().ok_or_else(|| {
+            let system = table.layout().periods.system.as_ref().map(|_| "'system'".to_owned());
+            let named =
+                table.periods().map(|it| it.layout()).filter(|it| it.periods.application.is_some());
+            let known: Vec<_> =
+                system.into_iter().chain(named.map(|it| format!("'{}'", it.period_name))).collect();
+            plan_datafusion_err!(
+                "over needs a period that a table lacks: it has {}",
+                known.join(" and ")
+            )
+        })
+    }
+}
+
+/// The inputs' periods, each in the ticks of the finest type on its axis.
+#[derive(Clone, Debug)]
+pub(super) struct Periods {
+    pub over: Over,
+    /// For each input, its period on each of the axes.
+    pub columns: Vec<Vec<PeriodColumns>>,
+}
+
+impl Periods {
+    pub fn new(over: Over, operands: &[Operand], constants: Constants) -> Result<Self> {
+        let mut columns =
+            operands.iter().map(|it| it.periods(&over)).collect::<Result<Vec<_>>>()?;
+        if let [left, right] = columns.as_mut_slice() {
+            for (left, right) in left.iter_mut().zip(right) {
+                let zone = [&left.time, &right.time]
+                    .map(TimeType::zone)
+                    .into_iter()
+                    .find(|it| !it.is_default())
+                    .cloned();
+                let time = left.time.finer(&right.time).ok_or_else(|| {
+                    plan_datafusion_err!(
+                        "one input's period holds {} and the other's {}: make both integers, or both dates or timestamps",
+                        left.time.data_type(),
+                        right.time.data_type()
+                    )
+                })?;
+                left.time = time.with_zone(zone);
+                right.time = left.time.clone();
+            }
+        }
+        let mut is_fixed = false;
+        for operand in operands {
+            if let Input::Table(table) = &operand.input {
+                let table = over.choose(&table.snapshot())?;
+                operand.region(&over, &table, constants)?;
+                is_fixed |= over != Over::Both
+                    && Axis::BOTH.iter().all(|&axis| table.layout().periods[axis].is_some());
+            }
+        }
+        if !is_fixed && operands.iter().any(|operand| operand.as_of.is_some()) {
+            return plan_err!(
+                "as_of fixes a table's other axis, and here there is none: leave it out"
+            );
+        }
+        Ok(Self { over, columns })
+    }
+
+    /// The same, for an operator that takes one axis.
+    pub fn single(over: Option<&Expr>, operands: &[Operand], constants: Constants) -> Result<Self> {
+        match Over::read(over, operands, constants)? {
+            Over::Both => plan_err!(
+                "over => 'both' is for temporal_join: choose 'application' or 'system', and fix the other with as_of"
+            ),
+            over => Self::new(over, operands, constants),
+        }
+    }
+
+    pub fn time(&self, axis: usize) -> &TimeType {
+        &self.columns[0][axis].time
+    }
+}
+
+impl Operand {
+    fn periods(&self, over: &Over) -> Result<Vec<PeriodColumns>> {
+        let period = match &self.input {
+            Input::Table(table) => {
+                let table = over.choose(&table.snapshot())?;
+                return Ok(over
+                    .axes()
+                    .iter()
+                    .filter_map(|&axis| table.layout().periods[axis].clone())
+                    .collect());
+            }
+            Input::Query { period, .. } => period,
+        };
+        let schema = self.schema();
+        let named = |prefix: &str| operator_period(&schema, prefix);
+        let period = period.or_else(|| named("sys_").filter(|_| *over == Over::System));
+        let own = period.or_else(|| named("")).ok_or_else(|| {
+            plan_datafusion_err!(
+                "an input that is not a bitemporal table needs its period named, as in period => 'valid_from,valid_to', \
+                 or left_period and right_period where there are two"
+            )
+        })?;
+        let system = (*over == Over::Both).then(|| named("sys_")).map(|system| {
+            system.ok_or_else(|| {
+                plan_datafusion_err!("over => 'both' needs a query's system period too: name its columns sys_period_start and sys_period_end")
+            })
+        });
+        system
+            .transpose()?
+            .into_iter()
+            .chain([own])
+            .map(|columns| period_in(&schema, columns))
+            .collect()
+    }
+
+    /// The rows of `table` that count. With no `as_of`, the other axis is as in a window.
+    pub(super) fn region(
+        &self,
+        over: &Over,
+        table: &Snapshot,
+        constants: Constants,
+    ) -> Result<Region> {
+        let mut region = Region::ALL;
+        for axis in Axis::BOTH.into_iter().filter(|axis| !over.axes().contains(axis)) {
+            let [from, to] = Endpoint::of(axis);
+            match (&self.as_of, &table.layout().periods[axis]) {
+                (Some(time), Some(period)) => {
+                    let time = period
+                        .time
+                        .bound_of("as_of", &constants.value("as_of", time, period.time.zone())?)?
+                        .min(OPEN - 1);
+                    (region[from], region[to]) =
+                        (Bounds::at_most(time), Bounds::at_least(time + 1));
+                }
+                _ if axis == Axis::System => region[to] = Bounds::exactly(OPEN),
+                _ => {}
+            }
+        }
+        if !indexes_all_in(table, &region) {
+            return plan_err!(
+                "this table was loaded with history = false, so its past cannot be read: load it with history"
+            );
+        }
+        Ok(region)
+    }
+}
+
+/// An operator puts its own period last, with underscores added if its input had one.
+fn operator_period(schema: &Schema, prefix: &str) -> Option<[usize; 2]> {
+    let last = |edge: &str| {
+        let name = format!("{prefix}period_{edge}");
+        schema.fields().iter().rposition(|field| field.name().trim_end_matches('_') == name)
+    };
+    Some([last("start")?, last("end")?])
+}
+
+fn period_in(schema: &Schema, columns: [usize; 2]) -> Result<PeriodColumns> {
+    let [from, to] = columns.map(|column| schema.field(column));
+    let start = TimeType::new(from.data_type())?;
+    // A list of values with no finite end gives that column no type.
+    let end = if to.data_type().is_null() { start.clone() } else { TimeType::new(to.data_type())? };
+    let types = start.zip(end).filter(|_| columns[0] != columns[1]);
+    let found = types.and_then(|(start, end)| Some((start.finer(&end)?, [start, end])));
+    let (time, types) = found.ok_or_else(|| {
+        plan_datafusion_err!(
+            "a period needs two columns of integers, or of dates or timestamps, but \"{}\" holds {} and \"{}\" {}: cast them",
+            from.name(),
+            from.data_type(),
+            to.name(),
+            to.data_type()
+        )
+    })?;
+    Ok(PeriodColumns { columns, types, time, inclusive_end: false })
+}

@@ -1,0 +1,124 @@
+//! Plans the reading of an operator's input.
+
+use std::sync::Arc;
+
+use datafusion::catalog::Session;
+use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion_bitemporal_index::Region;
+use datafusion_bitemporal_physical::{PeriodColumns, Projection, ScanExec, Side, Snapshot, Times};
+
+use super::periods::Over;
+use super::subplan::subplan;
+use super::{Input, Operand};
+use crate::Constants;
+use crate::expressions::Scope;
+use crate::pushdown::{Visible, lookup};
+
+/// An operand as one query reads it.
+pub(super) struct Reading<'a> {
+    session: &'a dyn Session,
+    operand: &'a Operand,
+    /// For one of our tables, it and the rows that are wanted.
+    pub table: Option<(Arc<Snapshot>, Region)>,
+    pub filters: Vec<Expr>,
+}
+
+impl Operand {
+    pub(super) async fn read<'a>(
+        &'a self,
+        session: &'a dyn Session,
+        over: &Over,
+    ) -> Result<Reading<'a>> {
+        let mut table = None;
+        if let Input::Table(source) = &self.input {
+            let snapshot = over.choose(&source.latest().await?)?;
+            let region = self.region(over, &snapshot, Constants::of(session))?;
+            table = Some((snapshot, region));
+        }
+        let mut filters = Vec::new();
+        if let Some(filter) = &self.filter {
+            filters = split_conjunction_owned(
+                Scope::of(session, &self.schema(), [filter])?.simplify(filter.clone())?,
+            );
+        }
+        Ok(Reading { session, operand: self, table, filters })
+    }
+}
+
+impl Reading<'_> {
+    /// A plan that gives `columns` of the ordered schema, in that order.
+    pub async fn plan(&self, columns: &[usize]) -> Result<Arc<dyn ExecutionPlan>> {
+        let schema = self.operand.ordered_schema();
+        let plan = match (&self.operand.input, &self.table) {
+            (Input::Query { plan, .. }, _) => plan,
+            (_, table) => {
+                let (table, region) = table
+                    .as_ref()
+                    .ok_or_else(|| internal_datafusion_err!("a table was not read"))?;
+                let lookup =
+                    lookup(self.session, table, &[], Visible::Within(*region), &self.filters)?;
+                let (columns, cores) = (
+                    Projection::new(&schema, columns.to_vec())?,
+                    self.session.config().target_partitions(),
+                );
+                return Ok(Arc::new(ScanExec::new(
+                    Arc::clone(table),
+                    columns,
+                    lookup,
+                    None,
+                    cores,
+                )));
+            }
+        };
+        let mut builder = LogicalPlanBuilder::from(plan.clone());
+        if let Some(filter) = conjunction(self.filters.clone()) {
+            builder = builder.filter(filter)?;
+        }
+        let given = plan.schema().columns();
+        let column = |&at: &usize| {
+            given
+                .get(at)
+                .cloned()
+                .map_or_else(|| lit(0_u64).alias(schema.field(at).name()), Expr::Column)
+        };
+        subplan(self.session, &builder.project(columns.iter().map(column))?.build()?).await
+    }
+
+    /// A plan that gives `columns` and then whatever more `periods` need, which are moved to match.
+    pub async fn plan_with(
+        &self,
+        columns: &[usize],
+        periods: &mut [PeriodColumns],
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let mut all = columns.to_vec();
+        for column in periods.iter_mut().flat_map(|period| &mut period.columns) {
+            all.extend(Some(*column).filter(|column| !all.contains(column)));
+            *column = all.iter().position(|other| other == column).unwrap_or_default();
+        }
+        self.plan(&all).await
+    }
+
+    /// The input of an operator that keeps `columns`, over which `keys` are.
+    pub async fn side(
+        &self,
+        columns: &Projection,
+        keys: Vec<Arc<dyn PhysicalExpr>>,
+        periods: &[PeriodColumns],
+    ) -> Result<(Arc<dyn ExecutionPlan>, Side)> {
+        let mut periods = periods.to_vec();
+        let plan = self.plan_with(columns.columns(), &mut periods).await?;
+        let columns = Projection::new(&plan.schema(), (0..columns.columns().len()).collect())?;
+        Ok((
+            plan,
+            Side {
+                times: periods.into_iter().map(Box::new).map(Times::Columns).collect(),
+                columns,
+                keys,
+            },
+        ))
+    }
+}
