@@ -153,6 +153,21 @@ async fn mistakes_are_named_and_leave_the_transaction_usable() {
 }
 
 #[tokio::test]
+async fn a_scan_leaves_out_closed_rows_wherever_its_batches_begin() {
+    let ctx = context();
+    run_all(
+        &ctx,
+        "SET datafusion.execution.batch_size = 100;
+         CREATE TABLE t WITH SYSTEM VERSIONING AS SELECT value AS n FROM range(1000);
+         DELETE FROM t WHERE n % 7 = 0 AND n < 700",
+    )
+    .await;
+    let expected =
+        "SELECT value, NULL FROM range(1000) WHERE value % 7 <> 0 OR value >= 700 ORDER BY 1";
+    assert_eq!(rows(&ctx, "SELECT n, sys_to FROM t ORDER BY n").await, rows(&ctx, expected).await);
+}
+
+#[tokio::test]
 async fn a_data_frame_writes_to_a_table() {
     let (ctx, _) = names().await;
     ctx.read_batch(name("A"))

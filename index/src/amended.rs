@@ -111,6 +111,11 @@ impl Amended {
         self.closed.get(row as usize / 64).is_some_and(|word| word >> (row % 64) & 1 == 1)
     }
 
+    /// The same for every row, as bits that stop after the last closed one.
+    pub fn closed_bits(&self) -> &[u64] {
+        &self.closed
+    }
+
     /// The system time at which `row` was closed, if it has been.
     #[inline]
     pub fn closed_at(&self, row: u32) -> Option<Tick> {

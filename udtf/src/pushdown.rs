@@ -69,6 +69,7 @@ pub fn lookup(
         rectangles: rectangles.map(Arc::new).collect(),
         within,
         is_implicit,
+        is_current: matches!(visible, Visible::Current),
         predicate: predicate(session, snapshot.schema(), filters.to_vec())?,
         region: Some(region).filter(|_| helps || within.is_some()),
         residual: predicate(session, snapshot.schema(), residual)?,

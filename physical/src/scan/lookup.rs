@@ -53,6 +53,8 @@ pub struct Lookup {
     pub keys: Vec<KeyRange>,
     /// Whether it only picks the versions that the table's name stands for, with no `WHERE` clause.
     pub is_implicit: bool,
+    /// Whether `predicate` passes current rows only. A scan then need not look up any closed row's end.
+    pub is_current: bool,
     /// The same rows, for each range-aggregate index that has exactly those.
     pub rectangles: Vec<Arc<Rectangle>>,
 }

@@ -116,13 +116,18 @@ impl ScanReader {
                 .push_batch(partition.take(&self.columns, &found.slice(rows.start, rows.len()))?)?;
             return Ok(true);
         }
-        let slice = |column| partition.slice(column, rows.clone());
+        let is_current = self.lookup.as_ref().is_some_and(|lookup| lookup.is_current);
+        let slice = |column| match is_current {
+            true => Ok(partition.stored_slice(column, rows.clone())),
+            false => partition.slice(column, rows.clone()),
+        };
         let mask = self
             .lookup
             .as_ref()
             .and_then(|lookup| lookup.predicate.as_ref())
             .map(|predicate| predicate.test(rows.len(), slice))
-            .transpose()?;
+            .transpose()?
+            .map(|mask| if is_current { partition.without_closed(mask, &rows) } else { mask });
         if mask.as_ref().is_some_and(|mask| mask.true_count() == 0) {
             return Ok(true);
         }

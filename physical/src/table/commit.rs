@@ -12,7 +12,7 @@ use super::{Layout, Partition, Progress, RowKey, Rows, Snapshot};
 
 /// A partition is indexed afresh once one row in this many has been closed, since every query
 /// finds those rows twice.
-const CLOSED_SHARE: usize = 4;
+const CLOSED_SHARE: usize = 8;
 
 /// The closing of a current row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

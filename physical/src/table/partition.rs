@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, Int64Array, RecordBatch, UInt32Array};
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::take;
 use arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
@@ -204,11 +205,31 @@ impl Partition {
 
     /// Consecutive values of a column, without copying them where that is possible.
     pub(crate) fn slice(&self, column: usize, rows: Range<usize>) -> Result<ArrayRef> {
-        let Some(values) = self.stored().batch.columns().get(column) else {
-            return Ok(Arc::new(self.stored().slice(rows).ids()));
+        self.amended(
+            column,
+            self.stored_slice(column, rows.clone()),
+            rows.start as u32..rows.end as u32,
+        )
+    }
+
+    /// The same as they were indexed, which is right for the rows that have not been closed since.
+    pub(crate) fn stored_slice(&self, column: usize, rows: Range<usize>) -> ArrayRef {
+        match self.stored().batch.columns().get(column) {
+            Some(values) => values.slice(rows.start, rows.len()),
+            None => Arc::new(self.stored().slice(rows).ids()),
+        }
+    }
+
+    /// `mask`, which is over `rows`, without those that have been closed since they were indexed.
+    pub(crate) fn without_closed(&self, mask: BooleanArray, rows: &Range<usize>) -> BooleanArray {
+        let Some(closed @ [_, ..]) = self.index.closed_bits().get(rows.start / 64..) else {
+            return mask;
         };
-        let values = values.slice(rows.start, rows.len());
-        self.amended(column, values, rows.start as u32..rows.end as u32)
+        let words = (0..rows.len().div_ceil(64) + 1)
+            .map(|at| !closed.get(at).copied().unwrap_or(0).to_le());
+        let open =
+            BooleanBuffer::new(words.collect::<Vec<_>>().into(), rows.start % 64, rows.len());
+        BooleanArray::new(mask.values() & &open, None)
     }
 
     pub(crate) fn take_column(&self, column: usize, rows: &UInt32Array) -> Result<ArrayRef> {
