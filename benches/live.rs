@@ -162,10 +162,16 @@ pub async fn upkeep(rows: usize, report: &mut Report) -> Result<()> {
     let empty = || versioned(&whole).build([]);
 
     let table = empty()?;
-    let ours = Figure::time("", replay(&table, &history.commits, &batches).await?);
+    let commits = replay(&table, &history.commits, &batches).await?;
+    // Commits leave small pieces for their first reader to index, and this query reads them all.
+    let everything = format!(
+        "SELECT count FROM window_aggregate(orders, sys_start => 1, sys_slide => {}, slides => 10)",
+        SMALL_COMMITS / 10 + 1
+    );
+    let first_query = Engine::ours(table, cores())?.run(&everything).await?.time;
+    let ours = Figure::time("", commits + first_query);
     let rival = Figure::time("Timeline Index", history.timeline_upkeep);
     report.compare("Maintenance through 10,000 commits", &ours, vec![rival]);
-    drop(table);
 
     let folders = [tempfile::tempdir()?, tempfile::tempdir()?];
     let [written_at, loaded_at] = folders.each_ref().map(|folder| folder.path().to_string_lossy());

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::bucket::Bucket;
 use crate::timeline::Selection;
-use crate::{EarliestTimes, Leg, PerAxis, Period, Region, Span, Tuning, build};
+use crate::{EarliestTimes, Leg, PerAxis, Period, Region, Span, Tick, Tuning, build};
 
 /// How many buckets make a [`Section`].
 const SECTION_BUCKETS: usize = 16;
@@ -53,7 +53,16 @@ impl Bisw {
         periods: impl Fn(u32) -> PerAxis<Period>,
         tuning: Tuning,
     ) -> Self {
-        let buckets = build::buckets(rows, periods, tuning);
+        Self::of(build::buckets(rows, periods, tuning))
+    }
+
+    /// The index with an end for some current rows.
+    pub(crate) fn with_ends(&self, end_of: impl Fn(u32) -> Option<Tick>, tuning: Tuning) -> Self {
+        let interval = tuning.checkpoint_interval.max(1);
+        Self::of(self.buckets.iter().map(|bucket| bucket.with_ends(&end_of, interval)).collect())
+    }
+
+    fn of(buckets: Vec<Bucket>) -> Self {
         let extent = buckets.iter().fold(Region::EMPTY, |all, bucket| all.hull(&bucket.extent));
         Self { buckets: buckets.into(), extent }
     }

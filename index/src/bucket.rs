@@ -1,5 +1,7 @@
 //! The rows whose application periods start and end at about the same times.
 
+use std::sync::Arc;
+
 use crate::build::order_by;
 use crate::packed::{Packed, Position};
 use crate::staircase::Staircase;
@@ -8,12 +10,12 @@ use crate::{
     Axis, Bounds, EarliestTimes, Endpoint, Leg, PerAxis, Period, Region, Runs, Span, Tick,
 };
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Bucket {
     /// The least region that holds every row.
     pub extent: Region,
     /// The row at each position.
-    rows: Box<[u32]>,
+    rows: Arc<[u32]>,
     application_from: Packed,
     application_to: Packed,
     timeline: Timeline,
@@ -35,6 +37,18 @@ impl Bucket {
             application_to: Packed::new(application_to, extent[Endpoint::ApplicationTo]),
             timeline: Timeline::new(system_from, system_to, &extent, checkpoint_interval),
         }
+    }
+
+    /// The bucket with the rows closed that `end_of` has a time for. It shares all else.
+    pub fn with_ends(
+        &self,
+        end_of: impl Fn(u32) -> Option<Tick>,
+        checkpoint_interval: usize,
+    ) -> Self {
+        let mut extent = self.extent;
+        let end_at = |at: Position| end_of(self.rows[usize::from(at)]);
+        let timeline = self.timeline.with_ends(end_at, &mut extent, checkpoint_interval);
+        Self { extent, timeline, ..self.clone() }
     }
 
     fn column(&self, endpoint: Endpoint) -> &Packed {

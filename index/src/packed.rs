@@ -1,17 +1,19 @@
 //! A bucket's column of ticks, in four or six bytes each where that loses nothing.
 
+use std::sync::Arc;
+
 use crate::{Bounds, OPEN, Tick};
 
 /// A row's place in its bucket.
 pub(crate) type Position = u16;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum Packed {
     Constant(Tick),
     Narrow(Coded<u32>),
     /// Six bytes hold nine years of microseconds.
     Medium(Coded<[u16; 3]>),
-    Wide(Box<[Tick]>),
+    Wide(Arc<[Tick]>),
 }
 
 /// An unsigned integer, whose greatest value stands for an open end.
@@ -46,11 +48,11 @@ impl Code for [u16; 3] {
 
 /// A code stands for `base + code * unit`. The unit lets nanosecond columns that hold whole
 /// seconds or days stay narrow.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Coded<C> {
     base: Tick,
     unit: u64,
-    codes: Box<[C]>,
+    codes: Arc<[C]>,
 }
 
 impl<C: Code> Coded<C> {
@@ -121,6 +123,16 @@ impl Packed {
             Self::Narrow(coded) => coded.reader()(position),
             Self::Medium(coded) => coded.reader()(position),
             Self::Wide(ticks) => ticks[position],
+        }
+    }
+
+    /// All `len` ticks.
+    pub fn ticks(&self, len: usize) -> Vec<Tick> {
+        match self {
+            Self::Constant(tick) => vec![*tick; len],
+            Self::Narrow(coded) => (0..len).map(coded.reader()).collect(),
+            Self::Medium(coded) => (0..len).map(coded.reader()).collect(),
+            Self::Wide(ticks) => ticks.to_vec(),
         }
     }
 

@@ -1,6 +1,7 @@
 //! A bucket's system timeline: its events in order, with checkpoints to replay them from.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use roaring::RoaringBitmap;
 
@@ -12,19 +13,19 @@ const VERSION_STRIDE: usize = 64;
 
 /// The rows of a bucket are stored in the order in which they were recorded, so the list of start
 /// events is just `0, 1, 2, ..`, and only the end events need a list.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Timeline {
     pub from: Packed,
     pub to: Packed,
     /// Every row, in the order of its end. Those still current come last.
-    ends: Box<[Position]>,
+    ends: Arc<[Position]>,
     start_versions: VersionMap,
     end_versions: VersionMap,
-    checkpoints: Box<[Checkpoint]>,
+    checkpoints: Arc<[Checkpoint]>,
 }
 
 /// The rows that are visible after the first `started` starts and the first `ended` ends.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Checkpoint {
     started: usize,
     ended: usize,
@@ -33,8 +34,8 @@ struct Checkpoint {
 }
 
 /// Finds a system time in an event list while touching little of the list.
-#[derive(Debug)]
-struct VersionMap(Box<[Tick]>);
+#[derive(Clone, Debug)]
+struct VersionMap(Arc<[Tick]>);
 
 impl VersionMap {
     fn new(times: impl Iterator<Item = Tick>) -> Self {
@@ -79,8 +80,47 @@ impl Timeline {
             to: Packed::new(to, extent[Endpoint::SystemTo]),
             start_versions: VersionMap::new(from.iter().copied()),
             end_versions: VersionMap::new(ends.iter().map(|&at| to[usize::from(at)])),
-            checkpoints: checkpoints(from, to, &ends, checkpoint_interval),
+            checkpoints: checkpoints(&[], |at| from[at], to, &ends, checkpoint_interval),
             ends: ends.into(),
+        }
+    }
+
+    /// Appends an end event for each current row that `end_at` has a time for, and fits `extent` to
+    /// the result. The checkpoints stand, unless a time is earlier than an end that is already here.
+    pub fn with_ends(
+        &self,
+        end_at: impl Fn(Position) -> Option<Tick>,
+        extent: &mut Region,
+        checkpoint_interval: usize,
+    ) -> Self {
+        let current = Region::from_fn(|_| Bounds::exactly(OPEN));
+        let (closed, current) = self.ends.split_at(self.ends_in(extent, &current).start);
+        let (mut events, mut staying) = (Vec::new(), Vec::with_capacity(current.len()));
+        for &at in current {
+            match end_at(at) {
+                Some(end) => events.push((end, at)),
+                None => staying.push(at),
+            }
+        }
+        if events.is_empty() {
+            return self.clone();
+        }
+        events.sort_unstable_by_key(|&(end, _)| end);
+        let mut to = self.to.ticks(self.ends.len());
+        events.iter().for_each(|&(end, at)| to[usize::from(at)] = end);
+        extent[Endpoint::SystemTo] = to.iter().copied().collect();
+        if closed.last().is_some_and(|&last| to[usize::from(last)] > events[0].0) {
+            return Self::new(&self.from.ticks(to.len()), &to, extent, checkpoint_interval);
+        }
+        let ends: Arc<[Position]> =
+            closed.iter().copied().chain(events.iter().map(|&(_, at)| at)).chain(staying).collect();
+        let from = |at| self.from.get(at);
+        Self {
+            to: Packed::new(&to, extent[Endpoint::SystemTo]),
+            end_versions: VersionMap::new(ends.iter().map(|&at| to[usize::from(at)])),
+            checkpoints: checkpoints(&self.checkpoints, from, &to, &ends, checkpoint_interval),
+            ends,
+            ..self.clone()
         }
     }
 
@@ -208,17 +248,19 @@ fn within(range: &Range<usize>, position: Position) -> bool {
 
 /// Takes a checkpoint after every `interval` events, or after as many events as the last one had
 /// rows if that is more. So checkpoints take about two bytes an event at most, and a replay costs
-/// no more than the interval or the rows that it starts from.
+/// no more than the interval or the rows that it starts from. It goes on from the `earlier` ones.
 fn checkpoints(
-    from: &[Tick],
+    earlier: &[Checkpoint],
+    from: impl Fn(usize) -> Tick,
     to: &[Tick],
     ends: &[Position],
     interval: usize,
-) -> Box<[Checkpoint]> {
-    let mut taken = Vec::new();
-    let mut visible: Vec<Position> = Vec::new();
-    let mut has_ended = vec![false; from.len()];
-    let (mut started, mut ended) = (0, 0);
+) -> Arc<[Checkpoint]> {
+    let mut taken = earlier.to_vec();
+    let mut visible: Vec<Position> =
+        earlier.last().iter().flat_map(|last| &last.visible).map(|at| at as Position).collect();
+    let mut has_ended = vec![false; to.len()];
+    let (mut started, mut ended) = earlier.last().map_or((0, 0), |last| (last.started, last.ended));
     let closed = ends.partition_point(|&at| to[usize::from(at)] != OPEN);
     loop {
         // Half of all events are ends, and only they make a checkpoint worth having.
@@ -228,7 +270,7 @@ fn checkpoints(
         }
         ends[ended..due].iter().for_each(|&at| has_ended[usize::from(at)] = true);
         let now = to[usize::from(ends[due - 1])];
-        let recorded = from.partition_point(|&start| start <= now);
+        let recorded = first_where(0..to.len() as u64, |at| from(at as usize) > now) as usize;
         visible.extend((started..recorded).map(|at| at as Position));
         keep(&mut visible, |at| !has_ended[usize::from(at)]);
         (started, ended) = (recorded, due);

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use datafusion_bitemporal_index::{
-    Axis, AxisPath, Bisw, Bounds, Closed, EvenTrack, Match, OPEN, Path, PerAxis, Period, Runs,
-    Tick, Tuning,
+    Amended, Axis, AxisPath, Bisw, Bounds, Closed, Closure, EvenTrack, Match, OPEN, Path, PerAxis,
+    Period, PeriodReader, Runs, Tick, Tuning,
 };
 use fastrand::Rng;
+
+type Row = PerAxis<Period>;
 
 /// Small times with many ties, or the same spread out so that they pack in each other way.
 struct Times {
@@ -70,42 +72,99 @@ fn is_inside(path: &Path, axis: Axis, step: u64, Period { from, to }: Period) ->
         })
 }
 
+fn random_rows(rng: &mut Rng, times: &Times) -> Vec<Row> {
+    (0..rng.usize(..300)).map(|_| PerAxis::from_fn(|_| times.period(rng))).collect()
+}
+
+fn random_tuning(rng: &mut Rng) -> Tuning {
+    let bucket_rows = rng.choice([1, 3, 20, 150, 4096]).unwrap();
+    Tuning { bucket_rows, checkpoint_interval: rng.usize(1..20) }
+}
+
+fn reader(rows: &[Row]) -> PeriodReader {
+    let rows = rows.to_vec();
+    Arc::new(move |wanted| wanted.iter().map(|&row| rows[row as usize]).collect())
+}
+
+fn built(rows: &[Row], tuning: Tuning) -> Amended {
+    let index = Bisw::new(0..rows.len() as u32, |row| rows[row as usize], tuning);
+    Amended::new(index, reader(rows), tuning)
+}
+
+/// Sweeps a random leg, and counts the matches.
+fn check(index: &Amended, rows: &[Row], times: &Times, rng: &mut Rng) -> usize {
+    let seed = rng.get_seed();
+    let ratio = PerAxis { system: rng.u32(0..4), application: rng.u32(1..4) };
+    let axes = PerAxis::from_fn(|_| times.axis_path(rng));
+    let path = Path { axes, ratio: rng.bool().then_some(ratio), steps: 30 };
+    let first = rng.u64(..5);
+    let leg = path.leg(first..first + rng.u64(1..25));
+
+    let (mut steady, mut moving, mut matched) = (Vec::new(), Runs::default(), 0);
+    for share in index.shares(leg.hull()) {
+        index.rows_in(&share, leg.core(), &mut steady);
+        index.changes(&share, &leg, &mut moving);
+    }
+    assert!(moving.spans.iter().all(|span| span.enter < span.exit && *span != leg.span()));
+    for (at, step) in (0..).zip(leg.steps()) {
+        let runs = moving.rows.iter().zip(&moving.spans);
+        let inside = runs.filter(|(_, span)| (span.enter..span.exit).contains(&at));
+        let mut found: Vec<_> = inside.map(|(row, _)| row).chain(&steady).copied().collect();
+        found.sort_unstable();
+        let expected: Vec<_> = (0..rows.len() as u32)
+            .filter(|&row| {
+                Axis::BOTH.iter().all(|&a| is_inside(&path, a, step, rows[row as usize][a]))
+            })
+            .collect();
+        assert_eq!(found, expected, "seed {seed}, step {step}");
+        matched += found.len();
+    }
+    matched
+}
+
+#[test]
+fn rows_can_be_closed_in_any_order_and_folded_in() {
+    let (mut matched, mut folds) = (0, 0);
+    for seed in 0..600 {
+        let rng = &mut Rng::with_seed(seed);
+        let (times, tuning) = (Times::random(rng), random_tuning(rng));
+        let finished = random_rows(rng, &times);
+        let (mut rows, mut closures) = (finished.clone(), Vec::new());
+        for (row, periods) in (0..).zip(&mut rows).filter(|(_, it)| it.system.to > 0) {
+            let end = std::mem::replace(&mut periods.system.to, OPEN);
+            closures.extend((end != OPEN).then_some(Closure { row, end }));
+        }
+        if rng.bool() {
+            closures.sort_by_key(|closure| closure.end);
+        }
+        let mut index = built(&rows, tuning);
+        if rng.u8(..4) == 0 {
+            index = Amended::deferred(rows.len() as u32, *index.extent(), reader(&rows), tuning);
+        }
+        for commit in closures.chunks(rng.usize(1..40)) {
+            commit.iter().for_each(|it| rows[it.row as usize].system.to = it.end);
+            index = index.with_closed(commit.to_vec());
+            assert!(commit.iter().all(|it| index.closed_at(it.row) == Some(it.end)));
+            if let Some(folded) = index.folded(reader(&rows)).filter(|_| rng.u8(..3) == 0) {
+                (index, folds) = (folded, folds + 1);
+            }
+            if rng.u8(..4) == 0 {
+                matched += check(&index, &rows, &times, rng);
+            }
+        }
+        matched += check(&index, &finished, &times, rng);
+    }
+    assert!(matched > 50_000 && folds > 500, "only {matched} matches and {folds} folds");
+}
+
 #[test]
 fn a_leg_gives_each_row_the_steps_at_which_it_matches() {
     let mut matched = 0;
     for seed in 0..3000 {
         let rng = &mut Rng::with_seed(seed);
         let times = Times::random(rng);
-        let rows: Vec<_> =
-            (0..rng.usize(..300)).map(|_| PerAxis::from_fn(|_| times.period(rng))).collect();
-        let bucket_rows = rng.choice([1, 3, 20, 150, 4096]).unwrap();
-        let tuning = Tuning { bucket_rows, checkpoint_interval: rng.usize(1..20) };
-        let index = Bisw::new(0..rows.len() as u32, |row| rows[row as usize], tuning);
-        let ratio = PerAxis { system: rng.u32(0..4), application: rng.u32(1..4) };
-        let axes = PerAxis::from_fn(|_| times.axis_path(rng));
-        let path = Path { axes, ratio: rng.bool().then_some(ratio), steps: 30 };
-        let first = rng.u64(..5);
-        let leg = path.leg(first..first + rng.u64(1..25));
-
-        let (mut steady, mut moving) = (Vec::new(), Runs::default());
-        for section in index.sections(leg.hull()) {
-            index.rows_in(&section, leg.core(), &mut steady);
-            index.changes(&section, &leg, &mut moving);
-        }
-        assert!(moving.spans.iter().all(|span| span.enter < span.exit && *span != leg.span()));
-        for (at, step) in (0..).zip(leg.steps()) {
-            let runs = moving.rows.iter().zip(&moving.spans);
-            let inside = runs.filter(|(_, span)| (span.enter..span.exit).contains(&at));
-            let mut found: Vec<_> = inside.map(|(row, _)| row).chain(&steady).copied().collect();
-            found.sort_unstable();
-            let expected: Vec<_> = (0..rows.len() as u32)
-                .filter(|&row| {
-                    Axis::BOTH.iter().all(|&a| is_inside(&path, a, step, rows[row as usize][a]))
-                })
-                .collect();
-            assert_eq!(found, expected, "seed {seed}, step {step}");
-            matched += found.len();
-        }
+        let rows = random_rows(rng, &times);
+        matched += check(&built(&rows, random_tuning(rng)), &rows, &times, rng);
     }
     assert!(matched > 100_000, "the paths should meet rows, but met only {matched}");
 }

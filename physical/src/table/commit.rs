@@ -3,16 +3,21 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{BooleanArray, RecordBatch, UInt32Array};
+use arrow::array::{BooleanArray, RecordBatch};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
-use datafusion_bitemporal_index::{OPEN, Tick, merge_from};
+use datafusion_bitemporal_index::{Closure, OPEN, Tick, merge_from};
 use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
+use super::partition::Indexing;
 use super::{Layout, Partition, Progress, RowKey, Rows, Snapshot};
 
-/// A partition is indexed afresh once one row in this many has been closed, since every query
-/// finds those rows twice.
+/// A partition's closed rows are folded into its index once they are one row in this many, since
+/// every query finds them twice.
 const CLOSED_SHARE: usize = 8;
+
+/// A commit leaves a partition of up to this many rows for its first reader to index. That takes a
+/// few milliseconds, and is saved whenever a merge comes first.
+const DEFERRED_ROWS: usize = 1 << 16;
 
 /// The closing of a current row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,15 +44,23 @@ pub type Indexed = Vec<Arc<Partition>>;
 
 /// Indexes `rows` for each of `layouts`.
 pub fn index(layouts: &[Arc<Layout>], rows: &Rows) -> Result<Indexed> {
-    layouts.iter().map(|layout| Partition::new(layout, rows.clone()).map(Arc::new)).collect()
+    partitions(layouts, rows, Indexing::Now)
 }
 
-/// Joins and cuts `pieces` into partitions, and indexes those.
+fn partitions(layouts: &[Arc<Layout>], rows: &Rows, indexing: Indexing) -> Result<Indexed> {
+    let partition = |layout| Partition::new(layout, rows.clone(), indexing).map(Arc::new);
+    layouts.iter().map(partition).collect()
+}
+
+/// Joins and cuts `pieces` into partitions.
 fn index_all(layouts: &[Arc<Layout>], pieces: &[Rows]) -> Result<Vec<Indexed>> {
     let groups = Rows::regroup(pieces, layouts[0].partition_rows);
-    let index_group = |group| -> Result<Vec<Indexed>> {
-        Rows::join(group).iter().map(|rows| index(layouts, rows)).collect()
+    let index = |rows: &Rows| {
+        let is_small = rows.len() <= DEFERRED_ROWS.min(layouts[0].partition_rows / 4);
+        partitions(layouts, rows, if is_small { Indexing::OnFirstUse } else { Indexing::Now })
     };
+    let index_group =
+        |group| -> Result<Vec<Indexed>> { Rows::join(group).iter().map(index).collect() };
     let indexed: Result<Vec<_>> = match groups.len() {
         0 | 1 => groups.into_iter().map(index_group).collect(),
         _ => groups.into_par_iter().map(index_group).collect(),
@@ -65,18 +78,21 @@ impl Snapshot {
         let (keys, mut done) = (self.find_current(&ids)?, 0);
         let mut has_refreshed = false;
         for keys in keys.chunk_by(|a, b| a.partition() == b.partition()) {
-            let rows: UInt32Array = keys.iter().map(|key| key.row()).collect();
-            let ends: Vec<_> = changes.ends[done..][..keys.len()].iter().map(|e| e.time).collect();
+            let closure = |(key, end): (&RowKey, &End)| Closure { row: key.row(), end: end.time };
+            let closures: Vec<_> = keys.iter().zip(&changes.ends[done..]).map(closure).collect();
             done += keys.len();
             let indexed = &mut table[keys[0].partition()];
             for partition in indexed.iter_mut() {
-                *partition = Arc::new(partition.with_closed(&rows, &ends)?);
+                *partition = Arc::new(partition.with_closed(closures.clone()));
             }
             // Partitions tend to fill up together, and one commit should not pay for them all.
             let share = if has_refreshed { 2 } else { CLOSED_SHARE };
             let allowed = (indexed[0].rows() / share).max(layouts[0].tuning.bucket_rows);
             if indexed[0].index.closed_rows() > allowed {
-                *indexed = index(&layouts, &indexed[0].contents(&ALL_IDS)?)?;
+                let rows = indexed[0].contents(&ALL_IDS)?;
+                for partition in indexed.iter_mut() {
+                    *partition = Arc::new(partition.folded(rows.clone())?);
+                }
                 has_refreshed = true;
             }
         }
@@ -152,15 +168,14 @@ impl Snapshot {
             })
         };
         let keys = ids.iter().map(find).collect::<Result<Vec<_>>>()?;
-        if let Some(system) = self.layout().periods.system.as_ref().filter(|_| !keys.is_empty()) {
-            let periods = system.read_valid(self.gather(&keys))?;
-            if let Some(at) = periods.iter().position(|period| period.to != OPEN) {
-                return exec_err!(
-                    "the row with row_id {} was closed at {}, and history cannot be changed: choose a current row",
-                    ids[at],
-                    system.time.show(periods[at].to)
-                );
-            }
+        let closed = keys.iter().position(|key| !partitions[key.partition()].is_current(key.row()));
+        if let (Some(at), Some(system)) = (closed, &self.layout().periods.system) {
+            let period = system.read_valid(self.gather(&keys[at..=at]))?[0];
+            return exec_err!(
+                "the row with row_id {} was closed at {}, and history cannot be changed: choose a current row",
+                ids[at],
+                system.time.show(period.to)
+            );
         }
         Ok(keys)
     }

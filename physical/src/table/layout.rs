@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::Result;
-use datafusion_bitemporal_index::{PerAxis, Period, Tuning};
+use datafusion_bitemporal_index::{Axis, Endpoint, PerAxis, Period, Region, Tuning};
 
 use super::PeriodColumns;
 
@@ -62,6 +62,12 @@ impl Layout {
         PerAxis::try_from_fn(|axis| self.periods[axis].as_ref().map(read).transpose()).map(Periods)
     }
 
+    /// The periods of rows that are known to have them, from the values that `fetch` gives.
+    pub(super) fn read_valid(&self, fetch: impl Fn(usize) -> Result<ArrayRef>) -> Result<Periods> {
+        let read = |columns: &PeriodColumns| columns.read_valid(&fetch);
+        PerAxis::try_from_fn(|axis| self.periods[axis].as_ref().map(read).transpose()).map(Periods)
+    }
+
     /// Where `row_id` is in the schema.
     pub fn row_id_column(&self) -> usize {
         self.stored.fields().len()
@@ -72,6 +78,18 @@ impl Layout {
 pub(crate) struct Periods(pub PerAxis<Option<Vec<Period>>>);
 
 impl Periods {
+    /// The least region that holds them all.
+    pub fn extent(&self) -> Region {
+        let mut extent = Region::EMPTY;
+        for axis in Axis::BOTH {
+            let periods = self.0[axis].as_deref().unwrap_or(&[Period::ALWAYS]);
+            let [from, to] = Endpoint::of(axis);
+            extent[from] = periods.iter().map(|period| period.from).collect();
+            extent[to] = periods.iter().map(|period| period.to).collect();
+        }
+        extent
+    }
+
     #[inline]
     pub fn of(&self, row: usize) -> PerAxis<Period> {
         PerAxis::from_fn(|axis| self.0[axis].as_ref().map_or(Period::ALWAYS, |all| all[row]))

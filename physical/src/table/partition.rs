@@ -8,7 +8,9 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::take;
 use arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
-use datafusion_bitemporal_index::{Amended, Axis, Bisw, Closure, OPEN, PerAxis, Region, Tick};
+use datafusion_bitemporal_index::{
+    Amended, Axis, Bisw, Closure, OPEN, PerAxis, PeriodReader, Region,
+};
 
 use super::key_index::KeyIndex;
 use super::layout::Periods;
@@ -26,16 +28,35 @@ pub struct Partition {
     pub(super) times: PerAxis<Spread>,
 }
 
-/// What no commit changes.
+/// What stays the same until closed rows are folded in.
 #[derive(Debug)]
 struct Built {
     layout: Arc<Layout>,
     rows: Rows,
     data_bytes: usize,
-    timeless: Vec<u32>,
+    /// The rows whose stored system end is open.
+    current: BooleanBuffer,
+    timeless: Arc<[u32]>,
     has_sentinels: PerAxis<bool>,
-    keys: Vec<KeyIndex>,
+    keys: Arc<[KeyIndex]>,
     unique: Vec<KeyHashes>,
+}
+
+/// When a partition's time index is built.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Indexing {
+    Now,
+    OnFirstUse,
+}
+
+fn period_reader(layout: &Arc<Layout>, batch: &RecordBatch) -> PeriodReader {
+    let (layout, batch) = (Arc::clone(layout), batch.clone());
+    Arc::new(move |rows| {
+        let rows = UInt32Array::from(rows.to_vec());
+        let periods = layout.read_valid(|column| Ok(take(batch.column(column), &rows, None)?));
+        let periods = periods.expect("these periods were read when the partition was made");
+        (0..rows.len()).map(|row| periods.of(row)).collect()
+    })
 }
 
 impl Partition {
@@ -45,10 +66,9 @@ impl Partition {
     pub const MAX_BYTES: usize = 1 << 30;
 
     /// Indexes `rows`, of which there is one at least.
-    pub fn new(layout: &Arc<Layout>, rows: Rows) -> Result<Self> {
+    pub(super) fn new(layout: &Arc<Layout>, rows: Rows, indexing: Indexing) -> Result<Self> {
         let batch = &rows.batch;
         let periods = layout.read(batch, rows.id(0))?;
-        let mut indexed = Vec::with_capacity(batch.num_rows());
         let mut timeless = Vec::new();
         let mut times = PerAxis::from_fn(|_| Spread::EMPTY);
         let earliest = PerAxis::from_fn(|axis| {
@@ -63,9 +83,6 @@ impl Partition {
             for axis in Axis::BOTH {
                 times[axis].add(periods[axis], earliest[axis]);
             }
-            if layout.history || periods.system.to == OPEN {
-                indexed.push(row);
-            }
         }
         let has_sentinels = PerAxis::from_fn(|axis| {
             let (Some(periods), Some(columns)) = (&periods.0[axis], &layout.periods[axis]) else {
@@ -74,39 +91,74 @@ impl Partition {
             let open = periods.iter().filter(|period| period.to == OPEN).count();
             open != batch.column(columns.columns[1]).logical_null_count()
         });
-        let index = Bisw::new(indexed.into_iter(), |row| periods.of(row as usize), layout.tuning);
+        let current =
+            BooleanBuffer::collect_bool(rows.len(), |row| periods.of(row).system.to == OPEN);
+        let (count, reader) = (rows.len() as u32, period_reader(layout, batch));
+        let index = if indexing == Indexing::OnFirstUse && layout.history {
+            Amended::deferred(count, periods.extent(), reader, layout.tuning)
+        } else {
+            let mut skipped = timeless.iter().peekable();
+            let indexed = (0..count).filter(|row| {
+                skipped.next_if_eq(&row).is_none()
+                    && (layout.history || current.value(*row as usize))
+            });
+            let index = Bisw::new(indexed, |row| periods.of(row as usize), layout.tuning);
+            Amended::new(index, reader, layout.tuning)
+        };
         let ordered =
             layout.key.iter().filter(|&&column| KeyRange::suits(batch.column(column).data_type()));
         let keys = ordered
             .map(|&column| KeyIndex::new(column, batch.column(column)))
             .collect::<Result<_>>()?;
-        let is_current = |row: usize| periods.of(row).system.to == OPEN;
+        let is_current = |row: usize| current.value(row);
         let unique = layout.unique.iter().map(|unique| KeyHashes::new(unique, batch, is_current));
         let built = Built {
             layout: Arc::clone(layout),
             data_bytes: batch_bytes(batch),
             unique: unique.collect::<Result<_>>()?,
             rows,
-            timeless,
+            current,
+            timeless: timeless.into(),
             has_sentinels,
             keys,
         };
-        Ok(Self { built: Arc::new(built), index: index.into(), times })
+        Ok(Self { built: Arc::new(built), index, times })
     }
 
-    /// The partition with current `rows` closed, each at its time in `ends`.
-    pub(super) fn with_closed(&self, rows: &UInt32Array, ends: &[Tick]) -> Result<Self> {
-        let (periods, mut times) = (self.periods(rows)?, self.times);
-        let closures = rows.values().iter().zip(ends).enumerate().map(|(at, (&row, &end))| {
-            let mut periods = periods.of(at);
-            periods.system.to = end;
-            if !periods.application.is_empty() {
-                times.system.add_end(end, 1);
-            }
-            Closure { row, periods }
-        });
-        let index = self.index.with_closed(closures.collect(), self.built.layout.tuning);
-        Ok(Self { built: Arc::clone(&self.built), index, times })
+    /// The partition with current rows closed.
+    pub(super) fn with_closed(&self, closures: Vec<Closure>) -> Self {
+        let mut times = self.times;
+        for closure in closures.iter().filter(|it| self.timeless().binary_search(&it.row).is_err())
+        {
+            times.system.add_end(closure.end, 1);
+        }
+        Self { built: Arc::clone(&self.built), index: self.index.with_closed(closures), times }
+    }
+
+    /// The partition with its closed rows in the first index again, so that no query finds them
+    /// twice. `rows` are its contents.
+    pub(super) fn folded(&self, rows: Rows) -> Result<Self> {
+        let Built { layout, current, timeless, has_sentinels, keys, unique, .. } = &*self.built;
+        let Some(index) = self.index.folded(period_reader(layout, &rows.batch)) else {
+            return Self::new(layout, rows, Indexing::OnFirstUse);
+        };
+        let current = self.without_closed(current.clone().into(), &(0..rows.len())).into_parts().0;
+        let built = Built {
+            layout: Arc::clone(layout),
+            data_bytes: batch_bytes(&rows.batch),
+            timeless: Arc::clone(timeless),
+            has_sentinels: *has_sentinels,
+            keys: Arc::clone(keys),
+            unique: unique.iter().map(|keys| keys.only(|row| current.value(row))).collect(),
+            rows,
+            current,
+        };
+        Ok(Self { built: Arc::new(built), index, times: self.times })
+    }
+
+    /// Whether the row's system end is open.
+    pub(super) fn is_current(&self, row: u32) -> bool {
+        self.built.current.value(row as usize) && !self.index.is_closed(row)
     }
 
     /// How many rows it holds.
@@ -128,12 +180,10 @@ impl Partition {
         if self.index.closed_rows() == 0 || rows.is_empty() {
             return Ok(rows);
         }
-        let mut ends = vec![None; wanted.len()];
-        for closure in self.index.closures().filter(|c| wanted.contains(&(c.row as usize))) {
-            ends[closure.row as usize - wanted.start] = Some(closure.periods.system.to);
-        }
+        let closures = self.index.closures().filter(|it| wanted.contains(&(it.row as usize)));
+        let ends = closures.map(|closure| (closure.row as usize - wanted.start, closure.end));
         let column = period.columns[1];
-        let values = period.with_ends(Arc::clone(rows.batch.column(column)), &ends.into())?;
+        let values = period.with_ends_at(Arc::clone(rows.batch.column(column)), ends)?;
         rows.with_column(column, values)
     }
 
@@ -179,6 +229,7 @@ impl Partition {
     pub fn bytes(&self) -> usize {
         self.data_bytes()
             + self.index_bytes()
+            + self.rows() / 8
             + self.built.keys.iter().map(KeyIndex::heap_bytes).sum::<usize>()
             + self.built.unique.iter().map(KeyHashes::heap_bytes).sum::<usize>()
     }
@@ -249,11 +300,7 @@ impl Partition {
     }
 
     pub(crate) fn periods(&self, rows: &UInt32Array) -> Result<Periods> {
-        let periods = PerAxis::try_from_fn(|axis| {
-            let columns = self.built.layout.periods[axis].as_ref();
-            columns.map(|period| period.read_valid(|at| self.take_column(at, rows))).transpose()
-        });
-        periods.map(Periods)
+        self.built.layout.read_valid(|column| self.take_column(column, rows))
     }
 
     /// The rows with a key in `range`, if its column has an index.

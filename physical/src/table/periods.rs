@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch};
+use arrow::array::{Array, ArrayRef, BooleanBufferBuilder, Int64Array, RecordBatch};
 use arrow::compute::kernels::zip::zip;
 use arrow::compute::{cast, is_not_null};
+use arrow::datatypes::DataType;
 use arrow::util::display::array_value_to_string;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion_bitemporal_index::{OPEN, Period, Tick};
@@ -75,12 +76,48 @@ impl PeriodColumns {
         }
     }
 
+    /// The same, with the ends given by place.
+    pub(super) fn with_ends_at(
+        &self,
+        values: ArrayRef,
+        ends: impl Iterator<Item = (usize, Tick)>,
+    ) -> Result<ArrayRef> {
+        // Other types, and sentinels in them, may not come back from ticks as they were.
+        let keeps_ticks = matches!(
+            values.data_type(),
+            DataType::Int64 | DataType::Timestamp(..) | DataType::Date32
+        );
+        let (mut ticks, mut valid) = (vec![], BooleanBufferBuilder::new(values.len()));
+        if keeps_ticks {
+            ticks.extend_from_slice(self.types[1].ticks(&values)?.values());
+            match values.nulls() {
+                Some(nulls) => valid.append_buffer(nulls.inner()),
+                None => valid.append_n(values.len(), true),
+            }
+        } else {
+            ticks.resize(values.len(), 0);
+            valid.append_n(values.len(), false);
+        }
+        for (place, end) in ends {
+            ticks[place] = end.saturating_sub(self.inclusive_end.into());
+            valid.set_bit(place, true);
+        }
+        let ticks = Int64Array::new(ticks.into(), Some(valid.finish().into()));
+        match keeps_ticks {
+            true => Ok(cast(&self.types[1].array(ticks)?, values.data_type())?),
+            false => replace(&self.types[1], values, &ticks),
+        }
+    }
+
     fn read_values(
         &self,
         [starts, ends]: [ArrayRef; 2],
         mut invalid: impl FnMut(InvalidRow) -> Result<()>,
     ) -> Result<Vec<Period>> {
         let (starts, ends) = (self.types[0].ticks(&starts)?, self.types[1].ticks(&ends)?);
+        if let Some(periods) = self.plain_periods(&starts, &ends) {
+            return Ok(periods);
+        }
         let mut periods = Vec::with_capacity(starts.len());
         for row in 0..starts.len() {
             periods.push(match self.period(&starts, &ends, row) {
@@ -92,6 +129,22 @@ impl PeriodColumns {
             });
         }
         Ok(periods)
+    }
+
+    /// The periods, if no time needs converting and no row is out of the ordinary.
+    fn plain_periods(&self, starts: &Int64Array, ends: &Int64Array) -> Option<Vec<Period>> {
+        let is_plain = self.types.iter().all(|time| time.same_ticks(&self.time));
+        if !is_plain || self.inclusive_end || starts.null_count() > 0 {
+            return None;
+        }
+        let (open_from, mut is_ordinary) = (self.types[1].open_from(), true);
+        let period = |(&from, end): (&Tick, Option<Tick>)| {
+            let to = end.filter(|&end| end < open_from).unwrap_or(OPEN);
+            is_ordinary &= from <= to && from < open_from;
+            Period { from, to }
+        };
+        let periods = starts.values().iter().zip(ends).map(period).collect();
+        is_ordinary.then_some(periods)
     }
 
     #[inline]

@@ -47,6 +47,14 @@ impl KeyHashes {
         Ok(Self { entries })
     }
 
+    /// The same for the rows that are still current.
+    pub fn only(&self, is_current: impl Fn(usize) -> bool) -> Self {
+        let kept = self.entries.iter().filter(|entry| is_current(entry.row as usize));
+        let mut entries: Vec<_> = kept.copied().collect();
+        entries.shrink_to_fit();
+        Self { entries }
+    }
+
     /// A place near each of `hashes`. They are spread evenly, so each guess from their values comes
     /// closer. A round's reads miss the cache, and overlap only in a loop of their own.
     fn guesses(&self, hashes: &[u32]) -> Vec<usize> {

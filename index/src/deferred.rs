@@ -1,0 +1,47 @@
+//! An index that may be built only when a query first needs it.
+
+use std::sync::{Arc, LazyLock};
+
+use crate::{Bisw, PerAxis, Period, Region, Tuning};
+
+/// Gives the periods that rows had when their partition was made.
+pub type PeriodReader = Arc<dyn Fn(&[u32]) -> Vec<PerAxis<Period>> + Send + Sync>;
+
+/// What to count for each row of an index that may yet be built.
+const BYTES_EACH: usize = 32;
+
+/// Most of the small pieces that commits leave are merged before any query reads them.
+#[derive(Debug)]
+pub(crate) struct Deferred(LazyLock<Bisw, Box<dyn FnOnce() -> Bisw + Send>>);
+
+impl Deferred {
+    /// An index of the rows that `periods` gives, each under its place there. It leaves out those
+    /// with an empty period.
+    pub fn new(
+        periods: impl FnOnce() -> Vec<PerAxis<Period>> + Send + 'static,
+        tuning: Tuning,
+    ) -> Self {
+        Self(LazyLock::new(Box::new(move || {
+            let periods = periods();
+            let has_time = |&place: &u32| {
+                let PerAxis { system, application } = periods[place as usize];
+                !system.is_empty() && !application.is_empty()
+            };
+            let places = (0..periods.len() as u32).filter(has_time);
+            Bisw::new(places, |place| periods[place as usize], tuning)
+        })))
+    }
+
+    pub fn get(&self) -> &Bisw {
+        &self.0
+    }
+
+    /// The index, unless `extent`, which holds its rows, shows that `region` has no use for it.
+    pub fn meeting(&self, extent: &Region, region: &Region) -> Option<&Bisw> {
+        extent.meets(region).then(|| self.get())
+    }
+
+    pub fn bytes(rows: usize) -> usize {
+        rows * BYTES_EACH
+    }
+}
