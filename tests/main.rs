@@ -12,6 +12,7 @@ mod interval_joins;
 mod large_sql;
 mod loading_traps;
 mod mariadb;
+mod narrow_dictionaries;
 mod optimizer;
 mod oracle;
 mod random_operators;

@@ -28,7 +28,8 @@ pub use source::Source;
 pub use table::{
     Changes, Clash, End, FIRST_PERIOD, Fault, Indexed, InvalidRow, KeyRange, Layout, Outline,
     Partition, PeriodColumns, Progress, Rows, Snapshot, Spread, Summary, Unique, batch_bytes,
-    free_name, index, with_own_text,
+    convert_leaves, dictionary_encode, free_name, has_leaf, index, map_leaf_types, with_own_text,
+    with_wide_keys,
 };
 pub use time::{
     CalendarTrack, DateFormat, DateOrder, Length, Moment, TimeType, Zone, whole_number,

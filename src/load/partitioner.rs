@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::compute::concat_batches;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_physical::{
@@ -32,24 +31,27 @@ pub(super) struct Partitioner {
 /// The batches of one partition.
 #[derive(Default)]
 struct Chunk {
-    batches: Vec<RecordBatch>,
+    pieces: Vec<Rows>,
     first_row_id: u64,
     rows: usize,
     bytes: usize,
 }
 
 impl Chunk {
-    fn index(self, layouts: &[Arc<Layout>], memory: &MemoryReservation) -> Result<Indexed> {
-        let batch = concat_batches(&layouts[0].stored, &self.batches)?;
-        drop(self.batches);
-        let indexed = index(layouts, &Rows::new(batch, self.first_row_id))?;
+    /// Gives one partition, unless the rows' values outgrow a dictionary's keys.
+    fn index(self, layouts: &[Arc<Layout>], memory: &MemoryReservation) -> Result<Vec<Indexed>> {
+        let pieces = Rows::join(self.pieces);
+        let partitions =
+            pieces.iter().map(|rows| index(layouts, rows)).collect::<Result<Vec<_>>>()?;
         memory.shrink(self.bytes);
-        reserve(
-            memory,
-            indexed[0].bytes()
-                + indexed[1..].iter().map(|further| further.index_bytes()).sum::<usize>(),
-        )?;
-        Ok(indexed)
+        for indexed in &partitions {
+            reserve(
+                memory,
+                indexed[0].bytes()
+                    + indexed[1..].iter().map(|further| further.index_bytes()).sum::<usize>(),
+            )?;
+        }
+        Ok(partitions)
     }
 }
 
@@ -73,7 +75,7 @@ impl Partitioner {
         let indexed: Vec<_> =
             chunks.into_par_iter().map(|chunk| chunk.index(&self.layouts, &self.memory)).collect();
         // Collecting in order makes the error that of the first bad row.
-        Ok(self.finish(&indexed.into_iter().collect::<Result<Vec<_>>>()?))
+        Ok(self.finish(&indexed.into_iter().collect::<Result<Vec<_>>>()?.concat()))
     }
 
     pub async fn load_stream(
@@ -92,10 +94,10 @@ impl Partitioner {
         }
         indexing.extend(self.cut().map(|chunk| self.start_indexing(chunk)));
         indexed.extend(indexing.try_collect::<Vec<_>>().await?);
-        Ok(self.finish(&indexed))
+        Ok(self.finish(&indexed.concat()))
     }
 
-    fn start_indexing(&self, chunk: Chunk) -> impl Future<Output = Result<Indexed>> + use<> {
+    fn start_indexing(&self, chunk: Chunk) -> impl Future<Output = Result<Vec<Indexed>>> + use<> {
         let (layouts, memory) = (Arc::clone(&self.layouts), Arc::clone(&self.memory));
         blocking(move || chunk.index(&layouts, &memory))
     }
@@ -110,7 +112,8 @@ impl Partitioner {
                 full.extend(self.cut());
             }
             reserve(&self.memory, rows * bytes_per_row)?;
-            self.filling.batches.push(batch.slice(offset, rows));
+            let first_id = self.filling.first_row_id + self.filling.rows as u64;
+            self.filling.pieces.push(Rows::new(batch.slice(offset, rows), first_id));
             self.filling.rows += rows;
             self.filling.bytes += rows * bytes_per_row;
             offset += rows;

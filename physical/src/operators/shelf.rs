@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array};
-use arrow::compute::{cast, concat_batches, take_arrays};
+use arrow::compute::{cast, take_arrays};
 use arrow::datatypes::{DataType, Int64Type};
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion::common::{Result, exec_err};
@@ -18,6 +18,7 @@ use futures::TryStreamExt;
 use crate::by_step::ByStep;
 use crate::projection::own_bytes;
 use crate::projection::{evaluate, evaluate_all};
+use crate::table::concat_batches;
 use crate::{PeriodColumns, Projection};
 
 /// Ten million rows then make buckets that fit the processor's cache.

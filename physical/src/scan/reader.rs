@@ -14,6 +14,7 @@ use datafusion::physical_plan::metrics::{
 
 use super::Lookup;
 use super::lookup::Access;
+use crate::table::has_narrow_keys;
 use crate::{Partition, Projection};
 
 pub(super) struct ScanReader {
@@ -54,6 +55,9 @@ impl ScanReader {
     ) -> Self {
         let counter = |name: &'static str| MetricBuilder::new(metrics).counter(name, output);
         let batch_size = context.session_config().batch_size();
+        // Two partitions' dictionaries could outgrow narrow keys, so such batches stay apart.
+        let is_narrow =
+            exec.columns.schema().fields().iter().any(|it| has_narrow_keys(it.data_type()));
         Self {
             partitions: exec.share(output).into_iter(),
             current: None,
@@ -62,7 +66,7 @@ impl ScanReader {
             batch_size,
             copies: matches!(context.memory_pool().memory_limit(), MemoryLimit::Finite(_)),
             kept: BatchCoalescer::new(Arc::clone(exec.columns.schema()), batch_size)
-                .with_biggest_coalesce_batch_size(Some(batch_size / 2)),
+                .with_biggest_coalesce_batch_size(Some(if is_narrow { 0 } else { batch_size / 2 })),
             remaining: exec.limit.unwrap_or(usize::MAX),
             memory: MemoryConsumer::new(format!("BitemporalScanExec[{output}]"))
                 .register(context.memory_pool()),

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, UInt64Array};
 use arrow::buffer::ScalarBuffer;
-use arrow::compute::{concat_batches, filter_record_batch};
+use arrow::compute::filter_record_batch;
 use arrow::datatypes::DataType;
 use datafusion::common::Result;
 
-use super::Partition;
+use super::{Partition, concat_batches};
 use crate::projection::chosen;
 
 /// Rows of a table's stored schema, in rising order of ID.
@@ -123,15 +123,19 @@ impl Rows {
         groups
     }
 
-    /// A group as one piece. Dictionaries with small keys can be too many to join, and stay apart.
-    pub fn join(group: Vec<Self>) -> Vec<Self> {
-        Self::concat(&group).map_or(group, |whole| vec![whole])
+    /// Joins a group into one piece, or into several if its values outgrow a dictionary's keys.
+    pub fn join(mut group: Vec<Self>) -> Vec<Self> {
+        if let Ok(whole) = Self::concat(&group) {
+            return vec![whole];
+        }
+        let second_half = group.split_off(group.len() / 2);
+        [group, second_half].into_iter().flat_map(Self::join).collect()
     }
 
     fn concat(pieces: &[Self]) -> Result<Self> {
         let [first, .., last] = pieces else { return Ok(pieces[0].clone()) };
-        let batches = pieces.iter().map(|piece| &piece.batch);
-        let batch = with_own_text(concat_batches(first.batch.schema_ref(), batches)?)?;
+        let batches: Vec<_> = pieces.iter().map(|piece| piece.batch.clone()).collect();
+        let batch = with_own_text(concat_batches(first.batch.schema_ref(), &batches)?)?;
         if last.id(last.len() - 1) - first.id(0) < batch.num_rows() as u64 {
             return Ok(Self::new(batch, first.id(0)));
         }

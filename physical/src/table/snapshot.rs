@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, UInt32Array, UInt64Array, new_empty_array};
-use arrow::compute::interleave;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::stats::Precision;
 use datafusion::common::{ColumnStatistics, Result, ScalarValue, Statistics, exec_err};
 use datafusion_bitemporal_index::{Axis, Bounds, EarliestTimes, Region, Tick};
 
+use super::dictionary::interleave;
 use super::{Indexed, Layout, Outline, Partition, Spread, Summary};
 
 /// The name of a first application period that was given none. It stands for the first in any table.
@@ -266,7 +266,7 @@ impl Snapshot {
             };
             let places: Vec<_> =
                 keys.iter().map(|key| (key.partition(), key.row() as usize)).collect();
-            let values = interleave(&sources, &places)?;
+            let values = interleave(self.schema.field(column), &sources, &places)?;
             let is_amended = self.partitions.iter().any(|partition| partition.amends(column));
             match self.layout.periods.system.as_ref().filter(|_| is_amended) {
                 Some(period) => {

@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch};
-use arrow::compute::concat_batches;
 use arrow::datatypes::{DataType, Field, Int64Type, Schema};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
@@ -19,6 +18,7 @@ use super::output::{KeptColumns, LeadingColumns};
 use super::stream::MAX_LEG_STEPS;
 use super::{Leading, Output, Reader, WindowQuery};
 use crate::aggregate::columns_of;
+use crate::table::concat_batches;
 use crate::{Aggregation, Projection, batch_bytes};
 
 /// What a query asks of each part of its table, and how the answers become its own.
