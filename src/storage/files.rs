@@ -3,18 +3,14 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt64Array};
-use arrow::compute::concat_batches;
-use arrow::datatypes::{Schema, SchemaRef, UInt64Type};
+use arrow::datatypes::{Field, Schema, SchemaRef, UInt64Type};
 use bytes::Bytes;
-use datafusion::common::Result;
-use datafusion::parquet::arrow::ArrowWriter;
-use datafusion::parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
-use datafusion::parquet::basic::Compression;
-use datafusion::parquet::file::properties::WriterProperties;
+use datafusion::common::{DataFusionError, Result};
 use datafusion_bitemporal_physical::{End, Layout, Rows};
 
 use super::entry::{DataFile, RowFile};
 use super::folder::Folder;
+use super::parquet::{decode, decode_schema, encode, encode_schema, restore};
 use crate::work::blocking;
 
 pub(super) const ROWS: &str = "rows";
@@ -38,51 +34,56 @@ pub(super) fn meant_for(file_name: &str) -> Option<u64> {
     sequence.parse().ok().filter(|_| is_ours)
 }
 
-pub(super) fn encode(batch: &RecordBatch) -> Result<Bytes> {
-    let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
-    let mut writer = ArrowWriter::try_new(Vec::new(), batch.schema(), Some(properties))?;
-    writer.write(batch)?;
-    Ok(writer.into_inner()?.into())
-}
-
-pub(super) fn decode(bytes: Bytes, rows: usize) -> Result<RecordBatch> {
-    let builder = ParquetRecordBatchReaderBuilder::try_new(bytes)?;
-    let schema = Arc::clone(builder.schema());
-    let batches = builder.with_batch_size(rows.max(1)).build()?.collect::<Result<Vec<_>, _>>()?;
-    Ok(concat_batches(&schema, &batches)?)
-}
-
 impl Folder {
-    pub(super) async fn write(
+    async fn write(&self, folder: &str, sequence: u64, batch: RecordBatch) -> Result<DataFile> {
+        let rows = batch.num_rows();
+        self.put_file(folder, sequence, rows, blocking(move || encode(&batch)).await?).await
+    }
+
+    async fn put_file(
         &self,
         folder: &str,
         sequence: u64,
-        batch: RecordBatch,
+        rows: usize,
+        bytes: Bytes,
     ) -> Result<DataFile> {
-        let (path, rows) = (new_name(folder, sequence, "parquet"), batch.num_rows());
-        let bytes = blocking(move || encode(&batch)).await?;
+        let path = new_name(folder, sequence, "parquet");
         let file = DataFile { path, rows, bytes: bytes.len(), crc32: crc32fast::hash(&bytes) };
         self.put(&file.path, bytes).await?;
         Ok(file)
     }
 
-    async fn read(&self, file: &DataFile) -> Result<RecordBatch> {
+    async fn get_file(&self, file: &DataFile) -> Result<Bytes> {
         let bytes = self.get(&file.path).await?;
         let bytes = bytes.ok_or_else(|| self.damaged(&file.path, "is missing"))?;
         if bytes.len() != file.bytes || crc32fast::hash(&bytes) != file.crc32 {
             return Err(self.damaged(&file.path, "does not match its checksum"));
         }
-        let rows = file.rows;
-        match blocking(move || decode(bytes, rows)).await {
+        Ok(bytes)
+    }
+
+    fn unreadable(&self, file: &DataFile, error: DataFusionError) -> DataFusionError {
+        self.damaged(&file.path, format_args!("cannot be read: {}", error.message()))
+    }
+
+    /// The rows of a file that has the columns of `schema`.
+    async fn read(&self, file: &DataFile, schema: SchemaRef) -> Result<RecordBatch> {
+        let (bytes, rows) = (self.get_file(file).await?, file.rows);
+        match blocking(move || restore(&decode(bytes, rows)?, schema)).await {
             Ok(batch) if batch.num_rows() == rows => Ok(batch),
             Ok(_) => Err(self.damaged(&file.path, "does not have the rows that the log counts")),
-            Err(error) => Err(self.damaged(&file.path, format_args!("cannot be read: {error}"))),
+            Err(error) => Err(self.unreadable(file, error)),
         }
+    }
+
+    pub(super) async fn write_schema(&self, schema: SchemaRef) -> Result<DataFile> {
+        self.put_file(SCHEMA, 0, 0, encode_schema(schema)?).await
     }
 
     /// The user's columns, from a file that has `row_id` too.
     pub(super) async fn read_schema(&self, file: &DataFile) -> Result<SchemaRef> {
-        let whole = self.read(file).await?.schema();
+        let whole = decode_schema(&self.get_file(file).await?)
+            .map_err(|error| self.unreadable(file, error))?;
         let stored = whole.fields().split_last().map_or(&[][..], |(_, stored)| stored);
         Ok(Arc::new(Schema::new_with_metadata(stored.to_vec(), whole.metadata().clone())))
     }
@@ -100,7 +101,7 @@ impl Folder {
     }
 
     pub(super) async fn read_rows(&self, layout: &Layout, file: &DataFile) -> Result<Rows> {
-        let mut columns = self.read(file).await?.columns().to_vec();
+        let mut columns = self.read(file, layout.schema()).await?.columns().to_vec();
         let ids = columns.pop().and_then(|ids| rising_ids(&ids));
         match (RecordBatch::try_new(Arc::clone(&layout.stored), columns), ids) {
             (Ok(batch), Some(ids)) => Ok(Rows::with_ids(batch, ids.values().clone())),
@@ -115,18 +116,15 @@ impl Folder {
         layout: &Layout,
         ends: &[End],
     ) -> Result<DataFile> {
-        let (period, schema) = (layout.system_period()?, layout.schema());
         let ids = UInt64Array::from_iter_values(ends.iter().map(|end| end.row_id));
-        let times = period.types[1].array(ends.iter().map(|end| end.time).collect())?;
-        let batch = RecordBatch::try_from_iter([
-            (schema.field(layout.row_id_column()).name(), Arc::new(ids) as ArrayRef),
-            (schema.field(period.columns[1]).name(), times),
-        ])?;
+        let times =
+            layout.system_period()?.types[1].array(ends.iter().map(|end| end.time).collect())?;
+        let batch = RecordBatch::try_new(ends_schema(layout)?, vec![Arc::new(ids), times])?;
         self.write(ENDS, sequence, batch).await
     }
 
     pub(super) async fn read_ends(&self, layout: &Layout, file: &DataFile) -> Result<Vec<End>> {
-        let batch = self.read(file).await?;
+        let batch = self.read(file, ends_schema(layout)?).await?;
         let wrong = || self.damaged(&file.path, "does not hold row IDs and their ends");
         let [ids, times] = batch.columns() else { return Err(wrong()) };
         let (ids, times) =
@@ -138,6 +136,13 @@ impl Folder {
             .map(|(&row_id, &time)| End { row_id, time })
             .collect())
     }
+}
+
+fn ends_schema(layout: &Layout) -> Result<SchemaRef> {
+    let (period, schema) = (layout.system_period()?, layout.schema());
+    let end = schema.field(period.columns[1]).name();
+    let end = Field::new(end, period.types[1].data_type().clone(), false);
+    Ok(Arc::new(Schema::new(vec![schema.field(layout.row_id_column()).clone(), end])))
 }
 
 fn rising_ids(column: &ArrayRef) -> Option<UInt64Array> {

@@ -7,8 +7,10 @@ mod entry;
 mod files;
 mod folder;
 mod log;
+mod parquet;
 mod reading;
 mod row_files;
+mod types;
 mod writing;
 
 pub(crate) use compaction::Scope;

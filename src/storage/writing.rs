@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, new_null_array};
-use arrow::datatypes::{DataType, Field, FieldRef, IntervalUnit, Schema};
-use datafusion::common::{Result, exec_err, plan_err};
+use datafusion::common::{Result, exec_err};
 use datafusion_bitemporal_physical::{End, Rows, Snapshot};
 use futures::{StreamExt, TryStreamExt};
 
 use super::entry::{Entry, Manifest, RowFile, Table};
-use super::files::{SCHEMA, decode, encode, meant_for, new_id};
+use super::files::{meant_for, new_id};
+use super::parquet::check_storable;
 use super::{Definition, Log, WriteConflict};
 
 impl Log {
@@ -31,8 +30,7 @@ impl Log {
             );
         }
         let prepare = async {
-            let empty = RecordBatch::new_empty(Arc::clone(table.schema()));
-            let schema = self.folder.write(SCHEMA, 0, empty).await?;
+            let schema = self.folder.write_schema(Arc::clone(table.schema())).await?;
             self.folder.sync_root().await?;
             Ok(Entry {
                 sequence: 0,
@@ -110,42 +108,5 @@ impl Log {
             .map(|rows| self.folder.write_rows(sequence, table.layout(), rows))
             .collect();
         futures::stream::iter(writes).buffered(rayon::current_num_threads()).try_collect().await
-    }
-}
-
-/// Refuses a column that would not come back from Parquet as it went in.
-fn check_storable(field: &FieldRef) -> Result<()> {
-    let round_trip = || {
-        let schema = Arc::new(Schema::new(vec![Field::clone(field).with_nullable(true)]));
-        let batch = RecordBatch::try_new(schema, vec![new_null_array(field.data_type(), 1)])?;
-        decode(encode(&batch)?, 1)
-    };
-    let comes_back =
-        || round_trip().is_ok_and(|back| back.column(0).data_type() == field.data_type());
-    if has_no_parquet_form(field.data_type()) || !comes_back() {
-        return plan_err!(
-            "column \"{}\" holds {}, which Parquet cannot store: cast it, or keep the table in memory",
-            field.name(),
-            field.data_type()
-        );
-    }
-    Ok(())
-}
-
-/// The writer panics on these, or fails only when it meets a value.
-fn has_no_parquet_form(data_type: &DataType) -> bool {
-    use DataType::*;
-    match data_type {
-        Union(..) | Interval(IntervalUnit::MonthDayNano) => true,
-        Dictionary(_, values) => has_no_parquet_form(values),
-        Struct(fields) => fields.iter().any(|field| has_no_parquet_form(field.data_type())),
-        List(item)
-        | LargeList(item)
-        | FixedSizeList(item, _)
-        | ListView(item)
-        | LargeListView(item)
-        | Map(item, _)
-        | RunEndEncoded(_, item) => has_no_parquet_form(item.data_type()),
-        _ => false,
     }
 }
