@@ -15,6 +15,7 @@ mod mariadb;
 mod narrow_dictionaries;
 mod optimizer;
 mod oracle;
+mod parquet_types;
 mod random_arrays;
 mod random_operators;
 mod random_windows;

@@ -30,12 +30,22 @@ async fn create(columns: &str) -> (SessionContext, TempDir) {
     (ctx, folder)
 }
 
-fn files(folder: &Path) -> Vec<PathBuf> {
+pub fn files(folder: &Path) -> Vec<PathBuf> {
     let paths = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     let mut all: Vec<_> =
         paths.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect();
     all.sort();
     all
+}
+
+pub fn copy_of(fixture: &Path) -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    for path in files(fixture) {
+        let copy = folder.path().join(path.strip_prefix(fixture).unwrap());
+        std::fs::create_dir_all(copy.parent().unwrap()).unwrap();
+        std::fs::copy(path, copy).unwrap();
+    }
+    folder
 }
 
 async fn refusal(folder: &TempDir) -> String {
@@ -251,12 +261,7 @@ async fn readers_of_another_handle_see_whole_commits() {
 /// tests/data/format-1.sql made it. It must never be written again.
 #[tokio::test]
 async fn the_table_stored_in_format_1_opens_and_takes_writes() {
-    let (fixture, folder) = (Path::new("tests/data/format-1"), tempfile::tempdir().unwrap());
-    for path in files(fixture) {
-        let copy = folder.path().join(path.strip_prefix(fixture).unwrap());
-        std::fs::create_dir_all(copy.parent().unwrap()).unwrap();
-        std::fs::copy(path, copy).unwrap();
-    }
+    let folder = copy_of(Path::new("tests/data/format-1"));
     let ctx = reopen(at(&folder)).await.unwrap();
     assert_eq!(
         lines(&ctx, ALL).await,

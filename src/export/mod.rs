@@ -1,6 +1,7 @@
 //! `COPY .. STORED AS BITEMPORAL`: Parquet files of equal size, with little overlap in time.
 
 mod sink;
+mod units;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -23,6 +24,7 @@ use object_store::{ObjectMeta, ObjectStore};
 
 use crate::load::{TableOptions, find_column, partition_rows};
 use sink::PartitionSink;
+pub(crate) use units::with_original_units;
 
 const NAME: &str = "bitemporal";
 

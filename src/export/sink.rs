@@ -3,10 +3,11 @@
 use std::fmt::{self, Formatter};
 use std::sync::Arc;
 
-use arrow::datatypes::SchemaRef;
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::{FieldRef, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::Session;
-use datafusion::common::{Result, exec_err};
+use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::datasource::sink::DataSink;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -17,12 +18,15 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
 use datafusion_bitemporal_physical::Details;
 use futures::TryStreamExt;
 
-use crate::storage::Folder;
+use super::units::with_note;
+use crate::storage::{Folder, check_writable, convert, map_types, written_type};
 
 #[derive(Debug)]
 pub(super) struct PartitionSink {
     folder: Folder,
     schema: SchemaRef,
+    /// The columns in the types that the files have.
+    written: SchemaRef,
     partition_rows: usize,
 }
 
@@ -37,14 +41,32 @@ impl PartitionSink {
         schema: SchemaRef,
         partition_rows: usize,
     ) -> Result<Self> {
-        Ok(Self { folder: Folder::at(session, location)?, schema, partition_rows })
+        schema.fields().iter().try_for_each(check_writable)?;
+        let written = Arc::new(map_types(&schema, written_type));
+        Ok(Self { folder: Folder::at(session, location)?, schema, written, partition_rows })
     }
 
     fn writer(&self) -> Result<ArrowWriter<Vec<u8>>> {
         let properties = WriterProperties::builder()
             .set_compression(Compression::SNAPPY)
             .set_max_row_group_row_count(Some(self.partition_rows));
-        Ok(ArrowWriter::try_new(Vec::new(), Arc::clone(&self.schema), Some(properties.build()))?)
+        let properties = with_note(properties, &self.schema).build();
+        Ok(ArrowWriter::try_new(Vec::new(), Arc::clone(&self.written), Some(properties))?)
+    }
+
+    fn as_written(&self, batch: &RecordBatch) -> Result<RecordBatch> {
+        let column = |(values, field): (&ArrayRef, &FieldRef)| {
+            convert(values, field.data_type()).map_err(|error| {
+                exec_datafusion_err!(
+                    "column \"{}\" cannot be written as {}: cast it to an integer or to text. {}",
+                    field.name(),
+                    field.data_type(),
+                    error.message()
+                )
+            })
+        };
+        let columns = batch.columns().iter().zip(self.written.fields()).map(column);
+        Ok(RecordBatch::try_new(Arc::clone(&self.written), columns.collect::<Result<_>>()?)?)
     }
 
     /// `files` counts those that it has begun to put.
@@ -60,7 +82,8 @@ impl PartitionSink {
             *files += 1;
             self.folder.put(&file_name(*files - 1), writer.into_inner()?.into()).await
         };
-        while let Some(mut batch) = rows.try_next().await? {
+        while let Some(batch) = rows.try_next().await? {
+            let mut batch = self.as_written(&batch)?;
             while batch.num_rows() > 0 {
                 let count =
                     batch.num_rows().min(self.partition_rows - written % self.partition_rows);

@@ -22,6 +22,8 @@ use super::file_schemas::{checked, merged, respelled};
 use super::files::Contents;
 use super::found::Found;
 use super::listing::Format;
+use crate::export::with_original_units;
+use crate::storage::{convert, with_parquet_units};
 
 /// A Parquet file is read in pieces of this size, several at once.
 const PIECE_BYTES: u64 = 16 << 20;
@@ -88,7 +90,18 @@ impl Columns {
             .try_collect()
             .await?;
         let in_files = match declared.fields().is_empty() {
-            true => merged(files, &each_file)?,
+            true => {
+                let restored = files.iter().zip(&each_file).map(|(file, schema)| async {
+                    match file.format {
+                        Format::Parquet => {
+                            with_original_units(session, &file.store, &file.meta, schema).await
+                        }
+                        _ => Ok(Arc::clone(schema)),
+                    }
+                });
+                let restored = futures::stream::iter(restored.collect::<Vec<_>>()).buffered(16);
+                merged(files, &restored.try_collect::<Vec<_>>().await?)?
+            }
             false => checked(declared, &each_file)?,
         };
         Ok(Self::new(format, Arc::new(in_files), each_file))
@@ -110,8 +123,11 @@ impl Columns {
 
 pub(super) fn cast_to(wanted: &SchemaRef, batch: &RecordBatch) -> Result<RecordBatch> {
     let columns = batch.columns().iter().zip(wanted.fields());
-    let columns = columns.map(|(values, field)| cast(values, field.data_type()));
-    Ok(RecordBatch::try_new(Arc::clone(wanted), columns.collect::<Result<_, _>>()?)?)
+    let columns = columns.map(|(values, field)| match field.data_type() {
+        wanted if with_parquet_units(wanted) == *values.data_type() => convert(values, wanted),
+        wanted => Ok(cast(values, wanted)?),
+    });
+    Ok(RecordBatch::try_new(Arc::clone(wanted), columns.collect::<Result<_>>()?)?)
 }
 
 pub(super) async fn read(session: &dyn Session, found: &Found) -> Result<Contents> {
