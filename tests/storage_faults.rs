@@ -4,6 +4,8 @@ use std::fmt::{self, Display, Formatter};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
+use arrow::array::record_batch;
+use arrow::datatypes as arrow_schema;
 use async_trait::async_trait;
 use datafusion::prelude::SessionContext;
 use futures::StreamExt;
@@ -17,7 +19,7 @@ use object_store::{
 };
 use url::Url;
 
-use crate::common::{batches, context, lines, try_batches};
+use crate::common::{batches, context, lines, table_named, try_batches};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Fault {
@@ -230,4 +232,37 @@ async fn a_compaction_loses_nothing() {
 async fn history_is_deleted_whole_or_not_at_all() {
     let statement = "DELETE HISTORY FROM t BEFORE SYSTEM_TIME 3";
     fail_in_each_way(|| Case { updates: 3, statement, after: "4 2 6" }).await;
+}
+
+#[tokio::test]
+async fn catching_up_takes_no_more_calls_than_opening() {
+    let (inner, location): (Arc<dyn ObjectStore>, _) =
+        (Arc::new(InMemory::new()), Url::parse("memory://tables/t/").unwrap());
+    let faults = Arc::new(Faults {
+        fault: Fault::Refused,
+        calls: 0.into(),
+        failing_call: usize::MAX.into(),
+    });
+    let counted = Arc::new(Faulty { inner: Arc::clone(&inner), faults: Arc::clone(&faults) });
+    let (writer, reader) = (open(&location, inner).await, open(&location, counted.clone()).await);
+    batches(&writer, "INSERT INTO t VALUES (1, 0)").await;
+    let (table, mut updates) = (table_named(&writer, "t").await, 0);
+    for behind in [1, 2, 3, 25, 40, 1050] {
+        for _ in 0..behind {
+            let mut update = table.begin().await.unwrap();
+            update.close([updates as u64]).unwrap();
+            updates += 1;
+            update
+                .insert(&record_batch!(("id", Int64, [1]), ("v", Int64, [updates])).unwrap())
+                .unwrap();
+            update.commit().await.unwrap();
+        }
+        let expected = [format!("{} 1 {updates}", updates + 1)];
+        faults.calls.store(0, SeqCst);
+        assert_eq!(lines(&reader, STATE).await, expected);
+        let catching_up = faults.calls.swap(0, SeqCst);
+        assert_eq!(lines(&open(&location, counted.clone()).await, STATE).await, expected);
+        let opening = faults.calls.load(SeqCst);
+        assert!(catching_up <= opening, "{behind} behind: {catching_up} calls against {opening}");
+    }
 }

@@ -1,5 +1,7 @@
 //! The commit log: numbered entries, each written once and never deleted.
 
+use std::time::Duration;
+
 use datafusion::catalog::Session;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, internal_datafusion_err};
 
@@ -11,6 +13,12 @@ use super::folder::Folder;
 const LOG: &str = "_log";
 /// Finding the last entry lists one folder of entries, however long the log is.
 const ENTRIES_PER_FOLDER: u64 = 1000;
+/// A reader that is this many entries behind looks for the last one, and reads back from there.
+const ENTRIES_READ_FORWARD: usize = 2;
+/// How often an entry is put while the store reports a conflict and has no entry to show for it.
+const PUTS_IN_CONFLICT: u32 = 9;
+/// It doubles with each of those, to about five seconds in all.
+const FIRST_PAUSE: Duration = Duration::from_millis(20);
 
 fn name_of(sequence: u64) -> String {
     format!("{}/{sequence:020}.json", folder_name(sequence / ENTRIES_PER_FOLDER))
@@ -70,6 +78,11 @@ impl Log {
 
     /// The table now, from its last entry back to one that lists every file.
     pub(super) async fn last_manifest(&self) -> Result<Manifest> {
+        self.read_back_to(None).await
+    }
+
+    /// The table now, from its last entry back to `known` or to one that lists every file.
+    async fn read_back_to(&self, known: Option<Manifest>) -> Result<Manifest> {
         let last = self.last_sequence().await?.ok_or_else(|| {
             exec_datafusion_err!(
                 "there is no stored table at '{}': check the location, or make one with CREATE TABLE .. WITH SYSTEM VERSIONING LOCATION",
@@ -77,14 +90,14 @@ impl Log {
             )
         })?;
         let mut entries: Vec<Entry> = Vec::new();
-        for sequence in (0..=last).rev() {
+        for sequence in (known.as_ref().map_or(0, |known| known.sequence + 1)..=last).rev() {
             let missing = || self.folder.damaged(&name_of(sequence), "is missing");
             entries.push(self.read(sequence).await?.ok_or_else(missing)?);
             if entries.last().is_some_and(|entry| entry.table.is_some()) {
                 break;
             }
         }
-        let manifest = entries.into_iter().rev().fold(None, Manifest::after);
+        let manifest = entries.into_iter().rev().fold(known, Manifest::after);
         manifest.ok_or_else(|| self.folder.damaged(&name_of(0), "does not define the table"))
     }
 
@@ -92,10 +105,11 @@ impl Log {
     pub(super) async fn manifest_since(&self, known: &Manifest) -> Result<Manifest> {
         self.check_is_same_table(known).await?;
         let mut manifest = known.clone();
-        while let Some(entry) = self.read(manifest.sequence + 1).await? {
+        for _ in 0..ENTRIES_READ_FORWARD {
+            let Some(entry) = self.read(manifest.sequence + 1).await? else { return Ok(manifest) };
             manifest = follows(Some(manifest), entry)?;
         }
-        Ok(manifest)
+        self.read_back_to(Some(manifest)).await
     }
 
     /// Fails if the folder has been emptied or replaced since `known` was read.
@@ -123,21 +137,39 @@ impl Log {
             Err(_) if self.has(sequence).await.unwrap_or(false) => return Err(self.lost().await),
             Err(error) => return Err(error),
         };
-        let (name, staged) = (name_of(sequence), new_name(STAGED, sequence, "json"));
-        if let Err(error) = self.folder.put_new(&name, &staged, entry.encode()?).await {
-            // A put that reports an error may still have happened.
-            let unknown = |error: DataFusionError| {
-                error.context("the write may or may not have been committed: query the table before you repeat it")
+        self.put(&entry).await?;
+        follows(before.cloned(), entry)
+    }
+
+    /// Puts `entry` if its place is free. Doing so again is safe, since it is known by its ID.
+    async fn put(&self, entry: &Entry) -> Result<()> {
+        let (sequence, bytes) = (entry.sequence, entry.encode()?);
+        let unknown = |error: DataFusionError| {
+            error.context("the write may or may not have been committed: query the table before you repeat it")
+        };
+        let mut puts = 0;
+        loop {
+            let staged = new_name(STAGED, sequence, "json");
+            let Err(error) = self.folder.put_new(&name_of(sequence), &staged, bytes.clone()).await
+            else {
+                return Ok(());
             };
+            puts += 1;
+            // A put that reports an error may still have happened.
             match self.read(sequence).await {
                 Ok(Some(found)) if found.id == entry.id => {
-                    self.sync(sequence).await.map_err(unknown)?
+                    return self.sync(sequence).await.map_err(unknown);
                 }
                 Ok(Some(_)) => return Err(self.lost().await),
+                // S3 answers 409 while another put of this name is under way, which may yet fail.
+                Ok(None) if is_already_there(&error) && puts < PUTS_IN_CONFLICT => {
+                    tokio::time::sleep(FIRST_PAUSE * 2_u32.pow(puts - 1)).await
+                }
+                // The client does not repeat a conditional put that timed out or was cut off.
+                Ok(None) if puts == 1 => {}
                 Ok(None) | Err(_) => return Err(unknown(error)),
             }
         }
-        follows(before.cloned(), entry)
     }
 
     /// Removes what was written for an entry that lost, which may be history that the winner has
@@ -157,6 +189,10 @@ impl Log {
     pub(super) async fn sync(&self, sequence: u64) -> Result<()> {
         self.folder.sync(&name_of(sequence)).await
     }
+}
+
+fn is_already_there(error: &DataFusionError) -> bool {
+    matches!(error, DataFusionError::ObjectStore(cause) if matches!(**cause, object_store::Error::AlreadyExists { .. }))
 }
 
 fn follows(before: Option<Manifest>, entry: Entry) -> Result<Manifest> {
