@@ -133,10 +133,10 @@ impl DataSink for PartitionSink {
         let mut files = 0;
         let outcome = self.write(rows, context, &mut files).await;
         // Some of the files would load as if they were the whole history.
-        for number in (0..files).filter(|_| outcome.is_err()) {
-            if let Err(error) = self.folder.delete(&file_name(number)).await {
-                log::warn!("{} is left by a COPY that failed: {error}", file_name(number));
-            }
+        if outcome.is_err()
+            && let Err(error) = self.folder.delete((0..files).map(file_name)).await
+        {
+            log::warn!("a COPY that failed has left files in '{}': {error}", self.folder.location);
         }
         outcome
     }

@@ -58,10 +58,9 @@ impl Log {
                 Rows::regroup(&pieces, layout.partition_rows).into_iter().flat_map(Rows::join);
             rows.extend(self.write_pieces(sequence, table, pieces.collect()).await?);
 
-            let mut merged = Vec::new();
-            for file in ends.split_off(kept_ends).iter().filter(|_| scope == Scope::Recent) {
-                merged.extend(self.folder.read_ends(layout, file).await?);
-            }
+            let recent = ends.split_off(kept_ends);
+            let recent = recent.iter().filter(|_| scope == Scope::Recent);
+            let mut merged = self.folder.read_all_ends(layout, recent.collect()).await?;
             // The rows that were just written have their ends in them.
             merged.retain(|end| end.row_id < first_id);
             merged.sort_unstable();
@@ -86,13 +85,10 @@ impl Log {
     pub async fn delete_unlisted(&self, manifest: &Manifest) -> Result<()> {
         self.sync(manifest.sequence).await?;
         let listed: HashSet<_> = manifest.paths().collect();
-        for folder in [ROWS, ENDS, SCHEMA, STAGED] {
-            let is_unwanted = |name: &str| {
-                meant_for(name).is_some_and(|sequence| sequence <= manifest.sequence)
-                    && !listed.contains(format!("{folder}/{name}").as_str())
-            };
-            self.folder.delete_in(folder, is_unwanted).await?;
-        }
-        Ok(())
+        let is_unwanted = |folder: &str, name: &str| {
+            meant_for(name).is_some_and(|sequence| sequence <= manifest.sequence)
+                && !listed.contains(format!("{folder}/{name}").as_str())
+        };
+        self.folder.delete_in(&[ROWS, ENDS, SCHEMA, STAGED], is_unwanted).await
     }
 }

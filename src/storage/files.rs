@@ -7,6 +7,7 @@ use arrow::datatypes::{Field, Schema, SchemaRef, UInt64Type};
 use bytes::Bytes;
 use datafusion::common::{DataFusionError, Result};
 use datafusion_bitemporal_physical::{End, Layout, Rows};
+use futures::{StreamExt, TryStreamExt};
 
 use super::entry::{DataFile, RowFile};
 use super::folder::Folder;
@@ -17,6 +18,9 @@ pub(super) const ROWS: &str = "rows";
 pub(super) const ENDS: &str = "ends";
 pub(super) const SCHEMA: &str = "_schema";
 pub(super) const STAGED: &str = "_staged";
+
+/// Files of ends are small, so reading one is mostly waiting.
+const ENDS_AT_ONCE: usize = 16;
 
 /// A name that no other writer has. It begins with the number of the entry that it is meant for.
 pub(super) fn new_name(folder: &str, sequence: u64, extension: &str) -> String {
@@ -54,7 +58,7 @@ impl Folder {
     }
 
     async fn get_file(&self, file: &DataFile) -> Result<Bytes> {
-        let bytes = self.get(&file.path).await?;
+        let bytes = self.get_sized(&file.path, file.bytes).await?;
         let bytes = bytes.ok_or_else(|| self.damaged(&file.path, "is missing"))?;
         if bytes.len() != file.bytes || crc32fast::hash(&bytes) != file.crc32 {
             return Err(self.damaged(&file.path, "does not match its checksum"));
@@ -121,6 +125,16 @@ impl Folder {
             layout.system_period()?.types[1].array(ends.iter().map(|end| end.time).collect())?;
         let batch = RecordBatch::try_new(ends_schema(layout)?, vec![Arc::new(ids), times])?;
         self.write(ENDS, sequence, batch).await
+    }
+
+    /// The ends in several files, which are read at once.
+    pub(super) async fn read_all_ends(
+        &self,
+        layout: &Layout,
+        files: Vec<&DataFile>,
+    ) -> Result<Vec<End>> {
+        let reads: Vec<_> = files.into_iter().map(|file| self.read_ends(layout, file)).collect();
+        futures::stream::iter(reads).buffered(ENDS_AT_ONCE).try_concat().await
     }
 
     pub(super) async fn read_ends(&self, layout: &Layout, file: &DataFile) -> Result<Vec<End>> {

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use datafusion::catalog::Session;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, plan_err};
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt, PutMode};
 
+use super::transfer::{RANGE_BYTES, Uploader, get_in_ranges};
 use crate::location::parse_location;
 use crate::work::blocking;
 
@@ -26,6 +27,7 @@ pub(crate) struct Folder {
     root: Path,
     /// Where it is on this machine. `object_store` does not sync local files, so we do.
     local: Option<PathBuf>,
+    uploader: Uploader,
 }
 
 fn found<T>(outcome: object_store::Result<T>) -> Result<Option<T>> {
@@ -54,6 +56,7 @@ impl Folder {
             store: session.runtime_env().object_store(&url)?,
             root: url.prefix().clone(),
             local: url.get_url().to_file_path().ok().filter(|_| url.scheme() == "file"),
+            uploader: Uploader::new(),
         })
     }
 
@@ -77,6 +80,14 @@ impl Folder {
         found(async { self.store.get(&self.path(name)).await?.bytes().await }.await)
     }
 
+    /// Reads a file that should have about `size` bytes, in as many requests as that calls for.
+    pub async fn get_sized(&self, name: &str, size: usize) -> Result<Option<Bytes>> {
+        match self.local.is_some() || size <= RANGE_BYTES {
+            true => self.get(name).await,
+            false => found(get_in_ranges(&self.store, &self.path(name)).await),
+        }
+    }
+
     /// The names of the files and folders directly in `folder`, without its own.
     pub async fn list(&self, folder: &str) -> Result<Vec<String>> {
         let listed = self.store.list_with_delimiter(Some(&self.path(folder))).await?;
@@ -89,7 +100,11 @@ impl Folder {
     pub async fn stray_file(&self, is_expected: impl Fn(&str) -> bool) -> Result<Option<String>> {
         let mut files = self.store.list(Some(&self.root));
         while let Some(file) = files.try_next().await? {
-            if let Some(name) = file.location.filename().filter(|name| !is_expected(name)) {
+            // A bucket's console marks a folder with an empty `key/`, which is listed as a file.
+            let is_marker = file.size == 0 && self.local.is_none();
+            if let Some(name) =
+                file.location.filename().filter(|name| !is_marker && !is_expected(name))
+            {
                 return Ok(Some(name.to_owned()));
             }
         }
@@ -98,7 +113,10 @@ impl Folder {
 
     /// Writes a file whose name no other writer has.
     pub async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
-        self.store.put(&self.path(name), bytes.into()).await?;
+        match self.local {
+            Some(_) => drop(self.store.put(&self.path(name), bytes.into()).await?),
+            None => self.uploader.put(&self.store, &self.path(name), bytes).await?,
+        }
         self.sync(name).await
     }
 
@@ -137,17 +155,39 @@ impl Folder {
         Ok(())
     }
 
-    pub async fn delete(&self, name: &str) -> Result<()> {
-        found(self.store.delete(&self.path(name)).await).map(drop)
+    /// Deletes files in as few requests as the store allows. It tries them all, even if one fails.
+    pub async fn delete(&self, names: impl Iterator<Item = String>) -> Result<()> {
+        let paths: Vec<_> = names.map(|name| Ok(self.path(&name))).collect();
+        let outcomes = self.store.delete_stream(futures::stream::iter(paths).boxed());
+        outcomes.collect::<Vec<_>>().await.into_iter().try_for_each(|it| found(it).map(drop))
     }
 
-    /// Deletes the files in `folder` whose names are `unwanted`.
-    pub async fn delete_in(&self, folder: &str, unwanted: impl Fn(&str) -> bool) -> Result<()> {
-        let mut names = self.list(folder).await?;
-        names.retain(|name| unwanted(name));
-        for name in &names {
-            self.delete(&format!("{folder}/{name}")).await?;
+    /// Deletes the files in `folders` that are `unwanted`, which is given a folder and a name in it.
+    pub async fn delete_in(
+        &self,
+        folders: &[&str],
+        unwanted: impl Fn(&str, &str) -> bool,
+    ) -> Result<()> {
+        let listings =
+            futures::future::try_join_all(folders.iter().map(|it| self.list(it))).await?;
+        let mut paths = Vec::new();
+        for (folder, names) in folders.iter().zip(listings) {
+            let names = names.iter().filter(|name| unwanted(folder, name));
+            paths.extend(names.map(|name| format!("{folder}/{name}")));
         }
+        self.delete(paths.into_iter()).await?;
+        for folder in folders {
+            self.delete_partial_files(folder, |name| unwanted(folder, name)).await?;
+        }
+        Ok(())
+    }
+
+    /// Deletes what killed writers left of `unwanted` files in a local folder, and syncs the folder.
+    async fn delete_partial_files(
+        &self,
+        folder: &str,
+        unwanted: impl Fn(&str) -> bool,
+    ) -> Result<()> {
         let Some(path) = self.local.as_ref().map(|root| root.join(folder)) else { return Ok(()) };
         if !path.exists() {
             return Ok(());

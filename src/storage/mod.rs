@@ -10,6 +10,7 @@ mod log;
 mod parquet;
 mod reading;
 mod row_files;
+mod transfer;
 mod types;
 mod writing;
 

@@ -79,20 +79,17 @@ impl Log {
         };
         let seen: HashSet<_> = known.iter().flat_map(|known| known.paths()).collect();
         let (layout, threads) = (table.layout(), rayon::current_num_threads());
-        let (mut row_reads, mut end_reads) = (Vec::new(), Vec::new());
+        let mut row_reads = Vec::new();
         for file in wanted.rows.iter().map(|rows| &rows.file).filter(|f| !seen.contains(&*f.path)) {
             row_reads.push(async {
                 let rows = self.folder.read_rows(layout, file).await?;
                 reserve(&memory, batch_bytes(&rows.batch)).map(|()| rows)
             });
         }
-        for file in wanted.ends.iter().filter(|file| !seen.contains(&*file.path)) {
-            end_reads.push(self.folder.read_ends(layout, file));
-        }
         let rows: Vec<Rows> =
             futures::stream::iter(row_reads).buffered(threads).try_collect().await?;
-        let ends: Vec<End> =
-            futures::stream::iter(end_reads).buffered(threads).try_concat().await?;
+        let ends = wanted.ends.iter().filter(|file| !seen.contains(&*file.path)).collect();
+        let ends = self.folder.read_all_ends(layout, ends).await?;
 
         let progress = wanted.progress;
         let next =
