@@ -9,7 +9,7 @@ use arrow::datatypes::DataType;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_bitemporal::BitemporalTable;
 
-use crate::common::{assert_mentions, context_with, error_of, lines, run_all};
+use crate::common::{assert_mentions, context_with, error_of, lines, load_from, run_all};
 
 /// Rows `(n, d, f, e)`, in which the dictionary `d` spells `n`.
 fn batch(numbers: Range<i64>, values: &DataType) -> RecordBatch {
@@ -52,6 +52,16 @@ async fn a_table_holds_more_values_than_one_dictionary_can() {
             table_of((0..3).map(|at| batch(at * 100..at * 100 + 100, &values)).collect(), 999);
         assert_eq!(lines(&ctx, "SELECT n, d FROM t").await, pairs(0..300), "{values}");
         assert_mentions(&error_of(&ctx, WINDOW).await, &["\"d\"", "Int8", "Dictionary(Int32"]);
+
+        let folder = tempfile::tempdir().unwrap();
+        let options = "STORED AS BITEMPORAL OPTIONS ('bitemporal.application_time' 'f,e')";
+        run_all(&ctx, &format!("COPY t TO '{}' {options}", folder.path().display())).await;
+        let copied = load_from(folder.path(), "application_time=f,e").await.unwrap();
+        assert_eq!(
+            lines(&copied, "SELECT n, d FROM t ORDER BY n").await,
+            pairs(0..300),
+            "{values}"
+        );
 
         run_all(&ctx, "UPDATE t FOR PORTION OF p FROM 5 TO 9 SET n = -1").await;
         assert_eq!(lines(&ctx, "SELECT n, d FROM t WHERE e = 5").await, pairs(0..300), "{values}");

@@ -17,12 +17,15 @@ use datafusion::datasource::file_format::{FileFormat, FileFormatFactory};
 use datafusion::datasource::physical_plan::{FileScanConfig, FileSinkConfig, FileSource};
 use datafusion::datasource::sink::DataSinkExec;
 use datafusion::datasource::table_schema::TableSchema;
-use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::expressions::{Column, cast};
 use datafusion::physical_expr::{LexOrdering, LexRequirement, PhysicalSortExpr};
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion_bitemporal_physical::with_wide_keys;
 use object_store::{ObjectMeta, ObjectStore};
 
 use crate::load::{TableOptions, find_column, partition_rows};
+use crate::storage::map_types;
 use sink::PartitionSink;
 pub(crate) use units::with_original_units;
 
@@ -92,6 +95,20 @@ impl PartitionedFormat {
     }
 }
 
+/// The sort brings together batches whose dictionaries could outgrow narrow keys.
+fn widen_keys(input: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+    let schema = input.schema();
+    let wide = map_types(&schema, with_wide_keys);
+    if wide == *schema {
+        return Ok(input);
+    }
+    let columns = wide.fields().iter().enumerate().map(|(place, field)| {
+        let column = Arc::new(Column::new(field.name(), place));
+        Ok((cast(column, &schema, field.data_type().clone())?, field.name().clone()))
+    });
+    Ok(Arc::new(ProjectionExec::try_new(columns.collect::<Result<Vec<_>>>()?, input)?))
+}
+
 #[async_trait]
 impl FileFormat for PartitionedFormat {
     async fn create_writer_physical_plan(
@@ -104,6 +121,7 @@ impl FileFormat for PartitionedFormat {
         if !config.table_partition_cols.is_empty() {
             return plan_err!("STORED AS BITEMPORAL partitions by time: leave out PARTITIONED BY");
         }
+        let input = widen_keys(input)?;
         let order = self.order(&input.schema())?;
         let sink = PartitionSink::new(
             session,
