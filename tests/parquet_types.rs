@@ -101,6 +101,17 @@ async fn copied_dictionaries_load() {
 }
 
 #[tokio::test]
+async fn files_that_name_full_dictionaries_load() {
+    let files = Path::new("tests/data/format-1-types/first/rows");
+    let loaded = load_from(files, "system_time=rs,re").await.unwrap();
+    let row = |n: u32| format!("v{0} v{n} {0} {{d: v{0}}}", n % 128);
+    assert_eq!(
+        lines(&loaded, "SELECT narrow, unsigned, number, nested FROM t").await,
+        (0..256).map(row).collect::<Vec<_>>()
+    );
+}
+
+#[tokio::test]
 async fn copy_refuses_what_parquet_cannot_hold() {
     let folder = tempfile::tempdir().unwrap();
     let query = "SELECT 1 AS rs, 2 AS re, INTERVAL '1 day' AS span";

@@ -5,13 +5,12 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Schema, SchemaRef, TimeUnit};
 use datafusion::catalog::Session;
 use datafusion::common::Result;
-use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
 use datafusion::parquet::file::metadata::{FileMetaData, KeyValue};
 use datafusion::parquet::file::properties::WriterPropertiesBuilder;
 use datafusion_bitemporal_physical::{has_leaf, map_leaf_types};
 use object_store::{ObjectMeta, ObjectStore};
 
-use crate::storage::{map_types, with_parquet_units, with_readable_dictionaries};
+use crate::storage::{cached_footer, map_types, with_parquet_units, with_readable_dictionaries};
 
 /// Its value is a JSON list with an item for each leaf column: its Arrow type, if that was changed.
 const KEY: &str = "bitemporal.original_types";
@@ -48,10 +47,7 @@ pub(crate) async fn with_original_units(
     if !schema.fields().iter().any(|field| has_leaf(field.data_type(), &is_in_milliseconds)) {
         return Ok(Arc::clone(schema));
     }
-    // Finding the schema has just put the footer in the cache.
-    let cache = session.runtime_env().cache_manager.get_file_metadata_cache();
-    let footer = DFParquetMetadata::new(store, file).with_file_metadata_cache(Some(cache));
-    Ok(Arc::new(apply_note(schema, footer.fetch_metadata().await?.file_metadata())))
+    Ok(Arc::new(apply_note(schema, cached_footer(session, store, file).await?.file_metadata())))
 }
 
 fn is_in_milliseconds(leaf: &DataType) -> bool {

@@ -9,13 +9,15 @@ use arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::catalog::Session;
 use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::datasource::file_format::arrow::ArrowFormatFactory;
-use datafusion::datasource::file_format::parquet::ParquetFormatFactory;
+use datafusion::datasource::file_format::parquet::{ParquetFormat, ParquetFormatFactory};
 use datafusion::datasource::file_format::{FileFormat, FileFormatFactory};
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::FileScanConfigBuilder;
 use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
+use datafusion_bitemporal_physical::with_wide_keys;
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
 
 use super::file_schemas::{checked, merged, respelled};
@@ -23,7 +25,7 @@ use super::files::Contents;
 use super::found::Found;
 use super::listing::Format;
 use crate::export::with_original_units;
-use crate::storage::{convert, with_parquet_units};
+use crate::storage::{cached_footer, convert, map_types, with_readable_dictionaries, written_type};
 
 /// A Parquet file is read in pieces of this size, several at once.
 const PIECE_BYTES: u64 = 16 << 20;
@@ -113,18 +115,32 @@ impl Columns {
         session: &dyn Session,
         number: usize,
         store: ObjectStoreUrl,
-        piece: PartitionedFile,
+        mut piece: PartitionedFile,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let as_spelled = Arc::new(respelled(&self.in_files, &self.each_file[number]));
+        let mut own = Arc::clone(&self.each_file[number]);
+        let readable = |schema: &Schema| Arc::new(map_types(schema, with_readable_dictionaries));
+        // Arrow's reader goes by the types that a Parquet file names, and fails on some dictionaries.
+        if self.format.is::<ParquetFormat>() && readable(&own) != own {
+            let files = session.runtime_env().object_store(&store)?;
+            let footer = cached_footer(session, &files, &piece.object_meta).await?;
+            let named = ArrowReaderMetadata::try_new(footer, ArrowReaderOptions::new())?;
+            (piece, own) = (piece.with_arrow_schema(readable(named.schema())), readable(&own));
+        }
+        let as_spelled = Arc::new(respelled(&self.in_files, &own));
         let scan = FileScanConfigBuilder::new(store, self.format.file_source(as_spelled.into()));
         self.format.create_physical_plan(session, scan.with_file(piece).build()).await
     }
 }
 
+/// Whether `found` is how a Parquet file gives a column of the type `wanted`.
+fn is_written_form(found: &DataType, wanted: &DataType) -> bool {
+    [written_type(wanted), with_readable_dictionaries(wanted)].contains(found)
+}
+
 pub(super) fn cast_to(wanted: &SchemaRef, batch: &RecordBatch) -> Result<RecordBatch> {
     let columns = batch.columns().iter().zip(wanted.fields());
     let columns = columns.map(|(values, field)| match field.data_type() {
-        wanted if with_parquet_units(wanted) == *values.data_type() => convert(values, wanted),
+        wanted if is_written_form(values.data_type(), wanted) => convert(values, wanted),
         wanted => Ok(cast(values, wanted)?),
     });
     Ok(RecordBatch::try_new(Arc::clone(wanted), columns.collect::<Result<_>>()?)?)
@@ -171,16 +187,9 @@ pub(super) async fn read(session: &dyn Session, found: &Found) -> Result<Content
 
 /// pandas gives a category 8-bit keys, which the dictionaries of several row groups could outgrow.
 fn with_roomy_dictionaries(schema: &Schema) -> SchemaRef {
-    let fields = schema.fields().iter().map(|field| match field.data_type() {
-        DataType::Dictionary(keys, values) if keys.primitive_width() < Some(size_of::<i32>()) => {
-            Arc::new(
-                field.as_ref().clone().with_data_type(DataType::Dictionary(
-                    Box::new(DataType::Int32),
-                    values.clone(),
-                )),
-            )
-        }
-        _ => Arc::clone(field),
+    let roomy = map_types(schema, |data_type| match data_type {
+        DataType::Dictionary(..) => with_wide_keys(data_type),
+        _ => data_type.clone(),
     });
-    Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+    Arc::new(Schema::new(roomy.fields))
 }

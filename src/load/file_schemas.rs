@@ -6,7 +6,7 @@ use datafusion::logical_expr::binary::binary_numeric_coercion;
 
 use super::listing::SourceFile;
 use super::names::loosely_equal;
-use crate::storage::with_parquet_units;
+use crate::storage::written_type;
 
 /// Where the column `name` of `own` is among `others`.
 fn counterpart<'a>(
@@ -81,11 +81,11 @@ pub(super) fn checked(declared: Schema, schemas: &[SchemaRef]) -> Result<Schema>
 /// The table's columns, named as `file` names them.
 pub(super) fn respelled(table: &Schema, file: &Schema) -> Schema {
     let respell = |field: &Field| match counterpart(field.name(), table, fields(file)) {
-        // DataFusion's own cast to seconds would not keep the greatest time.
-        Some(at) if *file.field(at).data_type() == with_parquet_units(field.data_type()) => field
-            .clone()
-            .with_name(file.field(at).name())
-            .with_data_type(with_parquet_units(field.data_type())),
+        // We convert these, since DataFusion's cast to seconds would not keep the greatest time.
+        Some(at) if written_type(file.field(at).data_type()) == written_type(field.data_type()) => {
+            let own = file.field(at);
+            field.clone().with_name(own.name()).with_data_type(own.data_type().clone())
+        }
         Some(at) => field.clone().with_name(file.field(at).name()),
         None => field.clone(),
     };

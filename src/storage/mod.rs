@@ -21,7 +21,7 @@ pub(crate) use definition::Definition;
 pub(crate) use entry::Manifest;
 pub(crate) use folder::Folder;
 pub(crate) use log::Log;
-pub(crate) use parquet::check_writable;
+pub(crate) use parquet::{cached_footer, check_writable};
 pub use row_files::{Commit, CommitReader, RowFile, StoredSurvey};
 pub(crate) use types::{
     convert, map_types, with_parquet_units, with_readable_dictionaries, written_type,

@@ -6,14 +6,18 @@ use arrow::array::{ArrayRef, RecordBatch, RecordBatchReader, make_comparator, ne
 use arrow::compute::{SortOptions, concat_batches};
 use arrow::datatypes::{DataType, Field, FieldRef, IntervalUnit, Schema, SchemaRef};
 use bytes::Bytes;
+use datafusion::catalog::Session;
 use datafusion::common::{Result, exec_datafusion_err, exec_err, plan_err};
+use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
 use datafusion::parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
 use datafusion::parquet::arrow::{ArrowWriter, ProjectionMask};
 use datafusion::parquet::basic::Compression;
+use datafusion::parquet::file::metadata::ParquetMetaData;
 use datafusion::parquet::file::properties::WriterProperties;
 use datafusion_bitemporal_physical::has_leaf;
+use object_store::{ObjectMeta, ObjectStore};
 
 use super::types::{convert, map_types, with_readable_dictionaries, written_type};
 
@@ -100,6 +104,16 @@ fn read(bytes: Bytes, rows: usize, only_column: Option<usize>) -> Result<RecordB
     let reader = reader.with_projection(columns).with_batch_size(rows.max(1)).build()?;
     let schema = reader.schema();
     Ok(concat_batches(&schema, &reader.collect::<Result<Vec<_>, _>>()?)?)
+}
+
+/// A file's footer. It takes no request if the session has just found the file's schema.
+pub(crate) async fn cached_footer(
+    session: &dyn Session,
+    store: &dyn ObjectStore,
+    file: &ObjectMeta,
+) -> Result<Arc<ParquetMetaData>> {
+    let cache = session.runtime_env().cache_manager.get_file_metadata_cache();
+    DFParquetMetadata::new(store, file).with_file_metadata_cache(Some(cache)).fetch_metadata().await
 }
 
 /// What [`decode`] gave, in the columns' own types.
