@@ -135,16 +135,41 @@ pub async fn load_as(
 }
 
 pub async fn load_from(path: &std::path::Path, options: &str) -> Result<SessionContext> {
-    let options = options
-        .split("; ")
-        .map(|option| format!("'bitemporal.{}'", option.replacen('=', "' '", 1)));
-    let (ctx, options) = (context(), options.collect::<Vec<_>>().join(", "));
+    load_into(context(), "", &path.display().to_string(), options).await
+}
+
+/// Loads `location` as the table `t`. `columns` is a column list in brackets, or nothing.
+pub async fn load_into(
+    ctx: SessionContext,
+    columns: &str,
+    location: &str,
+    options: &str,
+) -> Result<SessionContext> {
+    let options = options.split("; ").map(|option| {
+        let prefix = if option.starts_with("format.") { "" } else { "bitemporal." };
+        format!("'{prefix}{}'", option.replacen('=', "' '", 1))
+    });
+    let options = options.collect::<Vec<_>>().join(", ");
     ctx.sql(&format!(
-        "CREATE EXTERNAL TABLE t STORED AS BITEMPORAL LOCATION '{}' OPTIONS ({options})",
-        path.display()
+        "CREATE OR REPLACE EXTERNAL TABLE t {columns} STORED AS BITEMPORAL LOCATION '{location}' OPTIONS ({options})"
     ))
     .await?;
     Ok(ctx)
+}
+
+/// Loads `csv` as the table `t`, with a column list.
+pub async fn load_listed(columns: &str, csv: &str, options: &str) -> Result<SessionContext> {
+    let file = tempfile::NamedTempFile::with_suffix(".csv")?;
+    std::fs::write(&file, csv)?;
+    load_into(context(), columns, &file.path().display().to_string(), options).await
+}
+
+/// Writes the result of `query` to a Parquet file, and loads that as the table `t`.
+pub async fn load_parquet(columns: &str, query: &str, options: &str) -> Result<SessionContext> {
+    let folder = tempfile::tempdir()?;
+    let path = folder.path().join("t.parquet").display().to_string();
+    batches(&context(), &format!("COPY ({query}) TO '{path}'")).await;
+    load_into(context(), columns, &path, options).await
 }
 
 pub async fn load(csv: impl AsRef<[u8]>, options: &str) -> Result<SessionContext> {
