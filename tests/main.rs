@@ -7,6 +7,7 @@ mod execution;
 mod export;
 mod files;
 mod follow;
+mod headers;
 mod hostile_arguments;
 mod interval_joins;
 mod large_sql;

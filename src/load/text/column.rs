@@ -256,6 +256,12 @@ impl Column {
         self.read_as(reading, &[cell], &mut Evidence::default()).is_ok()
     }
 
+    /// Whether `cell` is a number or time of the declared type. `None` for a NULL, or another type.
+    pub fn fits_declared_type(&self, cell: Cell) -> Option<bool> {
+        self.declared_type().filter(|it| it.is_numeric() || is_calendar(it))?;
+        self.value(&cell).map(|_| self.readings().any(|reading| self.fits(reading, cell)))
+    }
+
     /// Which cells fit the reading that most of them do.
     fn best_fit(&self, cells: &[Cell]) -> Vec<bool> {
         let each =

@@ -65,11 +65,11 @@ fn first_records(text: &str, from: usize, dialect: Dialect) -> Vec<Record<'_>> {
 }
 
 /// The header, or the first row if there is none, and how sure that is: by how many of the columns
-/// that the options name it has, and then by how many records are as wide.
+/// that the options name it has, by being as wide as the column list, and by how many records are as wide.
 fn first_row<'a, 'b>(
     records: &'b [Record<'a>],
     settings: &TextSettings,
-) -> Option<(&'b Record<'a>, [usize; 3])> {
+) -> Option<(&'b Record<'a>, [usize; 4])> {
     let declared = settings.declared_names();
     let named = |record: &Record| {
         let has = |name: &str| record.cells.iter().any(|cell| loosely_equal(cell.text, name));
@@ -81,8 +81,12 @@ fn first_row<'a, 'b>(
         1 => 0,
         width => records.iter().filter(|other| other.cells.len() == width).count(),
     };
+    let with_sureness = |record: &'b Record<'a>| {
+        let width = record.cells.len();
+        (record, [named(record), usize::from(width == declared.len()), alike(record), width])
+    };
     if !settings.has_header {
-        return records.first().map(|first| (first, [0, alike(first), first.cells.len()]));
+        return records.first().map(with_sureness);
     }
     let best =
         records.iter().rev().max_by_key(|record| named(record)).filter(|record| named(record) > 0);
@@ -93,8 +97,26 @@ fn first_row<'a, 'b>(
             !has_title || record.cells.iter().filter(|cell| !cell.text.is_empty()).count() > 1
         })
     });
-    best.or(records.first())
-        .map(|record| (record, [named(record), alike(record), record.cells.len()]))
+    best.or(records.first()).map(with_sureness)
+}
+
+/// Whether a record has values of the column list's types, as a header does not. A time in a
+/// period's column is enough, so that a bad value beside it is reported rather than dropped.
+fn is_data(record: &Record, settings: &Arc<TextSettings>) -> bool {
+    let names = settings.declared_names();
+    let is_as_wide = match record.cells.get(names.len()..) {
+        Some(extra) => is_blank(extra),
+        None => settings.csv.truncated_rows == Some(true) && record.cells.len() > 1,
+    };
+    let (mut all_fit, mut has_time) = (None, false);
+    for (name, &cell) in names.iter().zip(&record.cells) {
+        let column = Column::new(name, settings);
+        if let Some(fits) = column.fits_declared_type(cell) {
+            *all_fit.get_or_insert(true) &= fits;
+            has_time |= fits && column.role.is_some();
+        }
+    }
+    is_as_wide && (has_time || all_fit == Some(true))
 }
 
 impl Reader {
@@ -142,13 +164,19 @@ impl Reader {
         let dialect = dialect(candidates.into_iter().rev().max_by_key(sureness).unwrap_or(b','));
 
         let records = first_records(head, from, dialect);
-        let Some((first, _)) = first_row(&records, settings) else {
+        let Some((first, [named, ..])) = first_row(&records, settings) else {
             return match head[from..].contains(char::from(dialect.quote)) {
                 true => Err(exec_datafusion_err!("a quote in the header never closes").into()),
                 false => Ok(None),
             };
         };
-        let header = settings.has_header.then_some(first.cells.as_slice());
+        // A row with a single value may have been passed over as a title.
+        let mut up_to_first = records.iter().take_while(|record| record.start <= first.start);
+        let may_lack_header = named == 0 && csv.has_header.is_none();
+        let first_data = up_to_first.find(|record| may_lack_header && is_data(record, settings));
+        let first = first_data.unwrap_or(first);
+        let header =
+            (settings.has_header && first_data.is_none()).then_some(first.cells.as_slice());
         let written: Vec<String> = header
             .unwrap_or_default()
             .iter()
