@@ -407,3 +407,19 @@ async fn a_table_too_large_for_the_limit_is_refused() {
         );
     }
 }
+
+#[tokio::test]
+async fn json_may_have_the_nan_and_infinity_that_python_writes() {
+    let text = r#"{"x": NaN, "s": "NaN \" Infinity", "d": NaN, "l": [NaN, -Infinity], "o": {"y": Infinity}, "from": 1, "to": Infinity}
+{"x": -Infinity, "s": NaN, "d": "2024-01-31", "l": [1], "o": {"y": 2}, "from": 1, "to": NaN}
+{"x": 3, "s": "NaN", "d": null, "l": [], "o": {"y": NaN}, "from": 1, "to": 2.0}"#;
+    let ctx = load_as("t.ndjson", text, PERIOD).await.unwrap();
+    assert_eq!(
+        lines(&ctx, r#"SELECT x, s, d + 1, l, o, "to" FROM t"#).await,
+        [
+            "NaN NaN \" Infinity NULL [NaN, -inf] {y: inf} NULL",
+            "-inf NULL 2024-02-01 [1.0] {y: 2.0} NULL",
+            "3.0 NaN NULL [] {y: NaN} 2"
+        ]
+    );
+}

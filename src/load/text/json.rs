@@ -13,6 +13,7 @@ use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
 use super::chunks::Chunk;
 use super::column::{Cell, Column, JsonKind, Part, Quoting, read_columns};
+use super::non_finite::{NAN_MARKER, as_floats, as_strings};
 use super::{Columns, Parts};
 use crate::load::names::loosely_equal;
 
@@ -90,7 +91,7 @@ fn with_lines<T>(
 }
 
 pub(super) fn schema_of(chunk: Chunk) -> Result<Schema> {
-    Ok(with_lines(&chunk, |lines| infer_json_schema(lines, None))?.0.0)
+    Ok(with_lines(&chunk, |lines| infer_json_schema(&*as_floats(lines), None))?.0.0)
 }
 
 /// A schema that holds the values of every chunk.
@@ -206,6 +207,7 @@ impl Reader {
 
     pub fn read(&self, chunk: &Chunk) -> Result<Parts> {
         let (batch, objects) = with_lines(chunk, |lines| {
+            let lines = &*as_strings(lines);
             let builder = ReaderBuilder::new(Arc::clone(&self.schema)).with_coerce_primitive(true);
             let mut batches = builder
                 .with_batch_size(memchr::memchr_iter(b'\n', lines).count() + 1)
@@ -213,14 +215,20 @@ impl Reader {
             batches.next().unwrap_or_else(|| Ok(RecordBatch::new_empty(Arc::clone(&self.schema))))
         })?;
         let (flat, nested) = batch.columns().split_at(self.columns.len());
-        let cell = |value| match value {
-            Some(text) => Cell { text, quoting: Quoting::Json },
-            None => Cell::bare(""),
-        };
-        let cells = flat
-            .iter()
-            .map(|values| values.as_string::<i32>().iter().map(cell).collect())
-            .collect();
+        let cells = flat.iter().zip(&self.columns).map(|(values, column)| {
+            let holds_numbers = match &column.declared {
+                Some(declared) => declared.data_type().is_floating(),
+                None => column.json == Some(JsonKind::Literals),
+            };
+            let cell = |value| match value {
+                Some(NAN_MARKER) if holds_numbers => Cell::bare("NaN"),
+                // pandas has NaN for a missing value of any type.
+                Some(NAN_MARKER) | None => Cell::bare(""),
+                Some(text) => Cell { text, quoting: Quoting::Json },
+            };
+            values.as_string::<i32>().iter().map(cell).collect()
+        });
+        let cells = cells.collect();
         let (mut parts, kept) = read_columns(&self.columns, cells, objects.len(), &|row| {
             chunk.line_at(objects[row].start)
         })?;

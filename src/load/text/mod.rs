@@ -15,6 +15,7 @@ mod csv;
 mod dialect;
 mod encoding;
 mod json;
+mod non_finite;
 mod number;
 mod readings;
 mod settings;
