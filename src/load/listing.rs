@@ -1,5 +1,6 @@
 //! Finds a table's files, and what kind each is.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -11,6 +12,7 @@ use datafusion::execution::object_store::ObjectStoreUrl;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
+use percent_encoding::percent_decode_str;
 
 use crate::location::parse_location;
 
@@ -124,9 +126,24 @@ impl SourceFile {
 pub(super) async fn find(session: &dyn Session, locations: &[String]) -> Result<Vec<SourceFile>> {
     let mut files = Vec::new();
     for location in locations {
-        let url = parse_location(location)?;
+        let mut url = parse_location(location)?;
         let store = session.runtime_env().object_store(&url)?;
-        let mut found = objects(session, &url, store.as_ref()).await?;
+        let mut found = match url_glob(location)? {
+            None => objects(session, &url, store.as_ref()).await?,
+            Some(glob) => {
+                // A name may have a glob's brackets in it. A `?` has cut `url` short.
+                let named = match url.get_url().query() {
+                    None => objects(session, &url, store.as_ref()).await.unwrap_or_default(),
+                    Some(_) => Vec::new(),
+                };
+                if named.is_empty() {
+                    url = glob;
+                    objects(session, &url, store.as_ref()).await?
+                } else {
+                    named
+                }
+            }
+        };
         found.sort_by(|a, b| a.location.cmp(&b.location));
         let before = files.len();
         for meta in found {
@@ -182,6 +199,19 @@ pub(super) async fn list(session: &dyn Session, locations: &[String]) -> Result<
     }
 }
 
+/// A URL as a folder and a glob, if its path has one. DataFusion finds globs in local paths only.
+fn url_glob(location: &str) -> Result<Option<ListingTableUrl>> {
+    let Some((scheme, rest)) = location.split_once("://") else { return Ok(None) };
+    let has_query = ["http", "https"].iter().any(|web| scheme.eq_ignore_ascii_case(web));
+    let rest = rest.split_once('?').filter(|_| has_query).map_or(rest, |(before, _)| before);
+    let (host, path) = rest.split_once('/').unwrap_or((rest, ""));
+    let Some(wildcard) = path.find(['*', '?', '[']) else { return Ok(None) };
+    let (folder, glob) = path.split_at(path[..wildcard].rfind('/').map_or(0, |slash| slash + 1));
+    let folder = ListingTableUrl::parse(format!("{scheme}://{host}/{folder}"))?;
+    // What is no valid glob may still be a name.
+    Ok(folder.with_glob(&percent_decode_str(glob).decode_utf8_lossy()).ok())
+}
+
 /// DataFusion would answer from its cache of listings, and a load must see the files as they are now.
 async fn objects(
     session: &dyn Session,
@@ -190,8 +220,8 @@ async fn objects(
 ) -> Result<Vec<ObjectMeta>> {
     if !url.is_collection() {
         match store.head(url.prefix()).await {
-            Ok(file) => return Ok(vec![file]),
-            Err(object_store::Error::NotFound { .. }) => {}
+            Ok(file) if file.size > 0 || !is_folder(store, &file).await => return Ok(vec![file]),
+            Ok(_) | Err(object_store::Error::NotFound { .. }) => {}
             Err(error) => return Err(error.into()),
         }
     }
@@ -204,7 +234,7 @@ async fn objects(
             || url.contains(&file.location, skips_subfolders)
             || url.contains(&file.location, true)
     };
-    let all: Vec<_> = store.list(Some(url.prefix())).try_collect().await?;
+    let all = without_folder_markers(store.list(Some(url.prefix())).try_collect().await?, url);
     let (wanted, others): (Vec<_>, Vec<_>) = all.into_iter().partition(is_wanted);
     let is_data = |file: &&ObjectMeta| {
         let is_shown =
@@ -220,6 +250,26 @@ async fn objects(
     Ok(wanted)
 }
 
+async fn is_folder(store: &dyn ObjectStore, object: &ObjectMeta) -> bool {
+    let inside = store.list(Some(&object.location)).take(2).collect::<Vec<_>>().await;
+    inside.iter().flatten().any(|other| other.location != object.location)
+}
+
+/// A bucket's console makes a folder as an empty object, `name/`, which is listed without its slash.
+fn without_folder_markers(mut objects: Vec<ObjectMeta>, url: &ListingTableUrl) -> Vec<ObjectMeta> {
+    let mut folders = HashSet::from([url.prefix().to_string()]);
+    if objects.iter().any(|object| object.size == 0) {
+        for path in objects.iter().map(|object| object.location.as_ref()) {
+            folders.extend(path.match_indices('/').map(|(slash, _)| path[..slash].to_owned()));
+        }
+    }
+    objects.retain(|ObjectMeta { location, size, .. }| {
+        *size > 0
+            || Format::of_name(location.as_ref()).is_some() && !folders.contains(location.as_ref())
+    });
+    objects
+}
+
 /// Writers leave markers, checksums and unfinished work beside their data.
 fn is_hidden(part: &str) -> bool {
     part.starts_with(['.', '_']) && !part.contains('=')
@@ -227,7 +277,7 @@ fn is_hidden(part: &str) -> bool {
 
 fn folder_value(folder: &str) -> Option<FolderValue> {
     let (column, value) = folder.split_once('=')?;
-    let value = percent_encoding::percent_decode_str(value).decode_utf8_lossy();
+    let value = percent_decode_str(value).decode_utf8_lossy();
     Some(FolderValue {
         column: column.to_owned(),
         value: (value != "__HIVE_DEFAULT_PARTITION__").then(|| value.into_owned()),
