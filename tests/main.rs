@@ -22,6 +22,7 @@ mod random_operators;
 mod random_windows;
 mod random_writes;
 mod range_aggregates;
+mod remote_files;
 mod rust_api;
 mod s3;
 mod sql_logic;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Schema, SchemaRef};
+use arrow::ipc::reader::StreamReader;
 use datafusion::catalog::Session;
 use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::datasource::file_format::arrow::ArrowFormatFactory;
@@ -13,7 +14,10 @@ use datafusion::datasource::file_format::parquet::{ParquetFormat, ParquetFormatF
 use datafusion::datasource::file_format::{FileFormat, FileFormatFactory};
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::FileScanConfigBuilder;
-use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::execution::cache::cache_manager::CacheManagerConfig;
+use datafusion::execution::object_store::{DefaultObjectStoreRegistry, ObjectStoreUrl};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
@@ -23,7 +27,7 @@ use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use super::file_schemas::{checked, merged, respelled};
 use super::files::Contents;
 use super::found::Found;
-use super::listing::Format;
+use super::source_file::{Format, SourceFile};
 use crate::export::with_original_units;
 use crate::storage::{cached_footer, convert, map_types, with_readable_dictionaries, written_type};
 
@@ -55,6 +59,23 @@ pub(super) fn file_format(
     }
 }
 
+/// A session that finds `files`, downloaded ones too, and has no footers cached. DataFusion takes a
+/// cached footer for any file with the same path, size and time.
+pub(super) fn session_for(session: &dyn Session, files: &[SourceFile]) -> Result<SessionState> {
+    let runtime = RuntimeEnvBuilder::from_runtime_env(session.runtime_env())
+        .with_cache_manager(CacheManagerConfig::default())
+        .with_object_store_registry(Arc::new(DefaultObjectStoreRegistry::new()))
+        .build_arc()?;
+    for file in files {
+        runtime.register_object_store(file.store_url.as_ref(), Arc::clone(&file.store));
+    }
+    let builder = SessionStateBuilder::new().with_config(session.config().clone());
+    Ok(builder
+        .with_table_options(session.table_options().clone())
+        .with_runtime_env(runtime)
+        .build())
+}
+
 /// The columns of some files.
 pub(super) struct Columns {
     format: Arc<dyn FileFormat>,
@@ -78,9 +99,7 @@ impl Columns {
         let (files, declared) = (&found.files, found.declared_in_files());
         let format = file_format(session, files[0].format, found.format_options.clone())?;
         let inferences = files.iter().map(|file| {
-            let schema =
-                format.infer_schema(session, &file.store, std::slice::from_ref(&file.meta));
-            schema.map_err(|error| {
+            file_schema(session, &*format, file).map_err(|error| {
                 let (name, cause) = (&file.name, error.message());
                 exec_datafusion_err!(
                     "{name} cannot be read: if it is damaged, write it again or remove it. {cause}"
@@ -137,6 +156,23 @@ fn is_written_form(found: &DataType, wanted: &DataType) -> bool {
     [written_type(wanted), with_readable_dictionaries(wanted)].contains(found)
 }
 
+async fn file_schema(
+    session: &dyn Session,
+    format: &dyn FileFormat,
+    file: &SourceFile,
+) -> Result<SchemaRef> {
+    if file.format != Format::Arrow || file.store_url == ObjectStoreUrl::local_filesystem() {
+        return format.infer_schema(session, &file.store, std::slice::from_ref(&file.meta)).await;
+    }
+    // From other stores, DataFusion misreads the padding that Arrow's own writer puts before the schema.
+    let head = file.bytes().try_next().await?.unwrap_or_default();
+    let mut messages = head.strip_prefix(b"ARROW1\0\0").unwrap_or(&head);
+    while let Some(rest) = messages.strip_prefix(&[0; 8]) {
+        messages = rest;
+    }
+    Ok(StreamReader::try_new(messages, None)?.schema())
+}
+
 pub(super) fn cast_to(wanted: &SchemaRef, batch: &RecordBatch) -> Result<RecordBatch> {
     let columns = batch.columns().iter().zip(wanted.fields());
     let columns = columns.map(|(values, field)| match field.data_type() {
@@ -147,6 +183,7 @@ pub(super) fn cast_to(wanted: &SchemaRef, batch: &RecordBatch) -> Result<RecordB
 }
 
 pub(super) async fn read(session: &dyn Session, found: &Found) -> Result<Contents> {
+    let session = &session_for(session, &found.files)?;
     let (columns, mut plans) = (Columns::of(session, found).await?, Vec::new());
     for (number, file) in found.files.iter().enumerate() {
         let whole = PartitionedFile::new_from_meta(file.meta.clone());

@@ -4,8 +4,8 @@ use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::binary::binary_numeric_coercion;
 
-use super::listing::SourceFile;
 use super::names::loosely_equal;
+use super::source_file::SourceFile;
 use crate::storage::written_type;
 
 /// Where the column `name` of `own` is among `others`.

@@ -13,8 +13,8 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 
 use super::found::Found;
-use super::listing::Format;
 use super::loader::release;
+use super::source_file::{Format, unless_changed};
 use super::text::TextTable;
 use super::{Loaded, Loader, columnar, text};
 
@@ -29,7 +29,11 @@ pub(crate) async fn load_files(
     session: &dyn Session,
     command: &CreateExternalTable,
 ) -> Result<Loaded> {
-    let found = &Found::new(session, command).await?;
+    let found = Found::new(session, command).await?;
+    unless_changed(&found.files, load(session, &found).await).await
+}
+
+async fn load(session: &dyn Session, found: &Found) -> Result<Loaded> {
     let pool = &session.runtime_env().memory_pool;
     let contents = if matches!(found.files[0].format, Format::Csv | Format::Json) {
         let memory = MemoryConsumer::new("BitemporalTable text").register(pool);

@@ -12,8 +12,9 @@ use datafusion::logical_expr::CreateExternalTable;
 use datafusion_bitemporal_physical::DateFormat;
 
 use super::layout::check_periods;
-use super::listing::{Format, SourceFile, list};
+use super::listing::list;
 use super::names::loosely_equal;
+use super::source_file::{Format, SourceFile};
 use super::text::TextSettings;
 use super::{TableOptions, text};
 

@@ -1,126 +1,17 @@
-//! Finds a table's files, and what kind each is.
+//! Finds a table's files.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use datafusion::catalog::Session;
-use datafusion::common::{DataFusionError, Result, plan_err};
-use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
+use datafusion::common::{Result, plan_err};
 use datafusion::datasource::listing::ListingTableUrl;
-use datafusion::execution::object_store::ObjectStoreUrl;
-use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 use percent_encoding::percent_decode_str;
 
+use super::source_file::{FolderValue, Format, SourceFile};
 use crate::location::parse_location;
-
-const BLOCK_BYTES: u64 = 4 << 20;
-const HEAD_BYTES: u64 = 1024;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Format {
-    Csv,
-    Json,
-    Parquet,
-    Arrow,
-}
-
-impl Format {
-    fn of_name(name: &str) -> Option<Self> {
-        let name = name.to_lowercase();
-        let name = [".gz", ".zst", ".zstd", ".bz2", ".xz"]
-            .iter()
-            .find_map(|suffix| name.strip_suffix(suffix))
-            .unwrap_or(&name);
-        match name.rsplit_once('.')?.1 {
-            "csv" | "tsv" | "tab" | "psv" => Some(Self::Csv),
-            "json" | "ndjson" | "jsonl" => Some(Self::Json),
-            "parquet" | "parq" | "pq" => Some(Self::Parquet),
-            "arrow" | "arrows" | "feather" | "ipc" => Some(Self::Arrow),
-            _ => None,
-        }
-    }
-}
-
-/// A folder's name such as `year=2024`.
-pub(super) struct FolderValue {
-    pub column: String,
-    pub value: Option<String>,
-}
-
-pub(super) struct SourceFile {
-    /// For messages.
-    pub name: String,
-    pub format: Format,
-    pub store_url: ObjectStoreUrl,
-    pub store: Arc<dyn ObjectStore>,
-    pub meta: ObjectMeta,
-    pub folder_values: Vec<FolderValue>,
-    compression: FileCompressionType,
-}
-
-impl SourceFile {
-    /// The file's bytes, decompressed.
-    pub fn bytes(&self) -> BoxStream<'static, Result<Bytes>> {
-        let (store, path, size) =
-            (Arc::clone(&self.store), self.meta.location.clone(), self.meta.size);
-        let blocks =
-            futures::stream::iter((0..size).step_by(BLOCK_BYTES as usize)).map(move |start| {
-                let (store, path) = (Arc::clone(&store), path.clone());
-                async move {
-                    store
-                        .get_range(&path, start..size.min(start + BLOCK_BYTES))
-                        .await
-                        .map_err(DataFusionError::from)
-                }
-            });
-        let decompressed = self.compression.convert_stream(blocks.buffered(2).boxed());
-        futures::stream::once(std::future::ready(decompressed)).try_flatten().boxed()
-    }
-
-    /// Goes by a file's first bytes where they tell, and else by its name.
-    async fn identify(mut self) -> Result<Self> {
-        let head = match self.meta.size {
-            0 => Bytes::new(),
-            size => self.store.get_range(&self.meta.location, 0..size.min(HEAD_BYTES)).await?,
-        };
-        self.compression = match *head {
-            [0x1f, 0x8b, ..] => FileCompressionType::GZIP,
-            [0x28, 0xb5, 0x2f, 0xfd, ..] => FileCompressionType::ZSTD,
-            [b'B', b'Z', b'h', _, 0x31, 0x41, ..] => FileCompressionType::BZIP2,
-            [0xfd, b'7', b'z', b'X', b'Z', ..] => FileCompressionType::XZ,
-            _ => FileCompressionType::UNCOMPRESSED,
-        };
-        self.format = match (&*head, Format::of_name(&self.name)) {
-            ([b'P', b'A', b'R', b'1', 0..0x20 | b'P', ..], _) => Format::Parquet,
-            ([b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] | [0xff, 0xff, 0xff, 0xff, ..], _) => {
-                Format::Arrow
-            }
-            ([b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..], _) => {
-                return plan_err!(
-                    "{} is a workbook or a zip archive: save its table as CSV, or unpack it",
-                    self.name
-                );
-            }
-            (_, Some(format)) => format,
-            (_, None) => {
-                let text = self.bytes().try_next().await?.unwrap_or_default();
-                let mut marks = text.iter().filter(|byte| byte.is_ascii_graphic());
-                if matches!(
-                    (marks.next(), marks.next()),
-                    (Some(b'{'), _) | (Some(b'['), Some(b'{'))
-                ) {
-                    Format::Json
-                } else {
-                    Format::Csv
-                }
-            }
-        };
-        Ok(self)
-    }
-}
 
 /// The files at `locations`, each location's in name order. None is read, so their formats are not known.
 pub(super) async fn find(session: &dyn Session, locations: &[String]) -> Result<Vec<SourceFile>> {
@@ -161,17 +52,8 @@ pub(super) async fn find(session: &dyn Session, locations: &[String]) -> Result<
                     .rev()
                     .filter_map(|part| folder_value(part))
                     .collect();
-                let (store_url, store, compression) =
-                    (url.object_store(), Arc::clone(&store), FileCompressionType::UNCOMPRESSED);
-                files.push(SourceFile {
-                    name,
-                    format: Format::Csv,
-                    store_url,
-                    store,
-                    meta,
-                    folder_values,
-                    compression,
-                });
+                let (store_url, store) = (url.object_store(), Arc::clone(&store));
+                files.push(SourceFile::new(name, store_url, store, meta, folder_values));
             }
         }
         if files.len() == before {
@@ -186,8 +68,9 @@ pub(super) async fn find(session: &dyn Session, locations: &[String]) -> Result<
 /// The same files, which all have one format.
 pub(super) async fn list(session: &dyn Session, locations: &[String]) -> Result<Vec<SourceFile>> {
     let files = find(session, locations).await?;
-    let files: Vec<_> =
-        futures::stream::iter(files).map(SourceFile::identify).buffered(16).try_collect().await?;
+    let pool = &session.runtime_env().memory_pool;
+    let identified: Vec<_> = files.into_iter().map(|file| file.identify(pool)).collect();
+    let files: Vec<_> = futures::stream::iter(identified).buffered(16).try_collect().await?;
     match files.iter().find(|file| file.format != files[0].format) {
         Some(other) => plan_err!(
             "{} and {} have different formats: choose one with a glob",

@@ -19,6 +19,7 @@ mod names;
 mod options;
 mod partitioner;
 mod row_groups;
+mod source_file;
 mod system_columns;
 mod text;
 mod validity;

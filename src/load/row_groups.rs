@@ -17,14 +17,15 @@ use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion_bitemporal_physical::{Layout, Partition, Rows, batch_bytes};
 use futures::{StreamExt, TryStreamExt};
-use object_store::{ObjectMeta, ObjectStoreExt};
+use object_store::ObjectMeta;
 
 use super::casts::Casts;
-use super::columnar::{Columns, cast_to, file_format, with_int96_unit};
+use super::columnar::{Columns, cast_to, file_format, session_for, with_int96_unit};
 use super::derive::Derivation;
 use super::found::{Found, describes_table, split_options};
 use super::layout::layouts;
-use super::listing::{Format, SourceFile, find};
+use super::listing::find;
+use super::source_file::{Format, SourceFile, has_changed};
 use super::{blocking, reserve};
 
 /// How a table's Parquet files are read.
@@ -88,10 +89,13 @@ pub async fn survey(
     let found = Found::new(session, command).await?;
     if found.files[0].format != Format::Parquet {
         return Ok(Err(LoadsWhole("its files are not Parquet")));
+    } else if found.files.iter().any(SourceFile::is_downloaded) {
+        return Ok(Err(LoadsWhole("its server cannot send a part of a file")));
     } else if found.options.skip_invalid {
         return Ok(Err(LoadsWhole("rows that are skipped would move the IDs of later ones")));
     }
-    let Columns { in_files, loaded, .. } = Columns::of(session, &found).await?;
+    let Columns { in_files, loaded, .. } =
+        Columns::of(&session_for(session, &found.files)?, &found).await?;
     let (columns, by_file) = found.with_folder_columns(&loaded)?;
     let stored = Casts::new(Arc::clone(&columns), &found.options)?.schema;
     if Derivation::new(&stored, &found.options)?.is_some() {
@@ -173,23 +177,14 @@ impl ParquetFiles {
     ) -> Result<Rows> {
         let read = self.read_unchecked(session, partition, memory).await;
         let RowGroups { store, file, .. } = partition;
-        // Some stores give a file's time more finely in a listing than alone.
-        let is_same = |now: &ObjectMeta| match now.e_tag.as_ref().zip(file.e_tag.as_ref()) {
-            Some((now, then)) => now.trim_matches('"') == then.trim_matches('"'),
-            None => {
-                (now.size, now.last_modified.timestamp())
-                    == (file.size, file.last_modified.timestamp())
-            }
-        };
-        match session.runtime_env().object_store(store)?.head(&file.location).await {
-            Ok(now) if is_same(&now) => read,
-            Ok(_) | Err(object_store::Error::NotFound { .. }) => exec_err!(
+        if has_changed(&*session.runtime_env().object_store(store)?, file).await? {
+            return exec_err!(
                 "the file {store}{} is not as the coordinator saw it: if it has just changed, run the query again, \
                  and if not, give every machine the same files at the same paths",
                 file.location
-            ),
-            Err(error) => Err(error.into()),
+            );
         }
+        read
     }
 
     async fn read_unchecked(

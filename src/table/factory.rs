@@ -39,6 +39,11 @@ pub async fn stored_location<'a>(
     }
     let [location] = command.locations.as_slice() else { return Ok(None) };
     let is_described = command.options.keys().any(|key| describes_table(key));
+    let is_on_web = location.starts_with("http://") || location.starts_with("https://");
+    if is_described && is_on_web && !location.ends_with('/') {
+        // A plain web server refuses to list, and is asked again and again.
+        return Ok(None);
+    }
     match async { Log::at(session, location)?.last_sequence().await }.await {
         Ok(Some(_)) if is_described || !command.schema.fields().is_empty() => plan_err!(
             "'{location}' holds a stored table, which knows its own columns and periods: leave out the column list and options"

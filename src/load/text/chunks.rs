@@ -6,7 +6,7 @@ use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use futures::TryStreamExt;
 use futures::stream::BoxStream;
 
-use crate::load::listing::SourceFile;
+use crate::load::source_file::SourceFile;
 
 /// Small enough for a chunk's cells to stay in the processor's cache.
 const CHUNK_BYTES: usize = 1 << 19;

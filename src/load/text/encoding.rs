@@ -5,7 +5,7 @@ use datafusion::common::{Result, exec_err};
 use encoding_rs::{Encoding, SHIFT_JIS, WINDOWS_1252};
 use futures::TryStreamExt;
 
-use crate::load::listing::SourceFile;
+use crate::load::source_file::SourceFile;
 
 const SAMPLE_BYTES: usize = 1 << 20;
 

@@ -35,8 +35,8 @@ use rayon::iter::{IntoParallelIterator, ParallelIterator};
 use self::chunks::{Chunk, Chunks, ReadError};
 use self::column::{Cell, Column, Part, Quoting};
 pub(super) use self::settings::TextSettings;
-use super::listing::{Format, SourceFile};
 use super::names::loosely_equal;
+use super::source_file::{Format, SourceFile};
 use super::{blocking, reserve};
 
 /// What one chunk holds of some of the table's columns.
