@@ -117,7 +117,7 @@ fn is_current(snapshot: &Snapshot) -> Result<Option<Expr>> {
     if !snapshot.has_sentinels(Axis::System) {
         return Ok(Some(end.is_null()));
     }
-    let sentinel = ScalarValue::try_from_array(&time.array(vec![time.open_from()].into())?, 0)?;
+    let sentinel = ScalarValue::try_from_array(&time.array(vec![period.open_from()].into())?, 0)?;
     Ok(Some(end.clone().is_null().or(end.gt_eq(lit(sentinel)))))
 }
 
@@ -152,7 +152,7 @@ fn region_of(snapshot: &Snapshot, filter: &Expr) -> Enclosure {
 
 /// Restates a condition on stored ends as one on indexed ends, where NULL and every sentinel are one tick.
 fn as_indexed(stored: Implied, snapshot: &Snapshot, axis: Axis, period: &PeriodColumns) -> Implied {
-    let sentinels = Bounds::at_least(period.types[1].open_from());
+    let sentinels = Bounds::at_least(period.open_from());
     let (has_nulls, has_sentinels) =
         (snapshot.null_count(period.columns[1]) > 0, snapshot.has_sentinels(axis));
     let some_open_pass =
@@ -165,10 +165,7 @@ fn as_indexed(stored: Implied, snapshot: &Snapshot, axis: Axis, period: &PeriodC
     if finite.is_empty() {
         finite = Bounds::EMPTY;
     } else if period.inclusive_end {
-        finite = Bounds {
-            min: finite.min + i64::from(finite.min > i64::MIN),
-            max: (finite.max + 1).min(OPEN - 1),
-        };
+        finite = Bounds { min: finite.min + i64::from(finite.min > i64::MIN), max: finite.max + 1 };
     }
     match some_open_pass {
         true => Implied {

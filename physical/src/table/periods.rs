@@ -48,6 +48,11 @@ pub struct InvalidRow {
 }
 
 impl PeriodColumns {
+    /// The least stored end that gives an open period. No tick is left to follow an inclusive `OPEN - 1`.
+    pub fn open_from(&self) -> Tick {
+        self.types[1].open_from().min(OPEN - Tick::from(self.inclusive_end))
+    }
+
     /// Each row's period. An invalid row goes to `invalid`, and unless that fails it gets an empty one.
     pub fn read(
         &self,
@@ -167,7 +172,7 @@ impl PeriodColumns {
         }
         let from = self.on_axis(0, starts.values()[row])?;
         let stored_end = if ends.is_null(row) { OPEN } else { ends.values()[row] };
-        let to = if stored_end < self.types[1].open_from() {
+        let to = if stored_end < self.open_from() {
             self.on_axis(1, stored_end + Tick::from(self.inclusive_end))?
         } else if stored_end == from && !self.inclusive_end {
             from
