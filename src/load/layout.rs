@@ -215,6 +215,6 @@ pub(super) fn period_columns(
     if let Some(end) = open_end(options)?.and_then(|value| with_open_end(&types[1], &value)) {
         types[1] = end;
     }
-    let inclusive_end = is_whole && options.inclusive_end && period.axis == Axis::Application;
+    let inclusive_end = is_whole && options.is_inclusive(period.axis);
     Ok(PeriodColumns { columns, types, time: time.with_zone(options.zone()?), inclusive_end })
 }

@@ -11,7 +11,7 @@ use datafusion_bitemporal_physical::{FIRST_PERIOD, Zone, whole_number};
 
 use super::names::{loosely_equal, split_names};
 
-const KNOWN: &str = "system_time, application_time, period.NAME, key, application_length, versions, application_end, open_end, \
+const KNOWN: &str = "system_time, application_time, period.NAME, key, application_length, versions, system_end, application_end, open_end, \
      time_zone, encoding, date_format, decimal_mark, on_invalid, history, checkpoint_interval and partition_rows";
 
 /// What the rows of a table with a system start but no system end are.
@@ -68,7 +68,8 @@ pub(crate) struct TableOptions {
     pub key: Vec<String>,
     pub application_length: Option<Expr>,
     pub versions: Option<Versions>,
-    pub inclusive_end: bool,
+    /// Whether the ends on each axis are inclusive, where that was said.
+    pub inclusive_end: PerAxis<Option<bool>>,
     pub open_end: Option<Expr>,
     pub time_zone: Option<String>,
     pub encoding: Option<String>,
@@ -97,6 +98,10 @@ pub(crate) struct UniqueOption {
 impl TableOptions {
     pub fn first_period_name(&self) -> &str {
         self.application_name.as_deref().unwrap_or(FIRST_PERIOD)
+    }
+
+    pub(super) fn is_inclusive(&self, axis: Axis) -> bool {
+        self.inclusive_end[axis] == Some(true)
     }
 
     pub(super) fn all_periods(&self) -> impl Iterator<Item = NamedPeriod<'_>> {
@@ -135,9 +140,7 @@ impl TableOptions {
                 .filter(|_| period.axis == Axis::Application && names[1 - side].is_none());
             Some(Role {
                 is_end: side == 1,
-                is_inclusive_end: side == 1
-                    && self.inclusive_end
-                    && period.axis == Axis::Application,
+                is_inclusive_end: side == 1 && self.is_inclusive(period.axis),
                 partner: names[1 - side].map(str::to_owned),
                 has_calendar_length: length
                     .is_some_and(|length| length.as_literal().and_then(whole_number).is_none()),
@@ -193,6 +196,7 @@ impl ExtensionOptions for TableOptions {
                 Some(place) => Ok(place == 1),
                 None => Err(wrong(&format!("'{}' or '{}'", words[0], words[1]))),
             };
+        let is_inclusive = || is_second(["exclusive", "inclusive"]).map(Some);
         match key.strip_prefix("bitemporal.").unwrap_or(key) {
             "system_time" => self.periods.system = Some(period()?),
             "application_time" => self.periods.application = Some(period()?),
@@ -205,7 +209,8 @@ impl ExtensionOptions for TableOptions {
                     Versions::Changes
                 })
             }
-            "application_end" => self.inclusive_end = is_second(["exclusive", "inclusive"])?,
+            "system_end" => self.inclusive_end.system = is_inclusive()?,
+            "application_end" => self.inclusive_end.application = is_inclusive()?,
             "open_end" => self.open_end = Some(lit(value)),
             "time_zone" => self.time_zone = Some(value.to_owned()),
             "encoding" => self.encoding = Some(value.to_owned()),

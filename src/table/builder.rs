@@ -106,7 +106,13 @@ impl BitemporalTableBuilder {
 
     /// With `true`, an application end is the last day or tick that its period covers.
     pub fn inclusive_application_end(mut self, inclusive: bool) -> Self {
-        self.options.inclusive_end = inclusive;
+        self.options.inclusive_end.application = Some(inclusive);
+        self
+    }
+
+    /// With `true`, a system end is the last day or tick on which its row was current.
+    pub fn inclusive_system_end(mut self, inclusive: bool) -> Self {
+        self.options.inclusive_end.system = Some(inclusive);
         self
     }
 

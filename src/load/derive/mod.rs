@@ -160,7 +160,11 @@ impl Derivation {
             Some(Application::EndByLength(length)) => time.add(given, length, time.zone()),
             Some(Application::StartByLength(length)) => {
                 Some(given).filter(|&end| end < period.types[1].open_from()).and_then(|end| {
-                    time.subtract(end + Tick::from(self.options.inclusive_end), length, time.zone())
+                    time.subtract(
+                        end + Tick::from(self.options.is_inclusive(Axis::Application)),
+                        length,
+                        time.zone(),
+                    )
                 })
             }
             _ => Some(OPEN),
@@ -194,8 +198,10 @@ impl Derivation {
         if let Some(system) = &self.given.system {
             let ([from, to], is_split) =
                 (system.columns, self.application == Some(Application::UntilNextStart));
+            let is_inclusive = self.options.is_inclusive(Axis::System);
             if self.versions.is_some() {
-                columns.push(column(&system.time, &|piece| piece.system.to)?);
+                columns
+                    .push(column(&system.time, &|piece| as_stored(piece.system.to, is_inclusive))?);
             } else if is_split {
                 // An open end comes back as it was loaded, if the column's type can stay.
                 let stored = system.types[1].ticks(batch.column(to))?;
@@ -209,7 +215,7 @@ impl Derivation {
                     if piece.system.to == OPEN {
                         stored[(piece.row - first_row) as usize].unwrap_or(OPEN)
                     } else {
-                        piece.system.to
+                        as_stored(piece.system.to, is_inclusive)
                     }
                 };
                 columns[to] = column(&system.time, &end)?;
@@ -219,14 +225,17 @@ impl Derivation {
             }
         }
         if let (Some(period), Some(rule)) = (&self.given.application, self.application) {
-            let is_last_tick =
-                self.options.inclusive_end && !matches!(rule, Application::StartByLength(_));
-            columns.push(column(&period.time, &|piece| {
-                piece.derived - Tick::from(is_last_tick && piece.derived != OPEN)
-            })?);
+            let is_last_tick = self.options.is_inclusive(Axis::Application)
+                && !matches!(rule, Application::StartByLength(_));
+            columns.push(column(&period.time, &|piece| as_stored(piece.derived, is_last_tick))?);
         }
         Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
     }
+}
+
+/// What a column holds for an exclusive `end`.
+fn as_stored(end: Tick, is_inclusive: bool) -> Tick {
+    end.saturating_sub(Tick::from(is_inclusive && end != OPEN))
 }
 
 fn application_rule(
