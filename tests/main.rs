@@ -9,6 +9,7 @@ mod files;
 mod follow;
 mod headers;
 mod hostile_arguments;
+mod inclusive_ends;
 mod interval_joins;
 mod large_sql;
 mod loading_traps;

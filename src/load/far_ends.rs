@@ -30,11 +30,13 @@ pub fn warn_of_far_ends(snapshot: &Snapshot) {
             ),
         };
         if far_off.is_some_and(|far_off| times.last_end > far_off) {
+            let last_tick = times.last_end - Tick::from(period.inclusive_end);
+            let last_day = time.start_of_day(last_tick, 0).filter(|_| period.types[1].names_days());
             log::warn!(
                 "{} rows have \"{}\" at {2}, far past every other time. If that means \"no end\", set 'bitemporal.open_end' to '{2}'",
                 times.last_end_rows,
                 snapshot.schema().field(period.columns[1]).name(),
-                time.show(times.last_end - Tick::from(period.inclusive_end))
+                time.show(last_day.unwrap_or(last_tick))
             );
         }
     }

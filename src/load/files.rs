@@ -35,10 +35,12 @@ pub(crate) async fn load_files(
 
 async fn load(session: &dyn Session, found: &Found) -> Result<Loaded> {
     let pool = &session.runtime_env().memory_pool;
+    let mut options = found.options.clone();
     let contents = if matches!(found.files[0].format, Format::Csv | Format::Json) {
         let memory = MemoryConsumer::new("BitemporalTable text").register(pool);
-        let TextTable { schema, files } =
-            text::read(&found.files, &found.settings, &memory).await?;
+        let table = text::read(&found.files, &found.settings, &memory).await?;
+        options.day_ends = table.day_ends(&options)?;
+        let TextTable { schema, files } = table;
         let batches = files
             .into_iter()
             .enumerate()
@@ -60,5 +62,5 @@ async fn load(session: &dyn Session, found: &Found) -> Result<Loaded> {
         let columns = batch.columns().iter().cloned().map(Ok).chain(repeated);
         Ok(RecordBatch::try_new(Arc::clone(&whole), columns.collect::<Result<_, _>>()?)?)
     });
-    Loader::new(schema, &found.options, pool)?.load_stream(batches.boxed()).await
+    Loader::new(schema, &options, pool)?.load_stream(batches.boxed()).await
 }

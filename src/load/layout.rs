@@ -164,6 +164,12 @@ fn with_open_end(time: &TimeType, value: &ScalarValue) -> Option<TimeType> {
     Some(if is_early_sentinel(tick) { time.clone() } else { time.clone().with_open_end(tick) })
 }
 
+/// The type `time` of the end column `name`, with what the options say of ends.
+pub(super) fn as_end(time: TimeType, name: &str, options: &TableOptions) -> Result<TimeType> {
+    let time = open_end(options)?.and_then(|value| with_open_end(&time, &value)).unwrap_or(time);
+    Ok(if options.day_ends.iter().any(|end| end == name) { time.naming_days() } else { time })
+}
+
 pub(super) fn time_type(
     schema: &Schema,
     option: &str,
@@ -199,7 +205,7 @@ pub(super) fn period_columns(
             from.name()
         );
     }
-    let mut types = [
+    let types = [
         time_type(schema, option, columns[0], options)?,
         time_type(schema, option, columns[1], options)?,
     ];
@@ -212,9 +218,8 @@ pub(super) fn period_columns(
             to.data_type()
         )
     })?;
-    if let Some(end) = open_end(options)?.and_then(|value| with_open_end(&types[1], &value)) {
-        types[1] = end;
-    }
+    let [start, end] = types;
+    let types = [start, as_end(end, to.name(), options)?];
     let inclusive_end = is_whole && options.is_inclusive(period.axis);
     Ok(PeriodColumns { columns, types, time: time.with_zone(options.zone()?), inclusive_end })
 }

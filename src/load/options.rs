@@ -70,6 +70,8 @@ pub(crate) struct TableOptions {
     pub versions: Option<Versions>,
     /// Whether the ends on each axis are inclusive, where that was said.
     pub inclusive_end: PerAxis<Option<bool>>,
+    /// The columns of timestamps in which a text file has inclusive ends that name whole days.
+    pub day_ends: Vec<String>,
     pub open_end: Option<Expr>,
     pub time_zone: Option<String>,
     pub encoding: Option<String>,

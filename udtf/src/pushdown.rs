@@ -134,9 +134,9 @@ fn region_of(snapshot: &Snapshot, filter: &Expr) -> Enclosure {
         let Some(period) = &snapshot.layout().periods[axis] else { continue };
         let implied = |side: usize| {
             let name = snapshot.schema().field(period.columns[side]).name();
-            period.types[side]
-                .same_ticks(&period.time)
-                .then(|| Implied::by(filter, name, &period.types[side]))
+            let time = &period.types[side];
+            (time.same_ticks(&period.time) && !time.names_days())
+                .then(|| Implied::by(filter, name, time))
         };
         let sides =
             [implied(0), implied(1).map(|stored| as_indexed(stored, snapshot, axis, period))];

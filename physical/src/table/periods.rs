@@ -173,7 +173,9 @@ impl PeriodColumns {
         let from = self.on_axis(0, starts.values()[row])?;
         let stored_end = if ends.is_null(row) { OPEN } else { ends.values()[row] };
         let to = if stored_end < self.open_from() {
-            self.on_axis(1, stored_end + Tick::from(self.inclusive_end))?
+            let end =
+                if self.inclusive_end { self.types[1].after(stored_end) } else { Some(stored_end) };
+            self.on_axis(1, end.ok_or(Fault::OutOfRange)?)?
         } else if stored_end == from && !self.inclusive_end {
             from
         } else {

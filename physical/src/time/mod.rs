@@ -1,6 +1,7 @@
 //! The one place where Arrow's times become ticks, and ticks become Arrow's times again.
 
 mod calendar;
+mod day_ends;
 mod length;
 mod text;
 mod time_type;

@@ -39,6 +39,7 @@ pub struct TimeType {
     /// The ticks that the type can hold.
     capacity: Bounds,
     open_from: Tick,
+    names_days: bool,
 }
 
 impl TimeType {
@@ -63,8 +64,14 @@ impl TimeType {
             DataType::Timestamp(_, Some(name)) => name.parse()?,
             _ => Zone::default(),
         };
-        let mut time =
-            Self { data_type: data_type.clone(), unit, zone, capacity, open_from: capacity.max };
+        let mut time = Self {
+            data_type: data_type.clone(),
+            unit,
+            zone,
+            capacity,
+            open_from: capacity.max,
+            names_days: false,
+        };
         if let Some(nanos) = time.nanos_per_tick() {
             let ticks = |nanos_since_1970: i128| {
                 (nanos_since_1970 / nanos).clamp(Tick::MIN.into(), OPEN.into()) as Tick
@@ -81,7 +88,14 @@ impl TimeType {
     /// `Int64`, which holds any type's ticks as they are.
     pub(crate) fn ticks_alone() -> Self {
         let (data_type, zone) = (DataType::Int64, Zone::default());
-        Self { data_type, unit: Unit::Number, zone, capacity: Bounds::ALL, open_from: OPEN }
+        Self {
+            data_type,
+            unit: Unit::Number,
+            zone,
+            capacity: Bounds::ALL,
+            open_from: OPEN,
+            names_days: false,
+        }
     }
 
     /// The type for an axis whose columns have these two: the finer. `None` if one is an integer
@@ -113,6 +127,17 @@ impl TimeType {
     /// The same type, with its calendar in `zone` if that is given.
     pub fn with_zone(self, zone: Option<Zone>) -> Self {
         Self { zone: zone.unwrap_or(self.zone), ..self }
+    }
+
+    /// Makes an inclusive end of this type cover the rest of its day. Only text files give such a
+    /// type, so it is never stored or sent to a worker.
+    pub fn naming_days(self) -> Self {
+        Self { names_days: true, ..self }
+    }
+
+    /// Whether an inclusive end covers the rest of its day, rather than one tick.
+    pub fn names_days(&self) -> bool {
+        self.names_days
     }
 
     /// The Arrow type.

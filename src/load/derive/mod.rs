@@ -71,7 +71,8 @@ impl Derivation {
         let (mut fields, mut options): (Vec<Field>, _) =
             (schema.fields().iter().map(|field| field.as_ref().clone()).collect(), options.clone());
         if let (Some(system), Some(Application::UntilNextStart)) = (&given.system, application) {
-            // A row that is split gets times from either column.
+            // A row that is split gets times from either column, at any time of day.
+            options.day_ends.retain(|end| end != schema.field(system.columns[1]).name());
             for column in system.columns {
                 fields[column] = fields[column]
                     .clone()
@@ -156,12 +157,13 @@ impl Derivation {
     fn by_length(&self, rows: &Rows, row: u32, times: &[Tick]) -> Result<Tick> {
         let Some(period) = &self.given.application else { return Ok(OPEN) };
         let (time, given) = (&period.time, times[row as usize]);
+        let is_inclusive = self.options.is_inclusive(Axis::Application);
         let found = match self.application {
             Some(Application::EndByLength(length)) => time.add(given, length, time.zone()),
             Some(Application::StartByLength(length)) => {
                 Some(given).filter(|&end| end < period.types[1].open_from()).and_then(|end| {
                     time.subtract(
-                        end + Tick::from(self.options.is_inclusive(Axis::Application)),
+                        if is_inclusive { period.types[1].after(end)? } else { end },
                         length,
                         time.zone(),
                     )

@@ -12,6 +12,7 @@
 mod chunks;
 mod column;
 mod csv;
+mod day_ends;
 mod dialect;
 mod encoding;
 mod json;
