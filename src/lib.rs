@@ -69,7 +69,7 @@ mod work;
 mod write;
 
 pub use live::Transaction;
-pub use load::Versions;
+pub use load::{OpenEndValue, Versions};
 pub use register::register;
 pub use sql2011::TemporalSql;
 pub use storage::WriteConflict;

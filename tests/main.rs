@@ -15,6 +15,7 @@ mod large_sql;
 mod loading_traps;
 mod mariadb;
 mod narrow_dictionaries;
+mod open_ends;
 mod optimizer;
 mod oracle;
 mod parquet_types;

@@ -1,8 +1,8 @@
 //! Gives period columns the types that their values call for.
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
-use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, new_null_array};
 use arrow::compute::kernels::cmp::eq;
 use arrow::compute::{CastOptions, cast, cast_with_options, nullif};
 use arrow::datatypes::{DataType, Field, FieldRef, Float64Type, Schema, SchemaRef};
@@ -13,11 +13,14 @@ use datafusion_bitemporal_udtf::constant;
 
 use super::TableOptions;
 use super::names::find_column;
+use super::open_ends::warn_of_null_end;
 
 pub(super) struct Casts {
     given: SchemaRef,
     pub schema: SchemaRef,
     early_sentinels: Vec<EarlySentinel>,
+    options: TableOptions,
+    null_end_warning: Once,
 }
 
 /// An `open_end` such as 0 or 1900-01-01, in one end column.
@@ -90,6 +93,8 @@ impl Casts {
             schema: Arc::new(Schema::new_with_metadata(fields, given.metadata().clone())),
             given,
             early_sentinels,
+            options: options.clone(),
+            null_end_warning: Once::new(),
         })
     }
 
@@ -111,9 +116,25 @@ impl Casts {
             .map(|(values, field)| convert(values, field));
         let mut columns = columns.collect::<Result<Vec<_>>>()?;
         for sentinel in &self.early_sentinels {
-            columns[sentinel.column] = sentinel.to_null(&columns[sentinel.column])?;
+            let (column, nulls) = (sentinel.column, columns[sentinel.column].logical_null_count());
+            columns[column] = sentinel.to_null(&columns[column])?;
+            if columns[column].logical_null_count() > nulls {
+                self.warn_of_null_end(column, &sentinel.time.show(sentinel.tick));
+            }
+        }
+        for (column, given) in batch.columns().iter().enumerate() {
+            let floats = given.as_primitive_opt::<Float64Type>();
+            let floats = floats.filter(|_| columns[column].null_count() > given.null_count());
+            if floats.is_some_and(|floats| floats.iter().any(|it| it == Some(f64::INFINITY))) {
+                self.warn_of_null_end(column, "infinity");
+            }
         }
         Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
+    }
+
+    fn warn_of_null_end(&self, column: usize, written: &str) {
+        let name = self.schema.field(column).name();
+        self.null_end_warning.call_once(|| warn_of_null_end(name, written, &self.options));
     }
 }
 

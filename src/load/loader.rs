@@ -12,6 +12,7 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use super::casts::Casts;
 use super::derive::Derivation;
 use super::layout::{check_periods, layouts};
+use super::open_ends::GreatestEnds;
 use super::partitioner::{Loaded, Partitioner};
 use super::system_columns::SystemColumns;
 use super::validity::Validity;
@@ -71,10 +72,9 @@ impl Loader {
         check_periods(options)?;
         let casts = Casts::new(schema, options)?;
         let derivation = Derivation::new(&casts.schema, options)?;
-        let layouts = match &derivation {
-            Some(derivation) => layouts(&derivation.schema, &derivation.options)?,
-            None => layouts(&casts.schema, options)?,
-        };
+        let (stored, whole) =
+            derivation.as_ref().map_or((&casts.schema, options), |it| (&it.schema, &it.options));
+        let (layouts, open_ends) = (layouts(stored, whole)?, GreatestEnds::new(stored, whole)?);
         let validity = (options.skip_invalid || derivation.is_some())
             .then(|| Validity::new(&casts.schema, options))
             .transpose()?;
@@ -83,7 +83,7 @@ impl Loader {
             intake: Intake { system_columns, casts, validity },
             derivation,
             waiting: memory.new_empty(),
-            partitioner: Partitioner::new(layouts, memory),
+            partitioner: Partitioner::new(layouts, open_ends, memory),
         })
     }
 

@@ -9,10 +9,11 @@ use datafusion::logical_expr::{Expr, lit};
 use datafusion_bitemporal_index::{Axis, PerAxis};
 use datafusion_bitemporal_physical::{FIRST_PERIOD, Zone, whole_number};
 
+use super::OpenEndValue;
 use super::names::{loosely_equal, split_names};
 
 const KNOWN: &str = "system_time, application_time, period.NAME, key, application_length, versions, system_end, application_end, open_end, \
-     time_zone, encoding, date_format, decimal_mark, on_invalid, history, checkpoint_interval and partition_rows";
+     open_end_value, time_zone, encoding, date_format, decimal_mark, on_invalid, history, checkpoint_interval and partition_rows";
 
 /// What the rows of a table with a system start but no system end are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,6 +74,7 @@ pub(crate) struct TableOptions {
     /// The columns of timestamps in which a text file has inclusive ends that name whole days.
     pub day_ends: Vec<String>,
     pub open_end: Option<Expr>,
+    pub open_end_value: Option<OpenEndValue>,
     pub time_zone: Option<String>,
     pub encoding: Option<String>,
     pub date_format: Option<String>,
@@ -104,6 +106,10 @@ impl TableOptions {
 
     pub(super) fn is_inclusive(&self, axis: Axis) -> bool {
         self.inclusive_end[axis] == Some(true)
+    }
+
+    pub(super) fn has_greatest_ends(&self) -> bool {
+        self.open_end_value == Some(OpenEndValue::Max)
     }
 
     pub(super) fn all_periods(&self) -> impl Iterator<Item = NamedPeriod<'_>> {
@@ -214,6 +220,11 @@ impl ExtensionOptions for TableOptions {
             "system_end" => self.inclusive_end.system = is_inclusive()?,
             "application_end" => self.inclusive_end.application = is_inclusive()?,
             "open_end" => self.open_end = Some(lit(value)),
+            "open_end_value" => {
+                let is_max = is_second(["null", "max"])?;
+                self.open_end_value =
+                    Some(if is_max { OpenEndValue::Max } else { OpenEndValue::Null })
+            }
             "time_zone" => self.time_zone = Some(value.to_owned()),
             "encoding" => self.encoding = Some(value.to_owned()),
             "date_format" => self.date_format = Some(value.to_owned()),

@@ -13,6 +13,7 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
 use super::far_ends::warn_of_far_ends;
+use super::open_ends::GreatestEnds;
 use super::{blocking, reserve};
 
 /// A table, and what counts it against the pool.
@@ -23,6 +24,7 @@ pub(crate) struct Loaded {
 
 pub(super) struct Partitioner {
     layouts: Arc<[Arc<Layout>]>,
+    open_ends: GreatestEnds,
     partition_rows: usize,
     memory: Arc<MemoryReservation>,
     filling: Chunk,
@@ -57,10 +59,15 @@ impl Chunk {
 
 impl Partitioner {
     /// The layouts differ in their application period, and there is one at least.
-    pub fn new(layouts: Vec<Arc<Layout>>, memory: MemoryReservation) -> Self {
+    pub fn new(
+        layouts: Vec<Arc<Layout>>,
+        open_ends: GreatestEnds,
+        memory: MemoryReservation,
+    ) -> Self {
         Self {
             partition_rows: layouts[0].partition_rows,
             layouts: layouts.into(),
+            open_ends,
             memory: Arc::new(memory),
             filling: Chunk::default(),
         }
@@ -104,6 +111,7 @@ impl Partitioner {
 
     /// Takes a batch, and returns the chunks that it completes.
     fn push(&mut self, batch: &RecordBatch) -> Result<Vec<Chunk>> {
+        let batch = &self.open_ends.apply(batch)?;
         let (mut full, mut offset) = (Vec::new(), 0);
         let bytes_per_row = batch_bytes(batch).div_ceil(batch.num_rows().max(1));
         while offset < batch.num_rows() {

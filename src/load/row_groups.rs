@@ -25,6 +25,7 @@ use super::derive::Derivation;
 use super::found::{Found, describes_table, split_options};
 use super::layout::layouts;
 use super::listing::find;
+use super::open_ends::GreatestEnds;
 use super::source_file::{Format, SourceFile, has_changed};
 use super::{blocking, reserve};
 
@@ -206,6 +207,7 @@ impl ParquetFiles {
         let scan = columns.scan(session, 0, partition.store.clone(), file).await?;
 
         let casts = Casts::new(Arc::clone(&self.columns), &options)?;
+        let open_ends = GreatestEnds::new(&casts.schema, &options)?;
         let (mut stream, mut batches) = (scan.execute(0, session.task_ctx())?, Vec::new());
         while let Some(batch) = stream.try_next().await? {
             let mut values = cast_to(&columns.loaded, &batch)?.columns().to_vec();
@@ -213,6 +215,7 @@ impl ParquetFiles {
                 values.push(value.to_array_of_size(batch.num_rows())?);
             }
             let batch = casts.apply(&RecordBatch::try_new(Arc::clone(&self.columns), values)?)?;
+            let batch = open_ends.apply(&batch)?;
             reserve(memory, batch_bytes(&batch))?;
             batches.push(batch);
         }

@@ -12,7 +12,7 @@ use datafusion::prelude::DataFrame;
 use futures::{StreamExt, TryStreamExt};
 
 use crate::load::{Loader, PeriodOption, TableOptions, UniqueOption};
-use crate::{BitemporalTable, Length, Time, Versions};
+use crate::{BitemporalTable, Length, OpenEndValue, Time, Versions};
 
 /// Says which columns hold a table's periods, and then loads its rows.
 ///
@@ -119,6 +119,13 @@ impl BitemporalTableBuilder {
     /// Ends at or past this time are open too.
     pub fn open_end(mut self, time: impl Into<Time>) -> Self {
         self.options.open_end = Some(time.into().0);
+        self
+    }
+
+    /// What the end columns hold where a period is open. A versioned table cannot have
+    /// [`OpenEndValue::Max`].
+    pub fn open_end_value(mut self, value: OpenEndValue) -> Self {
+        self.options.open_end_value = Some(value);
         self
     }
 

@@ -3,7 +3,9 @@
 use std::hint::select_unpredictable;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BooleanBufferBuilder, Int64Array, RecordBatch};
+use arrow::array::{
+    Array, ArrayRef, BooleanArray, BooleanBufferBuilder, Int64Array, RecordBatch, Scalar,
+};
 use arrow::buffer::NullBuffer;
 use arrow::compute::kernels::zip::zip;
 use arrow::compute::{cast, is_not_null};
@@ -118,6 +120,20 @@ impl PeriodColumns {
             true => Ok(cast(&self.types[1].array(ticks)?, values.data_type())?),
             false => replace(&self.types[1], values, &ticks),
         }
+    }
+
+    /// The end column of `batch`, with its type's greatest time wherever a period is open.
+    pub fn with_greatest_ends(&self, batch: &RecordBatch) -> Result<ArrayRef> {
+        let (ends, greatest) = (batch.column(self.columns[1]), self.types[1].greatest()?);
+        let greatest_tick = self.types[1].ticks(&greatest)?.value(0);
+        // A period that starts at the greatest time would become empty.
+        let is_replaced = |period: &Period| period.to == OPEN && period.from != greatest_tick;
+        let mask: Vec<_> = self.read(batch, |_| Ok(()))?.iter().map(is_replaced).collect();
+        let plain = cast(ends, greatest.data_type())?;
+        Ok(cast(
+            &zip(&BooleanArray::from(mask), &Scalar::new(greatest), &plain)?,
+            ends.data_type(),
+        )?)
     }
 
     fn read_values(

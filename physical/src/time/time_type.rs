@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, UInt64Array};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Int64Type, TimeUnit};
 use arrow::util::display::array_value_to_string;
@@ -205,6 +205,17 @@ impl TimeType {
             _ => ticks,
         });
         Ok(cast(&stored, &self.data_type)?)
+    }
+
+    /// The greatest time, as a column of one value. On the calendar that is the end of the year
+    /// 9999, as in SQL, if the type reaches it: Arrow cannot print what its integers could hold.
+    pub(crate) fn greatest(&self) -> Result<ArrayRef> {
+        let last_instant = from_nanos((LAST_DAY + 1) * NANOS_PER_DAY - 1);
+        let tick = last_instant.and_then(|local| self.tick_at_wall_clock(local, &self.zone));
+        match self.data_type {
+            DataType::UInt64 => Ok(Arc::new(UInt64Array::from(vec![u64::MAX]))),
+            _ => self.array(vec![tick.unwrap_or(self.capacity.max)].into()),
+        }
     }
 
     /// A tick as a person would write it.

@@ -25,19 +25,14 @@ use crate::load::options::Role;
 /// These mean NULL among numbers and dates, in any letter case.
 const NULL_WORDS: [&str; 10] =
     ["null", "\\n", "na", "n/a", "#n/a", "<na>", "none", "nat", "nil", "(null)"];
-const OPEN_WORDS: [&str; 11] = [
-    "infinity",
-    "+infinity",
-    "inf",
-    "∞",
-    "nan",
-    "open",
-    "current",
-    "present",
-    "ongoing",
-    "forever",
-    "-",
-];
+/// These mean NULL too, among a period's ends.
+const NULL_ENDS: [&str; 2] = ["nan", "-"];
+const OPEN_WORDS: [&str; 9] =
+    ["infinity", "+infinity", "inf", "∞", "open", "current", "present", "ongoing", "forever"];
+
+fn is_among(words: &[&str], text: &str) -> bool {
+    words.iter().any(|word| text.eq_ignore_ascii_case(word))
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Quoting {
@@ -125,6 +120,7 @@ pub(super) struct Part {
     /// The cell that made text of what is mostly numbers or dates.
     pub stray: Option<Example>,
     pub first_value: Option<String>,
+    open_word: Option<String>,
 }
 
 impl Part {
@@ -137,6 +133,7 @@ impl Part {
             doubt: None,
             stray: None,
             first_value: None,
+            open_word: None,
         }
     }
 
@@ -217,7 +214,9 @@ impl Column {
     }
 
     pub fn is_nullable(&self) -> bool {
+        // An open end is NULL until it is given the greatest time.
         self.declared.as_ref().is_none_or(Field::is_nullable)
+            || self.is_end() && self.settings.options.has_greatest_ends()
     }
 
     fn is_end(&self) -> bool {
@@ -280,14 +279,32 @@ impl Column {
             (_, [b'1'..=b'9', ..]) => false,
             (_, [b'0', ..]) => self.is_end() && self.settings.options.open_word() == Some(text),
             (pattern, _) => {
-                let is_among =
-                    |words: &[&str]| words.iter().any(|word| text.eq_ignore_ascii_case(word));
-                let open_word = self.settings.options.open_word();
-                (pattern.is_none() && is_among(&NULL_WORDS))
-                    || (self.is_end() && (is_among(&OPEN_WORDS) || is_among(open_word.as_slice())))
+                (pattern.is_none() && is_among(&NULL_WORDS, text))
+                    || (self.is_end() && (is_among(&NULL_ENDS, text) || self.is_open_word(text)))
             }
         };
         (!is_null).then_some(text)
+    }
+
+    fn is_open_word(&self, text: &str) -> bool {
+        is_among(&OPEN_WORDS, text) || is_among(self.settings.options.open_word().as_slice(), text)
+    }
+
+    /// The first word among `cells` that stands for an open end.
+    fn open_word(&self, cells: &[Cell]) -> Option<String> {
+        let nulls =
+            cells.iter().take_while(|_| self.is_end()).filter(|it| self.value(it).is_none());
+        nulls.map(|cell| trimmed(cell.text)).find(|text| self.is_open_word(text)).map(str::to_owned)
+    }
+
+    /// An open end that was written as a date or a word, and is NULL in a column of `data_type`.
+    pub fn end_made_null(&self, part: &Part, data_type: &DataType) -> Option<String> {
+        part.open_word.clone().or_else(|| match &part.values {
+            Values::Times(times) if self.is_end() => {
+                Some(times.end_made_null(data_type)?.to_string())
+            }
+            _ => None,
+        })
     }
 
     fn text<'a>(&self, cell: &Cell<'a>) -> Option<Cow<'a, str>> {
@@ -313,10 +330,11 @@ impl Column {
             text: cells[row].text.chars().take(60).collect(),
         };
         let first_value = cells.iter().find_map(|cell| self.value(cell));
+        let open_word = self.open_word(cells);
         let is_text = self.readings().next() == Some(Reading::Text);
         if first_value.is_none() && !is_text {
             let has_spelled_null = cells.iter().any(|cell| self.text(cell).is_some());
-            return Ok(Part { has_spelled_null, ..Part::new(Values::Missing, None) });
+            return Ok(Part { has_spelled_null, open_word, ..Part::new(Values::Missing, None) });
         }
         let mut failures: Vec<(usize, Reading)> = Vec::new();
         for reading in self.readings() {
@@ -329,6 +347,7 @@ impl Column {
                         doubt: evidence.doubt.map(example),
                         stray: stray.map(example),
                         first_value: first_value.map(str::to_owned),
+                        open_word,
                         ..Part::new(values, Some(reading))
                     });
                 }

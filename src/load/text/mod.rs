@@ -37,6 +37,7 @@ use self::chunks::{Chunk, Chunks, ReadError};
 use self::column::{Cell, Column, Part, Quoting};
 pub(super) use self::settings::TextSettings;
 use super::names::loosely_equal;
+use super::open_ends::warn_of_null_end;
 use super::source_file::{Format, SourceFile};
 use super::{blocking, reserve};
 
@@ -127,11 +128,11 @@ fn assemble(columns: &[Column], contents: Vec<Vec<Parts>>) -> Result<TextTable> 
         let partner_is_far =
             column.partner(columns).into_iter().flat_map(parts_of).any(Part::is_far);
         let data_type = column.data_type(&parts_of(place).collect::<Vec<_>>(), partner_is_far);
-        fields.extend(
-            data_type.map(|data_type| {
-                (place, Field::new(&column.name, data_type, column.is_nullable()))
-            }),
-        );
+        let Some(data_type) = data_type else { continue };
+        if let Some(end) = parts_of(place).find_map(|part| column.end_made_null(part, &data_type)) {
+            warn_of_null_end(&column.name, &end, &column.settings.options);
+        }
+        fields.push((place, Field::new(&column.name, data_type, column.is_nullable())));
     }
     let schema =
         Arc::new(Schema::new(fields.iter().map(|(_, field)| field.clone()).collect::<Vec<_>>()));

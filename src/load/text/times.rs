@@ -2,7 +2,7 @@
 
 use arrow::array::ArrayRef;
 use arrow::datatypes::{DataType, TimeUnit};
-use chrono::{Datelike, NaiveTime, Timelike};
+use chrono::{Datelike, NaiveDateTime, NaiveTime, Timelike};
 use datafusion::common::{Result, exec_datafusion_err, internal_datafusion_err};
 use datafusion_bitemporal_physical::{Moment, TimeType, Zone};
 
@@ -17,6 +17,8 @@ const UNITS: [(TimeUnit, u32); 4] = [
 pub(super) struct Times {
     moments: Vec<Option<Moment>>,
     summary: Summary,
+    /// An end at pandas' `Timestamp.max`, if one was made NULL.
+    last_of_nanoseconds: Option<NaiveDateTime>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -41,8 +43,10 @@ fn is_last_of_nanoseconds(moment: &Moment) -> bool {
 
 impl Times {
     pub fn new(mut moments: Vec<Option<Moment>>, is_end: bool) -> Self {
+        let mut last_of_nanoseconds = None;
         for moment in moments.iter_mut().filter(|_| is_end) {
-            moment.take_if(|moment| is_last_of_nanoseconds(moment));
+            let taken = moment.take_if(|moment| is_last_of_nanoseconds(moment));
+            last_of_nanoseconds = last_of_nanoseconds.or(taken.map(|moment| moment.local));
         }
         let mut summary = Summary::default();
         for moment in moments.iter().flatten() {
@@ -54,7 +58,14 @@ impl Times {
                 summary.unit += 1;
             }
         }
-        Self { moments, summary }
+        Self { moments, summary, last_of_nanoseconds }
+    }
+
+    /// One of these ends that is NULL in a column of `data_type`.
+    pub fn end_made_null(&self, data_type: &DataType) -> Option<NaiveDateTime> {
+        let is_nanoseconds = matches!(data_type, DataType::Timestamp(TimeUnit::Nanosecond, _));
+        let moments = self.moments.iter().flatten().take_while(|_| is_nanoseconds);
+        self.last_of_nanoseconds.or_else(|| Some(moments.copied().find(is_last_day)?.local))
     }
 
     pub fn is_far(&self) -> bool {
