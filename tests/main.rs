@@ -2,6 +2,7 @@
 
 mod aggregates;
 mod common;
+mod date_formats;
 mod derived;
 mod execution;
 mod export;

@@ -32,7 +32,8 @@ pub use table::{
     with_wide_keys,
 };
 pub use time::{
-    CalendarTrack, DateFormat, DateOrder, Length, Moment, TimeType, Zone, whole_number,
+    CalendarTrack, DATE_FORMAT_HINT, DateFormat, DateOrder, Length, Moment, TimeType, Zone,
+    whole_number,
 };
 pub use window::{
     Follow, Leading, Output, PackSteps, Reader, WindowExec, WindowParts, WindowQuery,

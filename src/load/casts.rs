@@ -1,5 +1,6 @@
 //! Gives period columns the types that their values call for.
 
+use std::collections::HashMap;
 use std::sync::{Arc, Once};
 
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, new_null_array};
@@ -14,10 +15,13 @@ use datafusion_bitemporal_udtf::constant;
 use super::TableOptions;
 use super::names::find_column;
 use super::open_ends::warn_of_null_end;
+use super::text::DateReader;
 
 pub(super) struct Casts {
     given: SchemaRef,
     pub schema: SchemaRef,
+    /// By column.
+    date_readers: HashMap<usize, DateReader>,
     early_sentinels: Vec<EarlySentinel>,
     options: TableOptions,
     null_end_warning: Once,
@@ -51,7 +55,7 @@ impl Casts {
     pub fn new(given: SchemaRef, options: &TableOptions) -> Result<Self> {
         let (mut fields, zone): (Vec<Field>, _) =
             (given.fields().iter().map(|field| field.as_ref().clone()).collect(), options.zone()?);
-        let mut early_sentinels = Vec::new();
+        let (mut date_readers, mut early_sentinels) = (HashMap::new(), Vec::new());
         for period in options.all_periods() {
             let columns = period
                 .columns
@@ -61,6 +65,12 @@ impl Casts {
                 .map(|name| find_column(&given, &period.option, name));
             let columns = columns.collect::<Result<Vec<_>>>()?;
             for &column in &columns {
+                if let Some(reader) = DateReader::new(given.field(column), options)? {
+                    fields[column].set_data_type(reader.data_type.clone());
+                    fields[column].set_nullable(true);
+                    date_readers.insert(column, reader);
+                    continue;
+                }
                 match (given.field(column).data_type(), &zone) {
                     (DataType::Timestamp(unit, None), Some(zone)) => {
                         fields[column].set_data_type(DataType::Timestamp(*unit, Some(zone.name())))
@@ -92,6 +102,7 @@ impl Casts {
         Ok(Self {
             schema: Arc::new(Schema::new_with_metadata(fields, given.metadata().clone())),
             given,
+            date_readers,
             early_sentinels,
             options: options.clone(),
             null_end_warning: Once::new(),
@@ -109,11 +120,14 @@ impl Casts {
                 self.given
             );
         }
-        let columns = batch
-            .columns()
-            .iter()
-            .zip(self.schema.fields())
-            .map(|(values, field)| convert(values, field));
+        let columns = batch.columns().iter().enumerate().map(|(column, values)| {
+            let Some(reader) = self.date_readers.get(&column) else {
+                return convert(values, self.schema.field(column));
+            };
+            let dates = reader.read(values)?;
+            dates.end_made_null.inspect(|end| self.warn_of_null_end(column, end));
+            Ok(dates.values)
+        });
         let mut columns = columns.collect::<Result<Vec<_>>>()?;
         for sentinel in &self.early_sentinels {
             let (column, nulls) = (sentinel.column, columns[sentinel.column].logical_null_count());

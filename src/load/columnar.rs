@@ -24,7 +24,7 @@ use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use datafusion_bitemporal_physical::with_wide_keys;
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
 
-use super::file_schemas::{checked, merged, respelled};
+use super::file_schemas::{checked, merged, respelled, with_formatted_dates};
 use super::files::Contents;
 use super::found::Found;
 use super::source_file::{Format, SourceFile};
@@ -123,7 +123,9 @@ impl Columns {
                 let restored = futures::stream::iter(restored.collect::<Vec<_>>()).buffered(16);
                 merged(files, &restored.try_collect::<Vec<_>>().await?)?
             }
-            false => checked(declared, &each_file)?,
+            false => {
+                with_formatted_dates(&checked(declared, &each_file)?, &each_file, &found.options)?
+            }
         };
         Ok(Self::new(format, Arc::new(in_files), each_file))
     }

@@ -1,11 +1,13 @@
 //! Matches the columns of several Parquet or Arrow files, whose names may differ in case.
 
-use arrow::datatypes::{Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::binary::binary_numeric_coercion;
 
+use super::TableOptions;
 use super::names::loosely_equal;
 use super::source_file::SourceFile;
+use super::text::is_calendar;
 use crate::storage::written_type;
 
 /// Where the column `name` of `own` is among `others`.
@@ -76,6 +78,28 @@ pub(super) fn checked(declared: Schema, schemas: &[SchemaRef]) -> Result<Schema>
         );
     }
     Ok(declared)
+}
+
+/// A column list, with text in place of the dates that `date_format` is to read. A cast would take
+/// 20240131 for a count of days.
+pub(super) fn with_formatted_dates(
+    declared: &Schema,
+    schemas: &[SchemaRef],
+    options: &TableOptions,
+) -> Result<Schema> {
+    let Some(format) = options.date_format()? else { return Ok(declared.clone()) };
+    let as_read = |field: &Field| {
+        let is_formatted = |file: &SchemaRef| {
+            let place = counterpart(field.name(), declared, fields(file));
+            place.is_some_and(|at| format.data_type(file.field(at).data_type()).is_some())
+        };
+        let is_time = is_calendar(field.data_type()) && options.role_of(field.name()).is_some();
+        match is_time && schemas.iter().any(is_formatted) {
+            true => field.clone().with_data_type(DataType::Utf8),
+            false => field.clone(),
+        }
+    };
+    Ok(Schema::new(fields(declared).map(as_read).collect::<Vec<_>>()))
 }
 
 /// The table's columns, named as `file` names them.

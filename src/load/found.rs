@@ -9,7 +9,6 @@ use datafusion::catalog::Session;
 use datafusion::common::config::ExtensionOptions;
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::CreateExternalTable;
-use datafusion_bitemporal_physical::DateFormat;
 
 use super::layout::check_periods;
 use super::listing::list;
@@ -31,7 +30,7 @@ pub(super) struct Found {
 impl Found {
     pub async fn new(session: &dyn Session, command: &CreateExternalTable) -> Result<Self> {
         check_prefixes(session, &command.options)?;
-        let (options, format_options) = split_options(&command.options)?;
+        let (options, format_options) = split_options(&command.options, command.schema.as_arrow())?;
         let (files, declared) = (list(session, &command.locations).await?, command.schema.inner());
         let mut folder_columns = Vec::new();
         for folder in files.iter().flat_map(|file| &file.folder_values) {
@@ -102,8 +101,11 @@ pub(crate) fn check_prefixes(session: &dyn Session, given: &HashMap<String, Stri
 /// Ours, and the `format.*` ones. The rest are an object store's.
 pub(super) fn split_options(
     given: &HashMap<String, String>,
+    declared: &Schema,
 ) -> Result<(TableOptions, HashMap<String, String>)> {
-    let (mut options, mut format_options) = (TableOptions::default(), HashMap::new());
+    let mut options =
+        TableOptions { declared: declared.fields().clone(), ..TableOptions::default() };
+    let mut format_options = HashMap::new();
     for (key, value) in given {
         if key.starts_with("bitemporal.") {
             options.set(key, value)?;
@@ -117,10 +119,6 @@ pub(super) fn split_options(
         }
     }
     check_periods(&options)?;
-    let pattern = options.date_format.as_deref().map(DateFormat::new).transpose()?;
-    let written = given.get("bitemporal.open_end").zip(pattern);
-    if let Some(moment) = written.and_then(|(text, pattern)| pattern.read(text.trim())) {
-        options.set("open_end", &moment.local.to_string())?;
-    }
+    options.read_open_end()?;
     Ok((options, format_options))
 }

@@ -7,7 +7,7 @@ use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
 use datafusion_bitemporal_index::{Axis, PerAxis, Tuning};
 use datafusion_bitemporal_physical::{
-    FIRST_PERIOD, Layout, Partition, PeriodColumns, TimeType, Unique,
+    DATE_FORMAT_HINT, FIRST_PERIOD, Layout, Partition, PeriodColumns, TimeType, Unique,
 };
 use datafusion_bitemporal_udtf::constant;
 
@@ -101,8 +101,10 @@ pub(super) fn layouts(schema: &SchemaRef, options: &TableOptions) -> Result<Vec<
     if let Some(value) = open_end(options)?
         .filter(|value| all().all(|period| with_open_end(&period.types[1], value).is_none()))
     {
+        let has_integers = all().any(|period| period.time.is_number());
+        let hint = if has_integers { format!(". {DATE_FORMAT_HINT}") } else { String::new() };
         return plan_err!(
-            "open_end is '{value}', which no end column can hold: give a value of their type"
+            "open_end is '{value}', which no end column can hold: give a value of their type{hint}"
         );
     }
     let unique = options.unique.iter().map(|unique| unique_key(schema, unique, &applications));
@@ -179,7 +181,7 @@ pub(super) fn time_type(
     let field = schema.field(column);
     let time = TimeType::new(field.data_type())?.ok_or_else(|| {
         plan_datafusion_err!(
-            "{option} column \"{}\" holds {}, but must hold integers, dates or timestamps: cast it, or give its type in a column list",
+            "{option} column \"{}\" holds {}, but must hold integers, dates or timestamps: cast it, give its type in a column list, or give its pattern as 'bitemporal.date_format'",
             field.name(),
             field.data_type()
         )

@@ -3,11 +3,12 @@
 use std::any::Any;
 use std::collections::BTreeMap;
 
+use arrow::datatypes::Fields;
 use datafusion::common::config::{ConfigEntry, ConfigExtension, ExtensionOptions};
 use datafusion::common::{Result, config_datafusion_err, config_err};
 use datafusion::logical_expr::{Expr, lit};
 use datafusion_bitemporal_index::{Axis, PerAxis};
-use datafusion_bitemporal_physical::{FIRST_PERIOD, Zone, whole_number};
+use datafusion_bitemporal_physical::{DateFormat, FIRST_PERIOD, Zone, whole_number};
 
 use super::OpenEndValue;
 use super::names::{loosely_equal, split_names};
@@ -78,6 +79,8 @@ pub(crate) struct TableOptions {
     pub time_zone: Option<String>,
     pub encoding: Option<String>,
     pub date_format: Option<String>,
+    /// The column list, which says what type `date_format` gives a column.
+    pub declared: Fields,
     pub decimal_comma: Option<bool>,
     pub skip_invalid: bool,
     pub current_only: bool,
@@ -158,6 +161,23 @@ impl TableOptions {
 
     pub(super) fn zone(&self) -> Result<Option<Zone>> {
         self.time_zone.as_deref().map(str::parse).transpose()
+    }
+
+    pub(super) fn date_format(&self) -> Result<Option<DateFormat>> {
+        self.date_format.as_deref().map(DateFormat::new).transpose()
+    }
+
+    /// Rewrites an `open_end` that is in `date_format` as an ordinary time.
+    pub fn read_open_end(&mut self) -> Result<()> {
+        let value = self.open_end.as_ref().and_then(Expr::as_literal);
+        let written = value.filter(|it| !it.data_type().is_temporal()).map(ToString::to_string);
+        let moment = self.date_format()?.zip(written).and_then(|(format, text)| format.read(&text));
+        if let Some(moment) = moment {
+            let offset = moment.offset.and_then(chrono::FixedOffset::east_opt);
+            let offset = offset.map(|offset| offset.to_string()).unwrap_or_default();
+            self.open_end = Some(lit(format!("{}{offset}", moment.local)));
+        }
+        Ok(())
     }
 
     /// `open_end`, if it is no time that others could be past: a word, `-1` or `0000-00-00`.

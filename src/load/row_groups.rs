@@ -38,6 +38,8 @@ pub struct ParquetFiles {
     pub in_files: SchemaRef,
     /// Those as they are loaded, and then the folders'.
     pub columns: SchemaRef,
+    /// The column list, which may be empty.
+    pub declared: SchemaRef,
 }
 
 /// Consecutive row groups of one file, which make one partition.
@@ -129,7 +131,12 @@ pub async fn survey(
     let given = command.options.clone().into_iter().filter(|(key, _)| describes_table(key));
     let options = with_int96_unit(session, given.collect()).into_iter().collect();
     Ok(Ok(ParquetSurvey {
-        files: ParquetFiles { options, in_files, columns },
+        files: ParquetFiles {
+            options,
+            in_files,
+            columns,
+            declared: Arc::clone(command.schema.inner()),
+        },
         listing: found.files.into_iter().map(|file| file.meta).collect(),
         layouts,
         partitions,
@@ -194,8 +201,10 @@ impl ParquetFiles {
         partition: &RowGroups,
         memory: &MemoryReservation,
     ) -> Result<Rows> {
-        let (options, format_options) =
-            split_options(&self.options.clone().into_iter().collect::<HashMap<_, _>>())?;
+        let (options, format_options) = split_options(
+            &self.options.clone().into_iter().collect::<HashMap<_, _>>(),
+            &self.declared,
+        )?;
         let format = file_format(session, Format::Parquet, format_options)?;
         let store = session.runtime_env().object_store(&partition.store)?;
         let own =

@@ -129,6 +129,13 @@ impl BitemporalTableBuilder {
         self
     }
 
+    /// How period columns of numbers or strings spell their times: a strftime pattern such as
+    /// `%Y%m%d`, or `excel`, `excel_1904`, `epoch_s`, `epoch_ms`, `epoch_us` or `epoch_ns`.
+    pub fn date_format(mut self, format: impl Into<String>) -> Self {
+        self.options.date_format = Some(format.into());
+        self
+    }
+
     /// The zone of calendar arithmetic, and of period columns that name none.
     pub fn time_zone(mut self, zone: impl Into<String>) -> Self {
         self.options.time_zone = Some(zone.into());
@@ -227,6 +234,7 @@ impl BitemporalTableBuilder {
             let period = Some(self.options.first_period_name().to_owned());
             self.options.unique.push(UniqueOption { columns: self.options.key.clone(), period });
         }
+        self.options.read_open_end()?;
         let pool = self.pool.unwrap_or_else(|| Arc::new(UnboundedMemoryPool::default()));
         Loader::new(self.schema, &self.options, &pool)
     }

@@ -120,7 +120,7 @@ through!(object_store::path::Path => String, |path| path.to_string(), |path| Sel
 through!(DateTime<Utc> => i64, DateTime::timestamp_micros, DateTime::from_timestamp_micros);
 record!(ObjectMeta { location, last_modified, size, e_tag, version });
 record!(RowGroups { store, file, groups, groups_in_file, first_row_id, folder_values });
-record!(ParquetFiles { options, in_files, columns });
+record!(ParquetFiles { options, in_files, columns, declared });
 variants!(Files { 0 => Parquet(files), 1 => Stored(commit) });
 variants!(Part { 0 => RowGroups(groups), 1 => RowFile(file) });
 record!(Recipe { table, layouts, files });

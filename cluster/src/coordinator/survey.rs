@@ -48,7 +48,8 @@ impl Survey {
             };
         let locations =
             command.locations.iter().map(|it| parse_location(it)).collect::<Result<Vec<_>>>()?;
-        let table = hash((locations, &files.options, &files.in_files, &files.columns));
+        let table =
+            hash((locations, &files.options, &files.in_files, &files.columns, &files.declared));
         let recipe = Arc::new(Recipe { table, layouts, files: Files::Parquet(Arc::new(files)) });
         let all = partitions.into_iter().map(Part::RowGroups).collect();
         Ok(Ok(Self { parts: Arc::new(Parts { recipe, all }), seen: Seen::Listing(listing) }))

@@ -81,9 +81,10 @@ impl TimeType {
     fn measure(&self, name: &str, value: &ScalarValue, zone: &Zone) -> Result<Measured> {
         let wrong = |wanted: &str| {
             plan_datafusion_err!(
-                "{name} must be {wanted}, because that axis holds {}, but it is {}",
+                "{name} must be {wanted}, because that axis holds {}, but it is {}{}",
                 self.data_type(),
-                describe(value)
+                describe(value),
+                self.calendar_hint(value)
             )
         };
         let Some(nanos_per_tick) = self.nanos_per_tick() else {

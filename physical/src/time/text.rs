@@ -4,12 +4,11 @@ use std::sync::LazyLock;
 
 use chrono::format::{Item, Parsed, StrftimeItems, parse_and_remainder};
 use chrono::{Datelike, NaiveDate, NaiveDateTime, NaiveTime};
-use datafusion::common::{Result, config_datafusion_err};
 
 use super::zone::to_nanos;
 use super::{NANOS_PER_SECOND, Zone};
 
-type Pattern = Vec<Item<'static>>;
+pub(super) type Pattern = Vec<Item<'static>>;
 
 fn patterns<const N: usize>(texts: [&'static str; N]) -> [Pattern; N] {
     texts.map(|text| StrftimeItems::new(text).collect())
@@ -52,51 +51,6 @@ pub enum DateOrder {
     DayFirst,
     /// 4 March.
     MonthFirst,
-}
-
-/// A user's strftime pattern.
-#[derive(Clone, Debug)]
-pub struct DateFormat(Pattern);
-
-impl DateFormat {
-    /// Checks `pattern`.
-    pub fn new(pattern: &str) -> Result<Self> {
-        let items =
-            StrftimeItems::new(pattern).parse_to_owned().ok().filter(|_| pattern.contains('%'));
-        items.map(Self).ok_or_else(|| {
-            config_datafusion_err!(
-                "date_format '{pattern}' is not a strftime pattern such as '%d/%m/%Y'"
-            )
-        })
-    }
-
-    /// Reads `text`. A pattern for a date alone may be followed by a time of day.
-    pub fn read(&self, text: &str) -> Option<Moment> {
-        let mut parsed = Parsed::new();
-        let rest = parse_and_remainder(&mut parsed, text, self.0.iter()).ok()?;
-        if let Some(seconds) = parsed.timestamp().filter(|_| rest.is_empty()) {
-            let local =
-                chrono::DateTime::from_timestamp(seconds, parsed.nanosecond().unwrap_or(0))?
-                    .naive_utc();
-            return Some(Moment { local, has_time: true, offset: Some(0), needs_order: false });
-        }
-        if parsed.day().is_none() && parsed.ordinal().is_none() && parsed.weekday().is_none() {
-            parsed.set_month(parsed.month().unwrap_or(1).into()).ok()?;
-            parsed.set_day(1).ok()?;
-        }
-        let date = parsed.to_naive_date().ok()?;
-        match parsed.to_naive_time() {
-            Ok(time) if rest.is_empty() => Some(Moment {
-                local: date.and_time(time),
-                has_time: true,
-                offset: parsed.offset(),
-                needs_order: false,
-            }),
-            Ok(time) => with_offset(date.and_time(time), rest),
-            Err(_) if parsed.hour_mod_12().is_none() => with_clock(date, rest),
-            Err(_) => None,
-        }
-    }
 }
 
 /// A date, perhaps with a time of day and an offset.
@@ -163,7 +117,7 @@ fn leading_iso_date(text: &str) -> Option<(NaiveDate, &str)> {
     Some((date, &text[length..]))
 }
 
-fn with_clock(date: NaiveDate, rest: &str) -> Option<Moment> {
+pub(super) fn with_clock(date: NaiveDate, rest: &str) -> Option<Moment> {
     if rest.is_empty() {
         return Some(Moment {
             local: date.into(),
@@ -190,7 +144,7 @@ fn with_clock(date: NaiveDate, rest: &str) -> Option<Moment> {
     })
 }
 
-fn with_offset(local: NaiveDateTime, rest: &str) -> Option<Moment> {
+pub(super) fn with_offset(local: NaiveDateTime, rest: &str) -> Option<Moment> {
     let offset = match rest.trim_start() {
         "" => None,
         "Z" | "UTC" | "GMT" => Some(0),

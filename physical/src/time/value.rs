@@ -4,7 +4,7 @@ use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
 use datafusion_bitemporal_index::{OPEN, Tick};
 
-use super::{Moment, TimeType, Zone};
+use super::{DATE_FORMAT_HINT, Moment, TimeType, Zone};
 
 impl TimeType {
     /// The tick that holds `value`, which was given for the argument or option `name`. A value
@@ -17,9 +17,10 @@ impl TimeType {
                 "a date or timestamp, such as '2024-01-31'"
             };
             plan_datafusion_err!(
-                "{name} must be {wanted}, because that axis holds {}, but it is {}",
+                "{name} must be {wanted}, because that axis holds {}, but it is {}{}",
                 self.data_type(),
-                describe(value)
+                describe(value),
+                self.calendar_hint(value)
             )
         };
         let tick = if self.is_number() {
@@ -41,6 +42,14 @@ impl TimeType {
                 self.show(self.edges().min),
                 self.show(self.edges().max)
             ),
+        }
+    }
+
+    /// What to add to an error, if this type holds integers and `value` may be of the calendar.
+    pub(super) fn calendar_hint(&self, value: &ScalarValue) -> String {
+        match self.is_number() && !value.data_type().is_numeric() {
+            true => format!(". {DATE_FORMAT_HINT}"),
+            false => String::new(),
         }
     }
 

@@ -146,6 +146,11 @@ impl Part {
         matches!(&self.values, Values::Times(times) if times.is_far())
     }
 
+    /// Whether it has a time of day that a date would lose.
+    pub fn has_time_of_day(&self) -> bool {
+        matches!(&self.values, Values::Times(times) if !times.are_midnights())
+    }
+
     pub fn bytes(&self) -> usize {
         match &self.values {
             Values::Missing => 0,
@@ -366,7 +371,10 @@ impl Column {
             (None, _) => "a date or timestamp like the others".to_owned(),
         };
         let skip = if self.role.is_some() {
-            ", give its pattern as 'bitemporal.date_format', or set 'bitemporal.on_invalid' to 'skip'"
+            let example = if text.contains('Q') { "%YQ%q" } else { "%d/%m/%y" };
+            &format!(
+                ", give its pattern, such as '{example}', as 'bitemporal.date_format', or set 'bitemporal.on_invalid' to 'skip'"
+            )
         } else {
             ", or declare another type"
         };
@@ -444,7 +452,13 @@ impl Column {
         evidence: &mut Evidence,
     ) -> Option<Moment> {
         if let Some(format) = &self.settings.date_format {
-            return format.read(text).or_else(|| Moment::read(text, None));
+            let moment = match (&self.role, &self.declared) {
+                (Some(role), _) if role.is_inclusive_end => format.read_last(text),
+                // A code such as 01234 would be a date too.
+                (None, None) if format.is_count() => None,
+                _ => format.read(text),
+            };
+            return moment.or_else(|| Moment::read(text, None));
         }
         let moment = Moment::read(text, Some(order))?;
         if moment.needs_order && moment.local.day() != moment.local.month() {
@@ -584,6 +598,6 @@ impl Evidence {
     }
 }
 
-fn is_calendar(data_type: &DataType) -> bool {
+pub(in crate::load) fn is_calendar(data_type: &DataType) -> bool {
     matches!(data_type, DataType::Date32 | DataType::Date64 | DataType::Timestamp(..))
 }

@@ -12,6 +12,7 @@
 mod chunks;
 mod column;
 mod csv;
+mod date_reader;
 mod day_ends;
 mod dialect;
 mod encoding;
@@ -34,7 +35,9 @@ use futures::stream::FuturesOrdered;
 use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
 use self::chunks::{Chunk, Chunks, ReadError};
+pub(super) use self::column::is_calendar;
 use self::column::{Cell, Column, Part, Quoting};
+pub(super) use self::date_reader::DateReader;
 pub(super) use self::settings::TextSettings;
 use super::names::loosely_equal;
 use super::open_ends::warn_of_null_end;

@@ -162,7 +162,7 @@ fn holds_dates(
             .date_format
             .as_ref()
             .zip(first)
-            .is_some_and(|(format, first)| format.read(first).is_some())
+            .is_some_and(|(format, first)| format.is_count() || format.read(first).is_some())
 }
 
 /// Whether `doubt` is such as `1.234`, outside the files separated by semicolons that group thousands so.
