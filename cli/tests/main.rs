@@ -2,6 +2,7 @@
 
 mod cluster;
 mod docs;
+mod load_warnings;
 mod processes;
 mod real_data;
 mod run;

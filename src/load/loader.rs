@@ -11,6 +11,7 @@ use futures::{Stream, StreamExt, TryStreamExt};
 
 use super::casts::Casts;
 use super::derive::Derivation;
+use super::end_sample::EndSample;
 use super::layout::{check_periods, layouts};
 use super::open_ends::GreatestEnds;
 use super::partitioner::{Loaded, Partitioner};
@@ -30,6 +31,7 @@ pub(crate) struct Loader {
 struct Intake {
     system_columns: Option<SystemColumns>,
     casts: Casts,
+    sample: EndSample,
     /// Indexing makes the same checks, so this is only for when that is too late.
     validity: Option<Validity>,
 }
@@ -40,10 +42,16 @@ impl Intake {
             Some(columns) => self.casts.apply(&columns.apply(batch)?)?,
             None => self.casts.apply(batch)?,
         };
+        self.sample.add(&batch)?;
         match &mut self.validity {
             Some(validity) => validity.check(batch),
             None => Ok(batch),
         }
+    }
+
+    fn warn(self) {
+        self.validity.inspect(Validity::warn_of_skipped_rows);
+        self.sample.warn();
     }
 }
 
@@ -78,9 +86,10 @@ impl Loader {
         let validity = (options.skip_invalid || derivation.is_some())
             .then(|| Validity::new(&casts.schema, options))
             .transpose()?;
+        let sample = EndSample::new(&casts.schema, options)?;
         let memory = MemoryConsumer::new("BitemporalTable").register(pool);
         Ok(Self {
-            intake: Intake { system_columns, casts, validity },
+            intake: Intake { system_columns, casts, sample, validity },
             derivation,
             waiting: memory.new_empty(),
             partitioner: Partitioner::new(layouts, open_ends, memory),
@@ -102,7 +111,7 @@ impl Loader {
             }
             None => partitioner.load(batches)?,
         };
-        intake.validity.inspect(Validity::warn_of_skipped_rows);
+        intake.warn();
         Ok(table)
     }
 
@@ -125,7 +134,7 @@ impl Loader {
             }
             None => partitioner.load_stream(batches).await?,
         };
-        intake.validity.inspect(Validity::warn_of_skipped_rows);
+        intake.warn();
         Ok(table)
     }
 }

@@ -8,6 +8,7 @@
 mod casts;
 mod columnar;
 mod derive;
+mod end_sample;
 mod far_ends;
 mod file_schemas;
 mod files;

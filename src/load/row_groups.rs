@@ -22,6 +22,7 @@ use object_store::ObjectMeta;
 use super::casts::Casts;
 use super::columnar::{Columns, cast_to, file_format, session_for, with_int96_unit};
 use super::derive::Derivation;
+use super::end_sample::EndSample;
 use super::found::{Found, describes_table, split_options};
 use super::layout::layouts;
 use super::listing::find;
@@ -229,6 +230,11 @@ impl ParquetFiles {
             batches.push(batch);
         }
         let batch = blocking(move || Ok(concat_batches(&casts.schema, &batches)?)).await?;
+        if partition.first_row_id == 0 {
+            let mut sample = EndSample::new(batch.schema_ref(), &options)?;
+            sample.add(&batch)?;
+            sample.warn();
+        }
         Ok(Rows::new(batch, partition.first_row_id))
     }
 }

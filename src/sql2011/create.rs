@@ -127,6 +127,9 @@ impl TablePlan<'_> {
     fn options(&self) -> Result<TableOptions> {
         let mut options =
             TableOptions { versioned: self.syntax.versioned, ..TableOptions::default() };
+        // SQL:2011's ends are exclusive, so there is no other reading to warn of.
+        (options.inclusive_end.system, options.inclusive_end.application) =
+            (Some(false), Some(false));
         let mut names = Vec::new();
         for PeriodSyntax { name, from, to } in &self.syntax.periods {
             let (name, columns) = (
