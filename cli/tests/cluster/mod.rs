@@ -2,6 +2,7 @@
 
 mod caching;
 mod failures;
+mod load_options;
 mod same_answers;
 mod sql_logic;
 mod workers;
