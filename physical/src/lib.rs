@@ -5,6 +5,7 @@
 mod aggregate;
 mod by_step;
 mod explain;
+mod memory;
 mod operators;
 mod projection;
 mod range;
@@ -17,6 +18,7 @@ mod workers;
 
 pub use aggregate::{AggregateCall, Aggregation, Stage};
 pub use explain::Details;
+pub use memory::{Allocations, BatchCounter, batch_bytes, compact, self_contained};
 pub use operators::{
     AggregateOverTime, BatchMap, ChangeTest, IntervalJoins, Join, JoinKind, MapExec, Operation,
     OperatorExec, Prepared, Recorded, SetKind, SetOperation, Side, Times,
@@ -27,9 +29,8 @@ pub use scan::{Lookup, ScanExec};
 pub use source::Source;
 pub use table::{
     Changes, Clash, End, FIRST_PERIOD, Fault, Indexed, InvalidRow, KeyRange, Layout, Outline,
-    Partition, PeriodColumns, Progress, Rows, Snapshot, Spread, Summary, Unique, batch_bytes,
-    convert_leaves, dictionary_encode, free_name, has_leaf, index, map_leaf_types, with_own_text,
-    with_wide_keys,
+    Partition, PeriodColumns, Progress, Rows, Snapshot, Spread, Summary, Unique, concat_batches,
+    convert_leaves, dictionary_encode, free_name, has_leaf, index, map_leaf_types, with_wide_keys,
 };
 pub use time::{
     CalendarTrack, DATE_FORMAT_HINT, DateFormat, DateOrder, Length, Moment, TimeType, Zone,

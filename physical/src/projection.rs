@@ -103,12 +103,3 @@ pub(crate) fn mask(expr: &dyn PhysicalExpr, batch: &RecordBatch) -> Result<Boole
 pub(crate) fn chosen<T: Copy>(values: &[T], mask: &BooleanArray) -> Vec<T> {
     mask.values().set_indices().map(|at| values[at]).collect()
 }
-
-/// The memory of an array that was taken from a table, leaving out the buffers that it shares.
-pub(crate) fn own_bytes(array: &ArrayRef) -> usize {
-    use arrow::datatypes::DataType::{BinaryView, Dictionary, Utf8View};
-    match array.data_type() {
-        Utf8View | BinaryView | Dictionary(..) => array.len() * size_of::<u128>(),
-        _ => array.get_buffer_memory_size(),
-    }
-}

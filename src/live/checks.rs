@@ -7,7 +7,7 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
-use datafusion_bitemporal_physical::{Clash, Layout, Snapshot, with_own_text};
+use datafusion_bitemporal_physical::{Clash, Layout, Snapshot, compact};
 
 /// Where the columns that a write gives are: all but the system period's and `row_id`.
 pub(crate) fn user_columns(layout: &Layout) -> Vec<usize> {
@@ -55,7 +55,7 @@ pub(crate) fn conform(table: &Arc<Snapshot>, batch: &RecordBatch) -> Result<Reco
             exec_err!("the period of a new row {}", period.complaint(&batch, invalid))
         })?;
     }
-    with_own_text(batch)
+    compact(&batch)
 }
 
 fn fitted(field: &Field, values: &ArrayRef) -> Result<ArrayRef> {

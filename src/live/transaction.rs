@@ -8,7 +8,9 @@ use arrow::array::{Int64Array, RecordBatch};
 use datafusion::common::{Result, ScalarValue, exec_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::{Changes, End, Progress, Rows, Snapshot, Source, batch_bytes};
+use datafusion_bitemporal_physical::{
+    BatchCounter, Changes, End, Progress, Rows, Snapshot, Source,
+};
 use datafusion_bitemporal_udtf::constant;
 use tokio::sync::OwnedMutexGuard;
 
@@ -50,6 +52,7 @@ pub struct Transaction {
     closes: BTreeSet<u64>,
     next_row_id: u64,
     memory: MemoryReservation,
+    counter: BatchCounter,
     _turn: OwnedMutexGuard<()>,
 }
 
@@ -60,6 +63,7 @@ impl Transaction {
         Ok(Self {
             next_row_id: base.progress().next_row_id,
             memory: table.memory.new_empty(),
+            counter: BatchCounter::default(),
             inserts: Vec::new(),
             closes: BTreeSet::new(),
             table,
@@ -72,7 +76,7 @@ impl Transaction {
     /// the system period and `row_id`, in any order. After an error the transaction is as it was.
     pub fn insert(&mut self, batch: &RecordBatch) -> Result<Range<u64>> {
         let (batch, first) = (conform(&self.base, batch)?, self.next_row_id);
-        reserve(&self.memory, batch_bytes(&batch))?;
+        reserve(&self.memory, self.counter.add(&batch))?;
         self.next_row_id += batch.num_rows() as u64;
         self.inserts.extend(Some(Rows::new(batch, first)).filter(|rows| !rows.is_empty()));
         Ok(first..self.next_row_id)

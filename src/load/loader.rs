@@ -6,7 +6,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
-use datafusion_bitemporal_physical::batch_bytes;
+use datafusion_bitemporal_physical::{BatchCounter, batch_bytes};
 use futures::{Stream, StreamExt, TryStreamExt};
 
 use super::casts::Casts;
@@ -55,9 +55,10 @@ impl Intake {
     }
 }
 
-/// Counts `batch` as waiting.
-fn hold(memory: &MemoryReservation, batch: RecordBatch) -> Result<RecordBatch> {
-    reserve(memory, batch_bytes(&batch)).map(|()| batch)
+/// A function that counts each batch as waiting.
+fn hold(memory: &MemoryReservation) -> impl FnMut(Result<RecordBatch>) -> Result<RecordBatch> {
+    let mut counter = BatchCounter::default();
+    move |batch| batch.and_then(|batch| reserve(memory, counter.add(&batch)).map(|()| batch))
 }
 
 /// Hands `batch` on to be counted elsewhere.
@@ -101,7 +102,7 @@ impl Loader {
         let batches = batches.into_iter().map(|batch| intake.take(&batch));
         let table = match derivation {
             Some(derivation) => {
-                let all = batches.map(|batch| hold(&waiting, batch?)).collect::<Result<_>>()?;
+                let all = batches.map(hold(&waiting)).collect::<Result<_>>()?;
                 partitioner.load(
                     derivation
                         .apply(all, &waiting)?
@@ -123,7 +124,7 @@ impl Loader {
         let batches = batches.map(|batch| intake.take(&batch?));
         let table = match derivation {
             Some(derivation) => {
-                let all = batches.map(|batch| hold(&waiting, batch?)).try_collect().await?;
+                let all = batches.map(hold(&waiting)).try_collect().await?;
                 let (derived, waiting) =
                     blocking(move || Ok((derivation.apply(all, &waiting)?, waiting))).await?;
                 partitioner

@@ -1,12 +1,12 @@
 //! Cuts batches into partitions, and indexes those in parallel.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use arrow::array::RecordBatch;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_physical::{
-    Indexed, Layout, Partition, Progress, Rows, Snapshot, batch_bytes, index,
+    Allocations, BatchCounter, Indexed, Layout, Partition, Progress, Rows, Snapshot, index,
 };
 use futures::stream::FuturesOrdered;
 use futures::{Stream, StreamExt, TryStreamExt};
@@ -26,8 +26,15 @@ pub(super) struct Partitioner {
     layouts: Arc<[Arc<Layout>]>,
     open_ends: GreatestEnds,
     partition_rows: usize,
-    memory: Arc<MemoryReservation>,
+    memory: Arc<TableMemory>,
+    counter: BatchCounter,
     filling: Chunk,
+}
+
+/// Counts chunks by estimate, and the partitions that they become exactly.
+struct TableMemory {
+    reservation: MemoryReservation,
+    counted: Mutex<Allocations>,
 }
 
 /// The batches of one partition.
@@ -41,19 +48,14 @@ struct Chunk {
 
 impl Chunk {
     /// Gives one partition, unless the rows' values outgrow a dictionary's keys.
-    fn index(self, layouts: &[Arc<Layout>], memory: &MemoryReservation) -> Result<Vec<Indexed>> {
+    fn index(self, layouts: &[Arc<Layout>], memory: &TableMemory) -> Result<Vec<Indexed>> {
         let pieces = Rows::join(self.pieces);
         let partitions =
             pieces.iter().map(|rows| index(layouts, rows)).collect::<Result<Vec<_>>>()?;
-        memory.shrink(self.bytes);
-        for indexed in &partitions {
-            reserve(
-                memory,
-                indexed[0].bytes()
-                    + indexed[1..].iter().map(|further| further.index_bytes()).sum::<usize>(),
-            )?;
-        }
-        Ok(partitions)
+        let mut counted = memory.counted.lock().unwrap_or_else(PoisonError::into_inner);
+        let bytes = partitions.iter().flatten().map(|it| it.bytes_beyond(&mut counted)).sum();
+        memory.reservation.shrink(self.bytes);
+        reserve(&memory.reservation, bytes).map(|()| partitions)
     }
 }
 
@@ -68,7 +70,8 @@ impl Partitioner {
             partition_rows: layouts[0].partition_rows,
             layouts: layouts.into(),
             open_ends,
-            memory: Arc::new(memory),
+            memory: Arc::new(TableMemory { reservation: memory, counted: Mutex::default() }),
+            counter: BatchCounter::default(),
             filling: Chunk::default(),
         }
     }
@@ -113,17 +116,18 @@ impl Partitioner {
     fn push(&mut self, batch: &RecordBatch) -> Result<Vec<Chunk>> {
         let batch = &self.open_ends.apply(batch)?;
         let (mut full, mut offset) = (Vec::new(), 0);
-        let bytes_per_row = batch_bytes(batch).div_ceil(batch.num_rows().max(1));
         while offset < batch.num_rows() {
             let rows = (batch.num_rows() - offset).min(self.partition_rows - self.filling.rows);
-            if self.filling.bytes + rows * bytes_per_row > Partition::MAX_BYTES {
+            let piece = batch.slice(offset, rows);
+            let bytes = self.counter.add(&piece);
+            if self.filling.bytes + bytes > Partition::MAX_BYTES {
                 full.extend(self.cut());
             }
-            reserve(&self.memory, rows * bytes_per_row)?;
+            reserve(&self.memory.reservation, bytes)?;
             let first_id = self.filling.first_row_id + self.filling.rows as u64;
-            self.filling.pieces.push(Rows::new(batch.slice(offset, rows), first_id));
+            self.filling.pieces.push(Rows::new(piece, first_id));
             self.filling.rows += rows;
-            self.filling.bytes += rows * bytes_per_row;
+            self.filling.bytes += bytes;
             offset += rows;
             if self.filling.rows == self.partition_rows {
                 full.extend(self.cut());
@@ -133,6 +137,7 @@ impl Partitioner {
     }
 
     fn cut(&mut self) -> Option<Chunk> {
+        self.counter.release_unused();
         let next = Chunk {
             first_row_id: self.filling.first_row_id + self.filling.rows as u64,
             ..Chunk::default()
@@ -144,6 +149,6 @@ impl Partitioner {
         let progress = Progress { next_row_id: self.filling.first_row_id, ..Progress::default() };
         let snapshot = Snapshot::new(&self.layouts, indexed, progress);
         warn_of_far_ends(&snapshot);
-        Loaded { snapshot, memory: self.memory.split(self.memory.size()) }
+        Loaded { snapshot, memory: self.memory.reservation.split(self.memory.reservation.size()) }
     }
 }

@@ -5,7 +5,6 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
 use datafusion::common::{Result, ScalarValue, exec_err};
@@ -15,7 +14,7 @@ use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::CreateExternalTable;
-use datafusion_bitemporal_physical::{Layout, Partition, Rows, batch_bytes};
+use datafusion_bitemporal_physical::{BatchCounter, Layout, Partition, Rows, concat_batches};
 use futures::{StreamExt, TryStreamExt};
 use object_store::ObjectMeta;
 
@@ -219,6 +218,7 @@ impl ParquetFiles {
         let casts = Casts::new(Arc::clone(&self.columns), &options)?;
         let open_ends = GreatestEnds::new(&casts.schema, &options)?;
         let (mut stream, mut batches) = (scan.execute(0, session.task_ctx())?, Vec::new());
+        let mut counter = BatchCounter::default();
         while let Some(batch) = stream.try_next().await? {
             let mut values = cast_to(&columns.loaded, &batch)?.columns().to_vec();
             for value in &partition.folder_values {
@@ -226,10 +226,10 @@ impl ParquetFiles {
             }
             let batch = casts.apply(&RecordBatch::try_new(Arc::clone(&self.columns), values)?)?;
             let batch = open_ends.apply(&batch)?;
-            reserve(memory, batch_bytes(&batch))?;
+            reserve(memory, counter.add(&batch))?;
             batches.push(batch);
         }
-        let batch = blocking(move || Ok(concat_batches(&casts.schema, &batches)?)).await?;
+        let batch = blocking(move || concat_batches(&casts.schema, &batches)).await?;
         if partition.first_row_id == 0 {
             let mut sample = EndSample::new(batch.schema_ref(), &options)?;
             sample.add(&batch)?;

@@ -14,7 +14,8 @@ use datafusion_bitemporal_index::Period;
 use super::instants::Segments;
 use super::{Grouper, Unit, period_column};
 use crate::aggregate::{AggregateCall, Aggregation, Cover, Results, Split, Totals};
-use crate::projection::{evaluate_all, own_bytes};
+use crate::memory::BatchCounter;
+use crate::projection::evaluate_all;
 use crate::{Length, Operation, PeriodColumns, Prepared, Projection, Side, TimeType, Times};
 
 /// Gives a row for each group and longest period over which its results stay the same.
@@ -111,7 +112,7 @@ impl Operation for AggregateOverTime {
             })
         })?;
         let results = evaluate_all(&plan.results, &values)?;
-        memory.try_grow(results.iter().map(own_bytes).sum())?;
+        memory.try_grow(BatchCounter::default().add_arrays(&results))?;
 
         let filled = filled.values().clone();
         let mut differs =

@@ -16,7 +16,7 @@ use datafusion_bitemporal_index::{OPEN, Period, Tick};
 use futures::TryStreamExt;
 
 use crate::by_step::ByStep;
-use crate::projection::own_bytes;
+use crate::memory::{BatchCounter, own_bytes};
 use crate::projection::{evaluate, evaluate_all};
 use crate::table::concat_batches;
 use crate::{PeriodColumns, Projection};
@@ -124,6 +124,7 @@ impl Side {
         compute_time: &Time,
     ) -> Result<Vec<Chunk>> {
         let (mut chunks, mut filling) = (Vec::new(), Filling::default());
+        let mut counter = BatchCounter::default();
         loop {
             let batch = input.try_next().await?;
             let _timer = compute_time.timer();
@@ -133,7 +134,7 @@ impl Side {
             if filling.buckets.len() >= CHUNK_ROWS || batch.is_none() && !filling.buckets.is_empty()
             {
                 let chunk = self.seal(std::mem::take(&mut filling))?;
-                let values: usize = chunk.batch.columns().iter().map(own_bytes).sum();
+                let values = counter.add(&chunk.batch);
                 memory.try_grow(
                     values + chunk.batch.num_rows() * self.times.len() * size_of::<Period>(),
                 )?;

@@ -174,6 +174,6 @@ impl Run {
     }
 
     pub fn bytes(&self) -> usize {
-        crate::projection::own_bytes(&self.keys) + self.starts.bytes() + self.ends.bytes()
+        crate::memory::own_bytes(&self.keys) + self.starts.bytes() + self.ends.bytes()
     }
 }

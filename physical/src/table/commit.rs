@@ -47,11 +47,13 @@ pub type Indexed = Vec<Arc<Partition>>;
 
 /// Indexes `rows` for each of `layouts`.
 pub fn index(layouts: &[Arc<Layout>], rows: &Rows) -> Result<Indexed> {
+    let rows = rows.compact()?;
     layouts.iter().map(|layout| Partition::new(layout, rows.clone()).map(Arc::new)).collect()
 }
 
 /// Makes a partition of `rows`, the first of which are those of `earlier`, and indexes it later.
 fn deferred(layouts: &[Arc<Layout>], earlier: &[Indexed], rows: &Rows) -> Result<Indexed> {
+    let rows = rows.compact()?;
     let new = rows.slice(earlier.iter().map(|indexed| indexed[0].rows()).sum()..rows.len());
     let partition = |(period, layout): (usize, &Arc<Layout>)| {
         let mut facts: Vec<_> = earlier.iter().map(|indexed| indexed[period].facts()).collect();

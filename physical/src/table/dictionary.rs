@@ -7,7 +7,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array, make_array};
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, UInt32Array, make_array};
 use arrow::compute::{self, CastOptions, cast, cast_with_options, take};
 use arrow::datatypes::{DataType, Field, SchemaRef};
 use arrow::row::{RowConverter, SortField};
@@ -92,16 +92,34 @@ fn join(
     })
 }
 
-/// Arrow's `concat_batches`, which fails on a dictionary only if its distinct values outgrow its keys.
-pub(crate) fn concat_batches(schema: &SchemaRef, batches: &[RecordBatch]) -> Result<RecordBatch> {
-    if batches.len() < 2 || !schema.fields().iter().any(|it| has_narrow_keys(it.data_type())) {
+/// Arrow's `concat_batches`, which fails on a dictionary only if its distinct values outgrow its
+/// keys, and does not repeat one that neighbouring batches share.
+pub fn concat_batches(schema: &SchemaRef, batches: &[RecordBatch]) -> Result<RecordBatch> {
+    let is_coded =
+        |field: &Field| has_leaf(field.data_type(), &|it| matches!(it, DataType::Dictionary(..)));
+    if batches.len() < 2 || !schema.fields().iter().any(|field| is_coded(field)) {
         return Ok(compute::concat_batches(schema, batches)?);
     }
     let columns = schema.fields().iter().enumerate().map(|(column, field)| {
         let arrays = batches.iter().map(|batch| Ok(Arc::clone(batch.column(column))));
-        join(field, arrays, |arrays| Ok(compute::concat(arrays)?))
+        join(field, arrays, |arrays| {
+            if !is_coded(field) {
+                return Ok(compute::concat(arrays)?);
+            }
+            let runs = arrays.chunk_by(|a, b| share_dictionaries(&a.to_data(), &b.to_data()));
+            let runs = runs.map(compute::concat).collect::<Result<Vec<_>, _>>()?;
+            Ok(compute::concat(&runs.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
+        })
     });
     Ok(RecordBatch::try_new(Arc::clone(schema), columns.collect::<Result<_>>()?)?)
+}
+
+fn share_dictionaries(a: &ArrayData, b: &ArrayData) -> bool {
+    let mut children = a.child_data().iter().zip(b.child_data());
+    match a.data_type() {
+        DataType::Dictionary(..) => children.all(|(a, b)| a.ptr_eq(b)),
+        _ => children.all(|(a, b)| share_dictionaries(a, b)),
+    }
 }
 
 /// Arrow's `interleave`, which fails on a dictionary only if its distinct values outgrow its keys.

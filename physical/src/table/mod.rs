@@ -16,15 +16,15 @@ mod spread;
 mod unique;
 
 pub use commit::{Changes, End, Indexed, index};
-pub(crate) use dictionary::{concat_batches, has_narrow_keys};
-pub use dictionary::{dictionary_encode, with_wide_keys};
+pub(crate) use dictionary::has_narrow_keys;
+pub use dictionary::{concat_batches, dictionary_encode, with_wide_keys};
 pub use key_index::KeyRange;
 pub use layout::{Layout, Unique, free_name};
 pub use leaves::{convert_leaves, has_leaf, map_leaf_types};
 pub use outline::{Outline, Summary};
 pub use partition::Partition;
 pub use periods::{Fault, InvalidRow, PeriodColumns};
-pub use rows::{Rows, batch_bytes, with_own_text};
+pub use rows::Rows;
 pub(crate) use snapshot::RowKey;
 pub use snapshot::{FIRST_PERIOD, Progress, Snapshot};
 pub use spread::Spread;

@@ -14,8 +14,8 @@ use super::facts::Facts;
 use super::key_index::KeyIndex;
 use super::layout::Periods;
 use super::unique::KeyHashes;
-use super::{Layout, Rows, Spread, Summary, batch_bytes};
-use crate::{KeyRange, Predicate, Projection};
+use super::{Layout, Rows, Spread, Summary};
+use crate::{Allocations, KeyRange, Predicate, Projection};
 
 /// The unit of pruning and of parallel loading. A commit that closes some of its rows makes a new
 /// one, which shares the rows and nearly all of the indexes.
@@ -32,7 +32,7 @@ pub struct Partition {
 struct Built {
     layout: Arc<Layout>,
     rows: Rows,
-    data_bytes: usize,
+    allocations: Allocations,
     /// The rows whose stored system end is open.
     current: BooleanBuffer,
     timeless: Arc<[u32]>,
@@ -105,7 +105,7 @@ impl Partition {
         let unique = layout.unique.iter().map(|unique| KeyHashes::new(unique, batch, is_current));
         let built = Built {
             layout: Arc::clone(layout),
-            data_bytes: batch_bytes(batch),
+            allocations: rows.allocations(),
             unique: unique.collect::<Result<_>>()?,
             rows,
             current,
@@ -138,7 +138,7 @@ impl Partition {
         let Facts { current, timeless, has_sentinels, .. } = facts;
         let built = Built {
             layout: Arc::clone(layout),
-            data_bytes: batch_bytes(&rows.batch),
+            allocations: rows.allocations(),
             timeless,
             has_sentinels,
             keys: Arc::clone(keys),
@@ -229,7 +229,7 @@ impl Partition {
 
     /// The memory that its rows hold.
     pub fn data_bytes(&self) -> usize {
-        self.built.data_bytes
+        self.built.allocations.bytes()
     }
 
     /// The memory that its time index holds.
@@ -237,9 +237,10 @@ impl Partition {
         self.index.heap_bytes() + size_of_val(self.timeless())
     }
 
-    /// The memory that its rows and all its indexes hold.
-    pub fn bytes(&self) -> usize {
-        self.data_bytes()
+    /// The memory that its indexes hold, and its rows beyond what is in `counted`, which gains that.
+    /// Partitions share dictionaries and text, and those of a table's several periods share rows.
+    pub fn bytes_beyond(&self, counted: &mut Allocations) -> usize {
+        counted.merge(&self.built.allocations)
             + self.index_bytes()
             + self.rows() / 8
             + self.built.keys.iter().map(KeyIndex::heap_bytes).sum::<usize>()

@@ -1,15 +1,14 @@
 //! Rows with their IDs, apart from any index.
 
 use std::ops::Range;
-use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, UInt64Array};
+use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt64Array};
 use arrow::buffer::ScalarBuffer;
 use arrow::compute::filter_record_batch;
-use arrow::datatypes::DataType;
 use datafusion::common::Result;
 
 use super::{Partition, concat_batches};
+use crate::memory::{Allocations, batch_bytes, compact};
 use crate::projection::chosen;
 
 /// Rows of a table's stored schema, in rising order of ID.
@@ -97,8 +96,21 @@ impl Rows {
         Ok(Self { batch, ids: self.ids.clone() })
     }
 
+    /// The rows, holding little that they do not use.
+    pub(super) fn compact(&self) -> Result<Self> {
+        Ok(Self { batch: compact(&self.batch)?, ids: self.ids.clone() })
+    }
+
+    pub(super) fn allocations(&self) -> Allocations {
+        let mut all = Allocations::of(&self.batch);
+        if let RowIds::Listed(ids) = &self.ids {
+            all.add(ids.inner());
+        }
+        all
+    }
+
     pub(super) fn filter(&self, mask: &BooleanArray) -> Result<Self> {
-        let batch = with_own_text(filter_record_batch(&self.batch, mask)?)?;
+        let batch = filter_record_batch(&self.batch, mask)?;
         Ok(Self::with_ids(batch, chosen(self.ids().values(), mask).into()))
     }
 
@@ -135,31 +147,11 @@ impl Rows {
     fn concat(pieces: &[Self]) -> Result<Self> {
         let [first, .., last] = pieces else { return Ok(pieces[0].clone()) };
         let batches: Vec<_> = pieces.iter().map(|piece| piece.batch.clone()).collect();
-        let batch = with_own_text(concat_batches(first.batch.schema_ref(), &batches)?)?;
+        let batch = concat_batches(first.batch.schema_ref(), &batches)?;
         if last.id(last.len() - 1) - first.id(0) < batch.num_rows() as u64 {
             return Ok(Self::new(batch, first.id(0)));
         }
         let ids = pieces.iter().flat_map(|piece| (0..piece.len()).map(|row| piece.id(row)));
         Ok(Self::with_ids(batch, ids.collect()))
     }
-}
-
-/// Copies the text that views point to. They would otherwise keep every batch that they came from alive.
-pub fn with_own_text(batch: RecordBatch) -> Result<RecordBatch> {
-    let owned = |values: &ArrayRef| -> ArrayRef {
-        match values.data_type() {
-            DataType::Utf8View => Arc::new(values.as_string_view().gc()),
-            DataType::BinaryView => Arc::new(values.as_binary_view().gc()),
-            _ => Arc::clone(values),
-        }
-    };
-    Ok(RecordBatch::try_new(batch.schema(), batch.columns().iter().map(owned).collect())?)
-}
-
-/// The memory of a batch's own rows, where it may be a slice of a larger one.
-pub fn batch_bytes(batch: &RecordBatch) -> usize {
-    let bytes = |column: &ArrayRef| {
-        column.to_data().get_slice_memory_size().unwrap_or_else(|_| column.get_buffer_memory_size())
-    };
-    batch.columns().iter().map(bytes).sum()
 }

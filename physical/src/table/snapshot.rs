@@ -1,6 +1,6 @@
 //! All of a table's partitions, as one query sees them.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arrow::array::{Array, ArrayRef, UInt32Array, UInt64Array, new_empty_array};
 use arrow::datatypes::SchemaRef;
@@ -10,6 +10,7 @@ use datafusion_bitemporal_index::{Axis, Bounds, EarliestTimes, Region, Tick};
 
 use super::dictionary::interleave;
 use super::{Indexed, Layout, Outline, Partition, Spread, Summary};
+use crate::Allocations;
 
 /// The name of a first application period that was given none. It stands for the first in any table.
 pub const FIRST_PERIOD: &str = "application";
@@ -25,6 +26,7 @@ pub struct Snapshot {
     /// The same rows, indexed by each further application period.
     further: Vec<Arc<Snapshot>>,
     progress: Progress,
+    bytes: OnceLock<usize>,
 }
 
 /// How far writes have taken a table.
@@ -70,6 +72,7 @@ impl Snapshot {
             outline: None,
             further,
             progress,
+            bytes: OnceLock::new(),
         };
         by_period(0, (1..layouts.len()).map(|at| Arc::new(by_period(at, Vec::new()))).collect())
     }
@@ -123,9 +126,12 @@ impl Snapshot {
 
     /// The memory that the rows and all indexes hold.
     pub fn bytes(&self) -> usize {
-        let further = self.further.iter().flat_map(|period| &period.partitions);
-        self.partitions.iter().map(|partition| partition.bytes()).sum::<usize>()
-            + further.map(|partition| partition.index_bytes()).sum::<usize>()
+        *self.bytes.get_or_init(|| {
+            let further = self.further.iter().flat_map(|period| &period.partitions);
+            let (all, mut counted) =
+                (self.partitions.iter().chain(further), Allocations::default());
+            all.map(|partition| partition.bytes_beyond(&mut counted)).sum()
+        })
     }
 
     /// The first `limit` system times from `first` on at which rows start or end.

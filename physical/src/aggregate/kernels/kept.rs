@@ -6,7 +6,7 @@ use datafusion::common::Result;
 use datafusion_bitemporal_index::Span;
 
 use crate::aggregate::Cover;
-use crate::projection::own_bytes;
+use crate::memory::own_bytes;
 
 pub(super) struct Rows {
     pub spans: Vec<Span>,

@@ -11,7 +11,8 @@ use datafusion_bitemporal_index::Span;
 
 use crate::Aggregation;
 use crate::by_step::ByStep;
-use crate::projection::{evaluate_all, own_bytes};
+use crate::memory::own_bytes;
+use crate::projection::evaluate_all;
 use crate::window::Sweep;
 
 /// Rows that wait for their segments to be numbered.

@@ -13,7 +13,8 @@ use self::grouping::{Grouped, Piece, Segments, Turn, group};
 use self::pages::{Edit, Pages, Source};
 use super::{StepReader, Sweep};
 use crate::aggregate::{Aggregation, Cover, Results, Totals};
-use crate::projection::{evaluate_all, own_bytes};
+use crate::memory::own_bytes;
+use crate::projection::evaluate_all;
 
 const ABSENT: u32 = u32::MAX;
 

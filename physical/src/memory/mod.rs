@@ -1,0 +1,11 @@
+//! Counts the memory of Arrow arrays, and copies them so that they hold less.
+//!
+//! An array's size is not that of its rows. A slice keeps its whole source alive, and the text of
+//! views and the values of dictionaries are shared between batches.
+
+mod compact;
+mod count;
+
+pub use compact::{compact, self_contained};
+pub(crate) use count::own_bytes;
+pub use count::{Allocations, BatchCounter, batch_bytes};
