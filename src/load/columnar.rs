@@ -23,6 +23,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use datafusion_bitemporal_physical::with_wide_keys;
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
+use object_store::ObjectStore;
 
 use super::file_schemas::{checked, merged, respelled, with_formatted_dates};
 use super::files::Contents;
@@ -62,12 +63,20 @@ pub(super) fn file_format(
 /// A session that finds `files`, downloaded ones too, and has no footers cached. DataFusion takes a
 /// cached footer for any file with the same path, size and time.
 pub(super) fn session_for(session: &dyn Session, files: &[SourceFile]) -> Result<SessionState> {
+    session_with(session, files.iter().map(|file| (&file.store_url, &file.store)))
+}
+
+/// A session that has just `stores`, and no footers cached.
+pub(super) fn session_with<'a>(
+    session: &dyn Session,
+    stores: impl IntoIterator<Item = (&'a ObjectStoreUrl, &'a Arc<dyn ObjectStore>)>,
+) -> Result<SessionState> {
     let runtime = RuntimeEnvBuilder::from_runtime_env(session.runtime_env())
         .with_cache_manager(CacheManagerConfig::default())
         .with_object_store_registry(Arc::new(DefaultObjectStoreRegistry::new()))
         .build_arc()?;
-    for file in files {
-        runtime.register_object_store(file.store_url.as_ref(), Arc::clone(&file.store));
+    for (url, store) in stores {
+        runtime.register_object_store(url.as_ref(), Arc::clone(store));
     }
     let builder = SessionStateBuilder::new().with_config(session.config().clone());
     Ok(builder

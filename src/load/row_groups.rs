@@ -19,7 +19,7 @@ use futures::{StreamExt, TryStreamExt};
 use object_store::ObjectMeta;
 
 use super::casts::Casts;
-use super::columnar::{Columns, cast_to, file_format, session_for, with_int96_unit};
+use super::columnar::{Columns, cast_to, file_format, session_for, session_with, with_int96_unit};
 use super::derive::Derivation;
 use super::end_sample::EndSample;
 use super::found::{Found, describes_table, split_options};
@@ -207,6 +207,7 @@ impl ParquetFiles {
         )?;
         let format = file_format(session, Format::Parquet, format_options)?;
         let store = session.runtime_env().object_store(&partition.store)?;
+        let session = &session_with(session, [(&partition.store, &store)])?;
         let own =
             format.infer_schema(session, &store, std::slice::from_ref(&partition.file)).await?;
         let columns = Columns::new(format, Arc::clone(&self.in_files), vec![own]);

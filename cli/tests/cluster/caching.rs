@@ -88,6 +88,59 @@ async fn changed_files_are_read_again() {
 }
 
 #[tokio::test]
+async fn a_file_replaced_with_the_same_size_and_time_is_read_by_its_new_footer() {
+    let (cluster, local) = (Cluster::start(&[]), one_process());
+    let (file, next) = (cluster.path("t.parquet"), cluster.path("next.parquet"));
+    // The columns change places, so that the old footer would read one as the other.
+    for (path, columns) in
+        [(&file, "1 AS f, 9 AS e, 5 AS v, 6 AS w"), (&next, "1 AS f, 9 AS e, 7 AS w, 8 AS v")]
+    {
+        run_all(&local, &format!("COPY (SELECT {columns}) TO '{path}'")).await;
+    }
+    let (old, new) = (
+        std::fs::metadata(&file).unwrap(),
+        std::fs::File::options().write(true).open(&next).unwrap(),
+    );
+    new.set_modified(old.modified().unwrap()).unwrap();
+    assert_eq!(new.metadata().unwrap().len(), old.len());
+
+    let open = |name: &str, columns: &str| {
+        format!(
+            "CREATE EXTERNAL TABLE {name} {columns} STORED AS BITEMPORAL LOCATION '{file}' \
+             OPTIONS ('bitemporal.application_time' 'f,e')"
+        )
+    };
+    let remote = cluster.coordinator();
+    run_all(&remote, &open("t", "(f BIGINT, e BIGINT, v BIGINT, w BIGINT)")).await;
+    assert_eq!(rows(&remote, "SELECT v, w FROM t").await, [["5", "6"]]);
+    std::fs::rename(&next, &file).unwrap();
+    assert_eq!(rows(&remote, "SELECT v, w FROM t").await, [["8", "7"]]);
+    run_all(&remote, &open("u", "")).await;
+    assert_eq!(rows(&remote, "SELECT * FROM u").await, [["1", "9", "7", "8", "0"]]);
+}
+
+#[tokio::test]
+async fn a_worker_counts_the_text_that_it_holds() {
+    let cluster = Cluster::start(&["-m", "4m"]);
+    let load = async |name: &str, value: &str| {
+        let file = cluster.path(&format!("{name}.parquet"));
+        let query = format!("SELECT n AS f, n + 1 AS e, {value} AS s FROM range(30000) r(n)");
+        run_all(&one_process(), &format!("COPY ({query}) TO '{file}'")).await;
+        format!(
+            "CREATE EXTERNAL TABLE t STORED AS BITEMPORAL LOCATION '{file}' \
+             OPTIONS ('bitemporal.application_time' 'f,e')"
+        )
+    };
+    let unique = load("unique", "lpad(CAST(n AS VARCHAR), 200, 'x')").await;
+    assert_refused(&cluster.coordinator(), &unique, "do not fit").await;
+    let repeated =
+        "arrow_cast(lpad(CAST(n % 4500 AS VARCHAR), 200, 'x'), 'Dictionary(Int32, Utf8)')";
+    let (repeated, remote) = (load("repeated", repeated).await, cluster.coordinator());
+    run_all(&remote, &repeated).await;
+    assert_eq!(rows(&remote, "SELECT count(s) FROM t WHERE f >= 0").await, [["30000"]]);
+}
+
+#[tokio::test]
 async fn each_commit_of_a_stored_table_is_seen() {
     let cluster = Cluster::start(&[]);
     let (folder, writer, remote) = (cluster.path("t/"), one_process(), cluster.coordinator());
