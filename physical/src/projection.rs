@@ -7,7 +7,9 @@ use arrow::compute::prep_null_mask_filter;
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::common::Result;
 use datafusion::common::cast::as_boolean_array;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::expressions::{Column, LambdaVariable};
 
 /// A choice of columns.
 #[derive(Clone, Debug)]
@@ -79,6 +81,26 @@ impl Predicate {
     ) -> Result<BooleanArray> {
         mask(self.expr.as_ref(), &self.input.batch(rows, fetch)?)
     }
+}
+
+/// `expr` over another batch, in which each column is at `place`.
+pub(crate) fn with_columns_moved(
+    expr: &Arc<dyn PhysicalExpr>,
+    place: impl Fn(usize) -> usize,
+) -> Result<Arc<dyn PhysicalExpr>> {
+    /// A lambda's variables are numbered after the batch's columns, and must stay beyond them all.
+    const BEYOND_COLUMNS: usize = 1 << 20;
+    let moved = |node: Arc<dyn PhysicalExpr>| {
+        Ok(if let Some(column) = node.downcast_ref::<Column>() {
+            Transformed::yes(Arc::new(Column::new(column.name(), place(column.index()))) as _)
+        } else if let Some(variable) = node.downcast_ref::<LambdaVariable>() {
+            let (index, field) = (variable.index() + BEYOND_COLUMNS, Arc::clone(variable.field()));
+            Transformed::yes(Arc::new(LambdaVariable::new(index, field)) as _)
+        } else {
+            Transformed::no(node)
+        })
+    };
+    Arc::clone(expr).transform_up(moved).data()
 }
 
 pub(crate) fn evaluate(expr: &dyn PhysicalExpr, batch: &RecordBatch) -> Result<ArrayRef> {

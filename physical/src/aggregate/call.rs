@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::functions_aggregate::average::Avg;
 use datafusion::functions_aggregate::count::Count;
 use datafusion::functions_aggregate::min_max::{Max, Min};
@@ -14,11 +13,11 @@ use datafusion::functions_aggregate::sum::Sum;
 use datafusion::functions_aggregate::variance::{VariancePopulation, VarianceSample};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregate};
-use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 
 use super::Appetite;
 use super::kernels::{self, Extremum, Kernel, Moment};
+use crate::projection::with_columns_moved;
 
 /// An aggregate function, bound to its input.
 #[derive(Clone, Debug)]
@@ -157,13 +156,7 @@ impl AggregateCall {
 
     /// The same call over another batch, in which each column is at `place`.
     pub(super) fn moved_to(&self, place: impl Fn(usize) -> usize) -> Result<Self> {
-        let move_column = |node: Arc<dyn PhysicalExpr>| {
-            let column = node.downcast_ref::<Column>();
-            let moved = column.map(|it| Arc::new(Column::new(it.name(), place(it.index()))) as _);
-            Ok(moved.map_or_else(|| Transformed::no(node), Transformed::yes))
-        };
-        let moved =
-            |expr: &Arc<dyn PhysicalExpr>| Arc::clone(expr).transform_up(move_column).data();
+        let moved = |expr| with_columns_moved(expr, &place);
         let inputs = self.inputs.iter().map(moved).collect::<Result<_>>()?;
         Ok(Self { inputs, filter: self.filter.as_ref().map(moved).transpose()?, ..self.clone() })
     }
