@@ -86,12 +86,11 @@ pub fn rebuilt(
 
 fn physical_rules(old: &SessionState) -> Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>> {
     let mut rules = old.physical_optimizers().to_vec();
-    // Later on, the plan counts on how a join or an aggregate distributes its rows.
+    // Later on, the plan counts on how an aggregate distributes its rows.
     if let Some(joins) = rules.iter().position(|rule| rule.name() == "join_selection") {
-        let is_on = |options: &_| Settings::of(options).interval_joins;
-        rules.insert(joins + 1, Arc::new(IntervalJoins { is_on }));
         rules.insert(joins + 1, Arc::new(RangeAggregates));
     }
+    rules.push(Arc::new(IntervalJoins { is_on: |options| Settings::of(options).interval_joins }));
     rules.push(Arc::new(PackSteps));
     rules
 }

@@ -11,6 +11,7 @@ mod follow;
 mod headers;
 mod hostile_arguments;
 mod inclusive_ends;
+mod interval_join_costs;
 mod interval_joins;
 mod large_sql;
 mod loading_traps;

@@ -21,7 +21,7 @@ pub use explain::Details;
 pub use memory::{Allocations, BatchCounter, batch_bytes, compact, self_contained};
 pub use operators::{
     AggregateOverTime, BatchMap, ChangeTest, IntervalJoins, Join, JoinKind, MapExec, Operation,
-    OperatorExec, Prepared, Recorded, SetKind, SetOperation, Side, Times,
+    OperatorExec, Prepared, Recorded, SetKind, SetOperation, Side,
 };
 pub use projection::{Predicate, Projection};
 pub use range::{Probes, RangeAggregates, RangeDefinition, RangeIndex, RangeIndexes, Rectangle};

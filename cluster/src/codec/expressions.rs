@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use arrow::compute::SortOptions;
 use arrow::datatypes::{Schema, SchemaRef};
-use datafusion::common::{Result, internal_err};
+use datafusion::common::Result;
 use datafusion::physical_expr::aggregate::AggregateExprBuilder;
 use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
 use datafusion_bitemporal_physical::{
-    AggregateCall, Aggregation, Predicate, Projection, Side, Stage, Times,
+    AggregateCall, Aggregation, Predicate, Projection, Side, Stage,
 };
 use datafusion_proto::physical_plan::from_proto::parse_physical_expr;
 use datafusion_proto::physical_plan::to_proto::serialize_physical_expr;
@@ -59,16 +59,13 @@ impl Wire for Predicate {
 
 impl Wire for Side {
     fn put(&self, out: &mut Vec<u8>) -> Result<()> {
-        put_list(&self.times, out, |times, out| match times {
-            Times::Columns(period) => period.put(out),
-            Times::Compared { .. } => internal_err!("an ordinary join stays on the coordinator"),
-        })?;
+        self.times.put(out)?;
         self.columns.put(out)?;
         put_exprs(&self.keys, out)
     }
 
     fn get(input: &mut Input) -> Result<Self> {
-        let times = input.get_list(|input| input.get().map(Box::new).map(Times::Columns))?;
+        let times = input.get()?;
         let columns: Projection = input.get()?;
         Ok(Self { times, keys: get_exprs(input, columns.schema())?, columns })
     }

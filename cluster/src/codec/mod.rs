@@ -62,7 +62,7 @@ record!(Output { columns, filter, supplied });
 record!(Share { recipe, period, parts, outputs });
 variants!(JoinKind { 0 => Inner, 1 => Left, 2 => Full, 3 => Semi, 4 => Anti });
 variants!(SetKind { 0 => Union, 1 => Except, 2 => Intersect });
-record!(Join { kind, times, filter, output });
+record!(Join { kind, times, output });
 record!(SetOperation { kind, time, output });
 record!(AggregateOverTime { aggregation, range, time, output_time, output });
 
@@ -122,7 +122,7 @@ fn get_share(kind: Kind, input: &mut Input) -> Result<ShareExec> {
 }
 
 fn put_operator(exec: &OperatorExec, out: &mut Vec<u8>) -> Result<()> {
-    let operation: &dyn Any = exec.operation().ok_or_else(unreadable)?;
+    let operation: &dyn Any = exec.operation();
     let (sides, schema) = (exec.sides().to_vec(), exec.schema());
     if let Some(aggregate) = operation.downcast_ref::<AggregateOverTime>() {
         put!(out; Kind::Aggregate, aggregate, sides, schema)

@@ -93,7 +93,7 @@ fn place(plan: &Plan, roster: &Roster) -> Result<Placed> {
     }
     if inputs.iter().all(|input| matches!(input, Placed::Remote(_))) {
         let stages = inputs.into_iter().filter_map(Placed::into_stage).collect();
-        match plan.downcast_ref::<OperatorExec>().filter(|it| it.operation().is_some()) {
+        match plan.downcast_ref::<OperatorExec>() {
             Some(operator) => return spread(operator, stages, roster).map(Placed::Remote),
             None => inputs = stages.into_iter().map(Placed::Remote).collect(),
         }

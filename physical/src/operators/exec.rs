@@ -7,9 +7,8 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Result, Statistics, plan_err};
+use datafusion::common::{Result, plan_err};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
@@ -17,16 +16,14 @@ use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet, Time,
 };
-use datafusion::physical_plan::statistics::StatisticsArgs;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
-    PlanProperties, execute_stream,
+    PlanProperties,
 };
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::ordinary_join::{Choice, OrdinaryJoin};
 use super::shelf::{BUCKETS, Chunk};
 use super::{Operation, Prepared, Side};
 use crate::workers::{blocking, spawn};
@@ -48,8 +45,6 @@ pub struct OperatorExec {
     inputs: Vec<Arc<dyn ExecutionPlan>>,
     sides: Arc<[Side]>,
     details: Details,
-    /// The join that this has replaced, to be run after all if the inputs turn out to suit it.
-    ordinary: Option<Arc<OrdinaryJoin>>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
@@ -75,12 +70,12 @@ impl OperatorExec {
             Boundedness::Bounded,
         );
         let (sides, properties, metrics) = (sides.into(), Arc::new(properties), Default::default());
-        Ok(Self { operation, inputs, sides, details, ordinary: None, properties, metrics })
+        Ok(Self { operation, inputs, sides, details, properties, metrics })
     }
 
-    /// What it does with each key's rows, unless it may run an ordinary join instead.
-    pub fn operation(&self) -> Option<&dyn Operation> {
-        Some(self.operation.as_ref()).filter(|_| self.ordinary.is_none())
+    /// What it does with each key's rows.
+    pub fn operation(&self) -> &dyn Operation {
+        self.operation.as_ref()
     }
 
     /// How it reads each input.
@@ -106,25 +101,12 @@ impl OperatorExec {
         Ok(Some([first, second]))
     }
 
-    pub(super) fn instead_of(self, ordinary: OrdinaryJoin) -> Self {
-        Self { ordinary: Some(Arc::new(ordinary)), ..self }
-    }
-
     async fn run(
-        mut self,
+        self,
         context: Arc<TaskContext>,
         time: Time,
     ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
         let memory = Arc::new(MemoryConsumer::new(self.name()).register(context.memory_pool()));
-        if let Some(ordinary) = &self.ordinary {
-            match ordinary.choose(self.inputs, &context).await? {
-                Choice::Sweep(inputs) => self.inputs = inputs,
-                Choice::Ordinary(plan) => {
-                    MetricBuilder::new(&self.metrics).counter("ordinary_joins", 0).add(1);
-                    return Ok(execute_stream(plan, context)?.boxed());
-                }
-            }
-        }
         let mut shelves = self.shelve(&context, &memory, &time).await?;
         self.prune(&mut shelves);
 
@@ -244,7 +226,7 @@ impl ExecutionPlan for OperatorExec {
 
     // Reading is the lesser part of the work, and a shuffle would make the result's order vary.
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
-        vec![self.ordinary.is_some(); self.inputs.len()]
+        vec![false; self.inputs.len()]
     }
 
     fn with_new_children(
@@ -275,14 +257,5 @@ impl ExecutionPlan for OperatorExec {
 
     fn metrics(&self) -> Option<MetricsSet> {
         Some(self.metrics.clone_inner())
-    }
-
-    fn statistics_from_inputs(
-        &self,
-        _: &[Arc<Statistics>],
-        _: &StatisticsArgs,
-    ) -> Result<Arc<Statistics>> {
-        let rows = self.ordinary.as_ref().map_or(Precision::Absent, |ordinary| ordinary.rows);
-        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(rows)))
     }
 }

@@ -4,15 +4,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, UInt32Array, new_null_array};
-use arrow::compute::{filter_record_batch, take};
+use arrow::compute::take;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Period;
 
 use super::pairs::Pairs;
+use super::shelf::null_keys;
 use super::timelines::{both_sides, timelines};
 use super::{Grouper, Operation, Prepared, Unit, period_column, uncovered};
-use crate::{Predicate, Projection, TimeType};
+use crate::{Projection, TimeType};
 
 /// Which rows a join gives at each instant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,8 +63,6 @@ pub struct Join {
     pub kind: JoinKind,
     /// The type of each of the sides' periods.
     pub times: Vec<TimeType>,
-    /// A further test of each pair, for an inner join.
-    pub filter: Option<Predicate>,
     /// The wanted columns.
     pub output: Projection,
 }
@@ -124,11 +123,7 @@ impl Join {
             let periods = joined.periods[column / 2][rows.clone()].iter().copied();
             period_column(&self.times[column / 2], column % 2, periods)
         };
-        let batch = self.output.batch(rows.len(), fetch)?;
-        match &self.filter {
-            Some(filter) => Ok(filter_record_batch(&batch, &filter.test(rows.len(), fetch)?)?),
-            None => Ok(batch),
-        }
+        self.output.batch(rows.len(), fetch)
     }
 
     fn paired(&self, units: &[Unit], pairs: &Pairs, some: Range<usize>) -> Result<RecordBatch> {
@@ -169,7 +164,7 @@ impl Operation for Join {
         // A NULL key equals none, so each side's such rows get a group that the other side is not in.
         let (groups, all_groups) = (grouper.groups(), grouper.groups() + 2);
         for (side, numbers) in numbers.iter_mut().enumerate() {
-            let nulls = units[side].null_keys().map(|nulls| !nulls.inner());
+            let nulls = null_keys(&units[side].keys).map(|nulls| !nulls.inner());
             nulls
                 .iter()
                 .flat_map(|nulls| nulls.set_indices())

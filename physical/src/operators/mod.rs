@@ -3,10 +3,9 @@
 mod changes;
 mod exec;
 mod instants;
-mod interval_joins;
+mod interval_join;
 mod join;
 mod map_exec;
-mod ordinary_join;
 mod over_time;
 mod pairs;
 mod sets;
@@ -26,13 +25,13 @@ use datafusion_bitemporal_index::{OPEN, Period};
 
 pub use changes::{ChangeTest, Recorded};
 pub use exec::OperatorExec;
-pub use interval_joins::IntervalJoins;
+pub use interval_join::IntervalJoins;
 pub use join::{Join, JoinKind};
 pub use map_exec::{BatchMap, MapExec};
 pub use over_time::AggregateOverTime;
 pub use sets::{SetKind, SetOperation};
+pub use shelf::Side;
 pub(crate) use shelf::Unit;
-pub use shelf::{Side, Times};
 pub(crate) use timelines::{Grouper, sort_each};
 
 use crate::TimeType;

@@ -16,7 +16,7 @@ use super::{Grouper, Unit, period_column};
 use crate::aggregate::{AggregateCall, Aggregation, Cover, Results, Split, Totals};
 use crate::memory::BatchCounter;
 use crate::projection::evaluate_all;
-use crate::{Length, Operation, PeriodColumns, Prepared, Projection, Side, TimeType, Times};
+use crate::{Length, Operation, PeriodColumns, Prepared, Projection, Side, TimeType};
 
 /// Gives a row for each group and longest period over which its results stay the same.
 #[derive(Clone, Debug)]
@@ -54,7 +54,7 @@ impl AggregateOverTime {
             inclusive_end: false,
         };
         let side = Side {
-            times: vec![Times::Columns(Box::new(period))],
+            times: vec![period],
             columns: combined.input.clone(),
             keys: combined.groups.clone(),
         };

@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array};
-use arrow::compute::{cast, take_arrays};
-use arrow::datatypes::{DataType, Int64Type};
+use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array};
+use arrow::buffer::NullBuffer;
+use arrow::compute::take_arrays;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion::common::{Result, exec_err};
 use datafusion::execution::SendableRecordBatchStream;
@@ -17,7 +17,7 @@ use futures::TryStreamExt;
 
 use crate::by_step::ByStep;
 use crate::memory::{BatchCounter, own_bytes};
-use crate::projection::{evaluate, evaluate_all};
+use crate::projection::{evaluate_all, with_columns_moved};
 use crate::table::concat_batches;
 use crate::{PeriodColumns, Projection};
 
@@ -29,28 +29,11 @@ const CHUNK_ROWS: usize = 1 << 16;
 #[derive(Clone, Debug)]
 pub struct Side {
     /// Its periods, the one to sweep first. A row with an empty one is left out.
-    pub times: Vec<Times>,
+    pub times: Vec<PeriodColumns>,
     /// The columns to keep.
     pub columns: Projection,
     /// Expressions over those. Rows meet only if these are equal.
     pub keys: Vec<Arc<dyn PhysicalExpr>>,
-}
-
-/// Where a period comes from.
-#[derive(Clone, Debug)]
-pub enum Times {
-    /// Two columns of the input.
-    Columns(Box<PeriodColumns>),
-    /// What an ordinary join compares: this row's `low` with the other's `high`, and the other's
-    /// `low` with this `high`. Such a period may be empty or reversed, and the row still joins.
-    Compared {
-        /// The lesser side of one comparison.
-        low: Arc<dyn PhysicalExpr>,
-        /// The greater side of the other.
-        high: Arc<dyn PhysicalExpr>,
-        /// Whether that one is `<=`.
-        or_equal: bool,
-    },
 }
 
 pub(super) fn input_periods(columns: &PeriodColumns, batch: &RecordBatch) -> Result<Vec<Period>> {
@@ -59,34 +42,17 @@ pub(super) fn input_periods(columns: &PeriodColumns, batch: &RecordBatch) -> Res
     })
 }
 
-impl Times {
-    fn read(&self, batch: &RecordBatch) -> Result<Vec<Period>> {
-        match self {
-            Self::Columns(columns) => input_periods(columns, batch),
-            Self::Compared { low, high, or_equal } => {
-                let ticks = |expr: &Arc<dyn PhysicalExpr>| -> Result<_> {
-                    let values = cast(&evaluate(expr.as_ref(), batch)?, &DataType::Int64)?;
-                    Ok(values.as_primitive::<Int64Type>().clone())
-                };
-                // The join would meet the error only in a row that has a partner, so leave it to the join.
-                let (Ok(low), Ok(high)) = (ticks(low), ticks(high)) else {
-                    return Ok(vec![Period::ALWAYS; batch.num_rows()]);
-                };
-                let periods = low.iter().zip(&high).map(|(low, high)| Period {
-                    from: low.unwrap_or(OPEN).min(OPEN - 1),
-                    to: high.map_or(OPEN, |high| high.saturating_add(Tick::from(*or_equal))),
-                });
-                Ok(periods.collect())
-            }
-        }
-    }
-}
-
 /// A hash for each of `rows` rows with these `keys`.
 pub(super) fn key_hashes(keys: &[ArrayRef], rows: usize) -> Result<Vec<u64>> {
     let mut hashes = vec![0; rows];
     create_hashes(keys, &RandomState::with_seed(1), &mut hashes)?;
     Ok(hashes)
+}
+
+/// Which rows have a NULL in their key, if any do.
+pub(super) fn null_keys(keys: &[ArrayRef]) -> Option<NullBuffer> {
+    let nulls = keys.iter().map(|key| key.logical_nulls());
+    nulls.fold(None, |all, more| NullBuffer::union(all.as_ref(), more.as_ref()))
 }
 
 /// Some rows of an input, in order of bucket.
@@ -116,6 +82,12 @@ struct Filling {
 }
 
 impl Side {
+    /// The keys as expressions over all of the input's columns.
+    pub fn input_keys(&self) -> Result<Vec<Arc<dyn PhysicalExpr>>> {
+        let place = |column: usize| self.columns.columns()[column];
+        self.keys.iter().map(|key| with_columns_moved(key, place)).collect()
+    }
+
     /// Reads one partition of the input.
     pub(super) async fn shelve(
         &self,
@@ -156,13 +128,11 @@ impl Side {
         filling.buckets.extend(hashes.into_iter().map(|hash| (hash % BUCKETS as u64) as u32));
         filling.periods.resize(self.times.len(), Vec::new());
         for (times, all) in self.times.iter().zip(&mut filling.periods) {
-            let periods = times.read(batch)?;
-            if matches!(times, Times::Columns(_)) {
-                let buckets = filling.buckets[first..].iter_mut().zip(&periods);
-                buckets
-                    .filter(|(_, period)| period.is_empty())
-                    .for_each(|(it, _)| *it = BUCKETS as u32);
-            }
+            let periods = input_periods(times, batch)?;
+            let buckets = filling.buckets[first..].iter_mut().zip(&periods);
+            buckets
+                .filter(|(_, period)| period.is_empty())
+                .for_each(|(it, _)| *it = BUCKETS as u32);
             all.extend(periods);
         }
         filling.batches.push(kept);
@@ -227,11 +197,5 @@ impl Unit {
         const BYTES_PER_ROW: usize = 80;
         let values: usize = self.batch.columns().iter().chain(&self.keys).map(own_bytes).sum();
         values + self.batch.num_rows() * BYTES_PER_ROW
-    }
-
-    /// Which rows have a NULL in their key, if any do.
-    pub(super) fn null_keys(&self) -> Option<arrow::buffer::NullBuffer> {
-        let nulls = self.keys.iter().map(|key| key.logical_nulls());
-        nulls.fold(None, |all, more| arrow::buffer::NullBuffer::union(all.as_ref(), more.as_ref()))
     }
 }

@@ -9,7 +9,7 @@ use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_index::Region;
-use datafusion_bitemporal_physical::{PeriodColumns, Projection, ScanExec, Side, Snapshot, Times};
+use datafusion_bitemporal_physical::{PeriodColumns, Projection, ScanExec, Side, Snapshot};
 
 use super::periods::Over;
 use super::subplan::subplan;
@@ -112,13 +112,6 @@ impl Reading<'_> {
         let mut periods = periods.to_vec();
         let plan = self.plan_with(columns.columns(), &mut periods).await?;
         let columns = Projection::new(&plan.schema(), (0..columns.columns().len()).collect())?;
-        Ok((
-            plan,
-            Side {
-                times: periods.into_iter().map(Box::new).map(Times::Columns).collect(),
-                columns,
-                keys,
-            },
-        ))
+        Ok((plan, Side { times: periods, columns, keys }))
     }
 }

@@ -205,7 +205,6 @@ impl Body for TemporalJoin {
         let join = Join {
             kind: self.kind,
             times: (0..axes).map(|axis| self.periods.time(axis).clone()).collect(),
-            filter: None,
             output: output.moved_to(place),
         };
         Ok(Arc::new(OperatorExec::new(Arc::new(join), inputs, sides, schema, details)?))

@@ -1,0 +1,99 @@
+//! Pairs one batch of an interval join's right input with its left rows, a batch of pairs at a time.
+
+use std::sync::Arc;
+
+use arrow::array::AsArray;
+use arrow::array::{RecordBatch, UInt32Array};
+use arrow::compute::{filter, take};
+use datafusion::common::Result;
+use datafusion_bitemporal_index::Tick;
+
+use super::build::BuildSide;
+use super::condition::{Condition, Intervals};
+use super::index::Candidates;
+use crate::projection::evaluate_all;
+
+/// What all the right batches of a partition are joined with, and how.
+pub(super) struct Prober {
+    pub left: Arc<BuildSide>,
+    pub condition: Arc<Condition>,
+    pub batch_size: usize,
+    /// Whether a right row's partners must come in the order of the left input.
+    pub keeps_left_order: bool,
+}
+
+pub(super) struct Probe {
+    prober: Arc<Prober>,
+    right: RecordBatch,
+    lows: Vec<Tick>,
+    is_exact: bool,
+    /// For each right row.
+    candidates: Vec<Candidates>,
+    next_row: usize,
+    /// The left and right rows of pairs that have been found and not given.
+    found: [UInt32Array; 2],
+}
+
+impl Probe {
+    pub fn new(prober: Arc<Prober>, right: RecordBatch) -> Result<Self> {
+        let Prober { left, condition, .. } = prober.as_ref();
+        let keys = evaluate_all(&condition.right.keys, &right)?;
+        let mut candidates = left.with_keys(&keys, right.num_rows())?;
+        let Intervals { lows, highs, is_exact } = condition.right.intervals(&right);
+        left.index.narrow(&mut candidates, &highs);
+        let (is_exact, found) =
+            (is_exact && left.is_exact, [(); 2].map(|()| Vec::<u32>::new().into()));
+        Ok(Self { prober, right, lows, is_exact, candidates, next_row: 0, found })
+    }
+
+    /// Finds a batch of pairs. Where their order matters, it finishes the last right row too.
+    fn find_pairs(&mut self) -> [UInt32Array; 2] {
+        let Prober { left, batch_size, keeps_left_order, .. } = self.prober.as_ref();
+        let limit = if *keeps_left_order { usize::MAX } else { *batch_size };
+        let (mut lefts, mut rights) = (Vec::new(), Vec::new());
+        while lefts.len() < *batch_size
+            && let Some(candidates) = self.candidates.get_mut(self.next_row)
+        {
+            left.index.take_reaching(self.lows[self.next_row], candidates, &mut lefts, limit);
+            if *keeps_left_order {
+                lefts[rights.len()..].sort_unstable();
+            }
+            rights.resize(lefts.len(), self.next_row as u32);
+            self.next_row += usize::from(candidates.start >= candidates.end);
+        }
+        [lefts.into(), rights.into()]
+    }
+
+    fn joined(&self, mut pairs: [UInt32Array; 2]) -> Result<RecordBatch> {
+        let Prober { left, condition, .. } = self.prober.as_ref();
+        let fetch = |[lefts, rights]: &[UInt32Array; 2], column: usize| match column
+            .checked_sub(left.width())
+        {
+            Some(column) => Ok(take(self.right.column(column), rights, None)?),
+            None => left.take(column, lefts),
+        };
+        let test =
+            if self.is_exact { condition.residual.as_ref() } else { Some(&condition.filter) };
+        if let Some(test) = test {
+            let passes = test.test(pairs[0].len(), |column| fetch(&pairs, column))?;
+            for rows in &mut pairs {
+                *rows = filter(rows, &passes)?.as_primitive().clone();
+            }
+        }
+        condition.output.batch(pairs[0].len(), |column| fetch(&pairs, column))
+    }
+}
+
+impl Iterator for Probe {
+    type Item = Result<RecordBatch>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.found[0].is_empty() {
+            self.found = self.find_pairs();
+        }
+        let count = self.found[0].len().min(self.prober.batch_size);
+        let pairs = self.found.each_ref().map(|rows| rows.slice(0, count));
+        self.found = self.found.each_ref().map(|rows| rows.slice(count, rows.len() - count));
+        (count > 0).then(|| self.joined(pairs))
+    }
+}
