@@ -10,11 +10,11 @@ use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
 use datafusion_bitemporal_physical::{
     AggregateCall, Aggregation, Predicate, Projection, Side, Stage,
 };
-use datafusion_proto::physical_plan::from_proto::parse_physical_expr;
-use datafusion_proto::physical_plan::to_proto::serialize_physical_expr;
+use datafusion_proto::physical_plan::{PhysicalPlanDecodeContext, PhysicalProtoConverterExtension};
 use datafusion_proto::protobuf::PhysicalExprNode;
 use prost::Message;
 
+use super::converter::Converter;
 use super::functions::{Function, OwnFunctions, matching};
 use super::wire::{Input, Wire, put, put_bytes, put_list, record, unreadable, variants};
 
@@ -22,14 +22,21 @@ type Expr = Arc<dyn PhysicalExpr>;
 
 fn put_exprs(exprs: &[Expr], out: &mut Vec<u8>) -> Result<()> {
     put_list(exprs, out, |expr, out| {
-        put_bytes(&serialize_physical_expr(expr, &OwnFunctions::default())?.encode_to_vec(), out)
+        put_bytes(
+            &Converter::Exact
+                .physical_expr_to_proto(expr, &OwnFunctions::default())?
+                .encode_to_vec(),
+            out,
+        )
     })
 }
 
 fn get_exprs(input: &mut Input, columns: &Schema) -> Result<Vec<Expr>> {
+    let functions = OwnFunctions::of(input.context);
+    let context = PhysicalPlanDecodeContext::new(input.context, &functions);
     input.get_list(|input| {
         let node = PhysicalExprNode::decode(input.get_bytes()?).map_err(|_| unreadable())?;
-        parse_physical_expr(&node, input.context, columns, &OwnFunctions::of(input.context))
+        Converter::Exact.proto_to_physical_expr(&node, columns, &context)
     })
 }
 

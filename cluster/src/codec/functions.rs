@@ -1,16 +1,16 @@
 //! Keeps a user's function from being taken for DataFusion's own of that name.
 
 use std::any::{Any, TypeId};
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, LazyLock};
 
 use datafusion::common::{Result, exec_datafusion_err, internal_err};
 use datafusion::execution::{SessionStateDefaults, TaskContext};
-use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
+use datafusion::logical_expr::{AggregateUDF, HigherOrderUDF, ScalarUDF};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
-/// A function of either kind.
+/// A function of any kind.
 pub(crate) trait Function {
     fn identity(&self) -> (&str, TypeId);
 
@@ -18,10 +18,12 @@ pub(crate) trait Function {
         static BUILT_IN: LazyLock<HashSet<(String, TypeId)>> = LazyLock::new(|| {
             let scalars = SessionStateDefaults::default_scalar_functions();
             let aggregates = SessionStateDefaults::default_aggregate_functions();
+            let higher_order = SessionStateDefaults::default_higher_order_functions();
             let all = scalars
                 .iter()
                 .map(|it| it.identity())
-                .chain(aggregates.iter().map(|it| it.identity()));
+                .chain(aggregates.iter().map(|it| it.identity()))
+                .chain(higher_order.iter().map(|it| it.identity()));
             all.map(|(name, kind)| (name.to_owned(), kind)).collect()
         });
         let (name, kind) = self.identity();
@@ -29,17 +31,17 @@ pub(crate) trait Function {
     }
 }
 
-impl Function for ScalarUDF {
-    fn identity(&self) -> (&str, TypeId) {
-        (self.name(), (self.inner().as_ref() as &dyn Any).type_id())
-    }
+macro_rules! functions {
+    ($($kind:ty),*) => {$(
+        impl Function for $kind {
+            fn identity(&self) -> (&str, TypeId) {
+                (self.name(), (self.inner().as_ref() as &dyn Any).type_id())
+            }
+        }
+    )*};
 }
 
-impl Function for AggregateUDF {
-    fn identity(&self) -> (&str, TypeId) {
-        (self.name(), (self.inner().as_ref() as &dyn Any).type_id())
-    }
-}
+functions!(ScalarUDF, AggregateUDF, HigherOrderUDF);
 
 /// The function that was sent as `name`, from the one that has that name here.
 pub(super) fn matching<F: Function>(
@@ -56,11 +58,22 @@ pub(super) fn matching<F: Function>(
 
 /// Marks the functions that are the user's own, and finds them among those that it holds.
 #[derive(Debug, Default)]
-pub(super) struct OwnFunctions(Vec<Arc<ScalarUDF>>);
+pub(super) struct OwnFunctions {
+    scalar: Vec<Arc<ScalarUDF>>,
+    higher_order: Vec<Arc<HigherOrderUDF>>,
+}
+
+/// Those of `all` that are not DataFusion's.
+pub(crate) fn own<F: Function>(all: &HashMap<String, Arc<F>>) -> impl Iterator<Item = Arc<F>> {
+    all.values().filter(|it| !it.is_built_in()).cloned()
+}
 
 impl OwnFunctions {
     pub fn of(context: &TaskContext) -> Self {
-        Self(context.scalar_functions().values().filter(|it| !it.is_built_in()).cloned().collect())
+        Self {
+            scalar: own(context.scalar_functions()).collect(),
+            higher_order: own(context.higher_order_functions()).collect(),
+        }
     }
 }
 
@@ -71,7 +84,24 @@ impl PhysicalExtensionCodec for OwnFunctions {
     }
 
     fn try_decode_udf(&self, name: &str, _: &[u8]) -> Result<Arc<ScalarUDF>> {
-        matching(name, false, self.0.iter().find(|function| function.name() == name))
+        matching(name, false, self.scalar.iter().find(|function| function.name() == name))
+    }
+
+    fn try_encode_higher_order_function(
+        &self,
+        function: &HigherOrderUDF,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
+        out.extend((!function.is_built_in()).then_some(1));
+        Ok(())
+    }
+
+    fn try_decode_higher_order_function(
+        &self,
+        name: &str,
+        _: &[u8],
+    ) -> Result<Arc<HigherOrderUDF>> {
+        matching(name, false, self.higher_order.iter().find(|function| function.name() == name))
     }
 
     fn try_encode_udaf(&self, function: &AggregateUDF, out: &mut Vec<u8>) -> Result<()> {

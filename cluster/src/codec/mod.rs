@@ -1,28 +1,26 @@
 //! Our plans as bytes. Both ends run one release, so the form has no version of its own.
 
+mod converter;
 mod expressions;
 mod functions;
 mod tables;
+mod travel;
 mod wire;
 
 use std::any::Any;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use datafusion::common::{Result, internal_err};
-use datafusion::execution::{SessionStateBuilder, TaskContext};
-use datafusion::physical_plan::empty::EmptyExec;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{
     AggregateOverTime, Details, Join, JoinKind, KeyRange, Lookup, Operation, OperatorExec, Output,
     Progress, Reader, ScanExec, SetKind, SetOperation, Snapshot, WindowExec, WindowQuery,
 };
-use datafusion_proto::bytes::{
-    physical_plan_from_bytes_with_extension_codec, physical_plan_to_bytes_with_extension_codec,
-};
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
-pub(crate) use functions::Function;
-use functions::OwnFunctions;
+pub(crate) use functions::own;
+pub(crate) use travel::{can_shuffle, can_travel};
 use wire::{Input, Wire, put, record, unreadable, variants};
 
 use crate::parts::Recipe;
@@ -35,21 +33,6 @@ pub(crate) fn encode(value: &impl Wire) -> Result<Vec<u8>> {
 
 pub(crate) fn decode<T: Wire>(bytes: &[u8], context: &TaskContext) -> Result<T> {
     Input { bytes, context }.get()
-}
-
-/// Whether one of DataFusion's own operators, with one input, would be the same on any worker.
-pub(crate) fn can_travel(plan: &Arc<dyn ExecutionPlan>) -> bool {
-    static PLAIN: LazyLock<Arc<TaskContext>> =
-        LazyLock::new(|| SessionStateBuilder::new().with_default_features().build().task_ctx());
-    let round_trip = || -> Result<_> {
-        let (input, codec) = (plan.children()[0], OwnFunctions::default());
-        let outputs = input.output_partitioning().partition_count();
-        let nothing = Arc::new(EmptyExec::new(input.schema()).with_partitions(outputs));
-        let alone = crate::plans::with_inputs(plan, vec![nothing])?;
-        let bytes = physical_plan_to_bytes_with_extension_codec(alone, &codec)?;
-        physical_plan_from_bytes_with_extension_codec(&bytes, &PLAIN, &codec)
-    };
-    round_trip().is_ok_and(|copy| copy.schema() == plan.schema())
 }
 
 record!(KeyRange { column, low, high });

@@ -37,7 +37,22 @@ macro_rules! as_protobuf {
     )*};
 }
 
-as_protobuf!(Schema => protobuf::Schema, DataType => protobuf::ArrowType, ScalarValue => protobuf::ScalarValue);
+as_protobuf!(Schema => protobuf::Schema, DataType => protobuf::ArrowType);
+
+/// The type goes too, as `datafusion-proto` widens a `Float16`.
+impl Wire for ScalarValue {
+    fn put(&self, out: &mut Vec<u8>) -> Result<()> {
+        put_bytes(&protobuf::ScalarValue::try_from(self)?.encode_to_vec(), out)?;
+        self.data_type().put(out)
+    }
+
+    fn get(input: &mut Input) -> Result<Self> {
+        let message =
+            protobuf::ScalarValue::decode(input.get_bytes()?).map_err(|_| unreadable())?;
+        let (value, data_type) = (Self::try_from(&message)?, input.get()?);
+        if value.data_type() == data_type { Ok(value) } else { value.cast_to(&data_type) }
+    }
+}
 
 /// Sends a part of the commit log as the log has it.
 macro_rules! as_json {

@@ -17,13 +17,13 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 use datafusion_bitemporal_physical::{
-    Details, OperatorExec, Outline, ScanExec, Snapshot, Summary, WindowExec, WindowQuery,
+    Details, OperatorExec, Outline, ScanExec, Side, Snapshot, Summary, WindowExec, WindowQuery,
 };
 use datafusion_distributed::NetworkBoundaryExt;
 
 use super::members::{Members, Roster};
 use super::stage::{MIN_TASKS, Reading, Stage};
-use crate::codec::{can_travel, put_plan};
+use crate::codec::{can_shuffle, can_travel, put_plan};
 use crate::parts::Parts;
 use crate::plans::{Job, Plan, with_inputs};
 
@@ -99,11 +99,12 @@ fn place(plan: &Plan, roster: &Roster) -> Result<Placed> {
         }
     }
     let inputs = match <[_; 1]>::try_from(inputs) {
-        Ok([Placed::Remote(stage)]) if works_on_a_part(plan) && can_travel(plan) => {
-            return Ok(Placed::Remote(Stage {
-                plan: with_inputs(plan, vec![stage.plan])?,
-                ..stage
-            }));
+        Ok([Placed::Remote(stage)]) if works_on_a_part(plan) => {
+            let longer = with_inputs(plan, vec![Arc::clone(&stage.plan)])?;
+            if can_travel(&longer) {
+                return Ok(Placed::Remote(Stage { plan: longer, ..stage }));
+            }
+            vec![Placed::Remote(stage).into_local()?]
         }
         Ok([Placed::Remote(stage)])
             if plan.is::<CoalescePartitionsExec>() || plan.is::<SortPreservingMergeExec>() =>
@@ -153,8 +154,15 @@ fn spread(operator: &OperatorExec, mut inputs: Vec<Stage>, roster: &Roster) -> R
         inputs[0].plan = with_inputs(&(partial as Plan), vec![Arc::clone(&inputs[0].plan)])?;
         operator = combined;
     }
-    let shuffled =
-        inputs.into_iter().zip(operator.sides()).map(|(input, side)| input.shuffled(&side.keys));
+    // Rows that agree in all keys agree in some, so a key that cannot be sent is left out.
+    let keys = operator.sides().iter().map(Side::input_keys).collect::<Result<Vec<_>>>()?;
+    let can_be_sent = |&at: &usize| {
+        inputs.iter().zip(&keys).all(|(input, keys)| can_shuffle(&input.plan, &keys[at]))
+    };
+    let sent: Vec<_> = (0..keys[0].len()).filter(can_be_sent).collect();
+    let shuffled = inputs.into_iter().zip(&keys).map(|(input, keys)| {
+        input.shuffled(sent.iter().map(|&at| Arc::clone(&keys[at])).collect())
+    });
     let shuffled = shuffled.collect::<Result<_>>()?;
     Ok(Stage {
         plan: with_inputs(&(operator as Plan), shuffled)?,

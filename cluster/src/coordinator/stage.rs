@@ -94,8 +94,8 @@ impl Stage {
     }
 
     /// The input of another stage, in which one task gets all the rows with equal `keys`.
-    pub fn shuffled(self, keys: &[Arc<dyn PhysicalExpr>]) -> Result<Plan> {
-        let keys = if keys.is_empty() { vec![lit(0)] } else { keys.to_vec() };
+    pub fn shuffled(self, keys: Vec<Arc<dyn PhysicalExpr>>) -> Result<Plan> {
+        let keys = if keys.is_empty() { vec![lit(0)] } else { keys };
         let by_key =
             RepartitionExec::try_new(Arc::new(GuardExec(self.plan)), Partitioning::Hash(keys, 1))?;
         Ok(Arc::new(NetworkShuffleExec::try_new(Arc::new(by_key), self.tasks)?))

@@ -27,7 +27,7 @@ pub(crate) use shelf::{Held, Shelf};
 
 use crate::RELEASE;
 use crate::channels::{Channels, PING_INTERVAL, PING_TIMEOUT, Peers};
-use crate::codec::{Function, PlanCodec};
+use crate::codec::{self, PlanCodec};
 use crate::settings::apply_settings;
 use crate::token::{Credential, Token};
 
@@ -138,11 +138,14 @@ fn task_session(
     config.set_distributed_user_codec(PlanCodec);
     config.set_distributed_channel_resolver(peers.clone());
     let mut session = builder.build();
-    for function in own.scalar_functions().values().filter(|it| !it.is_built_in()) {
-        session.register_udf(Arc::clone(function))?;
+    for function in codec::own(own.scalar_functions()) {
+        session.register_udf(function)?;
     }
-    for function in own.aggregate_functions().values().filter(|it| !it.is_built_in()) {
-        session.register_udaf(Arc::clone(function))?;
+    for function in codec::own(own.aggregate_functions()) {
+        session.register_udaf(function)?;
+    }
+    for function in codec::own(own.higher_order_functions()) {
+        session.register_higher_order_function(function)?;
     }
     Ok(session)
 }
