@@ -31,6 +31,8 @@ pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// A machine that stops with its connections open is given up when a ping goes unanswered.
 pub(crate) const PING_INTERVAL: Duration = Duration::from_secs(5);
 pub(crate) const PING_TIMEOUT: Duration = Duration::from_secs(20);
+/// A worker's error comes in a header, and may quote a value of any length.
+const MAX_HEADER_BYTES: u32 = 1 << 30;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Channels {
@@ -49,6 +51,7 @@ impl Channels {
         let endpoint = Endpoint::try_from(url.to_string())
             .map_err(|error| config_datafusion_err!("'{url}' is no worker's address: {error}"))?
             .connect_timeout(CONNECT_TIMEOUT)
+            .http2_max_header_list_size(MAX_HEADER_BYTES)
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIMEOUT);
         let mut open = self.open.lock().unwrap_or_else(PoisonError::into_inner);

@@ -5,4 +5,5 @@ mod failures;
 mod load_options;
 mod same_answers;
 mod sql_logic;
+mod transport;
 mod workers;

@@ -27,26 +27,26 @@ const AGGREGATES: [&str; 5] = [
     "first_value(city ORDER BY id DESC), array_agg(id ORDER BY id) FILTER (WHERE k = 1)",
 ];
 
-struct Pair {
-    remote: SessionContext,
-    local: SessionContext,
-    cluster: Cluster,
+pub struct Pair {
+    pub remote: SessionContext,
+    pub local: SessionContext,
+    pub cluster: Cluster,
 }
 
 impl Pair {
-    async fn new() -> Self {
+    pub async fn new() -> Self {
         let cluster = Cluster::start(&[]);
         let pair = Self { remote: cluster.coordinator(), local: one_process(), cluster };
         pair.run(&pair.cluster.write_history(2000, 8).await).await;
         pair
     }
 
-    async fn run(&self, script: &str) {
+    pub async fn run(&self, script: &str) {
         run_all(&self.remote, script).await;
         run_all(&self.local, script).await;
     }
 
-    async fn agree(&self, sql: &str) {
+    pub async fn agree(&self, sql: &str) {
         assert_eq!(
             sorted_rows(&self.remote, sql).await,
             sorted_rows(&self.local, sql).await,

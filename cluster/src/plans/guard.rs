@@ -10,11 +10,13 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
+use datafusion_bitemporal_physical::self_contained;
 use futures::StreamExt;
 
 use super::Plan;
 
-/// Turns a panic into an error. The transport would take it for the end of the rows.
+/// Makes up for two things that the transport does. It would take a panic for the end of the rows,
+/// and it would send with each batch all the text that its nested columns share with others.
 #[derive(Debug)]
 pub(crate) struct GuardExec(pub Plan);
 
@@ -46,7 +48,8 @@ impl ExecutionPlan for GuardExec {
         output: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let batches = AssertUnwindSafe(self.0.execute(output, context)?).catch_unwind();
+        let batches = self.0.execute(output, context)?.map(|batch| self_contained(&batch?));
+        let batches = AssertUnwindSafe(batches).catch_unwind();
         let batches = batches.map(|outcome| {
             outcome.unwrap_or_else(|_| {
                 exec_err!("a task panicked: the worker's standard error has the cause")
