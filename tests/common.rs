@@ -28,6 +28,21 @@ pub async fn with_accounts(ctx: SessionContext) -> SessionContext {
     ctx
 }
 
+/// A context with a loaded table `t`, whose period `p` is in `f` and `e`.
+pub async fn with_three_rows(ctx: SessionContext) -> SessionContext {
+    let create = "CREATE TABLE t (id INT, v INT, f INT, e INT, PERIOD FOR p (f, e)) \
+         AS VALUES (1, 10, 0, 5), (2, 20, 0, 5), (3, 30, 3, 9)";
+    run_all(&ctx, create).await;
+    ctx
+}
+
+/// The seeds of a generated test: the first `count`, or those in `BITEMPORAL_SEEDS`, such as `0..5000`.
+pub fn seeds(count: u64) -> std::ops::Range<u64> {
+    let Ok(range) = std::env::var("BITEMPORAL_SEEDS") else { return 0..count };
+    let (first, end) = range.split_once("..").expect("a range of seeds");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
 pub fn text_of(batches: &[RecordBatch]) -> Rows {
     let options = FormatOptions::new().with_null("NULL");
     let rows = batches.iter().flat_map(|batch| {

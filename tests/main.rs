@@ -22,6 +22,7 @@ mod optimizer;
 mod oracle;
 mod parquet_types;
 mod random_arrays;
+mod random_expressions;
 mod random_operators;
 mod random_windows;
 mod random_writes;

@@ -11,7 +11,7 @@ use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, cast};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
-use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::{PhysicalExpr, expressions};
 use datafusion_bitemporal_physical::{Predicate, Projection};
 
 /// What in `expr` needs more than one row's values, if anything does.
@@ -83,6 +83,39 @@ pub(crate) fn typed_argument(name: &str, expr: Expr, schema: &DFSchema) -> Resul
     checked.map_err(|error| plan_datafusion_err!("in {name}: {}", error.strip_backtrace()))
 }
 
+/// The type that `expr` has once it is simplified, which is the type that DataFusion's own plans
+/// give. It may differ from that of `expr`: `round(d, 0)` loses its scale only when the cast around
+/// the 0 has been folded.
+pub(crate) fn simplified_type(expr: &Expr, schema: &DFSchema) -> Result<DataType> {
+    let context = SimplifyContext::builder()
+        .with_schema(Arc::new(schema.clone()))
+        .with_query_execution_start_time(Some(std::time::SystemTime::now().into()));
+    let simplifier = ExprSimplifier::new(context.build());
+    let simplified = keeping_call(expr.clone(), |expr| simplifier.simplify(expr));
+    // A constant that fails does so again if the query turns out to need it.
+    simplified.as_ref().unwrap_or(expr).get_type(schema)
+}
+
+/// `expr`, cast so that its type is the [`simplified_type`].
+pub(crate) fn with_simplified_type(expr: Expr, schema: &DFSchema) -> Result<Expr> {
+    let data_type = simplified_type(&expr, schema)?;
+    expr.cast_to(&data_type, schema)
+}
+
+/// An expression in the argument `name`, with the type that it has in an ordinary query.
+pub(crate) fn typed_value(name: &str, expr: Expr, schema: &DFSchema) -> Result<Expr> {
+    with_simplified_type(typed_argument(name, expr, schema)?, schema)
+}
+
+/// Applies `simplify` to `expr`, or to just its arguments if an aggregate call would cease to be one.
+fn keeping_call(expr: Expr, simplify: impl Fn(Expr) -> Result<Expr>) -> Result<Expr> {
+    let is_call = |expr: &Expr| matches!(expr, Expr::AggregateFunction(_));
+    match simplify(expr.clone())? {
+        simplified if is_call(&simplified) || !is_call(&expr) => Ok(simplified),
+        _ => expr.map_children(|child| simplify(child).map(Transformed::yes)).data(),
+    }
+}
+
 /// Expressions over some of a schema's columns.
 pub(crate) struct Scope<'a> {
     session: &'a dyn Session,
@@ -117,11 +150,16 @@ impl<'a> Scope<'a> {
             .with_schema(Arc::clone(&self.schema))
             .with_config_options(Arc::clone(self.session.config().options()))
             .with_query_execution_start_time(Some(query_time(self.session)));
-        ExprSimplifier::new(context.build()).simplify(expr)
+        let simplifier = ExprSimplifier::new(context.build());
+        keeping_call(expr, |expr| simplifier.simplify(expr))
     }
 
+    /// The result has the type of `expr`, whatever simplifying does, since our kernels read
+    /// values by the types that were planned.
     pub fn compile(&self, expr: &Expr) -> Result<Arc<dyn PhysicalExpr>> {
-        self.session.create_physical_expr(self.simplify(expr.clone())?, &self.schema)
+        let compiled =
+            self.session.create_physical_expr(self.simplify(expr.clone())?, &self.schema)?;
+        expressions::cast(compiled, self.input.schema(), expr.get_type(&self.schema)?)
     }
 
     pub fn compile_all<'e>(

@@ -13,7 +13,9 @@ use datafusion::physical_expr::aggregate::LoweredAggregateBuilder;
 use datafusion::physical_expr::expressions::col;
 use datafusion_bitemporal_physical::{AggregateCall, Aggregation, Details, Projection, free_name};
 
-use crate::expressions::{Scope, check, columns_read, typed_argument};
+use crate::expressions::{
+    Scope, check, columns_read, simplified_type, typed, typed_argument, with_simplified_type,
+};
 
 /// `group_by` and `aggregates`, checked and taken apart.
 #[derive(Clone, Debug)]
@@ -43,7 +45,7 @@ impl Aggregates {
         };
         let groups =
             group_by.iter().map(|group| plain("group_by", group)).collect::<Result<Vec<_>>>()?;
-        let (mut calls, mut results, mut fields) = (Vec::new(), Vec::new(), Vec::<FieldRef>::new());
+        let (mut calls, mut results, mut fields) = (Vec::new(), Vec::new(), Vec::<Field>::new());
         for written in group_by.iter().chain(aggregates) {
             let (name, expr) = (name_of(written), plain("aggregates", written)?);
             if fields.iter().any(|field| *field.name() == name) {
@@ -51,14 +53,24 @@ impl Aggregates {
                     "group_by and aggregates have two columns named \"{name}\": rename one with AS"
                 );
             }
-            fields.push(Arc::new(expr.to_field(table)?.1.as_ref().clone().with_name(name)));
+            fields.push(expr.to_field(table)?.1.as_ref().clone().with_name(name));
             results.push(over_values(expr, &groups, &mut calls)?);
         }
         let values = groups.iter().chain(&calls).enumerate().map(|(place, value)| {
             // A segment that is never output may hold NULL, whatever the expression.
-            Ok(Field::new(place.to_string(), value.get_type(table)?, true))
+            Ok(Field::new(place.to_string(), simplified_type(value, table)?, true))
         });
         let values = Arc::new(Schema::new(values.collect::<Result<Vec<_>>>()?));
+
+        let over_values = DFSchema::try_from(Arc::clone(&values))?;
+        let result = |expr| with_simplified_type(typed(expr, &over_values)?, &over_values);
+        let results = results.into_iter().map(result).collect::<Result<Vec<_>>>()?;
+        let field = |(field, result): (Field, &Expr)| {
+            Ok(Arc::new(field.with_data_type(result.get_type(&over_values)?)))
+        };
+        let fields = fields.into_iter().zip(&results).map(field).collect::<Result<_>>()?;
+        let groups = groups.into_iter().map(|group| with_simplified_type(group, table));
+        let groups = groups.collect::<Result<_>>()?;
         Ok(Self { groups, calls, values, results, fields, keeps_empty_steps: true })
     }
 
@@ -138,10 +150,7 @@ fn over_values(expr: Expr, groups: &[Expr], calls: &mut Vec<Expr>) -> Result<Exp
 }
 
 fn lower(session: &dyn Session, scope: &Scope, call: &Expr, row_id: &str) -> Result<AggregateCall> {
-    let call = match scope.simplify(call.clone())? {
-        simplified @ Expr::AggregateFunction(_) => simplified,
-        _ => call.clone().map_children(|child| scope.simplify(child).map(Transformed::yes))?.data,
-    };
+    let call = scope.simplify(call.clone())?;
     let (input, planning) = (scope.input.schema(), PhysicalPlanningContext::default());
     let lowered = LoweredAggregateBuilder::new(
         &call,

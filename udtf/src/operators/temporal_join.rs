@@ -16,7 +16,7 @@ use datafusion_bitemporal_physical::{Join, JoinKind, OperatorExec, Projection};
 use super::periods::{Over, Periods};
 use super::reading::Reading;
 use super::{Body, Operand, OperatorArguments, Request, add_period};
-use crate::expressions::{Scope, check as check_expression, columns_read, typed_argument};
+use crate::expressions::{Scope, check as check_expression, columns_read, typed_value};
 use crate::{Constants, can_evaluate};
 
 #[derive(Debug)]
@@ -63,7 +63,7 @@ pub(super) fn check(
     for pair in &arguments.keys {
         pair.iter().try_for_each(|key| check_expression("keys", key, false))?;
         let [left, right] =
-            [0, 1].map(|input| typed_argument("keys", pair[input].clone(), &schemas[input]));
+            [0, 1].map(|input| typed_value("keys", pair[input].clone(), &schemas[input]));
         let (left, right) = (left?, right?);
         let types = [left.get_type(&schemas[0])?, right.get_type(&schemas[1])?];
         let common = comparison_coercion(&types[0], &types[1]).ok_or_else(|| {

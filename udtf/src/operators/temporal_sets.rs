@@ -13,7 +13,7 @@ use datafusion_bitemporal_physical::{OperatorExec, PeriodColumns, SetKind, SetOp
 use super::periods::Periods;
 use super::{Body, Input, Operand, OperatorArguments, Request, add_period};
 use crate::Constants;
-use crate::expressions::{Scope, check as check_expression, typed_argument};
+use crate::expressions::{Scope, check as check_expression, typed_value};
 
 #[derive(Debug)]
 pub(super) struct TemporalSet {
@@ -63,7 +63,7 @@ pub(super) fn check(
     for (at, name) in written[0].iter().map(|column| column.qualified_name().1).enumerate() {
         check_expression("columns", &written[0][at], false)?;
         let typed = written.iter().zip(&schemas).map(|(all, schema)| {
-            typed_argument("columns", all[at].clone().unalias_nested().data, schema)
+            typed_value("columns", all[at].clone().unalias_nested().data, schema)
         });
         let typed = typed.collect::<Result<Vec<_>>>()?;
         let (first, last) = (
