@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::common::{DFSchema, Result, TableReference, plan_datafusion_err, plan_err};
+use datafusion::common::{DFSchema, Result, plan_datafusion_err, plan_err};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
@@ -11,6 +11,7 @@ use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{
     self, FunctionArg, FunctionArgExpr, TableFactor, TableFunctionArgs, TableVersion,
 };
+use datafusion_bitemporal_udtf::fingerprint::{address, scan_name};
 
 use super::for_clauses::MARK;
 use crate::BitemporalTable;
@@ -60,16 +61,9 @@ impl RelationPlanner for TravelPlanner {
                 clauses.first().map_or("", |clause| &clause.period)
             );
         };
-        // DataFusion takes two scans with one name and schema for the same, whatever they read.
-        let label = clauses
-            .iter()
-            .fold(name.to_quoted_string(), |label, clause| format!("{label} {clause}"));
+        let label = scan_name(&name.to_quoted_string(), &(address(&table.source()), &clauses));
         let table = table.with_clauses(clauses, context.context_provider().options())?;
-        let scan = LogicalPlanBuilder::scan(
-            TableReference::bare(label),
-            provider_as_source(Arc::new(table)),
-            None,
-        )?;
+        let scan = LogicalPlanBuilder::scan(label, provider_as_source(Arc::new(table)), None)?;
         Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(
             scan.alias(name)?.build()?,
             alias,

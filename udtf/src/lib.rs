@@ -4,6 +4,7 @@
 
 mod arguments;
 mod expressions;
+pub mod fingerprint;
 mod implied;
 mod incremental_rule;
 mod operators;

@@ -6,7 +6,7 @@ use arrow::datatypes::{Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::{DFSchema, Result, TableReference, plan_err};
+use datafusion::common::{DFSchema, Result, plan_err};
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
@@ -16,6 +16,7 @@ use datafusion_bitemporal_physical::{
 
 use crate::arguments::{Constants, Route, choose_period, route};
 use crate::expressions::{can_evaluate, columns_read, predicate, typed_filter};
+use crate::fingerprint::{address, scan_name};
 use crate::steps::wanted_steps;
 use crate::window_aggregate::Aggregates;
 use crate::{Arguments, Settings, window_changes, window_rows};
@@ -122,22 +123,10 @@ impl WindowTable {
 
     /// A plan that reads the result, under the function's name.
     pub fn into_plan(self) -> Result<LogicalPlanBuilder> {
-        // DataFusion takes two scans with one name and schema for the same, whatever they read.
         let name = self.function.name();
-        let is_compact =
-            self.aggregates.as_ref().is_some_and(|aggregates| !aggregates.keeps_empty_steps);
-        let call = format!(
-            "{name}({}{}){}",
-            self.table_name,
-            self.arguments,
-            if is_compact { " if not empty" } else { "" }
-        );
-        LogicalPlanBuilder::scan(
-            TableReference::bare(call),
-            provider_as_source(Arc::new(self)),
-            None,
-        )?
-        .alias(name)
+        let keeps_empty_steps = self.aggregates.as_ref().map(|it| it.keeps_empty_steps);
+        let call = scan_name(name, &(address(&self.source), &self.arguments, keeps_empty_steps));
+        LogicalPlanBuilder::scan(call, provider_as_source(Arc::new(self)), None)?.alias(name)
     }
 
     /// Whether `test`, which is over the result, reads nothing but the table's own columns.

@@ -5,8 +5,6 @@ mod constants;
 mod follow;
 mod path;
 
-use std::fmt::{self, Display, Formatter};
-
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, PerAxis};
 
@@ -137,31 +135,5 @@ impl Arguments {
     /// The place for the argument `name`.
     pub fn parameter(&mut self, name: &str) -> Option<Parameter<'_>> {
         self.parameters().into_iter().find(|(known, _)| known == name).map(|(_, place)| place)
-    }
-}
-
-impl Display for Arguments {
-    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
-        for (name, value) in Axis::BOTH.into_iter().flat_map(|axis| self.axes[axis].given(axis)) {
-            write!(f, ", {name} => {value}")?;
-        }
-        let others = [
-            ("ratio", self.ratio.as_slice()),
-            ("slides", self.slides.as_slice()),
-            ("app_period", self.app_period.as_slice()),
-            ("time_zone", self.time_zone.as_slice()),
-            ("follow", self.follow.as_slice()),
-            ("filter", self.filter.as_slice()),
-            ("aggregates", &self.aggregates),
-            ("group_by", &self.group_by),
-        ];
-        for (name, values) in others.into_iter().filter(|(_, values)| !values.is_empty()) {
-            write!(
-                f,
-                ", {name} => {}",
-                datafusion::logical_expr::expr::ExprListDisplay::comma_separated(values)
-            )?;
-        }
-        Ok(())
     }
 }

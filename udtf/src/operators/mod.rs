@@ -11,7 +11,6 @@ mod temporal_join;
 mod temporal_sets;
 
 use std::fmt::Debug;
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use arrow::datatypes::{Field, FieldRef, Schema, SchemaRef};
@@ -26,6 +25,7 @@ use datafusion_bitemporal_physical::{Details, Projection, SetKind, TimeType, fre
 
 pub use operand::{Input, Operand};
 
+use crate::fingerprint::scan_name;
 use crate::{Constants, Parameter};
 
 /// The operators.
@@ -93,7 +93,7 @@ impl Operator {
 }
 
 /// The arguments that are not about one input. Constants stay expressions until a query runs.
-#[derive(Clone, Debug, Default, Hash)]
+#[derive(Clone, Debug, Default)]
 pub struct OperatorArguments {
     /// The axis or period to work along.
     pub over: Option<Expr>,
@@ -176,7 +176,7 @@ pub struct OperatorTable {
     body: Arc<dyn Body>,
     schema: SchemaRef,
     /// Tells this call from any other.
-    fingerprint: u64,
+    scan_name: TableReference,
 }
 
 impl OperatorTable {
@@ -187,8 +187,9 @@ impl OperatorTable {
         arguments: &OperatorArguments,
         options: &ConfigOptions,
     ) -> Result<Self> {
-        let (constants, mut hasher) = (Constants::at_present(options), DefaultHasher::new());
-        (&operands, arguments).hash(&mut hasher);
+        let constants = Constants::at_present(options);
+        let inputs = operands.iter().map(Operand::identity).collect::<Result<Vec<_>>>()?;
+        let scan_name = scan_name(operator.name(), &(inputs, arguments));
         let operands = operands.into_iter().map(Operand::checked).collect::<Result<Vec<_>>>()?;
         let body: Arc<dyn Body> = match operator {
             Operator::Aggregate => {
@@ -209,14 +210,12 @@ impl OperatorTable {
             }
         };
         let schema = Arc::new(Schema::new(body.fields()));
-        Ok(Self { operator, operands, body, schema, fingerprint: hasher.finish() })
+        Ok(Self { operator, operands, body, schema, scan_name })
     }
 
     /// A plan that reads the result, under the operator's name.
     pub fn into_plan(self) -> Result<LogicalPlanBuilder> {
-        // DataFusion takes two scans with one name and schema for the same, whatever they read.
-        let name = self.operator.name();
-        let call = TableReference::bare(format!("{name}#{:016x}", self.fingerprint));
+        let (name, call) = (self.operator.name(), self.scan_name.clone());
         LogicalPlanBuilder::scan(call, provider_as_source(Arc::new(self)), None)?.alias(name)
     }
 }

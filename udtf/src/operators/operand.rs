@@ -1,7 +1,7 @@
 //! An operator's input.
 
 use std::collections::HashSet;
-use std::hash::{Hash, Hasher};
+use std::fmt::Debug;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -13,6 +13,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion_bitemporal_physical::{Source, free_name};
 
 use crate::expressions::typed_filter;
+use crate::fingerprint::address;
 
 /// What an operator reads.
 #[derive(Clone, Debug)]
@@ -39,20 +40,29 @@ pub struct Operand {
     pub filter: Option<Expr>,
 }
 
-impl Hash for Operand {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        match &self.input {
-            Input::Table(source) => Arc::as_ptr(source).cast::<()>().hash(state),
-            Input::Query { plan, period } => (plan, period).hash(state),
-        }
-        (&self.as_of, &self.filter).hash(state);
-    }
-}
-
 impl Operand {
     /// All the rows of `input`.
     pub fn new(input: Input) -> Self {
         Self { input, as_of: None, filter: None }
+    }
+
+    /// What tells it from any other operand. A plan's own text leaves out what its scans read.
+    pub(super) fn identity(&self) -> Result<impl Debug> {
+        let (mut tables, mut query) = (Vec::new(), None);
+        match &self.input {
+            Input::Table(source) => tables.push(address(source)),
+            Input::Query { plan, period } => {
+                query = Some((plan, period));
+                plan.apply_with_subqueries(|node| {
+                    if let LogicalPlan::TableScan(scan) = node {
+                        let provider = source_as_provider(&scan.source).ok();
+                        tables.extend(provider.map(|it| Arc::as_ptr(&it).cast::<()>()));
+                    }
+                    Ok(TreeNodeRecursion::Continue)
+                })?;
+            }
+        }
+        Ok((tables, query, &self.as_of, &self.filter))
     }
 
     /// The input's columns.
