@@ -7,7 +7,9 @@ use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder}
 use datafusion::optimizer::OptimizerRule;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::prelude::SessionContext;
-use datafusion_bitemporal_physical::{IntervalJoins, PackSteps, RangeAggregates};
+use datafusion_bitemporal_physical::{
+    IntervalJoins, PackSteps, RangeAggregates, UnorderedGroupingSets,
+};
 use datafusion_bitemporal_udtf::{Function, IncrementalAggregates, Operator, Settings};
 
 use crate::export::PartitionedFormat;
@@ -91,6 +93,7 @@ fn physical_rules(old: &SessionState) -> Vec<Arc<dyn PhysicalOptimizerRule + Sen
         rules.insert(joins + 1, Arc::new(RangeAggregates));
     }
     rules.push(Arc::new(IntervalJoins { is_on: |options| Settings::of(options).interval_joins }));
+    rules.insert(0, Arc::new(UnorderedGroupingSets));
     rules.push(Arc::new(PackSteps));
     rules
 }

@@ -24,6 +24,7 @@ mod parquet_types;
 mod random_arrays;
 mod random_expressions;
 mod random_operators;
+mod random_queries;
 mod random_windows;
 mod random_writes;
 mod range_aggregates;

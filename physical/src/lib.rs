@@ -5,6 +5,7 @@
 mod aggregate;
 mod by_step;
 mod explain;
+mod grouping_sets;
 mod memory;
 mod operators;
 mod projection;
@@ -18,6 +19,7 @@ mod workers;
 
 pub use aggregate::{AggregateCall, Aggregation, Stage};
 pub use explain::Details;
+pub use grouping_sets::UnorderedGroupingSets;
 pub use memory::{Allocations, BatchCounter, batch_bytes, compact, self_contained};
 pub use operators::{
     AggregateOverTime, BatchMap, ChangeTest, IntervalJoins, Join, JoinKind, MapExec, Operation,

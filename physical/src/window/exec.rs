@@ -60,7 +60,7 @@ pub struct WindowQuery {
 }
 
 impl WindowQuery {
-    fn is_endless(&self) -> bool {
+    pub(super) fn is_endless(&self) -> bool {
         self.follow
             .as_ref()
             .is_some_and(|follow| follow.is_endless && self.steps.end == self.path.steps)

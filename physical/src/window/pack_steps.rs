@@ -98,7 +98,8 @@ fn remove_shuffle(plan: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn Ex
 }
 
 fn pack(plan: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
-    Ok(match plan.downcast_ref::<WindowExec>() {
+    // An endless window keeps its order under grouping sets, which then need one step at a time.
+    Ok(match plan.downcast_ref::<WindowExec>().filter(|it| !it.query().is_endless()) {
         Some(window) => Transformed::yes(Arc::new(window.packed())),
         None => Transformed::no(plan),
     })
