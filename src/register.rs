@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
-use datafusion::optimizer::OptimizerRule;
+use datafusion::optimizer::{AnalyzerRule, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::prelude::SessionContext;
 use datafusion_bitemporal_physical::{
     IntervalJoins, PackSteps, RangeAggregates, UnorderedGroupingSets,
 };
-use datafusion_bitemporal_udtf::{Function, IncrementalAggregates, Operator, Settings};
+use datafusion_bitemporal_udtf::{CommitTime, Function, IncrementalAggregates, Operator, Settings};
 
 use crate::export::PartitionedFormat;
 use crate::load::TableOptions;
@@ -45,23 +45,25 @@ pub(crate) fn with_our_rules(state: SessionState) -> Result<SessionState> {
     if is_extended(&state) { Ok(state) } else { extended(&state) }
 }
 
+/// The settings alone prove nothing, since they come with a copy of another context's configuration.
 fn is_extended(state: &SessionState) -> bool {
     state.config_options().extensions.get::<Settings>().is_some()
+        && state.analyzer().rules.iter().any(|rule| rule.name() == CaptureWrites.name())
 }
 
 fn extended(old: &SessionState) -> Result<SessionState> {
-    let first_rule: Arc<dyn OptimizerRule + Send + Sync> = Arc::new(IncrementalAggregates);
-    let rules = [first_rule].into_iter().chain(old.optimizers().iter().cloned()).collect();
     let mut state = rebuilt(old, |builder| {
         builder
-            .with_optimizer_rules(rules)
-            .with_analyzer_rule(Arc::new(CaptureWrites))
-            .with_analyzer_rule(Arc::new(PinSnapshots))
+            .with_analyzer_rules(analyzer_rules(old))
+            .with_optimizer_rules(optimizer_rules(old))
             .with_physical_optimizer_rules(physical_rules(old))
             .with_table_factory("BITEMPORAL".to_owned(), Arc::new(BitemporalFactory))
     })?;
     state.register_file_format(Arc::new(<PartitionedFormat as Default>::default()), true)?;
-    state.config_mut().options_mut().extensions.insert(Settings::default());
+    // A pending commit time is for the session in which it was set.
+    let settings =
+        Settings { commit_time: CommitTime::default(), ..Settings::of(old.config_options()) };
+    state.config_mut().options_mut().extensions.insert(settings);
     state.register_table_options_extension(TableOptions::default());
     state.register_relation_planner(Arc::new(WindowPlanner))?;
     state.register_relation_planner(Arc::new(TravelPlanner))?;
@@ -82,19 +84,51 @@ pub fn rebuilt(
 ) -> Result<SessionState> {
     let builder = SessionStateBuilder::new_from_existing(old.clone());
     let mut state = change(builder.with_session_id(old.session_id().to_owned())).build();
+    // The builder clears this, and a context made from a copy of the settings would have no catalog.
+    state.config_mut().options_mut().catalog.create_default_catalog_and_schema =
+        old.config_options().catalog.create_default_catalog_and_schema;
     restore_overrides(old, &mut state)?;
     Ok(state)
 }
 
+/// Adds each of `ours` that `rules` lack, in order, from `place` on.
+fn add_rules<R: ?Sized>(
+    rules: &mut Vec<Arc<R>>,
+    place: usize,
+    ours: impl IntoIterator<Item = Arc<R>>,
+    name: fn(&R) -> &str,
+) {
+    let is_new = |rule: &Arc<R>| rules.iter().all(|other| name(other) != name(rule));
+    let new: Vec<_> = ours.into_iter().filter(is_new).collect();
+    rules.splice(place..place, new);
+}
+
+fn analyzer_rules(old: &SessionState) -> Vec<Arc<dyn AnalyzerRule + Send + Sync>> {
+    let mut rules = old.analyzer().rules.clone();
+    let (end, ours) = (rules.len(), [Arc::new(CaptureWrites) as _, Arc::new(PinSnapshots) as _]);
+    add_rules(&mut rules, end, ours, |rule| rule.name());
+    rules
+}
+
+fn optimizer_rules(old: &SessionState) -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
+    let mut rules = old.optimizers().to_vec();
+    let pushdown = rules.iter().position(|rule| rule.name() == "push_down_filter");
+    let ours = [Arc::new(IncrementalAggregates) as _];
+    add_rules(&mut rules, pushdown.map_or(0, |at| at + 1), ours, |rule| rule.name());
+    rules
+}
+
 fn physical_rules(old: &SessionState) -> Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>> {
     let mut rules = old.physical_optimizers().to_vec();
-    // Later on, the plan counts on how an aggregate distributes its rows.
-    if let Some(joins) = rules.iter().position(|rule| rule.name() == "join_selection") {
-        rules.insert(joins + 1, Arc::new(RangeAggregates));
-    }
-    rules.push(Arc::new(IntervalJoins { is_on: |options| Settings::of(options).interval_joins }));
-    rules.insert(0, Arc::new(UnorderedGroupingSets));
-    rules.push(Arc::new(PackSteps));
+    let place_of = |name: &str| rules.iter().position(|rule| rule.name() == name);
+    // Once joins are chosen, and before the plan counts on how each operator distributes its rows.
+    let place = place_of("join_selection").map(|at| at + 1).or(place_of("EnsureRequirements"));
+    let early = [Arc::new(UnorderedGroupingSets) as _, Arc::new(RangeAggregates) as _];
+    add_rules(&mut rules, place.unwrap_or(0), early, |rule| rule.name());
+    let is_on = |options: &_| Settings::of(options).interval_joins;
+    let (end, late) =
+        (rules.len(), [Arc::new(IntervalJoins { is_on }) as _, Arc::new(PackSteps) as _]);
+    add_rules(&mut rules, end, late, |rule| rule.name());
     rules
 }
 

@@ -28,6 +28,7 @@ mod random_queries;
 mod random_windows;
 mod random_writes;
 mod range_aggregates;
+mod register;
 mod remote_files;
 mod rust_api;
 mod s3;

@@ -15,7 +15,8 @@ const INCREMENTAL: [&str; 9] =
     ["count", "sum", "avg", "min", "max", "var", "var_pop", "stddev", "stddev_pop"];
 
 /// Makes an aggregate over `window_rows` follow the changes, instead of reading every row of every
-/// window. It must run before DataFusion splits `DISTINCT` aggregates in two.
+/// window. It runs after DataFusion has pushed `HAVING` down, and before it splits `DISTINCT`
+/// aggregates in two.
 #[derive(Debug)]
 pub struct IncrementalAggregates;
 
