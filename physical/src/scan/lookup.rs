@@ -80,7 +80,7 @@ impl Lookup {
             (Some(region), _) => self.find_by_time(partition, &region)?,
             (None, Some(rows)) => {
                 let rows = self.keep_within(partition, in_order(rows, partition))?;
-                passing(partition, self.predicate.as_ref(), rows)?
+                self.passing(partition, self.predicate.as_ref(), rows)?
             }
             (None, None) => return Ok(Access::Scan),
         };
@@ -100,24 +100,31 @@ impl Lookup {
 
     fn find_by_time(&self, partition: &Partition, region: &Region) -> Result<Vec<u32>> {
         let rows = partition.rows_in(region);
-        let mut rows = passing(partition, self.residual.as_ref(), in_order(&rows, partition))?;
+        let mut rows =
+            self.passing(partition, self.residual.as_ref(), in_order(&rows, partition))?;
         let timeless = self.timeless(partition);
         if !timeless.is_empty() {
-            rows.extend(passing(partition, self.predicate.as_ref(), timeless.to_vec())?);
+            rows.extend(self.passing(partition, self.predicate.as_ref(), timeless.to_vec())?);
             rows.sort();
         }
         Ok(rows)
     }
-}
 
-fn passing(
-    partition: &Partition,
-    predicate: Option<&Predicate>,
-    rows: Vec<u32>,
-) -> Result<Vec<u32>> {
-    let Some(predicate) = predicate else { return Ok(rows) };
-    let rows = UInt32Array::from(rows);
-    Ok(chosen(rows.values(), &partition.test(predicate, &rows)?))
+    /// The `rows` that pass `predicate`. It never sees a version that the table's name hides,
+    /// whose values may have been corrected because they make it fail.
+    pub(super) fn passing(
+        &self,
+        partition: &Partition,
+        predicate: Option<&Predicate>,
+        mut rows: Vec<u32>,
+    ) -> Result<Vec<u32>> {
+        let Some(predicate) = predicate else { return Ok(rows) };
+        if self.is_current {
+            rows.retain(|&row| partition.is_current(row));
+        }
+        let rows = UInt32Array::from(rows);
+        Ok(chosen(rows.values(), &partition.test(predicate, &rows)?))
+    }
 }
 
 /// Sorts distinct rows, through a bitmap once they are many.

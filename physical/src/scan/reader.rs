@@ -125,13 +125,20 @@ impl ScanReader {
             true => Ok(partition.stored_slice(column, rows.clone())),
             false => partition.slice(column, rows.clone()),
         };
-        let mask = self
-            .lookup
-            .as_ref()
-            .and_then(|lookup| lookup.predicate.as_ref())
-            .map(|predicate| predicate.test(rows.len(), slice))
-            .transpose()?
-            .map(|mask| if is_current { partition.without_closed(mask, &rows) } else { mask });
+        let mask = match self.lookup.as_ref().and_then(|it| Some((it, it.predicate.as_ref()?))) {
+            None => None,
+            Some((lookup, predicate)) => match predicate.test(rows.len(), slice) {
+                Ok(mask) if is_current => Some(partition.without_closed(mask, &rows)),
+                // Testing closed rows too is quicker than picking out the others, unless one fails.
+                Err(_) if is_current => {
+                    let all = (rows.start as u32..rows.end as u32).collect();
+                    let found = lookup.passing(partition, Some(predicate), all)?;
+                    self.kept.push_batch(partition.take(&self.columns, &found.into())?)?;
+                    return Ok(true);
+                }
+                outcome => Some(outcome?),
+            },
+        };
         if mask.as_ref().is_some_and(|mask| mask.true_count() == 0) {
             return Ok(true);
         }

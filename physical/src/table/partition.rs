@@ -162,7 +162,7 @@ impl Partition {
     }
 
     /// Whether the row's system end is open.
-    pub(super) fn is_current(&self, row: u32) -> bool {
+    pub(crate) fn is_current(&self, row: u32) -> bool {
         self.built.current.value(row as usize) && !self.index.is_closed(row)
     }
 
