@@ -17,6 +17,7 @@ mod large_sql;
 mod loading_traps;
 mod mariadb;
 mod narrow_dictionaries;
+mod needless_errors;
 mod open_ends;
 mod optimizer;
 mod oracle;

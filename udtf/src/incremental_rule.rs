@@ -8,7 +8,7 @@ use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, ident};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 use datafusion_bitemporal_physical::Leading;
 
-use crate::{Comparison, Function, WindowTable, can_evaluate};
+use crate::{Function, WindowTable, can_evaluate};
 
 /// Any other aggregate would gain nothing.
 const INCREMENTAL: [&str; 9] =
@@ -106,22 +106,6 @@ impl<'a> RowsView<'a> {
     }
 }
 
-fn is_range(test: &Expr) -> bool {
-    match test {
-        Expr::Between(between) => !between.negated && between.expr.try_as_col().is_some(),
-        _ => {
-            Comparison::of(test).is_some_and(|comparison| comparison.subject.try_as_col().is_some())
-        }
-    }
-}
-
-fn cannot_fail(expr: &Expr) -> bool {
-    let computes = |node: &Expr| {
-        Ok(!matches!(node, Expr::Column(_) | Expr::Literal(..) | Expr::AggregateFunction(_)))
-    };
-    expr.exists(computes).is_ok_and(|computes| !computes)
-}
-
 fn incremental(aggregate: &Aggregate, config: &dyn OptimizerConfig) -> Result<Option<LogicalPlan>> {
     let Some(view) = RowsView::of(&aggregate.input)? else { return Ok(None) };
     let groups = view.inline(&aggregate.group_expr, &aggregate.input)?;
@@ -146,10 +130,6 @@ fn incremental(aggregate: &Aggregate, config: &dyn OptimizerConfig) -> Result<Op
 
     let (step_filters, table_filters): (Vec<_>, Vec<_>) =
         view.filters.into_iter().partition(is_of_step);
-    // A step between two wanted ones is still computed, and must not raise an error of its own.
-    if !step_filters.iter().all(is_range) && !groups.iter().chain(&calls).all(cannot_fail) {
-        return Ok(None);
-    }
     let value = |place: usize| format!("value {place}");
     let mut arguments = view.call.arguments.clone();
     arguments.filter = conjunction(arguments.filter.into_iter().chain(table_filters));

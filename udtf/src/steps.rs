@@ -3,12 +3,25 @@
 use std::ops::Range;
 
 use arrow::datatypes::{DataType, Schema};
-use datafusion::common::Result;
+use datafusion::common::{Column, Result};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Bounds, Path, Tick, first_where};
 use datafusion_bitemporal_physical::{Layout, Leading, TimeType};
 
-use crate::Implied;
+use crate::{Comparison, Implied};
+
+/// Those of `tests` that read only the leading columns of `result`, but for the comparisons of
+/// `step` that [`wanted_steps`] takes care of.
+pub(crate) fn step_tests(result: &Schema, tests: &[Expr]) -> Vec<Expr> {
+    let place = |column: &Column| result.index_of(&column.name).ok();
+    let is_of_step = |test: &&Expr| {
+        test.column_refs().into_iter().all(|it| place(it).is_some_and(|at| at < Leading::ALL.len()))
+    };
+    let is_range = |test: &Expr| {
+        Comparison::of(test).and_then(|it| it.subject.try_as_col()).and_then(place) == Some(0)
+    };
+    tests.iter().filter(is_of_step).filter(|test| !is_range(test)).cloned().collect()
+}
 
 /// The stretch of `path` outside which one of `tests` is false. They are over the whole result.
 pub(crate) fn wanted_steps(

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::{Field, FieldRef, Schema, SchemaRef};
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{DFSchema, Result, plan_err};
+use datafusion::common::{Column, DFSchema, Result, plan_err};
 use datafusion::functions_aggregate::count::count_all;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{Expr, ExprSchemable, ident};
@@ -72,6 +72,22 @@ impl Aggregates {
         let groups = groups.into_iter().map(|group| with_simplified_type(group, table));
         let groups = groups.collect::<Result<_>>()?;
         Ok(Self { groups, calls, values, results, fields, keeps_empty_steps: true })
+    }
+
+    /// A test of the groups, as one of the rows that make them up. `None` if it reads anything else.
+    pub fn over_rows(&self, test: &Expr) -> Option<Expr> {
+        let group = |column: &Column| {
+            self.groups.get(self.fields.iter().position(|field| *field.name() == column.name)?)
+        };
+        let columns = test.column_refs();
+        if columns.is_empty() || !columns.into_iter().all(|column| group(column).is_some()) {
+            return None;
+        }
+        let inline = |node: Expr| match node.try_as_col().and_then(group) {
+            Some(group) => Ok(Transformed::yes(group.clone())),
+            None => Ok(Transformed::no(node)),
+        };
+        test.clone().transform_up(inline).data().ok()
     }
 
     /// What gives the `wanted` columns, with only the aggregates that they need. The last column of

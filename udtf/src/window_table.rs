@@ -6,7 +6,7 @@ use arrow::datatypes::{Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::{DFSchema, Result, plan_err};
+use datafusion::common::{Column, DFSchema, Result, plan_err};
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
@@ -17,7 +17,7 @@ use datafusion_bitemporal_physical::{
 use crate::arguments::{Constants, Route, choose_period, route};
 use crate::expressions::{can_evaluate, columns_read, predicate, typed_filter};
 use crate::fingerprint::{address, scan_name};
-use crate::steps::wanted_steps;
+use crate::steps::{step_tests, wanted_steps};
 use crate::window_aggregate::Aggregates;
 use crate::{Arguments, Settings, window_changes, window_rows};
 
@@ -129,10 +129,13 @@ impl WindowTable {
         LogicalPlanBuilder::scan(call, provider_as_source(Arc::new(self)), None)?.alias(name)
     }
 
-    /// Whether `test`, which is over the result, reads nothing but the table's own columns.
-    fn reads_only_table(&self, test: &Expr, table: &Schema) -> bool {
-        self.aggregates.is_none()
-            && test.column_refs().iter().all(|column| table.index_of(&column.name).is_ok())
+    /// `test`, which is over the result, as a test of the table's rows, if it is one.
+    fn over_table(&self, test: &Expr, table: &Schema) -> Option<Expr> {
+        let is_own = |column: &Column| table.index_of(&column.name).is_ok();
+        match &self.aggregates {
+            Some(aggregates) => aggregates.over_rows(test),
+            None => test.column_refs().into_iter().all(is_own).then(|| test.clone()),
+        }
     }
 }
 
@@ -175,9 +178,13 @@ impl TableProvider for WindowTable {
         let Route { path, follow, mut details } =
             route(&self.arguments, &self.source, &snapshot, constants, details)?;
 
-        let (mut before, after): (Vec<_>, Vec<_>) =
-            filters.iter().cloned().partition(|test| self.reads_only_table(test, table));
-        before.splice(..0, self.arguments.filter.clone());
+        let (mut before, mut after) = (Vec::from_iter(self.arguments.filter.clone()), Vec::new());
+        for test in filters {
+            match self.over_table(test, table) {
+                Some(test) => before.push(test),
+                None => after.push(test.clone()),
+            }
+        }
         details.add_list("filter", before.iter().map(Expr::human_display));
         details.add_list("result_filter", after.iter().map(Expr::human_display));
 
@@ -197,6 +204,7 @@ impl TableProvider for WindowTable {
         };
         let query = WindowQuery {
             steps: wanted_steps(&path, snapshot.layout(), &self.schema, &after)?,
+            step_filter: predicate(session, &self.schema, step_tests(&self.schema, &after))?,
             path,
             follow,
             filter: predicate(session, table, before)?,

@@ -68,8 +68,9 @@ fn put_share(exec: &ShareExec, out: &mut Vec<u8>) -> Result<()> {
             put!(out; Kind::Scan, exec.share, scan.columns(), scan.lookup().cloned(), scan.limit())
         }
         Job::Window(window) => {
-            let WindowQuery { path, steps, filter, reader, output, limit, .. } = window.query();
-            put!(out; Kind::Window, exec.share, path, steps, filter, reader, output, limit)
+            let WindowQuery { path, steps, step_filter, filter, reader, output, limit, .. } =
+                window.query();
+            put!(out; Kind::Window, exec.share, path, steps, step_filter, filter, reader, output, limit)
         }
         Job::Profile { current } => put!(out; Kind::Profile, exec.share, current),
     }
@@ -90,6 +91,7 @@ fn get_share(kind: Kind, input: &mut Input) -> Result<ShareExec> {
                 snapshot,
                 path: input.get()?,
                 steps: input.get()?,
+                step_filter: input.get()?,
                 filter: input.get()?,
                 reader: input.get()?,
                 output: input.get()?,

@@ -77,12 +77,14 @@ impl Aggregation {
     }
 
     /// Aggregates the `rows` of each step apart. All those of the steps in `wanted` are there, and
-    /// no others. Gives the step of each result, in order, and the results.
+    /// no others. Gives the step of each result, in order, and the results, at the steps that
+    /// pass `is_kept`.
     pub(crate) fn by_step(
         self: &Arc<Self>,
         steps: &Int64Array,
         rows: &RecordBatch,
         wanted: Range<u64>,
+        is_kept: impl Fn(i64) -> bool,
         memory: &MemoryReservation,
     ) -> Result<(Int64Array, Vec<ArrayRef>)> {
         let (mut segments, first) = (Vec::new(), wanted.start as i64);
@@ -107,10 +109,13 @@ impl Aggregation {
         totals.add(&Cover::Each(spans.collect()), rows)?;
         keys.extend(totals.finish()?.values);
 
-        let order = match keys[0].as_primitive::<Int64Type>().values().is_sorted() {
+        let steps = keys[0].as_primitive::<Int64Type>().values();
+        let order = match steps.is_sorted() {
             true => UInt32Array::from_iter_values(0..keys[0].len() as u32),
             false => sort_to_indices(&keys[0], None, None)?,
         };
+        let kept = order.values().iter().copied().filter(|&at| is_kept(steps[at as usize]));
+        let order = UInt32Array::from_iter_values(kept);
         let values = self.values.batch(order.len(), |at| Ok(take(&keys[at + 1], &order, None)?))?;
         let steps = take(&keys[0], &order, None)?.as_primitive::<Int64Type>().clone();
         Ok((steps, evaluate_all(&self.results, &values)?))

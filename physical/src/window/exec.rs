@@ -47,6 +47,8 @@ pub struct WindowQuery {
     pub follow: Option<Follow>,
     /// The steps of the path that are wanted.
     pub steps: Range<u64>,
+    /// A test on the leading columns. The steps in that range that fail it may be skipped.
+    pub step_filter: Option<Predicate>,
     /// Which rows of the table count.
     pub filter: Option<Predicate>,
     /// What to report.

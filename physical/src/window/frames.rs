@@ -1,9 +1,12 @@
 //! Cuts a leg's steps into frames of at most one batch of rows.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use arrow::array::ArrayRef;
 use datafusion::common::Result;
+
+use super::WantedSteps;
 
 /// Walks the steps of a leg, and fetches columns only for what will be output.
 pub(crate) trait StepReader: Send {
@@ -48,6 +51,7 @@ pub(super) trait Frames: Send {
 pub(super) struct Framer<R: StepReader> {
     reader: R,
     unvisited: Range<u32>,
+    wanted: Option<Arc<WantedSteps>>,
     /// What is left of the current step's items.
     unread: Range<usize>,
     batch_size: usize,
@@ -55,8 +59,20 @@ pub(super) struct Framer<R: StepReader> {
 }
 
 impl<R: StepReader + 'static> Framer<R> {
-    pub fn boxed(reader: R, steps: Range<u32>, batch_size: usize) -> Box<dyn Frames> {
-        Box::new(Self { reader, unvisited: steps, unread: 0..0, batch_size, items: Vec::new() })
+    pub fn boxed(
+        reader: R,
+        steps: Range<u32>,
+        wanted: Option<Arc<WantedSteps>>,
+        batch_size: usize,
+    ) -> Box<dyn Frames> {
+        Box::new(Self {
+            reader,
+            unvisited: steps,
+            wanted,
+            unread: 0..0,
+            batch_size,
+            items: Vec::new(),
+        })
     }
 }
 
@@ -68,7 +84,9 @@ impl<R: StepReader> Frames for Framer<R> {
             if self.unread.is_empty() {
                 let Some(step) = self.unvisited.next() else { break };
                 self.reader.advance(step)?;
-                self.unread = 0..self.reader.items().len();
+                if self.wanted.as_ref().is_none_or(|wanted| wanted.contains(step)) {
+                    self.unread = 0..self.reader.items().len();
+                }
                 continue;
             }
             let rows = self.unread.len().min(self.batch_size);

@@ -16,7 +16,7 @@ use futures::TryStreamExt;
 use super::frames::{Frame, StepRows};
 use super::output::{KeptColumns, LeadingColumns};
 use super::stream::MAX_LEG_STEPS;
-use super::{Leading, Output, Reader, WindowQuery};
+use super::{Leading, Output, Reader, WantedSteps, WindowQuery};
 use crate::aggregate::columns_of;
 use crate::table::concat_batches;
 use crate::{Aggregation, Projection, batch_bytes};
@@ -87,7 +87,7 @@ pub(super) struct MergeStream {
     /// Rows that have been read and not used. No batch is empty.
     held: Vec<RecordBatch>,
     next_step: u64,
-    leg: Option<Leg>,
+    leg: Option<(Leg, Option<WantedSteps>)>,
     ready: VecDeque<RecordBatch>,
     remaining: usize,
     memory: MemoryReservation,
@@ -137,12 +137,17 @@ impl MergeStream {
             if self.next_step >= end {
                 break;
             }
-            let leg = self.leg.take().filter(|leg| leg.steps().end > self.next_step);
-            let leg = leg.unwrap_or_else(|| {
-                self.query.path.leg(self.next_step..end.min(self.next_step + MAX_LEG_STEPS as u64))
+            let leg = self.leg.take().filter(|(leg, _)| leg.steps().end > self.next_step);
+            let (leg, kept) = leg.unwrap_or_else(|| {
+                let leg = self
+                    .query
+                    .path
+                    .leg(self.next_step..end.min(self.next_step + MAX_LEG_STEPS as u64));
+                let kept = WantedSteps::of(&self.query, &leg);
+                (leg, kept)
             });
-            self.advance(&leg).await?;
-            self.leg = Some(leg);
+            self.advance(&leg, kept.as_ref()).await?;
+            self.leg = Some((leg, kept));
         }
         Ok(None)
     }
@@ -171,7 +176,7 @@ impl MergeStream {
     }
 
     /// Queues the results of the next steps in `leg`.
-    async fn advance(&mut self, leg: &Leg) -> Result<()> {
+    async fn advance(&mut self, leg: &Leg, kept: Option<&WantedSteps>) -> Result<()> {
         let wanted = self.next_step..self.read_ahead().await?.min(leg.steps().end);
         let _timer = self.metrics.elapsed_compute().timer();
         let all = concat_batches(&self.input.schema(), &std::mem::take(&mut self.held))?;
@@ -187,7 +192,10 @@ impl MergeStream {
         let (steps, columns) = match &self.combined {
             Some(combined) => {
                 let rows = combined.input.batch(count, |at| Ok(Arc::clone(used.column(at + 1))))?;
-                combined.by_step(steps_of(&used), &rows, wanted, &self.memory)?
+                let is_kept = |step: i64| {
+                    kept.is_none_or(|it| it.contains((step as u64 - leg.steps().start) as u32))
+                };
+                combined.by_step(steps_of(&used), &rows, wanted, is_kept, &self.memory)?
             }
             None => (steps_of(&used).clone(), used.columns()[1..].to_vec()),
         };

@@ -10,6 +10,7 @@ mod pack_steps;
 mod rows;
 mod stream;
 mod sweep;
+mod wanted_steps;
 
 pub use exec::{Reader, WindowExec, WindowQuery};
 pub use follow::Follow;
@@ -18,3 +19,4 @@ pub use merge::WindowParts;
 pub use output::{Leading, Output, leading_fields};
 pub use pack_steps::PackSteps;
 use sweep::Sweep;
+use wanted_steps::WantedSteps;

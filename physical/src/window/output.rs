@@ -135,7 +135,12 @@ impl Output {
     }
 }
 
-fn leading_column(column: Leading, frame: &Frame, leg: &Leg, layout: &Layout) -> Result<ArrayRef> {
+pub(super) fn leading_column(
+    column: Leading,
+    frame: &Frame,
+    leg: &Leg,
+    layout: &Layout,
+) -> Result<ArrayRef> {
     let (axis, edge): (Axis, fn(Window) -> i64) = match column {
         Leading::Step => {
             let first = leg.steps().start as i64;

@@ -19,7 +19,7 @@ use super::follow::Follower;
 use super::frames::{Framer, Frames};
 use super::output::{KeptColumns, LeadingColumns};
 use super::rows::{ChangeReader, RowReader};
-use super::{Reader, Sweep, WindowQuery};
+use super::{Reader, Sweep, WantedSteps, WindowQuery};
 use crate::aggregate::Appetite;
 use crate::workers::Workers;
 
@@ -150,7 +150,10 @@ impl WindowStream {
 
         let memory = self.memory.new_empty();
         memory.try_grow(leg.heap_bytes())?;
+        let wanted = WantedSteps::of(&self.query, &leg).map(Arc::new);
         let sweep = Sweep {
+            // A row is among the changes of the step after its last, too.
+            wanted: wanted.clone().filter(|_| !matches!(self.query.reader, Reader::Changes(_))),
             snapshot: Arc::clone(&self.query.snapshot),
             filter: self.query.filter.clone(),
             leg: Arc::new(leg),
@@ -161,17 +164,22 @@ impl WindowStream {
         };
         let batch_size = self.batch_size;
         let frames = match &self.query.reader {
-            Reader::Rows(columns) => {
-                Framer::boxed(RowReader::new(&sweep, columns.clone()).await?, steps, batch_size)
-            }
+            Reader::Rows(columns) => Framer::boxed(
+                RowReader::new(&sweep, columns.clone()).await?,
+                steps,
+                wanted,
+                batch_size,
+            ),
             Reader::Changes(columns) => Framer::boxed(
                 ChangeReader::new(&sweep, columns.clone(), !overlaps).await?,
                 steps,
+                wanted,
                 batch_size,
             ),
             Reader::Aggregates(aggregation) => Framer::boxed(
                 AggregateReader::new(&sweep, aggregation, batch_size).await?,
                 steps,
+                wanted,
                 batch_size,
             ),
         };

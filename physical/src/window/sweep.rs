@@ -8,6 +8,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_plan::metrics::Count;
 use datafusion_bitemporal_index::{Leg, Runs};
 
+use super::WantedSteps;
 use crate::aggregate::Cover;
 use crate::projection::chosen;
 use crate::workers::Workers;
@@ -27,6 +28,8 @@ pub(crate) struct Sweep {
     pub snapshot: Arc<Snapshot>,
     pub filter: Option<Predicate>,
     pub leg: Arc<Leg>,
+    /// If given, rows that are in the window at none of these steps are left out.
+    pub wanted: Option<Arc<WantedSteps>>,
     pub workers: Workers,
     /// Holds whatever is kept for this leg.
     pub memory: Arc<MemoryReservation>,
@@ -52,14 +55,20 @@ impl Sweep {
         }
         let (snapshot, leg) = (Arc::clone(&self.snapshot), Arc::clone(&self.leg));
         let (filter, rows_found) = (self.filter.clone(), self.rows_found.clone());
+        let wanted = self.wanted.clone();
         let work = move |state: &mut S, (number, section): (usize, _)| {
             let partition = &snapshot.partitions()[number];
             let (mut steady, mut moving) = (Vec::new(), Runs::default());
-            if with_steady {
+            if with_steady && wanted.as_ref().is_none_or(|wanted| wanted.meets(leg.span())) {
                 partition.index.rows_in(&section, leg.core(), &mut steady);
             }
             partition.index.changes(&section, &leg, &mut moving);
             rows_found.add(steady.len() + moving.rows.len());
+            if let Some(wanted) = &wanted {
+                let mask = wanted.mask(&moving.spans);
+                (moving.rows, moving.spans) =
+                    (chosen(&moving.rows, &mask), chosen(&moving.spans, &mask));
+            }
             for (rows, mut cover) in
                 [(steady, Cover::Same(leg.span())), (moving.rows, Cover::Each(moving.spans))]
             {
