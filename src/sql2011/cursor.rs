@@ -2,7 +2,7 @@
 
 use datafusion::common::{DataFusionError, Result};
 use datafusion::sql::sqlparser::ast::Ident;
-use datafusion::sql::sqlparser::dialect::{Dialect, Precedence};
+use datafusion::sql::sqlparser::dialect::Precedence;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
@@ -34,12 +34,12 @@ pub(super) fn string(text: &str) -> Token {
 /// A place in tokens that have no white space among them.
 pub(super) struct Cursor<'a> {
     parser: Parser<'a>,
-    dialect: &'a dyn Dialect,
+    grammar: &'a Grammar,
 }
 
 impl<'a> Cursor<'a> {
     pub fn new(tokens: Tokens, grammar: &'a Grammar) -> Self {
-        Self { parser: grammar.parser(tokens), dialect: grammar.dialect.as_ref() }
+        Self { parser: grammar.parser(tokens), grammar }
     }
 
     pub fn peek(&self, ahead: usize) -> &Token {
@@ -97,9 +97,27 @@ impl<'a> Cursor<'a> {
 
     /// A time or a length, in parentheses. It stops before `AND`.
     pub fn operand(&mut self) -> Result<Tokens> {
-        let precedence = self.dialect.prec_value(Precedence::Between);
+        let precedence = self.grammar.dialect.prec_value(Precedence::Between);
         let inner = self.taken(|parser| parser.parse_subexpr(precedence))?;
         Ok(made([Token::LParen]).chain(inner).chain(made([Token::RParen])).collect())
+    }
+
+    /// An [`operand`](Self::operand) that `TO` follows. The parser would take that word for the
+    /// rest of an interval, as in `INTERVAL '1' DAY TO HOUR`, which DataFusion refuses anyway.
+    pub fn operand_before_to(&mut self) -> Result<Tokens> {
+        let (mut depth, mut length) = (0_usize, 0);
+        while depth > 0 || !self.sees(length, "TO") {
+            match self.peek(length) {
+                Token::LParen => depth += 1,
+                Token::RParen if depth > 0 => depth -= 1,
+                Token::RParen | Token::SemiColon | Token::EOF => return self.operand(),
+                _ => {}
+            }
+            length += 1;
+        }
+        let mut before = Self::new((0..length).map(|_| self.next()).collect(), self.grammar);
+        let operand = before.operand()?;
+        if before.is_done() { Ok(operand) } else { before.expected("TO") }
     }
 
     /// A name with any qualifiers.

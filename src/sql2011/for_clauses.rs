@@ -87,7 +87,11 @@ fn add_clause(cursor: &mut Cursor, call: &mut Tokens, period: &str, form: Form) 
             Form::ContainedIn => cursor.expect_token(&Token::Comma)?,
             _ => cursor.expect("TO")?,
         }
-        call.extend(made([Token::Comma]).chain(cursor.operand()?));
+        let time = match form {
+            Form::FromTo | Form::Portion if at == 0 => cursor.operand_before_to()?,
+            _ => cursor.operand()?,
+        };
+        call.extend(made([Token::Comma]).chain(time));
     }
     if form == Form::ContainedIn {
         cursor.expect_token(&Token::RParen)?;
