@@ -16,6 +16,7 @@ mod interval_joins;
 mod large_sql;
 mod loading_traps;
 mod mariadb;
+mod messages;
 mod narrow_dictionaries;
 mod needless_errors;
 mod open_ends;

@@ -36,8 +36,10 @@ pub struct StatementContext<'a> {
 impl<'a> StatementContext<'a> {
     pub fn new(shell: &'a Shell, sql: &'a str) -> Self {
         let parsed = DFParser::parse_sql_with_dialect(sql, shell.dialect().as_ref());
-        let is_ordinary = parsed.as_ref().is_ok_and(|all| !all.iter().any(may_write));
-        let text = match shell.tokens(sql).first() {
+        let tokens = shell.tokens(sql);
+        let is_ordinary = parsed.as_ref().is_ok_and(|all| !all.iter().any(may_write))
+            && !tokens.iter().any(needs_temporal_sql);
+        let text = match tokens.first() {
             _ if is_ordinary => sql,
             // A plan is printed whole, whatever the limit on rows.
             Some(Token::Word(first)) if first.keyword == Keyword::EXPLAIN => "EXPLAIN SELECT 1",
@@ -69,6 +71,11 @@ impl<'a> StatementContext<'a> {
             text,
         }
     }
+}
+
+/// Whether a statement with this word means something else to DataFusion alone.
+fn needs_temporal_sql(token: &Token) -> bool {
+    matches!(token, Token::Word(word) if matches!(word.keyword, Keyword::ASOF | Keyword::RESET))
 }
 
 fn may_write(statement: &Statement) -> bool {

@@ -20,6 +20,7 @@ use super::create_syntax::{KeySyntax, PeriodSyntax, TableSyntax};
 use crate::load::{PeriodOption, TableOptions, UniqueOption};
 use crate::storage::Log;
 use crate::table::{ColumnDefault, SYSTEM_TIME};
+use crate::write::with_nullable_values;
 use crate::{BitemporalTable, BitemporalTableBuilder};
 
 pub(super) async fn create_table(
@@ -112,7 +113,8 @@ impl TablePlan<'_> {
             && self.written.query.is_some()
             && options.periods.system.is_none();
         options.commit_time = setting.get().filter(|_| is_write);
-        let rows = DataFrame::new(state, self.command.input.as_ref().clone());
+        let rows =
+            DataFrame::new(state, with_nullable_values(self.command.input.as_ref().clone())?);
         let builder = BitemporalTableBuilder::new(Arc::new(self.schema()), options);
         let mut table = builder.build_from_dataframe(rows).await?.with_defaults(self.defaults()?);
         if let Some(location) = &self.syntax.location {

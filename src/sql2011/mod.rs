@@ -9,6 +9,7 @@ mod create_syntax;
 mod cursor;
 mod for_clauses;
 mod indexes;
+mod joins;
 mod tables;
 mod travel_planner;
 mod writes;
@@ -18,8 +19,9 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::common::{Result, not_impl_err, plan_datafusion_err};
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder};
 use datafusion::prelude::{DataFrame, SessionContext};
-use datafusion::sql::parser::{DFParserBuilder, Statement};
+use datafusion::sql::parser::{DFParserBuilder, ResetStatement, Statement};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+use datafusion_bitemporal_udtf::Settings;
 
 use crate::sql::Grammar;
 use create_syntax::TableSyntax;
@@ -80,6 +82,13 @@ async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
     if indexes::run(ctx, &statement).await? {
         return done();
     }
+    if let Statement::Reset(ResetStatement::Variable(name)) = &statement
+        && let Some(key) = name.to_string().to_lowercase().strip_prefix("bitemporal.")
+    {
+        // DataFusion resets only its own settings.
+        Settings::reset(ctx.state_ref().write().config_mut().options_mut(), key)?;
+        return done();
+    }
     let adjusted = writes::adjust(&mut statement, &state).await?;
     let mut plan = adjusted.restore(state.statement_to_plan(statement).await?)?;
     if let (LogicalPlan::Ddl(DdlStatement::CreateView(view)), true) = (&mut plan, is_rewritten) {
@@ -117,12 +126,16 @@ fn parse(sql: &str, grammar: &Grammar) -> Result<Parsed> {
         .with_dialect(grammar.dialect.as_ref())
         .with_recursion_limit(grammar.recursion_limit)
         .build()?
-        .parse_statements()?;
+        .parse_statements()
+        .map_err(
+            |error| if joins::spells_asof_join(&words) { joins::asof_refusal() } else { error },
+        )?;
     if statements.len() > 1 {
         return not_impl_err!("temporal_sql takes one statement: run them one at a time");
     }
-    let statement = statements
+    let mut statement = statements
         .pop_front()
         .ok_or_else(|| plan_datafusion_err!("the SQL has no statement in it"))?;
+    joins::adjust(&mut statement)?;
     Ok(Parsed { statement, table, is_rewritten })
 }

@@ -50,15 +50,17 @@ impl RelationPlanner for TravelPlanner {
         };
         let (name, alias) = (context.object_name_to_table_reference(name.clone())?, alias.take());
         (*args, *version) = (None, None);
-        let provider = match context.plan(relation)? {
-            LogicalPlan::TableScan(scan) => source_as_provider(&scan.source).ok(),
-            _ => None,
+        let period = clauses.first().map_or("", |clause| &clause.period);
+        let LogicalPlan::TableScan(scan) = context.plan(relation)? else {
+            return plan_err!(
+                "FOR {period} needs a bitemporal table, and '{name}' is a view or a WITH query: put the clause after the table's name, inside its query"
+            );
         };
+        let provider = source_as_provider(&scan.source).ok();
         let Some(table) = provider.as_ref().and_then(|it| it.downcast_ref::<BitemporalTable>())
         else {
             return plan_err!(
-                "FOR {} needs a bitemporal table, and '{name}' is not one: index its rows with CREATE TABLE .. (PERIOD FOR ..) AS SELECT",
-                clauses.first().map_or("", |clause| &clause.period)
+                "FOR {period} needs a bitemporal table, and '{name}' is not one: index its rows with CREATE TABLE .. (PERIOD FOR ..) AS SELECT"
             );
         };
         let label = scan_name(&name.to_quoted_string(), &(address(&table.source()), &clauses));

@@ -3,6 +3,8 @@
 use std::fmt::{self, Display, Formatter};
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
+use arrow::util::display::array_value_to_string;
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, PerAxis, Period, Region, Tick};
@@ -159,8 +161,13 @@ impl Clause {
             && time < period.types[1].open_from()
             && period.time.rounds(&value, time)
         {
+            let example = match period.time.data_type() {
+                DataType::Timestamp(..) => "date_trunc('second', ..)",
+                _ => "current_date or CAST(.. AS DATE)",
+            };
+            let shown = array_value_to_string(&value.to_array()?, 0)?;
             return plan_err!(
-                "{name} is {value}, which is finer than the period's {}: give a time that the columns can hold",
+                "{name} is {shown}, which is finer than the period's {}: give a time that the columns can hold, as with {example}",
                 period.time.data_type()
             );
         }

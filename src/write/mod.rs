@@ -6,8 +6,10 @@
 
 mod capture;
 mod exec;
+mod nullable_values;
 mod overwrite;
 mod portion;
 mod statement;
 
 pub(crate) use capture::CaptureWrites;
+pub(crate) use nullable_values::with_nullable_values;

@@ -17,6 +17,7 @@ use futures::TryStreamExt;
 
 use super::overwrite::CurrentRows;
 use super::portion::Portion;
+use super::with_nullable_values;
 use crate::live::{LiveTable, user_columns};
 use crate::storage::retry_conflicts;
 use crate::table::Form;
@@ -52,7 +53,7 @@ impl Write {
         let (clause, constants) = (table.clauses().first(), Constants::of(state));
         let portion =
             || clause.map(|clause| Portion::new(clause, &snapshot, constants)).transpose();
-        let mut query = statement.input.as_ref().clone();
+        let mut query = with_nullable_values(statement.input.as_ref().clone())?;
         let action = match (&statement.op, clause) {
             (WriteOp::Insert(InsertOp::Append), _) => Action::Insert,
             (WriteOp::Insert(InsertOp::Overwrite), _) => Action::Overwrite,

@@ -61,6 +61,13 @@ impl Settings {
     pub fn of(options: &ConfigOptions) -> Self {
         options.extensions.get::<Self>().cloned().unwrap_or_default()
     }
+
+    /// Gives the setting `key`, which has no prefix, its default.
+    pub fn reset(options: &mut ConfigOptions, key: &str) -> Result<()> {
+        let key = format!("{}.{key}", Self::PREFIX);
+        let default = Self::default().entries().into_iter().find(|entry| entry.key == key);
+        options.set(&key, &default.and_then(|entry| entry.value).unwrap_or_default())
+    }
 }
 
 impl ConfigExtension for Settings {

@@ -1,0 +1,64 @@
+//! The joins that DataFusion would get wrong, or refuse with no explanation.
+
+use std::ops::ControlFlow;
+
+use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
+use datafusion::sql::parser::{CopyToSource, CopyToStatement, Statement};
+use datafusion::sql::sqlparser::ast::{
+    JoinOperator, Select, TableFactor, TableWithJoins, VisitMut, VisitorMut,
+};
+use datafusion::sql::sqlparser::tokenizer::TokenWithSpan;
+
+use super::cursor::is;
+
+pub(super) fn asof_refusal() -> DataFusionError {
+    plan_datafusion_err!(
+        "DataFusion has no ASOF JOIN: write a JOIN b ON a.key = b.key AND b.time <= a.time, and keep \
+         the latest match with QUALIFY row_number() OVER (PARTITION BY a.id ORDER BY b.time DESC) = 1"
+    )
+}
+
+/// Whether a statement that cannot be parsed has another engine's `ASOF JOIN` in it.
+pub(super) fn spells_asof_join(words: &[TokenWithSpan]) -> bool {
+    let begins_join = |word: &TokenWithSpan| {
+        ["JOIN", "INNER", "LEFT", "RIGHT", "FULL"].iter().any(|it| is(&word.token, it))
+    };
+    words.windows(2).any(|pair| is(&pair[0].token, "ASOF") && begins_join(&pair[1]))
+}
+
+/// Checks each list of joins in `statement`.
+pub(super) fn adjust(statement: &mut Statement) -> Result<()> {
+    let outcome = match statement {
+        Statement::Explain(explain) => return adjust(&mut explain.statement),
+        Statement::Statement(inner) => inner.visit(&mut Joins),
+        Statement::CopyTo(CopyToStatement { source: CopyToSource::Query(query), .. }) => {
+            query.visit(&mut Joins)
+        }
+        _ => return Ok(()),
+    };
+    outcome.break_value().map_or(Ok(()), Err)
+}
+
+struct Joins;
+
+impl VisitorMut for Joins {
+    type Break = DataFusionError;
+
+    fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<DataFusionError> {
+        select.from.iter_mut().try_for_each(adjust_list)
+    }
+
+    fn pre_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<DataFusionError> {
+        match table {
+            TableFactor::NestedJoin { table_with_joins, .. } => adjust_list(table_with_joins),
+            _ => ControlFlow::Continue(()),
+        }
+    }
+}
+
+fn adjust_list(list: &mut TableWithJoins) -> ControlFlow<DataFusionError> {
+    if list.joins.iter().any(|join| matches!(join.join_operator, JoinOperator::AsOf { .. })) {
+        return ControlFlow::Break(asof_refusal());
+    }
+    ControlFlow::Continue(())
+}
