@@ -1,6 +1,7 @@
 //! The command line, run as a user runs it.
 
 mod cluster;
+mod declarations;
 mod docs;
 mod load_warnings;
 mod processes;

@@ -113,6 +113,7 @@ impl TablePlan<'_> {
             && self.written.query.is_some()
             && options.periods.system.is_none();
         options.commit_time = setting.get().filter(|_| is_write);
+        self.warn_of_null_ends();
         let rows =
             DataFrame::new(state, with_nullable_values(self.command.input.as_ref().clone())?);
         let builder = BitemporalTableBuilder::new(Arc::new(self.schema()), options);
@@ -124,6 +125,23 @@ impl TablePlan<'_> {
             setting.use_up();
         }
         Ok(table)
+    }
+
+    /// In other engines a current row's system end is the greatest time, and queries count on that.
+    fn warn_of_null_ends(&self) {
+        let system =
+            self.syntax.periods.iter().find(|it| it.name.value.eq_ignore_ascii_case(SYSTEM_TIME));
+        let Some(PeriodSyntax { to: end, .. }) = system.filter(|_| self.syntax.versioned) else {
+            return;
+        };
+        let is_required =
+            self.schema().field_with_name(&self.name(end)).is_ok_and(|it| !it.is_nullable());
+        if is_required || self.syntax.generated.iter().any(|it| self.name(it) == self.name(end)) {
+            log::warn!(
+                "{end} is NULL in the rows that are current, whatever its declaration, so {end} > now() \
+                 finds none of them: write ({end} IS NULL OR {end} > now()), or just the table's name"
+            );
+        }
     }
 
     fn options(&self) -> Result<TableOptions> {

@@ -8,6 +8,7 @@ mod pin;
 mod range_indexes;
 mod sources;
 mod versioned;
+mod warnings;
 
 use std::sync::Arc;
 
@@ -64,7 +65,9 @@ impl BitemporalTable {
     fn loaded(Loaded { snapshot, memory }: Loaded, is_versioned: bool) -> Result<Self> {
         check_unique(&snapshot, 0)?;
         if is_versioned {
-            return Ok(Self::live(LiveTable::from_history(snapshot, memory)?));
+            let table = Self::live(LiveTable::from_history(snapshot, memory)?);
+            warnings::warn_of_shared_columns(&table.source.snapshot());
+            return Ok(table);
         }
         let fixed =
             Fixed { snapshot: Arc::new(snapshot), indexes: Default::default(), _memory: memory };

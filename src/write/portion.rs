@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::{BooleanArray, Int64Array, RecordBatch};
+use arrow::array::{Array, BooleanArray, Int64Array, RecordBatch};
 use arrow::compute::filter_record_batch;
-use datafusion::common::{Result, plan_err};
+use datafusion::common::{Result, exec_err, plan_err};
 use datafusion_bitemporal_index::{Axis, Period};
 use datafusion_bitemporal_physical::{PeriodColumns, Snapshot};
 use datafusion_bitemporal_udtf::Constants;
@@ -16,6 +16,8 @@ use crate::table::{Clause, Form};
 pub(super) struct Portion {
     pub period: PeriodColumns,
     span: Period,
+    /// The system period's columns, which only a commit sets.
+    system: [usize; 2],
 }
 
 impl Portion {
@@ -34,7 +36,8 @@ impl Portion {
                 period.types[1].data_type()
             );
         }
-        Ok(Self { span: clause.span(&period, constants)?, period })
+        let system = table.layout().system_period()?.columns;
+        Ok(Self { span: clause.span(&period, constants)?, period, system })
     }
 
     /// The parts of `rows` before the portion, and those after it.
@@ -70,6 +73,15 @@ impl Portion {
         ends: &Int64Array,
     ) -> Result<RecordBatch> {
         let (mut columns, [from, to]) = (rows.columns().to_vec(), self.period.columns);
+        for (column, times) in [(from, starts), (to, ends)] {
+            if self.system.contains(&column) && times.null_count() < times.len() {
+                return exec_err!(
+                    "FOR PORTION OF would split a row on \"{}\", which is in the system period too, and only commits \
+                     set that: change whole rows, or make a table whose periods have columns of their own",
+                    rows.schema_ref().field(column).name()
+                );
+            }
+        }
         columns[from] = self.period.with_starts(Arc::clone(&columns[from]), starts)?;
         columns[to] = self.period.with_ends(Arc::clone(&columns[to]), ends)?;
         Ok(RecordBatch::try_new(rows.schema(), columns)?)
