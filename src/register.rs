@@ -14,7 +14,10 @@ use datafusion_bitemporal_udtf::{CommitTime, Function, IncrementalAggregates, Op
 
 use crate::export::PartitionedFormat;
 use crate::load::TableOptions;
-use crate::sql::{OperatorFunction, OperatorPlanner, WindowFunction, WindowPlanner};
+use crate::sql::{
+    NaturalJoinPlanner, NaturalJoins, OperatorFunction, OperatorPlanner, WindowFunction,
+    WindowPlanner,
+};
 use crate::sql2011::TravelPlanner;
 use crate::table::{BitemporalFactory, PinSnapshots};
 use crate::write::CaptureWrites;
@@ -65,6 +68,7 @@ fn extended(old: &SessionState) -> Result<SessionState> {
         Settings { commit_time: CommitTime::default(), ..Settings::of(old.config_options()) };
     state.config_mut().options_mut().extensions.insert(settings);
     state.register_table_options_extension(TableOptions::default());
+    state.register_relation_planner(Arc::new(NaturalJoinPlanner))?;
     state.register_relation_planner(Arc::new(WindowPlanner))?;
     state.register_relation_planner(Arc::new(TravelPlanner))?;
     state.register_relation_planner(Arc::new(OperatorPlanner))?;
@@ -105,6 +109,8 @@ fn add_rules<R: ?Sized>(
 
 fn analyzer_rules(old: &SessionState) -> Vec<Arc<dyn AnalyzerRule + Send + Sync>> {
     let mut rules = old.analyzer().rules.clone();
+    // Before the keys of joins are cast.
+    add_rules(&mut rules, 0, [Arc::new(NaturalJoins) as _], |rule| rule.name());
     let (end, ours) = (rules.len(), [Arc::new(CaptureWrites) as _, Arc::new(PinSnapshots) as _]);
     add_rules(&mut rules, end, ours, |rule| rule.name());
     rules

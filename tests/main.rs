@@ -1,5 +1,6 @@
 //! All integration tests, in one binary, since each one links DataFusion.
 
+mod added_columns;
 mod aggregates;
 mod common;
 mod date_formats;

@@ -75,7 +75,7 @@ impl<'a> StatementContext<'a> {
 
 /// Whether a statement with this word means something else to DataFusion alone.
 fn needs_temporal_sql(token: &Token) -> bool {
-    matches!(token, Token::Word(word) if matches!(word.keyword, Keyword::ASOF | Keyword::RESET))
+    matches!(token, Token::Word(word) if matches!(word.keyword, Keyword::ASOF | Keyword::NATURAL | Keyword::RESET))
 }
 
 fn may_write(statement: &Statement) -> bool {

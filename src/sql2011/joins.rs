@@ -10,6 +10,7 @@ use datafusion::sql::sqlparser::ast::{
 use datafusion::sql::sqlparser::tokenizer::TokenWithSpan;
 
 use super::cursor::is;
+use crate::sql::natural_join_type;
 
 pub(super) fn asof_refusal() -> DataFusionError {
     plan_datafusion_err!(
@@ -26,7 +27,7 @@ pub(super) fn spells_asof_join(words: &[TokenWithSpan]) -> bool {
     words.windows(2).any(|pair| is(&pair[0].token, "ASOF") && begins_join(&pair[1]))
 }
 
-/// Checks each list of joins in `statement`.
+/// Refuses an `ASOF JOIN`, and puts each natural join in parentheses for our planner.
 pub(super) fn adjust(statement: &mut Statement) -> Result<()> {
     let outcome = match statement {
         Statement::Explain(explain) => return adjust(&mut explain.statement),
@@ -45,20 +46,26 @@ impl VisitorMut for Joins {
     type Break = DataFusionError;
 
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<DataFusionError> {
-        select.from.iter_mut().try_for_each(adjust_list)
+        select.from.iter_mut().try_for_each(|list| adjust_list(list, false))
     }
 
     fn pre_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<DataFusionError> {
         match table {
-            TableFactor::NestedJoin { table_with_joins, .. } => adjust_list(table_with_joins),
+            TableFactor::NestedJoin { table_with_joins, .. } => adjust_list(table_with_joins, true),
             _ => ControlFlow::Continue(()),
         }
     }
 }
 
-fn adjust_list(list: &mut TableWithJoins) -> ControlFlow<DataFusionError> {
+fn adjust_list(list: &mut TableWithJoins, is_nested: bool) -> ControlFlow<DataFusionError> {
     if list.joins.iter().any(|join| matches!(join.join_operator, JoinOperator::AsOf { .. })) {
         return ControlFlow::Break(asof_refusal());
+    }
+    let bare = &list.joins[..list.joins.len().saturating_sub(is_nested.into())];
+    if let Some(last) = bare.iter().rposition(|join| natural_join_type(join).is_some()) {
+        let joins = list.joins.drain(..=last).collect();
+        let table_with_joins = Box::new(TableWithJoins { relation: list.relation.clone(), joins });
+        list.relation = TableFactor::NestedJoin { table_with_joins, alias: None };
     }
     ControlFlow::Continue(())
 }

@@ -9,6 +9,7 @@ mod create_syntax;
 mod cursor;
 mod for_clauses;
 mod indexes;
+mod insert_star;
 mod joins;
 mod tables;
 mod travel_planner;
@@ -72,7 +73,7 @@ impl TemporalSql for SessionContext {
 
 async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
     crate::register(ctx)?;
-    let state = ctx.state();
+    let mut state = ctx.state();
     let Parsed { mut statement, table, is_rewritten } =
         parse(sql, &Grammar::of(state.config_options())?)?;
     let done = || Ok(DataFrame::new(ctx.state(), LogicalPlanBuilder::empty(false).build()?));
@@ -89,7 +90,7 @@ async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
         Settings::reset(ctx.state_ref().write().config_mut().options_mut(), key)?;
         return done();
     }
-    let adjusted = writes::adjust(&mut statement, &state).await?;
+    let adjusted = writes::adjust(&mut statement, &mut state).await?;
     let mut plan = adjusted.restore(state.statement_to_plan(statement).await?)?;
     if let (LogicalPlan::Ddl(DdlStatement::CreateView(view)), true) = (&mut plan, is_rewritten) {
         view.definition = Some(sql.trim().to_owned());

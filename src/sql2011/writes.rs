@@ -1,5 +1,8 @@
 //! Restates a write to one of our tables so that DataFusion can plan it.
 
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::SessionState;
@@ -11,6 +14,7 @@ use datafusion::sql::sqlparser::ast::{
     TableObject, TableWithJoins, Update,
 };
 
+use super::insert_star::drop_added_columns;
 use super::travel_planner::marked;
 use crate::BitemporalTable;
 use crate::live::user_columns;
@@ -37,13 +41,20 @@ fn normalizes(state: &SessionState) -> bool {
     state.config_options().sql_parser.enable_ident_normalization
 }
 
+async fn table_named(
+    name: &ObjectName,
+    state: &SessionState,
+) -> Result<Option<Arc<dyn TableProvider>>> {
+    let name = object_name_to_table_reference(name.clone(), normalizes(state))?;
+    let Ok(schema) = state.schema_for_ref(name.clone()) else { return Ok(None) };
+    schema.table(name.table()).await
+}
+
 pub(super) async fn our_table(
     name: &ObjectName,
     state: &SessionState,
 ) -> Result<Option<BitemporalTable>> {
-    let name = object_name_to_table_reference(name.clone(), normalizes(state))?;
-    let Ok(schema) = state.schema_for_ref(name.clone()) else { return Ok(None) };
-    let provider = schema.table(name.table()).await?;
+    let provider = table_named(name, state).await?;
     Ok(provider.and_then(|provider| provider.downcast_ref::<BitemporalTable>().cloned()))
 }
 
@@ -63,18 +74,30 @@ async fn is_ours(table: &TableWithJoins, state: &SessionState) -> Result<bool> {
     Ok(is_ours)
 }
 
-pub(super) async fn adjust(statement: &mut Statement, state: &SessionState) -> Result<Adjusted> {
+pub(super) async fn adjust(
+    statement: &mut Statement,
+    state: &mut SessionState,
+) -> Result<Adjusted> {
     let mut adjusted = Adjusted::default();
     let Some(statement) = innermost(statement) else { return Ok(adjusted) };
     match statement {
-        ast::Statement::Insert(insert) if insert.columns.is_empty() => {
+        ast::Statement::Insert(insert) => {
             let TableObject::TableName(name) = &insert.table else { return Ok(adjusted) };
-            if let Some(table) = our_table(name, state).await? {
+            let Some(target) = table_named(name, state).await? else { return Ok(adjusted) };
+            let ours = target.downcast_ref::<BitemporalTable>();
+            if let Some(table) = ours.filter(|_| insert.columns.is_empty()) {
                 table.writable()?;
                 let table = table.source().snapshot();
                 let name = |column| Ident::with_quote('"', table.schema().field(column).name());
                 insert.columns =
                     user_columns(table.layout()).into_iter().map(|c| name(c).into()).collect();
+            }
+            let wanted = match insert.columns.len() {
+                0 => target.schema().fields().len(),
+                listed => listed,
+            };
+            if let Some(source) = &mut insert.source {
+                drop_added_columns(source, wanted, state).await?;
             }
         }
         ast::Statement::Update(update) if is_ours(&update.table, state).await? => {

@@ -1,5 +1,6 @@
 //! The table that users register.
 
+mod added_columns;
 mod builder;
 mod clauses;
 mod defaults;
@@ -23,6 +24,7 @@ use datafusion_bitemporal_physical::{Projection, ScanExec, Source};
 use datafusion_bitemporal_udtf::Constants;
 use datafusion_bitemporal_udtf::pushdown::{self, Visible};
 
+pub(crate) use added_columns::{Origin, origin, origin_of};
 pub use builder::BitemporalTableBuilder;
 pub(crate) use clauses::{Clause, Form, SYSTEM_TIME};
 use clauses::{Travel, travel};

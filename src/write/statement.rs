@@ -20,7 +20,7 @@ use super::portion::Portion;
 use super::with_nullable_values;
 use crate::live::{LiveTable, user_columns};
 use crate::storage::retry_conflicts;
-use crate::table::Form;
+use crate::table::{Form, Origin, origin_of};
 use crate::{BitemporalTable, Transaction};
 
 #[derive(Debug)]
@@ -76,6 +76,9 @@ impl Write {
                 );
             }
         };
+        if matches!(action, Action::Insert | Action::Overwrite) {
+            query = without_added_columns(query, &snapshot)?;
+        }
         let mut details = Details::default();
         details.add("operation", &statement.op);
         details.add("table", &statement.table_name);
@@ -169,6 +172,23 @@ impl Write {
         transaction.close(gone)?;
         Ok(count)
     }
+}
+
+/// The user's columns of an `INSERT`'s query, if all the others came with a `*` over a table of ours.
+fn without_added_columns(query: LogicalPlan, table: &Snapshot) -> Result<LogicalPlan> {
+    let LogicalPlan::Projection(projection) = &query else { return Ok(query) };
+    let (given, columns) = (user_columns(table.layout()), query.schema().columns());
+    let came_along = |(place, value): (usize, &Expr)| {
+        let value = value.clone().unalias();
+        let is_ours = |column| origin_of(&projection.input, column) == Origin::Implicit;
+        given.contains(&place) || value.try_as_col().is_some_and(is_ours)
+    };
+    if columns.len() != table.schema().fields().len()
+        || !projection.expr.iter().enumerate().all(came_along)
+    {
+        return Ok(query);
+    }
+    LogicalPlanBuilder::from(query).project(given.iter().map(|&at| columns[at].clone()))?.build()
 }
 
 /// The `row_id` of a query that gives whole rows of `table`.

@@ -111,6 +111,11 @@ impl WindowTable {
         &self.source
     }
 
+    /// Whether the result has the table's own columns.
+    pub fn gives_rows(&self) -> bool {
+        self.aggregates.is_none()
+    }
+
     /// The same call, reading its table through `source`.
     pub fn with_source(&self, source: Arc<dyn Source>) -> Self {
         Self { source, ..self.clone() }

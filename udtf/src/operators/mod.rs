@@ -213,6 +213,11 @@ impl OperatorTable {
         Ok(Self { operator, operands, body, schema, scan_name })
     }
 
+    /// Whether a column of the result that has the name of one of the first input's is that column.
+    pub fn gives_rows(&self) -> bool {
+        matches!(self.operator, Operator::Changes | Operator::Join)
+    }
+
     /// A plan that reads the result, under the operator's name.
     pub fn into_plan(self) -> Result<LogicalPlanBuilder> {
         let (name, call) = (self.operator.name(), self.scan_name.clone());

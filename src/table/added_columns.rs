@@ -1,0 +1,103 @@
+//! Follows the columns that we add to a table through a query: `row_id`, and the `sys_from` and
+//! `sys_to` of a versioned table that declares no system period.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, TimeUnit};
+use datafusion::common::Column;
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection, TableScan};
+use datafusion_bitemporal_physical::Source;
+use datafusion_bitemporal_udtf::{Input, OperatorTable, WindowTable};
+
+use super::BitemporalTable;
+
+/// Where a column of a query comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// It is the user's own.
+    User,
+    /// It is ours, and the query asks for it by name.
+    Named,
+    /// It is ours, and came with its table or with a `*`.
+    Implicit,
+}
+
+/// The origin of the column at `place` in the result of `plan`.
+#[recursive::recursive]
+pub(crate) fn origin(plan: &LogicalPlan, place: usize) -> Origin {
+    let column = Column::from(plan.schema().qualified_field(place));
+    let named = |origin| if origin == Origin::User { Origin::User } else { Origin::Named };
+    match plan {
+        LogicalPlan::TableScan(scan) => match table_of(scan) {
+            Some(table) if added_names(&table).contains(&column.name) => Origin::Implicit,
+            _ => Origin::User,
+        },
+        LogicalPlan::SubqueryAlias(alias) => origin(&alias.input, place),
+        LogicalPlan::Union(union) => origin(&union.inputs[0], place),
+        LogicalPlan::Projection(projection) => match &projection.expr[place] {
+            Expr::Column(read) => match origin_of(&projection.input, read) {
+                Origin::Implicit if has_star(projection, read) => Origin::Implicit,
+                other => named(other),
+            },
+            _ => Origin::User,
+        },
+        LogicalPlan::Aggregate(aggregate) => named(origin_of(&aggregate.input, &column)),
+        _ => {
+            let input = plan.inputs().into_iter().find(|input| input.schema().has_column(&column));
+            input.map_or(Origin::User, |input| origin_of(input, &column))
+        }
+    }
+}
+
+/// The origin of `column` in the result of `plan`.
+pub(crate) fn origin_of(plan: &LogicalPlan, column: &Column) -> Origin {
+    plan.schema().maybe_index_of_column(column).map_or(Origin::User, |place| origin(plan, place))
+}
+
+/// Whether `projection` looks like a `*` over the table of `column`, which the plan no longer
+/// records. It has all of that table's columns or, as after `EXCLUDE`, all three of ours.
+fn has_star(projection: &Projection, column: &Column) -> bool {
+    let is_kept = |it: &&Column| projection.schema.has_column_with_unqualified_name(&it.name);
+    let mut all = projection.input.schema().columns();
+    all.retain(|other| other.relation == column.relation);
+    let kept: Vec<_> = all.iter().filter(is_kept).collect();
+    kept.len() == all.len()
+        || matches!(kept[..], [.., from, to, _] if is_added_period(&from.name, &to.name))
+}
+
+fn is_added_period(from: &str, to: &str) -> bool {
+    [from, to].map(|name| name.trim_end_matches('_')) == ["sys_from", "sys_to"]
+}
+
+/// The table whose rows `scan` gives, if it is ours.
+fn table_of(scan: &TableScan) -> Option<Arc<dyn Source>> {
+    let provider = source_as_provider(&scan.source).ok()?;
+    if let Some(table) = provider.downcast_ref::<BitemporalTable>() {
+        Some(table.source())
+    } else if let Some(window) = provider.downcast_ref::<WindowTable>() {
+        window.gives_rows().then(|| Arc::clone(window.source()))
+    } else {
+        let operator = provider.downcast_ref::<OperatorTable>().filter(|it| it.gives_rows())?;
+        let Input::Table(table) = &operator.operands[0].input else { return None };
+        Some(Arc::clone(table))
+    }
+}
+
+/// A stored table does not record who added its system period, so that goes by its looks.
+fn added_names(table: &Arc<dyn Source>) -> Vec<String> {
+    let snapshot = table.snapshot();
+    let (fields, row_id) = (snapshot.schema().fields(), snapshot.layout().row_id_column());
+    let system = snapshot.layout().periods.system.as_ref().map(|period| period.columns);
+    let is_added = system.is_some_and(|[from, to]| {
+        table.is_versioned()
+            && [from + 2, to + 1] == [row_id; 2]
+            && is_added_period(fields[from].name(), fields[to].name())
+            && *fields[from].data_type()
+                == DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()))
+    });
+    fields[if is_added { row_id - 2 } else { row_id }..]
+        .iter()
+        .map(|it| it.name().clone())
+        .collect()
+}
