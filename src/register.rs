@@ -15,7 +15,7 @@ use datafusion_bitemporal_udtf::{CommitTime, Function, IncrementalAggregates, Op
 use crate::export::PartitionedFormat;
 use crate::load::TableOptions;
 use crate::sql::{
-    NaturalJoinPlanner, NaturalJoins, OperatorFunction, OperatorPlanner, WindowFunction,
+    FarTimes, NaturalJoinPlanner, NaturalJoins, OperatorFunction, OperatorPlanner, WindowFunction,
     WindowPlanner,
 };
 use crate::sql2011::TravelPlanner;
@@ -111,16 +111,24 @@ fn analyzer_rules(old: &SessionState) -> Vec<Arc<dyn AnalyzerRule + Send + Sync>
     let mut rules = old.analyzer().rules.clone();
     // Before the keys of joins are cast.
     add_rules(&mut rules, 0, [Arc::new(NaturalJoins) as _], |rule| rule.name());
-    let (end, ours) = (rules.len(), [Arc::new(CaptureWrites) as _, Arc::new(PinSnapshots) as _]);
+    let (end, ours) = (
+        rules.len(),
+        [Arc::new(FarTimes) as _, Arc::new(CaptureWrites) as _, Arc::new(PinSnapshots) as _],
+    );
     add_rules(&mut rules, end, ours, |rule| rule.name());
     rules
 }
 
 fn optimizer_rules(old: &SessionState) -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
     let mut rules = old.optimizers().to_vec();
-    let pushdown = rules.iter().position(|rule| rule.name() == "push_down_filter");
-    let ours = [Arc::new(IncrementalAggregates) as _];
-    add_rules(&mut rules, pushdown.map_or(0, |at| at + 1), ours, |rule| rule.name());
+    let ours = [
+        ("simplify_expressions", Arc::new(FarTimes) as _),
+        ("push_down_filter", Arc::new(IncrementalAggregates) as _),
+    ];
+    for (follows, rule) in ours {
+        let place = rules.iter().position(|rule| rule.name() == follows).map_or(0, |at| at + 1);
+        add_rules(&mut rules, place, [rule], |rule| rule.name());
+    }
     rules
 }
 

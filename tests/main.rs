@@ -7,6 +7,7 @@ mod date_formats;
 mod derived;
 mod execution;
 mod export;
+mod far_times;
 mod files;
 mod follow;
 mod headers;

@@ -14,6 +14,8 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::{PhysicalExpr, expressions};
 use datafusion_bitemporal_physical::{Predicate, Projection};
 
+use crate::far_times::{Comparisons, admit_far_literals, compare_safely};
+
 /// What in `expr` needs more than one row's values, if anything does.
 fn obstacle(expr: &Expr, allow_aggregates: bool) -> Option<&'static str> {
     let mut found = None;
@@ -74,7 +76,8 @@ pub(crate) fn typed(expr: Expr, schema: &DFSchema) -> Result<Expr> {
         }
         other => Ok(Transformed::no(other)),
     });
-    ExprSimplifier::new(SimplifyContext::default()).coerce(bare.data()?, schema)
+    let coerce = |expr| ExprSimplifier::new(SimplifyContext::default()).coerce(expr, schema);
+    admit_far_literals(coerce(bare.data()?)?, schema, coerce)
 }
 
 /// The same for the argument `name`, with a type that can be worked out.
@@ -151,7 +154,8 @@ impl<'a> Scope<'a> {
             .with_config_options(Arc::clone(self.session.config().options()))
             .with_query_execution_start_time(Some(query_time(self.session)));
         let simplifier = ExprSimplifier::new(context.build());
-        keeping_call(expr, |expr| simplifier.simplify(expr))
+        let simplified = keeping_call(expr, |expr| simplifier.simplify(expr))?;
+        compare_safely(simplified, &self.schema, Comparisons::All).data()
     }
 
     /// The result has the type of `expr`, whatever simplifying does, since our kernels read

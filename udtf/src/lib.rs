@@ -4,6 +4,7 @@
 
 mod arguments;
 mod expressions;
+pub mod far_times;
 pub mod fingerprint;
 mod implied;
 mod incremental_rule;

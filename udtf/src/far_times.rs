@@ -1,0 +1,314 @@
+//! Lets times such as 9999-12-31 into expressions, where DataFusion would overflow.
+//!
+//! DataFusion reads a `TIMESTAMP` literal in nanoseconds, and casts both sides of a comparison of
+//! two time types to them. They end in 2262. These rewrites come after that coercion: a far literal
+//! becomes microseconds, and a comparison is made in microseconds too, or with far times saturated
+//! if one side really has nanoseconds.
+
+use arrow::datatypes::{DataType, TimeUnit};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{DFSchema, Result, ScalarValue, plan_err};
+use datafusion::logical_expr::{Case, Cast, Expr, ExprSchemable, Operator, cast, lit, try_cast};
+
+const MICROS_PER_DAY: i64 = 86_400_000_000;
+/// The first and last midnights that nanoseconds can hold in any zone, in microseconds.
+const FIRST_NEAR: i64 = -106_751 * MICROS_PER_DAY;
+const LAST_NEAR: i64 = 106_751 * MICROS_PER_DAY;
+/// The start of 9999-12-31 in the earliest zone. An end from then on is open.
+const FIRST_OPEN: i64 = 2_932_896 * MICROS_PER_DAY - 14 * 3_600_000_000;
+
+fn is_nanos(data_type: &DataType) -> bool {
+    matches!(data_type, DataType::Timestamp(TimeUnit::Nanosecond, _))
+}
+
+/// The type of microseconds in the zone of `nanos`.
+fn micros_like(nanos: &DataType) -> DataType {
+    let zone = if let DataType::Timestamp(_, zone) = nanos { zone.clone() } else { None };
+    DataType::Timestamp(TimeUnit::Microsecond, zone)
+}
+
+/// The value of a literal under any casts.
+fn constant(expr: &Expr) -> Option<ScalarValue> {
+    match expr {
+        Expr::Literal(value, _) => Some(value.clone()),
+        Expr::Cast(Cast { expr, field }) => constant(expr)?.cast_to(field.data_type()).ok(),
+        _ => None,
+    }
+}
+
+fn ticks(value: &ScalarValue, data_type: &DataType) -> Option<i64> {
+    value.cast_to(data_type).ok()?.cast_to(&DataType::Int64).ok()?.try_into().ok()
+}
+
+/// What an expression in nanoseconds can hold.
+enum Operand<'a> {
+    /// NULL, or a constant in range that is whole microseconds.
+    Near,
+    /// A constant that is out of range, in microseconds.
+    Far(i64),
+    /// A cast of these dates or coarser timestamps, which may be out of range.
+    Coarse(&'a Expr),
+    /// Real nanoseconds.
+    Fine,
+}
+
+impl<'a> Operand<'a> {
+    fn of(expr: &'a Expr, nanos: &DataType, schema: &DFSchema) -> Self {
+        if let Some(value) = constant(expr) {
+            let is_fine = ticks(&value, nanos).is_some_and(|ticks| ticks % 1000 != 0);
+            return if is_fine { Self::Fine } else { Self::Near };
+        }
+        let Expr::Cast(Cast { expr: inner, .. }) = expr else { return Self::Fine };
+        if let Some(micros) = constant(inner).and_then(|value| ticks(&value, &micros_like(nanos))) {
+            return Self::Far(micros);
+        }
+        match inner.get_type(schema) {
+            Ok(DataType::Timestamp(TimeUnit::Nanosecond, _)) => Self::Fine,
+            Ok(DataType::Date32 | DataType::Date64 | DataType::Timestamp(..))
+                if !inner.is_volatile() =>
+            {
+                Self::Coarse(inner)
+            }
+            _ => Self::Fine,
+        }
+    }
+}
+
+/// The expressions one of whose values `expr` gives: the branches of a `CASE` or of a function like
+/// `coalesce`, or else itself.
+fn branches(expr: &mut Expr) -> Vec<&mut Expr> {
+    let chooses = |name: &str| ["coalesce", "nvl", "least", "greatest"].contains(&name);
+    if matches!(expr, Expr::ScalarFunction(call) if !chooses(call.name())) {
+        return vec![expr];
+    }
+    match expr {
+        Expr::ScalarFunction(call) => call.args.iter_mut().flat_map(branches).collect(),
+        Expr::Case(Case { when_then_expr, else_expr, .. }) => {
+            let values = when_then_expr.iter_mut().map(|(_, value)| value).chain(else_expr);
+            values.flat_map(|value| branches(value)).collect()
+        }
+        other => vec![other],
+    }
+}
+
+/// Which kinds of [`Operand`] are among some branches.
+#[derive(Clone, Copy, Default)]
+struct Kinds {
+    far: bool,
+    coarse: bool,
+    fine: bool,
+}
+
+impl Kinds {
+    fn of(branches: &[&mut Expr], nanos: &DataType, schema: &DFSchema) -> Self {
+        let mut kinds = Self::default();
+        for branch in branches {
+            match Operand::of(branch, nanos, schema) {
+                Operand::Near => {}
+                Operand::Far(_) => kinds.far = true,
+                Operand::Coarse(_) => kinds.coarse = true,
+                Operand::Fine => kinds.fine = true,
+            }
+        }
+        kinds
+    }
+}
+
+/// Recasts a branch that is not [`Operand::Fine`].
+fn to_micros(branch: &mut Expr, nanos: &DataType) {
+    let value = match std::mem::take(branch) {
+        Expr::Cast(Cast { expr, .. })
+            if constant(&expr).is_none_or(|it| !it.data_type().is_numeric()) =>
+        {
+            *expr
+        }
+        other => other,
+    };
+    *branch = cast(value, micros_like(nanos));
+}
+
+fn nanos_literal(ticks: i64, nanos: &DataType) -> Result<Expr> {
+    Ok(lit(ScalarValue::from(ticks).cast_to(nanos)?))
+}
+
+/// Makes each time that has a far literal and no real nanoseconds in it microseconds. That changes
+/// its type, so the result has to be coerced again.
+pub fn widen_literals(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    expr.transform_down(|mut node| {
+        let Some(nanos) = cast_target(&mut [&mut node]) else { return Ok(Transformed::no(node)) };
+        let all = branches(&mut node);
+        let Kinds { far, fine, .. } = Kinds::of(&all, &nanos, schema);
+        if far && !fine {
+            all.into_iter().for_each(|branch| to_micros(branch, &nanos));
+        }
+        Ok(Transformed::new_transformed(node, far && !fine))
+    })
+}
+
+/// Which comparisons to rewrite.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Comparisons {
+    /// Those with a far literal, on which simplifying would fail.
+    WithFarLiteral,
+    /// All that can overflow. Simplifying comes first, as it removes many casts in a way that
+    /// indexes can use.
+    All,
+}
+
+/// The values that `expr` compares, if it is a comparison.
+fn compared(expr: &mut Expr) -> Vec<&mut Expr> {
+    use Operator::{Eq, Gt, GtEq, IsDistinctFrom, IsNotDistinctFrom, Lt, LtEq, NotEq};
+    match expr {
+        Expr::BinaryExpr(it)
+            if matches!(
+                it.op,
+                Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom
+            ) =>
+        {
+            vec![&mut it.left, &mut it.right]
+        }
+        Expr::Between(it) => vec![&mut it.expr, &mut it.low, &mut it.high],
+        Expr::InList(it) => [it.expr.as_mut()].into_iter().chain(&mut it.list).collect(),
+        _ => Vec::new(),
+    }
+}
+
+/// Rewrites the comparisons in `expr` so that they cannot overflow.
+pub fn compare_safely(
+    expr: Expr,
+    schema: &DFSchema,
+    which: Comparisons,
+) -> Result<Transformed<Expr>> {
+    expr.transform_up(|mut node| {
+        let mut is_changed = rewrite_comparison(compared(&mut node), schema, which)?;
+        // `least(end, now())` never gives a far time, so that may saturate too.
+        if let Expr::ScalarFunction(call) = &mut node
+            && call.name() == "least"
+            && let [a, b] = call.args.as_slice()
+            && [a, b].iter().any(|it| {
+                it.column_refs().is_empty() && it.nullable(schema).is_ok_and(|nullable| !nullable)
+            })
+        {
+            let mut args: Vec<_> = call.args.iter_mut().collect();
+            if let Some(nanos) = cast_target(&mut args)
+                && Kinds::of(&args, &nanos, schema).fine
+            {
+                is_changed |= rewrite_comparison(args, schema, Comparisons::All)?;
+            }
+        }
+        Ok(Transformed::new_transformed(node, is_changed))
+    })
+}
+
+/// The type of nanoseconds to which a branch of `sides` is cast, if any is.
+fn cast_target(sides: &mut [&mut Expr]) -> Option<DataType> {
+    sides.iter_mut().flat_map(|side| branches(side)).find_map(|branch| match branch {
+        Expr::Cast(cast) if is_nanos(cast.field.data_type()) => {
+            Some(cast.field.data_type().clone())
+        }
+        _ => None,
+    })
+}
+
+fn rewrite_comparison(
+    mut sides: Vec<&mut Expr>,
+    schema: &DFSchema,
+    which: Comparisons,
+) -> Result<bool> {
+    let Some(nanos) = cast_target(&mut sides) else { return Ok(false) };
+    let sides: Vec<_> = sides.into_iter().map(branches).collect();
+    let kinds: Vec<_> = sides.iter().map(|side| Kinds::of(side, &nanos, schema)).collect();
+    if !kinds.iter().any(|it| it.far || it.coarse && which == Comparisons::All) {
+        return Ok(false);
+    }
+    if !kinds.iter().any(|it| it.fine) {
+        sides.into_iter().flatten().for_each(|branch| to_micros(branch, &nanos));
+        return Ok(true);
+    }
+    // Two saturated times are equal, which is right only if both are open ends. The first side is
+    // compared with each of the others.
+    let reaches_far = |it: &Kinds| it.far || it.coarse;
+    let is_one_sided = !(reaches_far(&kinds[0]) && kinds[1..].iter().any(reaches_far));
+    let mut is_changed = false;
+    for branch in sides.into_iter().flatten() {
+        *branch = match Operand::of(branch, &nanos, schema) {
+            Operand::Far(micros) if is_one_sided || micros >= FIRST_OPEN => {
+                nanos_literal(if micros > 0 { i64::MAX } else { i64::MIN }, &nanos)?
+            }
+            Operand::Coarse(times) if is_one_sided => saturated(times, &nanos, schema)?,
+            _ => continue,
+        };
+        is_changed = true;
+    }
+    Ok(is_changed)
+}
+
+/// `times` in nanoseconds, with the least or greatest value for those that are out of range.
+fn saturated(times: &Expr, nanos: &DataType, schema: &DFSchema) -> Result<Expr> {
+    let own = times.get_type(schema)?;
+    let bound =
+        |micros| ScalarValue::TimestampMicrosecond(Some(micros), None).cast_to(&own).map(lit);
+    let cases = [
+        (times.clone().gt(bound(LAST_NEAR)?), nanos_literal(i64::MAX, nanos)?),
+        (times.clone().lt(bound(FIRST_NEAR)?), nanos_literal(i64::MIN, nanos)?),
+    ];
+    let cases = cases.into_iter().map(|(test, value)| (Box::new(test), Box::new(value)));
+    // A second rewrite passes over a `TRY_CAST`.
+    let near = Box::new(try_cast(times.clone(), nanos.clone()));
+    Ok(Expr::Case(Case::new(None, cases.collect(), Some(near))))
+}
+
+/// `value`, cast for a column of type `column`.
+pub fn as_time(value: Expr, column: &DataType, schema: &DFSchema) -> Result<Expr> {
+    let is_far = |known: ScalarValue| {
+        ticks(&known, &micros_like(column)).is_some() && ticks(&known, column).is_none()
+    };
+    if is_nanos(column) && constant(&value).is_some_and(is_far) {
+        return plan_err!(
+            "a column in nanoseconds holds only the years 1678 to 2261: give such a time, or make the column TIMESTAMP(6)"
+        );
+    }
+    value.cast_to(column, schema)
+}
+
+/// `value`, cast for a period's end column of type `column`. In nanoseconds an open end becomes
+/// the greatest value, and any other far time is still an error.
+pub fn as_period_end(value: Expr, column: &DataType, schema: &DFSchema) -> Result<Expr> {
+    let mut given = value.clone();
+    while let Expr::Cast(Cast { expr, field }) = &given
+        && is_nanos(field.data_type())
+    {
+        given = expr.as_ref().clone();
+    }
+    let (given_type, micros) = (given.get_type(schema)?, micros_like(column));
+    let can_be_far = given_type.is_string() || given_type.is_temporal() && !is_nanos(&given_type);
+    if !is_nanos(column) || !can_be_far || given.is_volatile() {
+        return value.cast_to(column, schema);
+    }
+    let open = nanos_literal(i64::MAX, column)?;
+    if let Some(known) = constant(&given) {
+        let is_open = ticks(&known, &micros).is_some_and(|micros| micros >= FIRST_OPEN);
+        return if is_open { Ok(open) } else { as_time(value, column, schema) };
+    }
+    let first_open = lit(ScalarValue::from(FIRST_OPEN).cast_to(&micros)?);
+    let is_open = try_cast(given.clone(), micros).gt_eq(first_open);
+    // A cast of a constant is folded, and fails, even in a branch that is never taken.
+    let unless_open = Expr::Case(Case::new(
+        None,
+        vec![(Box::new(is_open.clone().is_not_true()), Box::new(given))],
+        None,
+    ));
+    let near = Box::new(cast(unless_open, column.clone()));
+    Ok(Expr::Case(Case::new(None, vec![(Box::new(is_open), Box::new(open))], Some(near))))
+}
+
+/// Both rewrites that must come before simplifying, for an expression outside any plan.
+pub(crate) fn admit_far_literals(
+    expr: Expr,
+    schema: &DFSchema,
+    coerce: impl Fn(Expr) -> Result<Expr>,
+) -> Result<Expr> {
+    let widened = widen_literals(expr, schema)?;
+    let expr = if widened.transformed { coerce(widened.data)? } else { widened.data };
+    compare_safely(expr, schema, Comparisons::WithFarLiteral).data()
+}
