@@ -43,3 +43,10 @@ async fn a_first_row_with_a_bad_value_is_not_taken_for_a_header() {
 async fn has_header_wins() {
     assert_eq!(ids(ROWS, &format!("{PERIOD}; format.has_header=true")).await, ["b"]);
 }
+
+#[tokio::test]
+async fn a_header_of_years_is_known_by_a_name_in_its_own_column() {
+    let (columns, text) = ("(id VARCHAR, n INT, f INT, t INT)", "id,2022,2023,2024\na,1,2,3\n");
+    let ctx = load_listed(columns, text, PERIOD).await.unwrap();
+    assert_eq!(lines(&ctx, "SELECT id FROM t").await, ["a"]);
+}

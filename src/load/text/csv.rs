@@ -108,15 +108,17 @@ fn is_data(record: &Record, settings: &Arc<TextSettings>) -> bool {
         Some(extra) => is_blank(extra),
         None => settings.csv.truncated_rows == Some(true) && record.cells.len() > 1,
     };
-    let (mut all_fit, mut has_time) = (None, false);
+    let (mut all_fit, mut has_time, mut has_name) = (None, false, false);
     for (name, &cell) in names.iter().zip(&record.cells) {
         let column = Column::new(name, settings);
         if let Some(fits) = column.fits_declared_type(cell) {
             *all_fit.get_or_insert(true) &= fits;
             has_time |= fits && column.role.is_some();
         }
+        // As in `name,2023,2024`.
+        has_name |= loosely_equal(cell.text, name);
     }
-    is_as_wide && (has_time || all_fit == Some(true))
+    is_as_wide && (has_time || all_fit == Some(true)) && !has_name
 }
 
 impl Reader {
