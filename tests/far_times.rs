@@ -32,6 +32,11 @@ async fn an_open_end_compares_with_any_time() {
             ("e > now()".to_owned(), "1"),
             ("now() >= e".to_owned(), "2"),
             ("e > seen".to_owned(), "1"),
+            ("e > '9999-01-01'".to_owned(), "1"),
+            ("e <= DATE '9000-01-01'".to_owned(), "2"),
+            ("e NOT IN ('3000-01-01', '2021-01-01')".to_owned(), "1"),
+            ("DATE '3000-01-01' BETWEEN f AND e".to_owned(), "1"),
+            ("coalesce(e, now()) >= now()".to_owned(), "1"),
             ("seen BETWEEN f AND e".to_owned(), "1"),
             ("e > arrow_cast(seen, 'Timestamp(ms)')".to_owned(), "1"),
             ("least(e, now()) < seen".to_owned(), "2"),
@@ -92,4 +97,30 @@ async fn far_times_keep_their_order_and_their_value() {
     for sql in ["UPDATE t SET e = '3000-01-01'", "UPDATE t SET seen = '9999-12-31'"] {
         assert_mentions(&error_of(&ctx, sql).await.to_lowercase(), &["nanosecond"]);
     }
+}
+
+#[tokio::test]
+async fn a_far_time_is_not_the_open_end_of_a_column_in_nanoseconds() {
+    let ctx = table("TIMESTAMP", "'9999-12-31'").await;
+    let days = "(DATE '1000-01-01'), (DATE '2500-01-01'), (DATE '9999-12-30'), (DATE '9999-12-31')";
+    run_all(&ctx, &format!("CREATE TABLE days (day DATE) AS VALUES {days}")).await;
+    for (test, expected) in [
+        ("day = e", &["9999-12-31"][..]),
+        ("f <= day AND day < e", &["2500-01-01", "9999-12-30"]),
+        ("day < f", &["1000-01-01"]),
+    ] {
+        let sql = format!("SELECT day FROM days JOIN t ON {test} WHERE id = 1 ORDER BY day");
+        assert_eq!(lines(&ctx, &sql).await, expected, "{test}");
+    }
+    // No stand-in may come out as a value.
+    for value in ["least(day, now())", "least(e, TIMESTAMP '3000-01-01 00:00:00')"] {
+        error_of(&ctx, &format!("SELECT {value} FROM days, t")).await;
+    }
+}
+
+#[tokio::test]
+async fn two_sides_that_can_both_be_far_are_not_made_equal() {
+    let ctx = table("TIMESTAMP(6)", "'9999-12-31'").await;
+    let later = "greatest(arrow_cast(e, 'Timestamp(us, \"UTC\")'), now()) > DATE '5000-01-01'";
+    assert_eq!(lines(&ctx, &format!("SELECT id FROM t WHERE {later}")).await, ["1"]);
 }

@@ -8,6 +8,7 @@
 use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue, plan_err};
+use datafusion::functions::expr_fn::least;
 use datafusion::logical_expr::{Case, Cast, Expr, ExprSchemable, Operator, cast, lit, try_cast};
 
 const MICROS_PER_DAY: i64 = 86_400_000_000;
@@ -16,6 +17,10 @@ const FIRST_NEAR: i64 = -106_751 * MICROS_PER_DAY;
 const LAST_NEAR: i64 = 106_751 * MICROS_PER_DAY;
 /// The start of 9999-12-31 in the earliest zone. An end from then on is open.
 const FIRST_OPEN: i64 = 2_932_896 * MICROS_PER_DAY - 14 * 3_600_000_000;
+/// What stands for far times in nanoseconds: an open end, any other late time, and an early one.
+const OPEN: i64 = i64::MAX;
+const LATE: i64 = i64::MAX - 1;
+const EARLY: i64 = i64::MIN;
 
 fn is_nanos(data_type: &DataType) -> bool {
     matches!(data_type, DataType::Timestamp(TimeUnit::Nanosecond, _))
@@ -46,6 +51,8 @@ enum Operand<'a> {
     Near,
     /// A constant that is out of range, in microseconds.
     Far(i64),
+    /// [`LATE`] or [`EARLY`], from an earlier rewrite.
+    Saturated,
     /// A cast of these dates or coarser timestamps, which may be out of range.
     Coarse(&'a Expr),
     /// Real nanoseconds.
@@ -55,8 +62,11 @@ enum Operand<'a> {
 impl<'a> Operand<'a> {
     fn of(expr: &'a Expr, nanos: &DataType, schema: &DFSchema) -> Self {
         if let Some(value) = constant(expr) {
-            let is_fine = ticks(&value, nanos).is_some_and(|ticks| ticks % 1000 != 0);
-            return if is_fine { Self::Fine } else { Self::Near };
+            return match ticks(&value, nanos) {
+                Some(LATE | EARLY) => Self::Saturated,
+                Some(ticks) if ticks % 1000 != 0 => Self::Fine,
+                _ => Self::Near,
+            };
         }
         let Expr::Cast(Cast { expr: inner, .. }) = expr else { return Self::Fine };
         if let Some(micros) = constant(inner).and_then(|value| ticks(&value, &micros_like(nanos))) {
@@ -106,6 +116,7 @@ impl Kinds {
             match Operand::of(branch, nanos, schema) {
                 Operand::Near => {}
                 Operand::Far(_) => kinds.far = true,
+                Operand::Saturated => (kinds.far, kinds.fine) = (true, true),
                 Operand::Coarse(_) => kinds.coarse = true,
                 Operand::Fine => kinds.fine = true,
             }
@@ -180,24 +191,52 @@ pub fn compare_safely(
     which: Comparisons,
 ) -> Result<Transformed<Expr>> {
     expr.transform_up(|mut node| {
-        let mut is_changed = rewrite_comparison(compared(&mut node), schema, which)?;
-        // `least(end, now())` never gives a far time, so that may saturate too.
-        if let Expr::ScalarFunction(call) = &mut node
-            && call.name() == "least"
-            && let [a, b] = call.args.as_slice()
-            && [a, b].iter().any(|it| {
-                it.column_refs().is_empty() && it.nullable(schema).is_ok_and(|nullable| !nullable)
-            })
-        {
-            let mut args: Vec<_> = call.args.iter_mut().collect();
-            if let Some(nanos) = cast_target(&mut args)
-                && Kinds::of(&args, &nanos, schema).fine
-            {
-                is_changed |= rewrite_comparison(args, schema, Comparisons::All)?;
+        let is_changed = match &mut node {
+            Expr::ScalarFunction(call) if call.name() == "least" => {
+                bound_least(&mut call.args, schema)?
             }
-        }
+            // Simplifying makes these of a `coalesce`.
+            Expr::IsNull(value) | Expr::IsNotNull(value) => drop_cast(value, schema),
+            other => rewrite_comparison(compared(other), schema, which)?,
+        };
         Ok(Transformed::new_transformed(node, is_changed))
     })
+}
+
+fn drop_cast(value: &mut Expr, schema: &DFSchema) -> bool {
+    let Some(nanos) = cast_target(&mut [value]) else { return false };
+    let Operand::Coarse(times) = Operand::of(value, &nanos, schema) else { return false };
+    *value = times.clone();
+    true
+}
+
+/// `least(end, now())` never gives a late time, so the end may be capped before its cast.
+fn bound_least(args: &mut [Expr], schema: &DFSchema) -> Result<bool> {
+    let Some(nanos) = cast_target(&mut args.iter_mut().collect::<Vec<_>>()) else {
+        return Ok(false);
+    };
+    let has_bound = args.iter().any(|it| {
+        matches!(Operand::of(it, &nanos, schema), Operand::Near | Operand::Fine)
+            && it.column_refs().is_empty()
+            && it.nullable(schema).is_ok_and(|nullable| !nullable)
+    });
+    let mut is_changed = false;
+    for arg in args {
+        *arg = match Operand::of(arg, &nanos, schema) {
+            Operand::Far(FIRST_OPEN..) => nanos_literal(OPEN, &nanos)?,
+            Operand::Coarse(times) if has_bound && !is_least(times) => {
+                let cap = bound(LAST_NEAR, &times.get_type(schema)?)?;
+                cast(least(vec![times.clone(), cap]), nanos.clone())
+            }
+            _ => continue,
+        };
+        is_changed = true;
+    }
+    Ok(is_changed)
+}
+
+fn is_least(expr: &Expr) -> bool {
+    matches!(expr, Expr::ScalarFunction(call) if call.name() == "least")
 }
 
 /// The type of nanoseconds to which a branch of `sides` is cast, if any is.
@@ -225,32 +264,42 @@ fn rewrite_comparison(
         sides.into_iter().flatten().for_each(|branch| to_micros(branch, &nanos));
         return Ok(true);
     }
-    // Two saturated times are equal, which is right only if both are open ends. The first side is
-    // compared with each of the others.
+    // The first side is compared with each of the others, and two saturated times are equal. So if
+    // both can be far, only one is saturated, and the other fails on a far time that is not open.
     let reaches_far = |it: &Kinds| it.far || it.coarse;
     let is_one_sided = !(reaches_far(&kinds[0]) && kinds[1..].iter().any(reaches_far));
     let mut is_changed = false;
-    for branch in sides.into_iter().flatten() {
-        *branch = match Operand::of(branch, &nanos, schema) {
-            Operand::Far(micros) if is_one_sided || micros >= FIRST_OPEN => {
-                nanos_literal(if micros > 0 { i64::MAX } else { i64::MIN }, &nanos)?
-            }
-            Operand::Coarse(times) if is_one_sided => saturated(times, &nanos, schema)?,
-            _ => continue,
-        };
-        is_changed = true;
+    for (place, side) in sides.into_iter().enumerate() {
+        let may_saturate = is_one_sided || (place == 0) == kinds[0].far;
+        for branch in side {
+            *branch = match Operand::of(branch, &nanos, schema) {
+                Operand::Far(FIRST_OPEN..) => nanos_literal(OPEN, &nanos)?,
+                Operand::Far(micros) if may_saturate => {
+                    nanos_literal(if micros > 0 { LATE } else { EARLY }, &nanos)?
+                }
+                Operand::Coarse(times) if may_saturate => saturated(times, &nanos, schema)?,
+                Operand::Coarse(times) if !matches!(times, Expr::Case(_)) => {
+                    as_period_end(times.clone(), &nanos, schema)?
+                }
+                _ => continue,
+            };
+            is_changed = true;
+        }
     }
     Ok(is_changed)
 }
 
-/// `times` in nanoseconds, with the least or greatest value for those that are out of range.
+fn bound(micros: i64, data_type: &DataType) -> Result<Expr> {
+    ScalarValue::TimestampMicrosecond(Some(micros), None).cast_to(data_type).map(lit)
+}
+
+/// `times` in nanoseconds, with a stand-in for those that are out of range.
 fn saturated(times: &Expr, nanos: &DataType, schema: &DFSchema) -> Result<Expr> {
     let own = times.get_type(schema)?;
-    let bound =
-        |micros| ScalarValue::TimestampMicrosecond(Some(micros), None).cast_to(&own).map(lit);
     let cases = [
-        (times.clone().gt(bound(LAST_NEAR)?), nanos_literal(i64::MAX, nanos)?),
-        (times.clone().lt(bound(FIRST_NEAR)?), nanos_literal(i64::MIN, nanos)?),
+        (times.clone().gt(bound(FIRST_OPEN - 1, &own)?), nanos_literal(OPEN, nanos)?),
+        (times.clone().gt(bound(LAST_NEAR, &own)?), nanos_literal(LATE, nanos)?),
+        (times.clone().lt(bound(FIRST_NEAR, &own)?), nanos_literal(EARLY, nanos)?),
     ];
     let cases = cases.into_iter().map(|(test, value)| (Box::new(test), Box::new(value)));
     // A second rewrite passes over a `TRY_CAST`.
@@ -285,7 +334,7 @@ pub fn as_period_end(value: Expr, column: &DataType, schema: &DFSchema) -> Resul
     if !is_nanos(column) || !can_be_far || given.is_volatile() {
         return value.cast_to(column, schema);
     }
-    let open = nanos_literal(i64::MAX, column)?;
+    let open = nanos_literal(OPEN, column)?;
     if let Some(known) = constant(&given) {
         let is_open = ticks(&known, &micros).is_some_and(|micros| micros >= FIRST_OPEN);
         return if is_open { Ok(open) } else { as_time(value, column, schema) };
