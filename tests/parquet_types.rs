@@ -102,7 +102,7 @@ async fn copied_dictionaries_load() {
 
 #[tokio::test]
 async fn files_that_name_full_dictionaries_load() {
-    let files = Path::new("tests/data/format-1-types/first/rows");
+    let files = Path::new("tests/data/format-1-types/rows");
     let loaded = load_from(files, "system_time=rs,re").await.unwrap();
     let row = |n: u32| format!("v{0} v{n} {0} {{d: v{0}}}", n % 128);
     assert_eq!(
@@ -119,7 +119,7 @@ async fn copy_refuses_what_parquet_cannot_hold() {
     assert_mentions(&error_of(&context(), &copy).await, &["\"span\"", "Parquet cannot store"]);
 }
 
-/// tests/data/format-1-types.sql made them. They must never be written again.
+/// tests/data/format-2.sql made them. They must never be written again.
 #[tokio::test]
 async fn stored_tables_with_full_dictionaries_and_seconds_open_and_take_writes() {
     let row = |n: u32| {
@@ -129,8 +129,8 @@ async fn stored_tables_with_full_dictionaries_and_seconds_open_and_take_writes()
     };
     let all = "SELECT n, narrow, unsigned, number, nested, arrow_cast(day, 'Int64') / 86400000, clock, rs, re \
         FROM t FOR SYSTEM_TIME ALL WHERE row_id < 256";
-    for fixture in ["first", "second"] {
-        let folder = copy_of(&Path::new("tests/data/format-1-types").join(fixture));
+    for fixture in ["format-1-types", "format-2"] {
+        let folder = copy_of(&Path::new("tests/data").join(fixture));
         let open = async || reopen(folder.path().to_str().unwrap()).await.unwrap();
         let ctx = open().await;
         let types = column_types(&ctx).await;

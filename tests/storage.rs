@@ -178,13 +178,24 @@ async fn damage_to_any_file_is_an_error_that_names_it() {
 }
 
 #[tokio::test]
+async fn only_a_table_that_needs_format_2_is_written_in_it() {
+    for (column, header) in [("n INT", "{\"format\":1,"), ("n TIMESTAMP(0)", "{\"format\":2,")] {
+        let (ctx, folder) = create(column).await;
+        run_all(&ctx, "INSERT INTO t VALUES (NULL)").await;
+        for entry in files(&folder.path().join("_log")) {
+            assert!(std::fs::read_to_string(entry).unwrap().starts_with(header), "{column}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_newer_format_is_refused() {
     let (ctx, folder) = create("n INT").await;
     let first = files(&folder.path().join("_log")).remove(0);
-    std::fs::write(first.with_file_name("00000000000000000001.json"), "{\"format\":2}\nanything")
+    std::fs::write(first.with_file_name("00000000000000000001.json"), "{\"format\":3}\nanything")
         .unwrap();
-    assert_mentions(&refusal(&folder).await, &["format 2", "upgrade"]);
-    assert_mentions(&error_of(&ctx, "INSERT INTO t VALUES (1)").await, &["format 2", "upgrade"]);
+    assert_mentions(&refusal(&folder).await, &["format 3", "upgrade"]);
+    assert_mentions(&error_of(&ctx, "INSERT INTO t VALUES (1)").await, &["format 3", "upgrade"]);
 }
 
 #[tokio::test]

@@ -6,7 +6,7 @@ use datafusion::common::Result;
 use datafusion_bitemporal_physical::{Rows, Snapshot};
 
 use super::Log;
-use super::entry::{DataFile, Entry, Manifest};
+use super::entry::{DataFile, Entry, Manifest, format_for};
 use super::files::{ENDS, ROWS, SCHEMA, STAGED, meant_for, new_id};
 
 /// Which files a compaction writes again.
@@ -69,6 +69,7 @@ impl Log {
             }
             let whole = Some(before.table.as_ref().clone());
             Ok(Entry {
+                format: format_for(table.schema()),
                 sequence,
                 id: new_id(),
                 table: whole,

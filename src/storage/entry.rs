@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::Schema;
 use bytes::Bytes;
 use datafusion::common::{DataFusionError, Result, exec_err};
 use datafusion_bitemporal_index::Tick;
@@ -10,9 +11,10 @@ use serde::{Deserialize, Serialize};
 
 use super::Definition;
 use super::folder::Folder;
+use super::types::written_type;
 
-/// The newest format that this code reads, and the one that it writes.
-const FORMAT: u64 = 1;
+/// The newest format that this code reads.
+const FORMAT: u64 = 2;
 /// Opening reads about this many small commits at most.
 const COMMITS_BETWEEN_COMPACTIONS: u64 = 32;
 
@@ -26,6 +28,9 @@ struct Header {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Entry {
+    /// It is in the header.
+    #[serde(skip)]
+    pub format: u64,
     pub sequence: u64,
     /// Tells a writer whether the entry at its number is its own.
     pub id: String,
@@ -69,11 +74,17 @@ pub(super) struct RowFile {
     pub file: DataFile,
 }
 
+/// The oldest format that can hold a table of `schema`, so that older releases open what they can.
+pub(super) fn format_for(schema: &Schema) -> u64 {
+    let mut types = schema.fields().iter().map(|field| field.data_type());
+    if types.all(|own| written_type(own) == *own) { 1 } else { 2 }
+}
+
 impl Entry {
     pub fn encode(&self) -> Result<Bytes> {
         let failed = |error| DataFusionError::External(Box::new(error));
         let body = serde_json::to_string(self).map_err(failed)? + "\n";
-        let header = Header { format: FORMAT, crc32: crc32fast::hash(body.as_bytes()) };
+        let header = Header { format: self.format, crc32: crc32fast::hash(body.as_bytes()) };
         Ok(format!("{}\n{body}", serde_json::to_string(&header).map_err(failed)?).into())
     }
 
@@ -92,14 +103,16 @@ impl Entry {
         if header.format == 0 || header.crc32 != crc32fast::hash(body) {
             return Err(folder.damaged(name, "does not match its checksum"));
         }
-        serde_json::from_slice(body)
-            .map_err(|error| folder.damaged(name, format_args!("cannot be read: {error}")))
+        let entry = serde_json::from_slice(body)
+            .map_err(|error| folder.damaged(name, format_args!("cannot be read: {error}")))?;
+        Ok(Self { format: header.format, ..entry })
     }
 }
 
 /// A table's files after some entry.
 #[derive(Clone, Debug)]
 pub(crate) struct Manifest {
+    pub(super) format: u64,
     pub(super) sequence: u64,
     pub(super) id: String,
     pub(super) table: Arc<Table>,
@@ -114,11 +127,20 @@ pub(crate) struct Manifest {
 impl Manifest {
     /// The table after `entry`, which follows `before`. `None` if that is needed and missing.
     pub(super) fn after(before: Option<Self>, entry: Entry) -> Option<Self> {
-        let Entry { sequence, id, table, rows, ends, progress } = entry;
+        let Entry { format, sequence, id, table, rows, ends, progress } = entry;
         if let Some(table) = table.map(Arc::new) {
-            return Some(Self { sequence, id, table, rows, ends, progress, last_whole: sequence });
+            return Some(Self {
+                format,
+                sequence,
+                id,
+                table,
+                rows,
+                ends,
+                progress,
+                last_whole: sequence,
+            });
         }
-        let mut next = Self { sequence, id, progress, ..before? };
+        let mut next = Self { format, sequence, id, progress, ..before? };
         next.rows.extend(rows);
         next.ends.extend(ends);
         Some(next)

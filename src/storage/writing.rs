@@ -6,7 +6,7 @@ use datafusion::common::{Result, exec_err};
 use datafusion_bitemporal_physical::{End, Rows, Snapshot};
 use futures::{StreamExt, TryStreamExt};
 
-use super::entry::{Entry, Manifest, RowFile, Table};
+use super::entry::{Entry, Manifest, RowFile, Table, format_for};
 use super::files::{meant_for, new_id};
 use super::parquet::check_storable;
 use super::{Definition, Log, WriteConflict};
@@ -33,6 +33,7 @@ impl Log {
             let schema = self.folder.write_schema(Arc::clone(table.schema())).await?;
             self.folder.sync_root().await?;
             Ok(Entry {
+                format: format_for(table.schema()),
                 sequence: 0,
                 id: new_id(),
                 table: Some(Table { schema, definition }),
@@ -66,6 +67,7 @@ impl Log {
             let write_rows = self.write_rows_from(sequence, before.progress.next_row_id, table);
             let (rows, ends) = futures::try_join!(write_rows, write_ends)?;
             Ok(Entry {
+                format: format_for(table.schema()),
                 sequence,
                 id: new_id(),
                 table: None,
@@ -80,9 +82,10 @@ impl Log {
     /// Adds an entry that changes nothing but the definition.
     pub async fn redefine(&self, before: &Manifest, definition: Definition) -> Result<Manifest> {
         self.check_is_same_table(before).await?;
-        let Manifest { sequence, table, rows, ends, progress, .. } = before.clone();
+        let Manifest { format, sequence, table, rows, ends, progress, .. } = before.clone();
         let table = Some(Table { schema: table.schema.clone(), definition });
-        let entry = Entry { sequence: sequence + 1, id: new_id(), table, rows, ends, progress };
+        let entry =
+            Entry { format, sequence: sequence + 1, id: new_id(), table, rows, ends, progress };
         self.append(Some(before), std::future::ready(Ok(entry))).await
     }
 

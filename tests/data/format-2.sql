@@ -1,6 +1,5 @@
--- How the folders format-1-types/first and format-1-types/second were made. Every later release must
--- open them as they are. The first release wrote `first`, whose files have 8-bit keys and seconds.
--- Those of `second` have 32-bit keys and milliseconds.
+-- How the folders format-1-types and format-2 were made. Every later release must open them as they
+-- are. The first release wrote format-1-types, whose files have 8-bit keys and seconds.
 CREATE TABLE t (PERIOD FOR SYSTEM_TIME (rs, re)) WITH SYSTEM VERSIONING LOCATION 't/' AS
 SELECT value AS n,
   arrow_cast('v' || (value % 128), 'Dictionary(Int8, Utf8)') AS narrow,
