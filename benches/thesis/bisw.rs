@@ -44,18 +44,18 @@ impl Partitions {
         let path = path(slides.start, Some(slides.ratio), u64::from(slides.count) + 1);
         let mut changes = Vec::new();
         for first in (0..path.steps - 1).step_by(LEG_STEPS as usize) {
-            let (leg, mut runs) =
-                (path.leg(first..path.steps.min(first + LEG_STEPS + 1)), Runs::default());
+            let (chunk, mut runs) =
+                (path.chunk(first..path.steps.min(first + LEG_STEPS + 1)), Runs::default());
             for index in &self.0 {
                 index
-                    .sections(leg.hull())
-                    .for_each(|section| index.changes(&section, &leg, &mut runs));
+                    .sections(chunk.hull())
+                    .for_each(|section| index.changes(&section, &chunk, &mut runs));
             }
             let before = changes.len();
             for (&row, span) in runs.rows.iter().zip(&runs.spans) {
                 let change = |step: u32, enters| Change { step: first as u32 + step, row, enters };
                 changes.extend((span.enter > 0).then(|| change(span.enter, true)));
-                changes.extend((span.exit < leg.span().exit).then(|| change(span.exit, false)));
+                changes.extend((span.exit < chunk.span().exit).then(|| change(span.exit, false)));
             }
             changes[before..].sort_unstable_by_key(|change| change.step);
         }
@@ -65,11 +65,11 @@ impl Partitions {
 
 impl Contender for Partitions {
     fn first_window(&self, point: Point) -> (Vec<u32>, Slider<'_>) {
-        let (leg, mut rows) = (path(point, None, 1).leg(0..1), Vec::new());
+        let (chunk, mut rows) = (path(point, None, 1).chunk(0..1), Vec::new());
         for index in &self.0 {
             index
-                .sections(leg.core())
-                .for_each(|section| index.rows_in(&section, leg.core(), &mut rows));
+                .sections(chunk.core())
+                .for_each(|section| index.rows_in(&section, chunk.core(), &mut rows));
         }
         (rows, Box::new(|slides| self.slide(slides)))
     }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use crate::closures::{Closures, Layer, Origin, has_bit};
 use crate::deferred::Deferred;
 use crate::{
-    Bisw, Closure, EarliestTimes, Endpoint, Leg, OPEN, PerAxis, Period, PeriodReader, Region, Runs,
-    Section, Tick, Tuning,
+    Bisw, EarliestTimes, Endpoint, OPEN, PerAxis, Period, PeriodReader, Region, RowClose, Runs,
+    Section, StepChunk, Tick, Tuning,
 };
 
 /// An immutable [`Bisw`], and the rows that have been closed since.
@@ -15,7 +15,7 @@ use crate::{
 /// Closing a row hides it in the first index, and files it with its true end in a small one.
 /// A copy shares them all.
 #[derive(Clone, Debug)]
-pub struct Amended {
+pub struct IndexWithDeltas {
     base: Arc<Base>,
     closures: Closures,
     extent: Region,
@@ -27,7 +27,7 @@ struct Base {
     expected_bytes: usize,
 }
 
-/// A share of an [`Amended`] index that one thread sweeps at a time.
+/// A share of an [`IndexWithDeltas`] index that one thread sweeps at a time.
 #[derive(Clone, Debug)]
 pub struct Share {
     layer: Option<usize>,
@@ -46,7 +46,7 @@ impl Debug for Base {
     }
 }
 
-impl Amended {
+impl IndexWithDeltas {
     /// An index with no row closed yet.
     pub fn new(index: Bisw, periods: PeriodReader, tuning: Tuning) -> Self {
         let rows = Origin { periods, extent: *index.extent(), tuning };
@@ -71,7 +71,7 @@ impl Amended {
     }
 
     /// The index with more rows closed. Each was current.
-    pub fn with_closed(&self, closures: Vec<Closure>) -> Self {
+    pub fn with_closed(&self, closures: Vec<RowClose>) -> Self {
         let mut extent = self.extent;
         let ends = closures.iter().map(|closure| closure.end).collect();
         extent[Endpoint::SystemTo] = extent[Endpoint::SystemTo].hull(ends);
@@ -112,7 +112,7 @@ impl Amended {
     }
 
     /// Every row that has been closed, in no order.
-    pub fn closures(&self) -> impl Iterator<Item = &Closure> {
+    pub fn closures(&self) -> impl Iterator<Item = &RowClose> {
         self.closures.layers().flat_map(|layer| layer.closures.iter())
     }
 
@@ -179,14 +179,14 @@ impl Amended {
         }
     }
 
-    /// Appends the share's rows that are in the window at some of the leg's steps, but not all.
-    pub fn changes(&self, share: &Share, leg: &Leg, found: &mut Runs) {
+    /// Appends the share's rows that are in the window at some of the chunk's steps, but not all.
+    pub fn changes(&self, share: &Share, chunk: &StepChunk, found: &mut Runs) {
         let first = found.rows.len();
         if let Some(layer) = self.layer(share) {
-            layer.index.get().changes(&share.section, leg, found);
+            layer.index.get().changes(&share.section, chunk, found);
             return layer.places_to_rows(&mut found.rows[first..]);
         }
-        self.base.index.get().changes(&share.section, leg, found);
+        self.base.index.get().changes(&share.section, chunk, found);
         if let closed @ [_, ..] = self.closed_bits() {
             let Runs { rows, spans } = found;
             let mut kept = first;

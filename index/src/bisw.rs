@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::bucket::Bucket;
 use crate::timeline::Selection;
-use crate::{EarliestTimes, Leg, PerAxis, Period, Region, Span, Tick, Tuning, build};
+use crate::{EarliestTimes, PerAxis, Period, Region, Span, StepChunk, Tick, Tuning, build};
 
 /// How many buckets make a [`Section`].
 const SECTION_BUCKETS: usize = 16;
@@ -103,12 +103,12 @@ impl Bisw {
         }
     }
 
-    /// Appends the section's rows that are in the window at some of the leg's steps, but not all.
-    pub fn changes(&self, section: &Section, leg: &Leg, found: &mut Runs) {
+    /// Appends the section's rows that are in the window at some of the chunk's steps, but not all.
+    pub fn changes(&self, section: &Section, chunk: &StepChunk, found: &mut Runs) {
         let mut selection = Selection::default();
-        for bucket in self.meeting(section, leg.hull()) {
-            if !leg.core().covers(&bucket.extent.intersect(leg.hull())) {
-                bucket.changes(leg, &mut selection, found);
+        for bucket in self.meeting(section, chunk.hull()) {
+            if !chunk.core().covers(&bucket.extent.intersect(chunk.hull())) {
+                bucket.changes(chunk, &mut selection, found);
             }
         }
     }

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use crate::order::order_by;
 use crate::packed::{Packed, Position};
-use crate::staircase::Staircase;
+use crate::step_lookup::StepLookup;
 use crate::timeline::{Selection, Timeline};
 use crate::{
-    Axis, Bounds, EarliestTimes, Endpoint, Leg, PerAxis, Period, Region, Runs, Span, Tick,
+    Axis, Bounds, EarliestTimes, Endpoint, PerAxis, Period, Region, Runs, Span, StepChunk, Tick,
 };
 
 #[derive(Clone, Debug)]
@@ -83,8 +83,8 @@ impl Bucket {
         found.extend(selection.positions.iter().map(|&at| self.rows[usize::from(at)]));
     }
 
-    pub fn changes(&self, leg: &Leg, selection: &mut Selection, found: &mut Runs) {
-        let (hull, core) = (leg.hull(), leg.core());
+    pub fn changes(&self, chunk: &StepChunk, selection: &mut Selection, found: &mut Runs) {
+        let (hull, core) = (chunk.hull(), chunk.core());
         let only_system_time_moves = !core.is_empty()
             && Endpoint::of(Axis::Application).into_iter().all(|endpoint| {
                 core[endpoint].covers(self.extent[endpoint].intersect(hull[endpoint]))
@@ -98,22 +98,26 @@ impl Bucket {
 
         let positions = &selection.positions;
         let first = found.spans.len();
-        found.spans.resize(first + positions.len(), leg.alive);
+        found.spans.resize(first + positions.len(), chunk.alive);
         found.rows.resize(first + positions.len(), 0);
         let (rows, spans) = (&mut found.rows[first..], &mut found.spans[first..]);
-        for wall in leg.walls.iter().filter(|wall| !wall.clear.covers(self.extent[wall.endpoint])) {
-            let times = self.column(wall.endpoint);
-            match &wall.passes {
-                &Staircase::Even(stairs) => {
-                    narrow(times, positions, spans, wall.admits, |time| stairs.step(time))
+        for bound in chunk
+            .moving_bounds
+            .iter()
+            .filter(|bound| !bound.clear.covers(self.extent[bound.endpoint]))
+        {
+            let times = self.column(bound.endpoint);
+            match &bound.passes {
+                &StepLookup::Even(lookup) => {
+                    narrow(times, positions, spans, bound.admits, |time| lookup.step(time))
                 }
-                Staircase::Uneven(stairs) => {
-                    narrow(times, positions, spans, wall.admits, |time| stairs.step(time))
+                StepLookup::Uneven(lookup) => {
+                    narrow(times, positions, spans, bound.admits, |time| lookup.step(time))
                 }
             }
         }
 
-        let (whole, mut kept) = (leg.span(), 0);
+        let (whole, mut kept) = (chunk.span(), 0);
         for (next, &at) in positions.iter().enumerate() {
             let span = spans[next];
             (rows[kept], spans[kept]) = (self.rows[usize::from(at)], span);
@@ -137,7 +141,7 @@ impl Bucket {
     }
 }
 
-/// Shortens each span to begin or end at the step when a wall passes its row.
+/// Shortens each span to begin or end at the step when a bound passes its row.
 #[inline(never)]
 fn narrow(
     times: &Packed,

@@ -16,7 +16,7 @@ fn mark(row: u32) -> usize {
 
 /// The closing of a row that was current.
 #[derive(Clone, Copy, Debug)]
-pub struct Closure {
+pub struct RowClose {
     /// The row.
     pub row: u32,
     /// Its system end.
@@ -27,7 +27,7 @@ pub struct Closure {
 #[derive(Debug)]
 pub(crate) struct Layer {
     /// In order of row.
-    pub closures: Arc<Vec<Closure>>,
+    pub closures: Arc<Vec<RowClose>>,
     /// Its rows are places in `closures`.
     pub index: Deferred,
     /// A region that holds them.
@@ -36,7 +36,7 @@ pub(crate) struct Layer {
 
 impl Layer {
     /// `closures` are in order of row, and have their `ends` within these bounds.
-    fn new(closures: Vec<Closure>, ends: Bounds, rows: &Origin) -> Arc<Self> {
+    fn new(closures: Vec<RowClose>, ends: Bounds, rows: &Origin) -> Arc<Self> {
         let (closures, mut extent) = (Arc::new(closures), rows.extent);
         extent[Endpoint::SystemTo] = ends;
         let (closed, read) = (Arc::clone(&closures), Arc::clone(&rows.periods));
@@ -84,7 +84,7 @@ struct Settled {
 }
 
 impl Closures {
-    pub fn with(&self, mut closures: Vec<Closure>, rows: &Origin) -> Self {
+    pub fn with(&self, mut closures: Vec<RowClose>, rows: &Origin) -> Self {
         closures.sort_by_key(|closure| closure.row);
         let mut recent_marks = self.recent_marks;
         for mark in closures.iter().map(|closure| mark(closure.row)) {
@@ -147,14 +147,14 @@ impl Closures {
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.len() * size_of::<Closure>()
+        self.len() * size_of::<RowClose>()
             + Deferred::expected_bytes(self.len())
             + 2 * size_of_val(&*self.settled.bits)
     }
 }
 
 /// Both are in order of row. It copies runs of the longer, where a sort would compare them all.
-fn merged(mut many: &[Closure], few: &[Closure]) -> Vec<Closure> {
+fn merged(mut many: &[RowClose], few: &[RowClose]) -> Vec<RowClose> {
     let mut all = Vec::with_capacity(many.len() + few.len());
     for &closure in few {
         let before = many.iter().take_while(|other| other.row < closure.row).count();
@@ -166,7 +166,7 @@ fn merged(mut many: &[Closure], few: &[Closure]) -> Vec<Closure> {
     all
 }
 
-fn with_bits(bits: &[u64], closures: &[Closure]) -> Vec<u64> {
+fn with_bits(bits: &[u64], closures: &[RowClose]) -> Vec<u64> {
     let words = closures.iter().map(|closure| closure.row as usize / 64 + 1).max().unwrap_or(0);
     let mut all = bits.to_vec();
     all.resize(words.max(bits.len()), 0);

@@ -3,9 +3,9 @@
 //! This crate is internal to `datafusion-bitemporal` and changes without notice.
 //!
 //! A row is four ticks: the start and end of its system and application periods. A window is a
-//! [`Region`], a box in those four dimensions, and a [`Path`] moves each wall of the box in one
+//! [`Region`], a box in those four dimensions, and a [`Path`] moves each bound of the box in one
 //! direction only. So a row is inside for one unbroken [`Span`] of steps, and [`Bisw`] answers two
-//! questions: which rows are in a region, and which enter or leave along a [`Leg`] of a path.
+//! questions: which rows are in a region, and which enter or leave along a [`StepChunk`] of a path.
 
 mod amended;
 mod bisw;
@@ -15,27 +15,27 @@ mod closures;
 mod deferred;
 mod dominance;
 mod earliest;
-mod leg;
 mod order;
 mod packed;
 mod path;
 mod region;
-mod staircase;
+mod step_chunk;
+mod step_lookup;
 mod tiers;
 mod time;
 mod timeline;
 mod window;
 
-pub use amended::{Amended, Share};
+pub use amended::{IndexWithDeltas, Share};
 pub use bisw::{Bisw, Runs, Section};
 pub use build::Tuning;
-pub use closures::Closure;
+pub use closures::RowClose;
 pub use deferred::PeriodReader;
 pub use dominance::{Dominance, Point, Total};
 pub use earliest::EarliestTimes;
-pub use leg::{Leg, Span};
 pub use path::{AxisPath, EvenTrack, Path, Ratio, Track, first_where};
 pub use region::{Bounds, Endpoint, Region};
+pub use step_chunk::{Span, StepChunk};
 pub use tiers::merge_from;
 pub use time::{Axis, OPEN, PerAxis, Period, Tick};
 pub use window::{Closed, Match, Window};

@@ -5,7 +5,9 @@ use std::fmt::Debug;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::{Axis, Bounds, Closed, Endpoint, Leg, Match, OPEN, PerAxis, Region, Tick, Window};
+use crate::{
+    Axis, Bounds, Closed, Endpoint, Match, OPEN, PerAxis, Region, StepChunk, Tick, Window,
+};
 
 /// One axis's window after any number of slides.
 ///
@@ -126,10 +128,14 @@ impl Path {
         }
     }
 
-    /// A leg over `steps`, which must not be empty. It may stop early, but not before its third
+    /// A chunk over `steps`, which must not be empty. It may stop early, but not before its third
     /// step.
-    pub fn leg(&self, steps: Range<u64>) -> Leg {
-        Leg::new(self, steps.clone(), PerAxis::from_fn(|axis| self.windows(axis, steps.clone())))
+    pub fn chunk(&self, steps: Range<u64>) -> StepChunk {
+        StepChunk::new(
+            self,
+            steps.clone(),
+            PerAxis::from_fn(|axis| self.windows(axis, steps.clone())),
+        )
     }
 
     /// A region that holds every row that is in the window at one of `steps`, which must not be empty.
@@ -143,7 +149,7 @@ impl Path {
                 [hull[from], hull[to]] = self.axes[axis].limits(None);
                 continue;
             };
-            // Each match's walls move one way, which the tighter of two matches' need not.
+            // Each match's bounds move one way, which the tighter of two matches' need not.
             for test in matches {
                 let [first, last] = [ends.0, ends.1].map(|it| test.limits(it.instants(*closed)));
                 hull[from] = hull[from].intersect(first[0].hull(last[0]));

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use datafusion_bitemporal_index::{
-    Amended, Axis, AxisPath, Bisw, Bounds, Closed, Closure, EvenTrack, Match, OPEN, Path, PerAxis,
-    Period, PeriodReader, Runs, Tick, Tuning,
+    Axis, AxisPath, Bisw, Bounds, Closed, EvenTrack, IndexWithDeltas, Match, OPEN, Path, PerAxis,
+    Period, PeriodReader, RowClose, Runs, Tick, Tuning,
 };
 use fastrand::Rng;
 
@@ -86,27 +86,27 @@ fn reader(rows: &[Row]) -> PeriodReader {
     Arc::new(move |wanted| wanted.iter().map(|&row| rows[row as usize]).collect())
 }
 
-fn built(rows: &[Row], tuning: Tuning) -> Amended {
+fn built(rows: &[Row], tuning: Tuning) -> IndexWithDeltas {
     let index = Bisw::new(0..rows.len() as u32, |row| rows[row as usize], tuning);
-    Amended::new(index, reader(rows), tuning)
+    IndexWithDeltas::new(index, reader(rows), tuning)
 }
 
-/// Sweeps a random leg, and counts the matches.
-fn check(index: &Amended, rows: &[Row], times: &Times, rng: &mut Rng) -> usize {
+/// Sweeps a random chunk, and counts the matches.
+fn check(index: &IndexWithDeltas, rows: &[Row], times: &Times, rng: &mut Rng) -> usize {
     let seed = rng.get_seed();
     let ratio = PerAxis { system: rng.u32(0..4), application: rng.u32(1..4) };
     let axes = PerAxis::from_fn(|_| times.axis_path(rng));
     let path = Path { axes, ratio: rng.bool().then_some(ratio), steps: 30 };
     let first = rng.u64(..5);
-    let leg = path.leg(first..first + rng.u64(1..25));
+    let chunk = path.chunk(first..first + rng.u64(1..25));
 
     let (mut steady, mut moving, mut matched) = (Vec::new(), Runs::default(), 0);
-    for share in index.shares(leg.hull()) {
-        index.rows_in(&share, leg.core(), &mut steady);
-        index.changes(&share, &leg, &mut moving);
+    for share in index.shares(chunk.hull()) {
+        index.rows_in(&share, chunk.core(), &mut steady);
+        index.changes(&share, &chunk, &mut moving);
     }
-    assert!(moving.spans.iter().all(|span| span.enter < span.exit && *span != leg.span()));
-    for (at, step) in (0..).zip(leg.steps()) {
+    assert!(moving.spans.iter().all(|span| span.enter < span.exit && *span != chunk.span()));
+    for (at, step) in (0..).zip(chunk.steps()) {
         let runs = moving.rows.iter().zip(&moving.spans);
         let inside = runs.filter(|(_, span)| (span.enter..span.exit).contains(&at));
         let mut found: Vec<_> = inside.map(|(row, _)| row).chain(&steady).copied().collect();
@@ -117,7 +117,7 @@ fn check(index: &Amended, rows: &[Row], times: &Times, rng: &mut Rng) -> usize {
             })
             .collect();
         assert_eq!(found, expected, "seed {seed}, step {step}");
-        let hull = path.hull(leg.steps());
+        let hull = path.hull(chunk.steps());
         assert!(found.iter().all(|&row| hull.holds(&rows[row as usize])), "seed {seed}");
         matched += found.len();
     }
@@ -134,14 +134,19 @@ fn rows_can_be_closed_in_any_order_and_folded_in() {
         let (mut rows, mut closures) = (finished.clone(), Vec::new());
         for (row, periods) in (0..).zip(&mut rows).filter(|(_, it)| it.system.to > 0) {
             let end = std::mem::replace(&mut periods.system.to, OPEN);
-            closures.extend((end != OPEN).then_some(Closure { row, end }));
+            closures.extend((end != OPEN).then_some(RowClose { row, end }));
         }
         if rng.bool() {
             closures.sort_by_key(|closure| closure.end);
         }
         let mut index = built(&rows, tuning);
         if rng.u8(..4) == 0 {
-            index = Amended::deferred(rows.len() as u32, *index.extent(), reader(&rows), tuning);
+            index = IndexWithDeltas::deferred(
+                rows.len() as u32,
+                *index.extent(),
+                reader(&rows),
+                tuning,
+            );
         }
         for commit in closures.chunks(rng.usize(1..40)) {
             commit.iter().for_each(|it| rows[it.row as usize].system.to = it.end);

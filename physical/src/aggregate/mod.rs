@@ -1,4 +1,4 @@
-//! Aggregates over a leg, or over all of time.
+//! Aggregates over a chunk, or over all of time.
 //!
 //! A *segment* is a stretch of steps over which one group's rows stay the same. Segments are
 //! numbered group by group and then in order of step, so each row covers a range of them:
@@ -51,12 +51,12 @@ pub struct Aggregation {
     pub keeps_empty_steps: bool,
 }
 
-/// How the work on a leg grows with its length.
+/// How the work on a chunk grows with its length.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Appetite {
     /// Rows are folded in and forgotten.
     Streams,
-    /// Rows are kept until the leg's end.
+    /// Rows are kept until the chunk's end.
     KeepsRows,
     /// Each step reads its whole window again.
     Rereads,

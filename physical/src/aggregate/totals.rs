@@ -1,4 +1,4 @@
-//! One worker's share of every aggregate over a leg.
+//! One worker's share of every aggregate over a chunk.
 
 use std::sync::Arc;
 

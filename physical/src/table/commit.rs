@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::{BooleanArray, RecordBatch};
 use datafusion::common::{Result, exec_err};
-use datafusion_bitemporal_index::{Closure, OPEN, Tick, merge_from};
+use datafusion_bitemporal_index::{OPEN, RowClose, Tick, merge_from};
 use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
 use super::facts::Facts;
@@ -103,7 +103,7 @@ impl Snapshot {
         let (keys, mut done) = (self.find_current(&ids)?, 0);
         let mut has_refreshed = false;
         for keys in keys.chunk_by(|a, b| a.partition() == b.partition()) {
-            let closure = |(key, end): (&RowKey, &End)| Closure { row: key.row(), end: end.time };
+            let closure = |(key, end): (&RowKey, &End)| RowClose { row: key.row(), end: end.time };
             let closures: Vec<_> = keys.iter().zip(&changes.ends[done..]).map(closure).collect();
             done += keys.len();
             let indexed = &mut table[keys[0].partition()];

@@ -8,7 +8,7 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::take;
 use arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
-use datafusion_bitemporal_index::{Amended, Bisw, Closure, PerAxis, PeriodReader, Region};
+use datafusion_bitemporal_index::{Bisw, IndexWithDeltas, PerAxis, PeriodReader, Region, RowClose};
 
 use super::facts::Facts;
 use super::key_index::KeyIndex;
@@ -22,7 +22,7 @@ use crate::{Allocations, KeyRange, Predicate, Projection};
 #[derive(Debug)]
 pub struct Partition {
     built: Arc<Built>,
-    pub(crate) index: Amended,
+    pub(crate) index: IndexWithDeltas,
     /// The first and last finite times of the rows with no empty period.
     pub(super) times: PerAxis<Spread>,
 }
@@ -79,7 +79,7 @@ impl Partition {
                 && (layout.history || facts.current.value(*row as usize))
         });
         let index = Bisw::new(indexed, |row| periods.of(row as usize), layout.tuning);
-        let index = Amended::new(index, period_reader(layout, &rows.batch), layout.tuning);
+        let index = IndexWithDeltas::new(index, period_reader(layout, &rows.batch), layout.tuning);
         Self::with_index(layout, rows, facts, index)
     }
 
@@ -87,14 +87,20 @@ impl Partition {
     /// builds it, or a reader that comes first.
     pub(super) fn deferred(layout: &Arc<Layout>, rows: Rows, facts: Facts) -> Result<Self> {
         let reader = period_reader(layout, &rows.batch);
-        let index = Amended::deferred(rows.len() as u32, facts.extent, reader, layout.tuning);
+        let index =
+            IndexWithDeltas::deferred(rows.len() as u32, facts.extent, reader, layout.tuning);
         if !is_small(rows.len(), layout) {
             rayon::spawn(index.builder());
         }
         Self::with_index(layout, rows, facts, index)
     }
 
-    fn with_index(layout: &Arc<Layout>, rows: Rows, facts: Facts, index: Amended) -> Result<Self> {
+    fn with_index(
+        layout: &Arc<Layout>,
+        rows: Rows,
+        facts: Facts,
+        index: IndexWithDeltas,
+    ) -> Result<Self> {
         let (batch, Facts { current, timeless, has_sentinels, times, .. }) = (&rows.batch, facts);
         let ordered =
             layout.key.iter().filter(|&&column| KeyRange::suits(batch.column(column).data_type()));
@@ -117,7 +123,7 @@ impl Partition {
     }
 
     /// The partition with current rows closed.
-    pub(super) fn with_closed(&self, closures: Vec<Closure>) -> Self {
+    pub(super) fn with_closed(&self, closures: Vec<RowClose>) -> Self {
         let mut times = self.times;
         for closure in closures.iter().filter(|it| self.timeless().binary_search(&it.row).is_err())
         {

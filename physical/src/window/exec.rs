@@ -72,7 +72,7 @@ impl WindowQuery {
 /// Slides a window over a table, and emits one batch for each step.
 ///
 /// ```text
-///            path ──► leg ──► leg ──► leg          a bounded number of steps at a time
+///            path ──► chunk ──► chunk ──► chunk          a bounded number of steps at a time
 ///                      │
 ///         ┌────────────┼────────────┐              every core takes sections of the
 ///     partition    partition    partition          partitions' indexes in turn
@@ -83,7 +83,7 @@ impl WindowQuery {
 ///        rows       changes     aggregates         columns are fetched last
 /// ```
 ///
-/// A leg needs nothing from the one before, so a query can begin at any step.
+/// A chunk needs nothing from the one before, so a query can begin at any step.
 #[derive(Clone, Debug)]
 pub struct WindowExec {
     query: Arc<WindowQuery>,
@@ -163,7 +163,7 @@ impl WindowExec {
         let count = usize::try_from(steps.end.saturating_sub(steps.start)).unwrap_or(usize::MAX);
         let window = || {
             let middle = steps.start.midpoint(steps.end);
-            snapshot.estimate(path.leg(middle..middle + 1).hull()).max(1)
+            snapshot.estimate(path.chunk(middle..middle + 1).hull()).max(1)
         };
         match reader {
             _ if self.query.follow.is_some() => Precision::Absent,

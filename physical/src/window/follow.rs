@@ -138,7 +138,7 @@ impl Follower {
 fn least_end(path: &Path, step: u64) -> Tick {
     let mut system_only = path.clone();
     system_only.axes[Axis::Application] = AxisPath::All;
-    let region = *system_only.leg(step..step + 1).hull();
+    let region = *system_only.chunk(step..step + 1).hull();
     region[Endpoint::SystemTo].min.max(region[Endpoint::SystemFrom].min.saturating_add(1))
 }
 

@@ -1,4 +1,4 @@
-//! Cuts a leg's steps into frames of at most one batch of rows.
+//! Cuts a chunk's steps into frames of at most one batch of rows.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use datafusion::common::Result;
 
 use super::WantedSteps;
 
-/// Walks the steps of a leg, and fetches columns only for what will be output.
+/// Walks the steps of a chunk, and fetches columns only for what will be output.
 pub(crate) trait StepReader: Send {
     /// Stands for one output row.
     type Item: Copy + Send;

@@ -10,12 +10,12 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
 use datafusion::physical_plan::metrics::BaselineMetrics;
-use datafusion_bitemporal_index::Leg;
+use datafusion_bitemporal_index::StepChunk;
 use futures::TryStreamExt;
 
 use super::frames::{Frame, StepRows};
 use super::output::{KeptColumns, LeadingColumns};
-use super::stream::MAX_LEG_STEPS;
+use super::stream::MAX_CHUNK_STEPS;
 use super::{Leading, Output, Reader, WantedSteps, WindowQuery};
 use crate::aggregate::columns_of;
 use crate::table::concat_batches;
@@ -87,7 +87,7 @@ pub(super) struct MergeStream {
     /// Rows that have been read and not used. No batch is empty.
     held: Vec<RecordBatch>,
     next_step: u64,
-    leg: Option<(Leg, Option<WantedSteps>)>,
+    chunk: Option<(StepChunk, Option<WantedSteps>)>,
     ready: VecDeque<RecordBatch>,
     remaining: usize,
     memory: MemoryReservation,
@@ -115,7 +115,7 @@ impl MergeStream {
             has_ended: false,
             held: Vec::new(),
             next_step: query.steps.start,
-            leg: None,
+            chunk: None,
             ready: VecDeque::new(),
             remaining: query.limit.unwrap_or(usize::MAX),
             memory: MemoryConsumer::new("BitemporalWindowExec").register(context.memory_pool()),
@@ -137,17 +137,17 @@ impl MergeStream {
             if self.next_step >= end {
                 break;
             }
-            let leg = self.leg.take().filter(|(leg, _)| leg.steps().end > self.next_step);
-            let (leg, kept) = leg.unwrap_or_else(|| {
-                let leg = self
+            let chunk = self.chunk.take().filter(|(chunk, _)| chunk.steps().end > self.next_step);
+            let (chunk, kept) = chunk.unwrap_or_else(|| {
+                let chunk = self
                     .query
                     .path
-                    .leg(self.next_step..end.min(self.next_step + MAX_LEG_STEPS as u64));
-                let kept = WantedSteps::of(&self.query, &leg);
-                (leg, kept)
+                    .chunk(self.next_step..end.min(self.next_step + MAX_CHUNK_STEPS as u64));
+                let kept = WantedSteps::of(&self.query, &chunk);
+                (chunk, kept)
             });
-            self.advance(&leg, kept.as_ref()).await?;
-            self.leg = Some((leg, kept));
+            self.advance(&chunk, kept.as_ref()).await?;
+            self.chunk = Some((chunk, kept));
         }
         Ok(None)
     }
@@ -175,9 +175,9 @@ impl MergeStream {
         }
     }
 
-    /// Queues the results of the next steps in `leg`.
-    async fn advance(&mut self, leg: &Leg, kept: Option<&WantedSteps>) -> Result<()> {
-        let wanted = self.next_step..self.read_ahead().await?.min(leg.steps().end);
+    /// Queues the results of the next steps in `chunk`.
+    async fn advance(&mut self, chunk: &StepChunk, kept: Option<&WantedSteps>) -> Result<()> {
+        let wanted = self.next_step..self.read_ahead().await?.min(chunk.steps().end);
         let _timer = self.metrics.elapsed_compute().timer();
         let all = concat_batches(&self.input.schema(), &std::mem::take(&mut self.held))?;
         let count = match wanted.is_empty() {
@@ -193,15 +193,15 @@ impl MergeStream {
             Some(combined) => {
                 let rows = combined.input.batch(count, |at| Ok(Arc::clone(used.column(at + 1))))?;
                 let is_kept = |step: i64| {
-                    kept.is_none_or(|it| it.contains((step as u64 - leg.steps().start) as u32))
+                    kept.is_none_or(|it| it.contains((step as u64 - chunk.steps().start) as u32))
                 };
                 combined.by_step(steps_of(&used), &rows, wanted, is_kept, &self.memory)?
             }
             None => (steps_of(&used).clone(), used.columns()[1..].to_vec()),
         };
         let (layout, mut kept) = (self.query.snapshot.layout(), KeptColumns::default());
-        for frame in frames(&steps, &columns, leg, self.batch_size) {
-            let leading = LeadingColumns { leg, layout, kept: &mut kept };
+        for frame in frames(&steps, &columns, chunk, self.batch_size) {
+            let leading = LeadingColumns { chunk, layout, kept: &mut kept };
             self.query.output.emit(frame, leading, self.packed, &mut self.ready)?;
         }
         Ok(())
@@ -209,10 +209,16 @@ impl MergeStream {
 }
 
 /// Cuts rows into frames, splitting only a step that is larger than a batch.
-fn frames(steps: &Int64Array, columns: &[ArrayRef], leg: &Leg, batch_size: usize) -> Vec<Frame> {
+fn frames(
+    steps: &Int64Array,
+    columns: &[ArrayRef],
+    chunk: &StepChunk,
+    batch_size: usize,
+) -> Vec<Frame> {
     let mut frames: Vec<Frame> = Vec::new();
     for rows in steps.values().chunk_by(|a, b| a == b).flat_map(|step| step.chunks(batch_size)) {
-        let step = StepRows { step: (rows[0] as u64 - leg.steps().start) as u32, rows: rows.len() };
+        let step =
+            StepRows { step: (rows[0] as u64 - chunk.steps().start) as u32, rows: rows.len() };
         match frames.last_mut().filter(|frame| frame.rows + step.rows <= batch_size) {
             Some(frame) => {
                 frame.rows += step.rows;

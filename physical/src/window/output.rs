@@ -8,7 +8,7 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch, new_null_array};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, Field};
 use datafusion::common::Result;
-use datafusion_bitemporal_index::{Axis, Leg, Window};
+use datafusion_bitemporal_index::{Axis, StepChunk, Window};
 
 use super::frames::Frame;
 use crate::{Layout, Predicate, Projection, free_name};
@@ -67,9 +67,9 @@ pub struct Output {
     pub supplied: Vec<usize>,
 }
 
-/// Makes the leading columns of one leg's frames.
+/// Makes the leading columns of one chunk's frames.
 pub(super) struct LeadingColumns<'a> {
-    pub leg: &'a Leg,
+    pub chunk: &'a StepChunk,
     pub layout: &'a Layout,
     pub kept: &'a mut KeptColumns,
 }
@@ -83,7 +83,7 @@ pub(super) struct KeptColumns {
 
 impl LeadingColumns<'_> {
     fn get(&mut self, column: usize, frame: &Frame) -> Result<ArrayRef> {
-        let make = || leading_column(Leading::ALL[column], frame, self.leg, self.layout);
+        let make = || leading_column(Leading::ALL[column], frame, self.chunk, self.layout);
         let [only] = frame.steps.as_slice() else { return make() };
         if self.kept.step != only.step {
             *self.kept = KeptColumns { step: only.step, ..KeptColumns::default() };
@@ -138,18 +138,18 @@ impl Output {
 pub(super) fn leading_column(
     column: Leading,
     frame: &Frame,
-    leg: &Leg,
+    chunk: &StepChunk,
     layout: &Layout,
 ) -> Result<ArrayRef> {
     let (axis, edge): (Axis, fn(Window) -> i64) = match column {
         Leading::Step => {
-            let first = leg.steps().start as i64;
+            let first = chunk.steps().start as i64;
             return Ok(Arc::new(per_row(frame, |step| first + i64::from(step))));
         }
         Leading::Start(axis) => (axis, |window| window.start),
         Leading::End(axis) => (axis, |window| window.end),
     };
-    match (&layout.periods[axis], leg.windows(axis)) {
+    match (&layout.periods[axis], chunk.windows(axis)) {
         (Some(period), windows @ [_, ..]) => {
             period.time.array(per_row(frame, |step| edge(windows[step as usize])))
         }

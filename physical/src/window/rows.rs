@@ -1,4 +1,4 @@
-//! Reads a leg as the rows that change at each step, or as the rows that are inside.
+//! Reads a chunk as the rows that change at each step, or as the rows that are inside.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ pub(super) struct Change {
     row: RowKey,
 }
 
-/// The changes at each step of a leg. With `from_empty`, all the rows of its first step enter there.
+/// The changes at each step of a chunk. With `from_empty`, all the rows of its first step enter there.
 async fn changes(sweep: &Sweep, from_empty: bool) -> Result<ByStep<Change>> {
     const BYTES_PER_ROW: usize = size_of::<(RowKey, Span)>() + 2 * size_of::<Change>();
     let memory = Arc::clone(&sweep.memory);
@@ -35,7 +35,7 @@ async fn changes(sweep: &Sweep, from_empty: bool) -> Result<ByStep<Change>> {
         )
         .await?;
     let _timer = sweep.workers.compute_time.timer();
-    let steps = sweep.leg.span().exit;
+    let steps = sweep.chunk.span().exit;
     Ok(ByStep::new(steps, || {
         runs.iter().flatten().flat_map(|&(row, Span { enter, exit })| {
             let enter = (from_empty || enter > 0).then_some((enter, Change { enters: true, row }));

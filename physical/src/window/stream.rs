@@ -1,4 +1,4 @@
-//! Runs a window query one leg at a time.
+//! Runs a window query one chunk at a time.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use datafusion::execution::memory_pool::{
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder,
 };
-use datafusion_bitemporal_index::Leg;
+use datafusion_bitemporal_index::StepChunk;
 
 use super::aggregate::AggregateReader;
 use super::follow::Follower;
@@ -24,12 +24,12 @@ use crate::aggregate::Appetite;
 use crate::workers::Workers;
 
 /// Keeps the state for each step within the processor's cache.
-pub(super) const MAX_LEG_STEPS: usize = 1 << 17;
-/// How many rows a leg may keep beyond those of one window.
-const MAX_LEG_CHANGES: usize = 1 << 22;
-/// How many rows aggregates that start afresh at each step may read in one leg.
-const MAX_LEG_REREADS: usize = 1 << 22;
-/// A generous guess at what a step or a kept row costs, for fitting a leg under a memory limit.
+pub(super) const MAX_CHUNK_STEPS: usize = 1 << 17;
+/// How many rows a chunk may keep beyond those of one window.
+const MAX_CHUNK_CHANGES: usize = 1 << 22;
+/// How many rows aggregates that start afresh at each step may read in one chunk.
+const MAX_CHUNK_REREADS: usize = 1 << 22;
+/// A generous guess at what a step or a kept row costs, for fitting a chunk under a memory limit.
 const BYTES_EACH: usize = 512;
 
 pub(super) struct WindowStream {
@@ -38,9 +38,9 @@ pub(super) struct WindowStream {
     packed: bool,
     batch_size: usize,
     next_step: u64,
-    /// How many steps the next leg will try for.
+    /// How many steps the next chunk will try for.
     stride: usize,
-    current: Option<OpenLeg>,
+    current: Option<ActiveChunk>,
     ready: VecDeque<RecordBatch>,
     remaining: usize,
     workers: Workers,
@@ -49,7 +49,7 @@ pub(super) struct WindowStream {
     metrics: Metrics,
 }
 
-struct OpenLeg {
+struct ActiveChunk {
     sweep: Sweep,
     frames: Box<dyn Frames>,
     kept: KeptColumns,
@@ -116,10 +116,13 @@ impl WindowStream {
                 self.metrics.baseline.record_output(batch.num_rows());
                 return Ok(Some(batch));
             }
-            if let Some(OpenLeg { sweep, frames, kept }) = &mut self.current {
+            if let Some(ActiveChunk { sweep, frames, kept }) = &mut self.current {
                 let _timer = self.workers.compute_time.timer();
-                let leading =
-                    LeadingColumns { leg: &sweep.leg, layout: self.query.snapshot.layout(), kept };
+                let leading = LeadingColumns {
+                    chunk: &sweep.chunk,
+                    layout: self.query.snapshot.layout(),
+                    kept,
+                };
                 match frames.next_frame()? {
                     Some(frame) => {
                         self.query.output.emit(frame, leading, self.packed, &mut self.ready)?
@@ -127,7 +130,7 @@ impl WindowStream {
                     None => self.current = None,
                 }
             } else if self.next_step < self.query.steps.end {
-                self.current = Some(self.open_leg().await?);
+                self.current = Some(self.open_chunk().await?);
             } else {
                 let Some(follower) = &mut self.follower else { break };
                 let Some(query) = follower.next_query().await? else { break };
@@ -137,26 +140,26 @@ impl WindowStream {
         Ok(None)
     }
 
-    async fn open_leg(&mut self) -> Result<OpenLeg> {
+    async fn open_chunk(&mut self) -> Result<ActiveChunk> {
         if self.next_step > self.query.steps.start {
             tokio::task::yield_now().await;
         }
-        // Changes are relative to the step before, so their legs overlap by one.
+        // Changes are relative to the step before, so their chunks overlap by one.
         let overlaps = matches!(self.query.reader, Reader::Changes(_)) && self.next_step > 0;
-        let leg = self.plan_leg(overlaps);
-        let steps = u32::from(overlaps)..leg.span().exit;
-        self.next_step = leg.steps().end;
+        let chunk = self.plan_chunk(overlaps);
+        let steps = u32::from(overlaps)..chunk.span().exit;
+        self.next_step = chunk.steps().end;
         self.metrics.steps.add(steps.len());
 
         let memory = self.memory.new_empty();
-        memory.try_grow(leg.heap_bytes())?;
-        let wanted = WantedSteps::of(&self.query, &leg).map(Arc::new);
+        memory.try_grow(chunk.heap_bytes())?;
+        let wanted = WantedSteps::of(&self.query, &chunk).map(Arc::new);
         let sweep = Sweep {
             // A row is among the changes of the step after its last, too.
             wanted: wanted.clone().filter(|_| !matches!(self.query.reader, Reader::Changes(_))),
             snapshot: Arc::clone(&self.query.snapshot),
             filter: self.query.filter.clone(),
-            leg: Arc::new(leg),
+            chunk: Arc::new(chunk),
             workers: self.workers.clone(),
             memory: Arc::new(memory),
             rows_found: self.metrics.rows_found.clone(),
@@ -184,32 +187,32 @@ impl WindowStream {
             ),
         };
         self.metrics.peak_memory.set_max(sweep.memory.size());
-        Ok(OpenLeg { sweep, frames, kept: KeptColumns::default() })
+        Ok(ActiveChunk { sweep, frames, kept: KeptColumns::default() })
     }
 
-    /// The longest next leg that keeps memory and the wait for a batch bounded.
-    fn plan_leg(&mut self, overlaps: bool) -> Leg {
+    /// The longest next chunk that keeps memory and the wait for a batch bounded.
+    fn plan_chunk(&mut self, overlaps: bool) -> StepChunk {
         let _timer = self.workers.compute_time.timer();
         let room = match self.pool.memory_limit() {
             MemoryLimit::Finite(limit) => limit.saturating_sub(self.pool.reserved()) / BYTES_EACH,
             _ => usize::MAX,
         };
         let left = usize::try_from(self.query.steps.end - self.next_step).unwrap_or(usize::MAX);
-        let mut steps = self.stride.min(left).min(MAX_LEG_STEPS).min(room).max(1);
+        let mut steps = self.stride.min(left).min(MAX_CHUNK_STEPS).min(room).max(1);
         loop {
-            let leg = self
+            let chunk = self
                 .query
                 .path
-                .leg(self.next_step - u64::from(overlaps)..self.next_step + steps as u64);
-            if steps == 1 || self.fits(&leg, steps, room.min(MAX_LEG_CHANGES)) {
+                .chunk(self.next_step - u64::from(overlaps)..self.next_step + steps as u64);
+            if steps == 1 || self.fits(&chunk, steps, room.min(MAX_CHUNK_CHANGES)) {
                 self.stride = steps * 4;
-                return leg;
+                return chunk;
             }
             steps /= 2;
         }
     }
 
-    fn fits(&self, leg: &Leg, steps: usize, room: usize) -> bool {
+    fn fits(&self, chunk: &StepChunk, steps: usize, room: usize) -> bool {
         let snapshot = &self.query.snapshot;
         let appetite = match &self.query.reader {
             Reader::Aggregates(aggregation) => aggregation.appetite(),
@@ -219,16 +222,16 @@ impl WindowStream {
             Appetite::Streams => true,
             Appetite::KeepsRows if snapshot.rows() <= room => true,
             Appetite::KeepsRows => {
-                let rows = snapshot.estimate(leg.hull());
-                // Each leg reads a whole window, so shorter legs than this would only repeat work.
+                let rows = snapshot.estimate(chunk.hull());
+                // Each chunk reads a whole window, so shorter chunks than this would only repeat work.
                 rows <= room || {
-                    let first = self.query.path.leg(leg.steps().start..leg.steps().start + 1);
+                    let first = self.query.path.chunk(chunk.steps().start..chunk.steps().start + 1);
                     let window = snapshot.estimate(first.hull());
                     rows <= window + room.max(window / 4)
                 }
             }
             Appetite::Rereads => {
-                snapshot.estimate(leg.hull()).saturating_mul(steps) <= room.min(MAX_LEG_REREADS)
+                snapshot.estimate(chunk.hull()).saturating_mul(steps) <= room.min(MAX_CHUNK_REREADS)
             }
         }
     }

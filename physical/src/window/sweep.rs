@@ -1,4 +1,4 @@
-//! Sweeps one leg over every partition, on all cores.
+//! Sweeps one chunk over every partition, on all cores.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use arrow::array::UInt32Array;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_plan::metrics::Count;
-use datafusion_bitemporal_index::{Leg, Runs};
+use datafusion_bitemporal_index::{Runs, StepChunk};
 
 use super::WantedSteps;
 use crate::aggregate::Cover;
@@ -14,7 +14,7 @@ use crate::projection::chosen;
 use crate::workers::Workers;
 use crate::{Partition, Predicate, Snapshot};
 
-/// Rows of one partition that pass the filter and are in the window at some step of a leg.
+/// Rows of one partition that pass the filter and are in the window at some step of a chunk.
 pub(crate) struct Found<'a> {
     pub partition: &'a Partition,
     /// The partition's place in the snapshot.
@@ -23,15 +23,15 @@ pub(crate) struct Found<'a> {
     pub cover: Cover,
 }
 
-/// What a reader needs to work through one leg.
+/// What a reader needs to work through one chunk.
 pub(crate) struct Sweep {
     pub snapshot: Arc<Snapshot>,
     pub filter: Option<Predicate>,
-    pub leg: Arc<Leg>,
+    pub chunk: Arc<StepChunk>,
     /// If given, rows that are in the window at none of these steps are left out.
     pub wanted: Option<Arc<WantedSteps>>,
     pub workers: Workers,
-    /// Holds whatever is kept for this leg.
+    /// Holds whatever is kept for this chunk.
     pub memory: Arc<MemoryReservation>,
     pub rows_found: Count,
     pub partitions_pruned: Count,
@@ -39,7 +39,7 @@ pub(crate) struct Sweep {
 
 impl Sweep {
     /// Folds all that is found into one state for each worker. Rows that are in the window
-    /// throughout the leg are left out unless `with_steady`.
+    /// throughout the chunk are left out unless `with_steady`.
     pub async fn fold<S: Send + 'static>(
         &self,
         with_steady: bool,
@@ -50,19 +50,19 @@ impl Sweep {
         for (number, partition) in self.snapshot.partitions().iter().enumerate() {
             let before = sections.len();
             sections
-                .extend(partition.index.shares(self.leg.hull()).map(|section| (number, section)));
+                .extend(partition.index.shares(self.chunk.hull()).map(|section| (number, section)));
             self.partitions_pruned.add(usize::from(sections.len() == before));
         }
-        let (snapshot, leg) = (Arc::clone(&self.snapshot), Arc::clone(&self.leg));
+        let (snapshot, chunk) = (Arc::clone(&self.snapshot), Arc::clone(&self.chunk));
         let (filter, rows_found) = (self.filter.clone(), self.rows_found.clone());
         let wanted = self.wanted.clone();
         let work = move |state: &mut S, (number, section): (usize, _)| {
             let partition = &snapshot.partitions()[number];
             let (mut steady, mut moving) = (Vec::new(), Runs::default());
-            if with_steady && wanted.as_ref().is_none_or(|wanted| wanted.meets(leg.span())) {
-                partition.index.rows_in(&section, leg.core(), &mut steady);
+            if with_steady && wanted.as_ref().is_none_or(|wanted| wanted.meets(chunk.span())) {
+                partition.index.rows_in(&section, chunk.core(), &mut steady);
             }
-            partition.index.changes(&section, &leg, &mut moving);
+            partition.index.changes(&section, &chunk, &mut moving);
             rows_found.add(steady.len() + moving.rows.len());
             if let Some(wanted) = &wanted {
                 let mask = wanted.mask(&moving.spans);
@@ -70,7 +70,7 @@ impl Sweep {
                     (chosen(&moving.rows, &mask), chosen(&moving.spans, &mask));
             }
             for (rows, mut cover) in
-                [(steady, Cover::Same(leg.span())), (moving.rows, Cover::Each(moving.spans))]
+                [(steady, Cover::Same(chunk.span())), (moving.rows, Cover::Each(moving.spans))]
             {
                 let mut rows = UInt32Array::from(rows);
                 if let Some(filter) = filter.as_ref().filter(|_| !rows.is_empty()) {

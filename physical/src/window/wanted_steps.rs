@@ -1,29 +1,29 @@
-//! The steps of a leg that a `WHERE` clause keeps.
+//! The steps of a chunk that a `WHERE` clause keeps.
 
 use arrow::array::BooleanArray;
-use datafusion_bitemporal_index::{Leg, Span};
+use datafusion_bitemporal_index::{Span, StepChunk};
 
 use super::WindowQuery;
 use super::frames::{Frame, StepRows};
 use super::output::{Leading, leading_column};
 
-/// Which steps of a leg pass a query's `step_filter`. The others are not computed, so their rows
+/// Which steps of a chunk pass a query's `step_filter`. The others are not computed, so their rows
 /// can raise no error.
 #[derive(Debug)]
 pub(crate) struct WantedSteps {
-    /// How many wanted steps come before each step, and before the leg's end.
+    /// How many wanted steps come before each step, and before the chunk's end.
     before: Vec<u32>,
 }
 
 impl WantedSteps {
     /// `None` if every step has to be computed. That includes a filter that fails, which it may do
     /// only at steps with no rows.
-    pub(super) fn of(query: &WindowQuery, leg: &Leg) -> Option<Self> {
+    pub(super) fn of(query: &WindowQuery, chunk: &StepChunk) -> Option<Self> {
         let filter = query.step_filter.as_ref()?;
-        let steps: Vec<_> = (0..leg.span().exit).map(|step| StepRows { step, rows: 1 }).collect();
+        let steps: Vec<_> = (0..chunk.span().exit).map(|step| StepRows { step, rows: 1 }).collect();
         let frame = Frame { rows: steps.len(), steps, columns: Vec::new() };
         let fetch = |column: usize| {
-            leading_column(Leading::ALL[column], &frame, leg, query.snapshot.layout())
+            leading_column(Leading::ALL[column], &frame, chunk, query.snapshot.layout())
         };
         let mask = filter.test(frame.rows, fetch).ok()?;
         let mut before = vec![0];

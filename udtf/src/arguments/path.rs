@@ -186,11 +186,11 @@ fn check_only_present(path: &Path, snapshot: &Snapshot) -> Result<()> {
     let Some(period) = &snapshot.layout().periods.system else { return Ok(()) };
     let latest = snapshot.times(Axis::System).max;
     let asks_for_past = |step: u64| {
-        let ends = path.leg(step..step + 1).hull()[Endpoint::SystemTo];
+        let ends = path.chunk(step..step + 1).hull()[Endpoint::SystemTo];
         !ends.is_empty() && ends.min <= latest
     };
     // The bound moves one way, so it is least at the first or the last step with a window.
-    let last = first_where(0..path.steps, |step| path.leg(step..step + 1).hull().is_empty())
+    let last = first_where(0..path.steps, |step| path.chunk(step..step + 1).hull().is_empty())
         .saturating_sub(1);
     if path.steps > 0 && (asks_for_past(0) || asks_for_past(last)) {
         return plan_err!(

@@ -117,7 +117,7 @@ impl Kernel for Keyed {
     }
 }
 
-/// For text, decimals and the like, a value's key is its rank among the leg's values.
+/// For text, decimals and the like, a value's key is its rank among the chunk's values.
 struct Ranked {
     which: Extremum,
     result: DataType,

@@ -1,4 +1,4 @@
-//! Rows held back for kernels that need to see all of a leg at once.
+//! Rows held back for kernels that need to see all of a chunk at once.
 
 use arrow::array::ArrayRef;
 use arrow::compute::concat;

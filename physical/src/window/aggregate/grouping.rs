@@ -1,4 +1,4 @@
-//! Finds a leg's groups, and numbers their segments.
+//! Finds a chunk's groups, and numbers their segments.
 
 use std::sync::Arc;
 
@@ -30,7 +30,7 @@ pub(crate) struct Turn {
     pub segment: u32,
 }
 
-/// How a leg's segments are numbered.
+/// How a chunk's segments are numbered.
 pub(super) enum Segments {
     /// Each group has one for every step.
     Dense { groups: u32, steps: u32 },
@@ -116,7 +116,7 @@ pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Resu
         )
     };
     let events = u32::try_from(2 * rows).map_err(too_many)?;
-    let (groups, steps) = (keys[0].len() as u32, sweep.leg.span().exit);
+    let (groups, steps) = (keys[0].len() as u32, sweep.chunk.span().exit);
     let segments = match groups.checked_mul(steps) {
         Some(cells) if cells <= events => dense(&mut pieces, groups, steps),
         _ => sparse(&mut pieces, groups, steps),
@@ -139,7 +139,7 @@ fn dense(pieces: &mut [Piece], groups: u32, steps: u32) -> Segments {
 }
 
 fn sparse(pieces: &mut [Piece], groups: u32, steps: u32) -> Segments {
-    // Leaving at the leg's end is a turn too, so that each group's last segment is empty.
+    // Leaving at the chunk's end is a turn too, so that each group's last segment is empty.
     let mut turns = ByStep::new(steps + 1, || {
         pieces.iter().flat_map(|piece| piece.groups.iter().zip(&piece.spans)).flat_map(
             |(&group, span)| [span.enter, span.exit].map(|step| (step, Turn { group, segment: 0 })),

@@ -1,4 +1,4 @@
-//! Computes a leg's segments, and reads them out step by step.
+//! Computes a chunk's segments, and reads them out step by step.
 
 mod grouping;
 mod pages;
@@ -37,7 +37,7 @@ impl AggregateReader {
         batch_size: usize,
     ) -> Result<Self> {
         let (keys, segments, shares) = if aggregation.groups.is_empty() {
-            let segments = Segments::Dense { groups: 1, steps: sweep.leg.span().exit };
+            let segments = Segments::Dense { groups: 1, steps: sweep.chunk.span().exit };
             let start = || Totals::new(aggregation, segments.count(), &sweep.memory);
             let input = aggregation.input.clone();
             let shares = sweep

@@ -7,14 +7,14 @@ use crate::Tick;
 /// An edge at `p` lies between the ticks `p - 1` and `p`. A time that it had passed before its
 /// first step maps to that step, and one that it never passes maps to the step after its last.
 #[derive(Debug)]
-pub(crate) enum Staircase {
-    Even(EvenStairs),
-    Uneven(UnevenStairs),
+pub(crate) enum StepLookup {
+    Even(EvenLookup),
+    Uneven(UnevenLookup),
 }
 
 /// Guesses how many of some rising positions are at or below a time, as if they were evenly spaced.
 #[derive(Clone, Copy, Debug)]
-struct Ramp {
+struct Interpolation {
     /// The tick below the first position.
     floor: Tick,
     /// The last position.
@@ -25,7 +25,7 @@ struct Ramp {
     lift: u64,
 }
 
-impl Ramp {
+impl Interpolation {
     fn new(first: Tick, last: Tick, gaps: u64) -> Self {
         let height = last.abs_diff(first);
         let slope = (u128::from(gaps) << 63).div_ceil(u128::from(height)) as u64;
@@ -45,36 +45,36 @@ impl Ramp {
 
 /// An edge that moves the same distance at every step, for which the guess is the answer.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct EvenStairs {
-    ramp: Ramp,
+pub(crate) struct EvenLookup {
+    interpolation: Interpolation,
     /// The answer below every position, and all ones if answers fall from there.
     bottom: u32,
     falling: u32,
 }
 
-impl EvenStairs {
+impl EvenLookup {
     #[inline]
     pub fn step(self, time: Tick) -> u32 {
-        let passed = self.ramp.guess(self.ramp.above_floor(time)) as u32;
+        let passed = self.interpolation.guess(self.interpolation.above_floor(time)) as u32;
         self.bottom.wrapping_add(passed ^ self.falling)
     }
 }
 
 /// An edge that waits its turn or follows the calendar. The guess is checked, and is mostly right.
 #[derive(Debug)]
-pub(crate) struct UnevenStairs {
-    ramp: Ramp,
-    /// The greatest time on each stair, above the floor.
+pub(crate) struct UnevenLookup {
+    interpolation: Interpolation,
+    /// The greatest time on each interval, above the floor.
     tops: Vec<u64>,
-    /// The answer on each stair.
+    /// The answer on each interval.
     steps: Vec<u32>,
 }
 
-impl UnevenStairs {
+impl UnevenLookup {
     #[inline]
     pub fn step(&self, time: Tick) -> u32 {
-        let time = self.ramp.above_floor(time);
-        let guess = (self.ramp.guess(time) as usize).min(self.tops.len() - 1);
+        let time = self.interpolation.above_floor(time);
+        let guess = (self.interpolation.guess(time) as usize).min(self.tops.len() - 1);
         let above_previous = (guess == 0) | (self.tops[guess.saturating_sub(1)] < time);
         if above_previous & (time <= self.tops[guess]) {
             self.steps[guess]
@@ -89,7 +89,7 @@ impl UnevenStairs {
     }
 }
 
-impl Staircase {
+impl StepLookup {
     /// `positions` rises or falls, is not constant, and stays above the least tick.
     pub fn new(first_step: u32, mut positions: Vec<Tick>) -> Self {
         let count = positions.len() as u32;
@@ -101,15 +101,15 @@ impl Staircase {
         let step = |below: u32| first_step + if falling { count - below } else { below };
 
         let gap = positions[1].abs_diff(first);
-        // Beyond this, rounding the slope could put a time on the wrong stair.
+        // Beyond this, rounding the slope could put a time on the wrong interval.
         let is_exact = gap
             .checked_pow(2)
             .and_then(|square| square.checked_mul(u64::from(count) + 1))
             .is_some_and(|n| n < 1 << 63);
         if is_exact && positions.windows(2).all(|pair| pair[1].abs_diff(pair[0]) == gap) {
-            let ramp = Ramp::new(first, last, u64::from(count) - 1);
+            let interpolation = Interpolation::new(first, last, u64::from(count) - 1);
             let (bottom, falling) = if falling { (step(0) + 1, u32::MAX) } else { (step(0), 0) };
-            return Self::Even(EvenStairs { ramp, bottom, falling });
+            return Self::Even(EvenLookup { interpolation, bottom, falling });
         }
 
         let mut tops = Vec::with_capacity(positions.len() + 1);
@@ -121,10 +121,10 @@ impl Staircase {
                 steps.push(step(below));
             }
         }
-        let ramp = Ramp::new(first, last, tops.len() as u64 - 1);
+        let interpolation = Interpolation::new(first, last, tops.len() as u64 - 1);
         tops.push(u64::MAX);
         steps.push(step(count));
-        Self::Uneven(UnevenStairs { ramp, tops, steps })
+        Self::Uneven(UnevenLookup { interpolation, tops, steps })
     }
 }
 
@@ -132,11 +132,11 @@ impl Staircase {
 mod tests {
     use super::*;
 
-    impl Staircase {
+    impl StepLookup {
         fn step(&self, time: Tick) -> u32 {
             match self {
-                Self::Even(stairs) => stairs.step(time),
-                Self::Uneven(stairs) => stairs.step(time),
+                Self::Even(lookup) => lookup.step(time),
+                Self::Uneven(lookup) => lookup.step(time),
             }
         }
     }
@@ -144,10 +144,10 @@ mod tests {
     #[test]
     fn is_right_on_both_sides_of_every_position_however_wide_the_gaps() {
         for gap in (1..50).map(|bits| (1 << bits) - 1) {
-            let positions: Vec<Tick> = (-500..500).map(|stair| stair * gap).collect();
-            let stairs = Staircase::new(0, positions.clone());
+            let positions: Vec<Tick> = (-500..500).map(|interval| interval * gap).collect();
+            let lookup = StepLookup::new(0, positions.clone());
             for (below, position) in (0..).zip(positions) {
-                assert_eq!([stairs.step(position - 1), stairs.step(position)], [below, below + 1]);
+                assert_eq!([lookup.step(position - 1), lookup.step(position)], [below, below + 1]);
             }
         }
     }
@@ -157,7 +157,7 @@ mod tests {
         let extremes = vec![Tick::MIN + 1, -1, Tick::MAX];
         for rising in [vec![3, 4, 5], vec![-7, 0, 7, 14], vec![1, 1, 2, 2, 90, 91], extremes] {
             let falling: Vec<_> = rising.iter().rev().copied().collect();
-            let (up, down) = (Staircase::new(2, rising.clone()), Staircase::new(2, falling));
+            let (up, down) = (StepLookup::new(2, rising.clone()), StepLookup::new(2, falling));
             for time in (-20..100).chain([Tick::MIN, Tick::MAX - 1, Tick::MAX]) {
                 let not_above = rising.iter().filter(|&&position| position <= time).count() as u32;
                 assert_eq!(up.step(time), 2 + not_above);

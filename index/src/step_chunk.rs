@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use crate::staircase::Staircase;
+use crate::step_lookup::StepLookup;
 use crate::{Axis, AxisPath, Bounds, Endpoint, Path, PerAxis, Region, Tick, Window};
 
-/// The steps from `enter` up to, but not including, `exit`, counted from the start of a leg.
+/// The steps from `enter` up to, but not including, `exit`, counted from the start of a chunk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Span {
     /// The first step inside.
@@ -16,7 +16,7 @@ pub struct Span {
 
 /// Consecutive steps of a path, few enough to hold in memory.
 #[derive(Debug)]
-pub struct Leg {
+pub struct StepChunk {
     steps: Range<u64>,
     windows: PerAxis<Vec<Window>>,
     /// The steps at which no axis's window is empty.
@@ -24,22 +24,22 @@ pub struct Leg {
     /// Covers the window at every step.
     pub(crate) hull: Region,
     core: Region,
-    pub(crate) walls: Vec<Wall>,
+    pub(crate) moving_bounds: Vec<MovingBound>,
 }
 
-/// A side of the window's region that moves during a leg.
+/// A side of the window's region that moves during a chunk.
 #[derive(Debug)]
-pub(crate) struct Wall {
+pub(crate) struct MovingBound {
     pub endpoint: Endpoint,
-    /// The times that this wall never shuts out.
+    /// The times that this bound never shuts out.
     pub clear: Bounds,
     /// Whether passing a row lets it in, rather than shutting it out.
     pub admits: bool,
-    /// The step at which the wall passes each time.
-    pub passes: Staircase,
+    /// The step at which the bound passes each time.
+    pub passes: StepLookup,
 }
 
-impl Leg {
+impl StepChunk {
     pub(crate) fn new(path: &Path, steps: Range<u64>, windows: PerAxis<Vec<Window>>) -> Self {
         let is_alive = |at: &u32| {
             Axis::BOTH.iter().all(|&axis| match path.axes[axis] {
@@ -49,14 +49,14 @@ impl Leg {
                 AxisPath::All | AxisPath::Current => true,
             })
         };
-        // Calendar paces can empty a window and fill it again. A leg stops short of that, so that
+        // Calendar paces can empty a window and fill it again. A chunk stops short of that, so that
         // each row still has one span.
         let asked = (steps.end - steps.start) as u32;
         let enter = (0..asked).find(is_alive).unwrap_or(asked);
         let exit = (enter..asked).find(|at| !is_alive(at)).unwrap_or(asked);
         let len = (exit..asked).find(is_alive).unwrap_or(asked);
 
-        let (mut hull, mut core, mut walls) = (Region::EMPTY, Region::EMPTY, Vec::new());
+        let (mut hull, mut core, mut moving_bounds) = (Region::EMPTY, Region::EMPTY, Vec::new());
         for axis in Axis::BOTH.into_iter().filter(|_| enter < exit) {
             let alive = windows[axis].get(enter as usize..exit as usize).unwrap_or_default();
             let limits = |window: Option<Window>| path.axes[axis].limits(window);
@@ -68,11 +68,11 @@ impl Leg {
                 let (first, last, nudged) = (first[side], last[side], nudged[side]);
                 hull[endpoint] = first.hull(last);
                 core[endpoint] = first.intersect(last);
-                let stairs = |position: Tick, follows_start: bool| {
+                let lookup = |position: Tick, follows_start: bool| {
                     let edge =
                         |window: &Window| if follows_start { window.start } else { window.end };
                     let distance = position - edge(&alive[0]);
-                    Staircase::new(
+                    StepLookup::new(
                         enter,
                         alive.iter().map(|window| edge(window) + distance).collect(),
                     )
@@ -80,21 +80,21 @@ impl Leg {
                 if first.min != last.min {
                     let (clear, admits) =
                         (Bounds::at_least(core[endpoint].min), last.min < first.min);
-                    walls.push(Wall {
+                    moving_bounds.push(MovingBound {
                         endpoint,
                         clear,
                         admits,
-                        passes: stairs(first.min, nudged.min != first.min),
+                        passes: lookup(first.min, nudged.min != first.min),
                     });
                 }
                 if first.max != last.max {
                     let (clear, admits) =
                         (Bounds::at_most(core[endpoint].max), last.max > first.max);
-                    walls.push(Wall {
+                    moving_bounds.push(MovingBound {
                         endpoint,
                         clear,
                         admits,
-                        passes: stairs(first.max + 1, nudged.max != first.max),
+                        passes: lookup(first.max + 1, nudged.max != first.max),
                     });
                 }
             }
@@ -103,15 +103,15 @@ impl Leg {
             core = Region::EMPTY;
         }
         let steps = steps.start..steps.start + u64::from(len);
-        Self { steps, windows, alive: Span { enter, exit }, hull, core, walls }
+        Self { steps, windows, alive: Span { enter, exit }, hull, core, moving_bounds }
     }
 
-    /// The path's steps that the leg covers.
+    /// The path's steps that the chunk covers.
     pub fn steps(&self) -> Range<u64> {
         self.steps.clone()
     }
 
-    /// All of the leg's steps.
+    /// All of the chunk's steps.
     pub fn span(&self) -> Span {
         Span { enter: 0, exit: (self.steps.end - self.steps.start) as u32 }
     }
@@ -131,10 +131,10 @@ impl Leg {
         &self.hull
     }
 
-    /// About how much memory the leg holds.
+    /// About how much memory the chunk holds.
     pub fn heap_bytes(&self) -> usize {
         let windows = self.windows.system.len() + self.windows.application.len();
-        let stairs = self.walls.len() * self.span().exit as usize;
-        windows * size_of::<Window>() + stairs * (size_of::<Tick>() + size_of::<u32>())
+        let lookup = self.moving_bounds.len() * self.span().exit as usize;
+        windows * size_of::<Window>() + lookup * (size_of::<Tick>() + size_of::<u32>())
     }
 }
