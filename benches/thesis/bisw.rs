@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion_bitemporal_index::{
-    AxisPath, Bisw, Bounds, Closed, EvenTrack, Match, Path, PerAxis, Runs, Tuning,
+    AxisPath, Bisw, Bounds, Closed, EvenTrack, Match, Path, PerAxis, SpannedRows, Tuning,
 };
 
 use super::{Change, Contender, Point, Row, Slider, Slides};
@@ -45,11 +45,11 @@ impl Partitions {
         let mut changes = Vec::new();
         for first in (0..path.steps - 1).step_by(LEG_STEPS as usize) {
             let (chunk, mut runs) =
-                (path.chunk(first..path.steps.min(first + LEG_STEPS + 1)), Runs::default());
+                (path.chunk(first..path.steps.min(first + LEG_STEPS + 1)), SpannedRows::default());
             for index in &self.0 {
                 index
-                    .sections(chunk.hull())
-                    .for_each(|section| index.changes(&section, &chunk, &mut runs));
+                    .bucket_ranges(chunk.hull())
+                    .for_each(|buckets| index.changes(&buckets, &chunk, &mut runs));
             }
             let before = changes.len();
             for (&row, span) in runs.rows.iter().zip(&runs.spans) {
@@ -68,8 +68,8 @@ impl Contender for Partitions {
         let (chunk, mut rows) = (path(point, None, 1).chunk(0..1), Vec::new());
         for index in &self.0 {
             index
-                .sections(chunk.core())
-                .for_each(|section| index.rows_in(&section, chunk.core(), &mut rows));
+                .bucket_ranges(chunk.core())
+                .for_each(|buckets| index.rows_in(&buckets, chunk.core(), &mut rows));
         }
         (rows, Box::new(|slides| self.slide(slides)))
     }

@@ -6,8 +6,8 @@ use crate::bucket::Bucket;
 use crate::timeline::Selection;
 use crate::{EarliestTimes, PerAxis, Period, Region, Span, StepChunk, Tick, Tuning, build};
 
-/// How many buckets make a [`Section`].
-const SECTION_BUCKETS: usize = 16;
+/// How many buckets make a [`BucketRange`].
+const BUCKETS_PER_RANGE: usize = 16;
 
 /// A bitemporal sliding window index: buckets of application time, each with a system timeline.
 ///
@@ -35,11 +35,11 @@ pub struct Bisw {
 
 /// A share of an index that one thread sweeps at a time.
 #[derive(Clone, Debug)]
-pub struct Section(Range<usize>);
+pub struct BucketRange(Range<usize>);
 
 /// Rows, each with the steps at which it is in the window.
 #[derive(Debug, Default)]
-pub struct Runs {
+pub struct SpannedRows {
     /// The rows, in no order.
     pub rows: Vec<u32>,
     /// The span of each row.
@@ -72,41 +72,41 @@ impl Bisw {
         &self.extent
     }
 
-    /// The sections that may have rows in `region`.
-    pub fn sections(&self, region: &Region) -> impl Iterator<Item = Section> {
+    /// The ranges that may have rows in `region`.
+    pub fn bucket_ranges(&self, region: &Region) -> impl Iterator<Item = BucketRange> {
         let buckets = if self.extent.meets(region) { self.buckets.len() } else { 0 };
         (0..buckets)
-            .step_by(SECTION_BUCKETS)
-            .map(move |first| Section(first..(first + SECTION_BUCKETS).min(buckets)))
-            .filter(move |section| self.meeting(section, region).next().is_some())
+            .step_by(BUCKETS_PER_RANGE)
+            .map(move |first| BucketRange(first..(first + BUCKETS_PER_RANGE).min(buckets)))
+            .filter(move |buckets| self.meeting(buckets, region).next().is_some())
     }
 
-    fn meeting(&self, section: &Section, region: &Region) -> impl Iterator<Item = &Bucket> {
-        self.buckets[section.0.clone()].iter().filter(move |bucket| bucket.extent.meets(region))
+    fn meeting(&self, buckets: &BucketRange, region: &Region) -> impl Iterator<Item = &Bucket> {
+        self.buckets[buckets.0.clone()].iter().filter(move |bucket| bucket.extent.meets(region))
     }
 
     /// About how many rows are in `region`, from a sample of the buckets.
     pub fn estimate(&self, region: &Region) -> usize {
         const SAMPLE: usize = 8;
-        let all = Section(0..self.buckets.len());
+        let all = BucketRange(0..self.buckets.len());
         let meeting: Vec<_> = self.meeting(&all, region).collect();
         let sample = meeting.iter().step_by(meeting.len().div_ceil(SAMPLE).max(1));
         let sampled = sample.len().max(1);
         sample.map(|bucket| bucket.estimate(region)).sum::<usize>() * meeting.len() / sampled
     }
 
-    /// Appends the section's rows that are in `region`, in no order.
-    pub fn rows_in(&self, section: &Section, region: &Region, found: &mut Vec<u32>) {
+    /// Appends the range's rows that are in `region`, in no order.
+    pub fn rows_in(&self, buckets: &BucketRange, region: &Region, found: &mut Vec<u32>) {
         let mut selection = Selection::default();
-        for bucket in self.meeting(section, region) {
+        for bucket in self.meeting(buckets, region) {
             bucket.rows_in(region, &mut selection, found);
         }
     }
 
-    /// Appends the section's rows that are in the window at some of the chunk's steps, but not all.
-    pub fn changes(&self, section: &Section, chunk: &StepChunk, found: &mut Runs) {
+    /// Appends the range's rows that are in the window at some of the chunk's steps, but not all.
+    pub fn changes(&self, buckets: &BucketRange, chunk: &StepChunk, found: &mut SpannedRows) {
         let mut selection = Selection::default();
-        for bucket in self.meeting(section, chunk.hull()) {
+        for bucket in self.meeting(buckets, chunk.hull()) {
             if !chunk.core().covers(&bucket.extent.intersect(chunk.hull())) {
                 bucket.changes(chunk, &mut selection, found);
             }

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use crate::order::order_by;
-use crate::packed::{Packed, Position};
+use crate::packed::{PackedTicks, Position};
 use crate::step_lookup::StepLookup;
-use crate::timeline::{Selection, Timeline};
+use crate::timeline::{Selection, SystemTimeline};
 use crate::{
-    Axis, Bounds, EarliestTimes, Endpoint, PerAxis, Period, Region, Runs, Span, StepChunk, Tick,
+    Axis, Bounds, EarliestTimes, Endpoint, PerAxis, Period, Region, Span, SpannedRows, StepChunk,
+    Tick,
 };
 
 #[derive(Clone, Debug)]
@@ -16,9 +17,9 @@ pub(crate) struct Bucket {
     pub extent: Region,
     /// The row at each position.
     rows: Arc<[u32]>,
-    application_from: Packed,
-    application_to: Packed,
-    timeline: Timeline,
+    application_from: PackedTicks,
+    application_to: PackedTicks,
+    timeline: SystemTimeline,
 }
 
 impl Bucket {
@@ -33,9 +34,9 @@ impl Bucket {
         Self {
             extent,
             rows: order.iter().map(|&at| rows[usize::from(at)]).collect(),
-            application_from: Packed::new(application_from, extent[Endpoint::ApplicationFrom]),
-            application_to: Packed::new(application_to, extent[Endpoint::ApplicationTo]),
-            timeline: Timeline::new(system_from, system_to, &extent, checkpoint_interval),
+            application_from: PackedTicks::new(application_from, extent[Endpoint::ApplicationFrom]),
+            application_to: PackedTicks::new(application_to, extent[Endpoint::ApplicationTo]),
+            timeline: SystemTimeline::new(system_from, system_to, &extent, checkpoint_interval),
         }
     }
 
@@ -51,7 +52,7 @@ impl Bucket {
         Self { extent, timeline, ..self.clone() }
     }
 
-    fn column(&self, endpoint: Endpoint) -> &Packed {
+    fn column(&self, endpoint: Endpoint) -> &PackedTicks {
         match endpoint {
             Endpoint::SystemFrom => &self.timeline.from,
             Endpoint::SystemTo => &self.timeline.to,
@@ -83,7 +84,7 @@ impl Bucket {
         found.extend(selection.positions.iter().map(|&at| self.rows[usize::from(at)]));
     }
 
-    pub fn changes(&self, chunk: &StepChunk, selection: &mut Selection, found: &mut Runs) {
+    pub fn changes(&self, chunk: &StepChunk, selection: &mut Selection, found: &mut SpannedRows) {
         let (hull, core) = (chunk.hull(), chunk.core());
         let only_system_time_moves = !core.is_empty()
             && Endpoint::of(Axis::Application).into_iter().all(|endpoint| {
@@ -144,7 +145,7 @@ impl Bucket {
 /// Shortens each span to begin or end at the step when a bound passes its row.
 #[inline(never)]
 fn narrow(
-    times: &Packed,
+    times: &PackedTicks,
     positions: &[Position],
     spans: &mut [Span],
     admits: bool,

@@ -21,12 +21,12 @@ impl Default for Tuning {
 
 /// A row as a point in the plane of application start and application end.
 #[derive(Clone, Copy)]
-struct Point {
+struct PeriodPoint {
     at: [Tick; 2],
     row: u32,
 }
 
-struct Builder<F> {
+struct KdSplitter<F> {
     periods: F,
     tuning: Tuning,
     buckets: Vec<Bucket>,
@@ -45,18 +45,18 @@ pub(crate) fn buckets(
     let (mut open, mut closed): (Vec<_>, Vec<_>) = rows
         .map(|row| {
             let Period { from, to } = periods(row).application;
-            Point { at: [from, to], row }
+            PeriodPoint { at: [from, to], row }
         })
         .partition(|point| point.at[1] == OPEN);
-    let mut builder = Builder { periods, tuning, buckets: Vec::new() };
+    let mut builder = KdSplitter { periods, tuning, buckets: Vec::new() };
     builder.divide(&mut closed, 0);
     builder.divide(&mut open, 0);
     builder.buckets
 }
 
-impl<F: Fn(u32) -> PerAxis<Period>> Builder<F> {
+impl<F: Fn(u32) -> PerAxis<Period>> KdSplitter<F> {
     /// Splits by rank, on starts and ends in turn, so that buckets are equally full under any skew.
-    fn divide(&mut self, points: &mut [Point], turn: usize) {
+    fn divide(&mut self, points: &mut [PeriodPoint], turn: usize) {
         let buckets = points.len().div_ceil(self.tuning.bucket_rows);
         if buckets <= 1 {
             return self.add_bucket(points);
@@ -75,14 +75,14 @@ impl<F: Fn(u32) -> PerAxis<Period>> Builder<F> {
         self.divide(later, 1 - turn);
     }
 
-    fn add_bucket(&mut self, points: &[Point]) {
+    fn add_bucket(&mut self, points: &[PeriodPoint]) {
         if points.is_empty() {
             return;
         }
         let rows: Vec<u32> = points.iter().map(|point| point.row).collect();
         let periods: Vec<_> = points
             .iter()
-            .map(|&Point { at: [from, to], row }| PerAxis {
+            .map(|&PeriodPoint { at: [from, to], row }| PerAxis {
                 system: (self.periods)(row).system,
                 application: Period { from, to },
             })

@@ -37,7 +37,7 @@ impl Sub for Total {
 
 /// A point.
 #[derive(Clone, Copy, Debug)]
-pub struct Point<T> {
+pub struct WeightedPoint<T> {
     /// Its time.
     pub time: Tick,
     /// Its key's place among the keys.
@@ -56,11 +56,11 @@ pub struct Dominance<T> {
     times: Vec<Tick>,
     digit_bits: u32,
     /// The most significant digit's first.
-    levels: Vec<Level<T>>,
+    levels: Vec<WaveletLevel<T>>,
 }
 
 #[derive(Debug)]
-struct Level<T> {
+struct WaveletLevel<T> {
     digits: Vec<u8>,
     values: Vec<T>,
     /// At each spacing, for each digit and one more, the points so far that have a lesser one.
@@ -70,7 +70,7 @@ struct Level<T> {
     firsts: Vec<usize>,
 }
 
-impl<T: Copy + Default + Into<i128>> Level<T> {
+impl<T: Copy + Default + Into<i128>> WaveletLevel<T> {
     fn new(digits: Vec<u8>, values: Vec<T>, fanout: usize) -> Self {
         let (mut counts, mut sums, mut totals) =
             (Vec::new(), Vec::new(), vec![Total::default(); fanout]);
@@ -113,7 +113,7 @@ impl<T: Copy + Default + Into<i128>> Level<T> {
 
 impl<T: Copy + Default + Into<i128>> Dominance<T> {
     /// Indexes fewer than 2³² `points`, whose ranks are less than `keys`.
-    pub fn new(mut points: Vec<Point<T>>, keys: u32) -> Self {
+    pub fn new(mut points: Vec<WeightedPoint<T>>, keys: u32) -> Self {
         points.sort_unstable_by_key(|point| point.time);
         let bits = (u32::BITS - keys.leading_zeros()).max(1);
         let digit_bits = bits.div_ceil(bits.div_ceil(DIGIT_BITS));
@@ -123,7 +123,7 @@ impl<T: Copy + Default + Into<i128>> Dominance<T> {
         let mut levels = Vec::new();
         for place in (0..bits.div_ceil(digit_bits)).rev() {
             let digits = ranks.iter().map(|&rank| digit_of(rank, place, digit_bits)).collect();
-            let level = Level::new(digits, std::mem::take(&mut values), 1 << digit_bits);
+            let level = WaveletLevel::new(digits, std::mem::take(&mut values), 1 << digit_bits);
             if place > 0 {
                 let (mut next, earlier) = (level.firsts.clone(), ranks.clone());
                 values.resize(ranks.len(), T::default());
@@ -162,7 +162,7 @@ impl<T: Copy + Default + Into<i128>> Dominance<T> {
 
     /// The memory that it holds.
     pub fn heap_bytes(&self) -> usize {
-        let level = |it: &Level<T>| {
+        let level = |it: &WaveletLevel<T>| {
             it.digits.len() * (1 + size_of::<T>())
                 + it.counts.len() * (size_of::<u32>() + size_of::<i128>())
         };
@@ -184,8 +184,11 @@ mod tests {
         for (points, keys) in
             [(0, 0), (5, 1), (300, 7), (5000, 128), (5000, 3000), (20_000, 1 << 21)]
         {
-            let point =
-                |_| Point { time: rng.i64(-50..50), rank: rng.u32(..keys), value: rng.i64(..) };
+            let point = |_| WeightedPoint {
+                time: rng.i64(-50..50),
+                rank: rng.u32(..keys),
+                value: rng.i64(..),
+            };
             let points: Vec<_> = (0..points).map(point).collect();
             let index = Dominance::new(points.clone(), keys);
             for _ in 0..200 {

@@ -7,35 +7,35 @@
 //! direction only. So a row is inside for one unbroken [`Span`] of steps, and [`Bisw`] answers two
 //! questions: which rows are in a region, and which enter or leave along a [`StepChunk`] of a path.
 
-mod amended;
 mod bisw;
 mod bucket;
 mod build;
-mod closures;
-mod deferred;
 mod dominance;
 mod earliest;
+mod lazy;
 mod order;
 mod packed;
 mod path;
 mod region;
+mod row_closes;
+mod size_tiers;
 mod step_chunk;
 mod step_lookup;
-mod tiers;
 mod time;
 mod timeline;
 mod window;
+mod with_deltas;
 
-pub use amended::{IndexWithDeltas, Share};
-pub use bisw::{Bisw, Runs, Section};
+pub use bisw::{Bisw, BucketRange, SpannedRows};
 pub use build::Tuning;
-pub use closures::RowClose;
-pub use deferred::PeriodReader;
-pub use dominance::{Dominance, Point, Total};
+pub use dominance::{Dominance, Total, WeightedPoint};
 pub use earliest::EarliestTimes;
+pub use lazy::PeriodReader;
 pub use path::{AxisPath, EvenTrack, Path, Ratio, Track, first_where};
 pub use region::{Bounds, Endpoint, Region};
+pub use row_closes::RowClose;
+pub use size_tiers::merge_from;
 pub use step_chunk::{Span, StepChunk};
-pub use tiers::merge_from;
 pub use time::{Axis, OPEN, PerAxis, Period, Tick};
 pub use window::{Closed, Match, Window};
+pub use with_deltas::{IndexWithDeltas, Morsel};

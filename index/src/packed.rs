@@ -8,11 +8,11 @@ use crate::{Bounds, OPEN, Tick};
 pub(crate) type Position = u16;
 
 #[derive(Clone, Debug)]
-pub(crate) enum Packed {
+pub(crate) enum PackedTicks {
     Constant(Tick),
-    Narrow(Coded<u32>),
+    Narrow(FrameOfReference<u32>),
     /// Six bytes hold nine years of microseconds.
-    Medium(Coded<[u16; 3]>),
+    Medium(FrameOfReference<[u16; 3]>),
     Wide(Arc<[Tick]>),
 }
 
@@ -49,13 +49,13 @@ impl Code for [u16; 3] {
 /// A code stands for `base + code * unit`. The unit lets nanosecond columns that hold whole
 /// seconds or days stay narrow.
 #[derive(Clone, Debug)]
-pub(crate) struct Coded<C> {
+pub(crate) struct FrameOfReference<C> {
     base: Tick,
     unit: u64,
     codes: Arc<[C]>,
 }
 
-impl<C: Code> Coded<C> {
+impl<C: Code> FrameOfReference<C> {
     /// `None` if the finite ticks, which lie from `base` to `height` above it, need wider codes.
     fn new(ticks: &[Tick], base: Tick, height: u64) -> Option<Self> {
         let mut unit = 1;
@@ -100,7 +100,7 @@ impl<C: Code> Coded<C> {
     }
 }
 
-impl Packed {
+impl PackedTicks {
     /// Packs `ticks`, which are not empty and lie within `extent`.
     pub fn new(ticks: &[Tick], extent: Bounds) -> Self {
         if extent.min == extent.max {
@@ -111,9 +111,9 @@ impl Packed {
             .filter(|&&tick| tick != OPEN)
             .max()
             .map_or(0, |max| max.abs_diff(extent.min));
-        Coded::new(ticks, extent.min, height)
+        FrameOfReference::new(ticks, extent.min, height)
             .map(Self::Narrow)
-            .or_else(|| Coded::new(ticks, extent.min, height).map(Self::Medium))
+            .or_else(|| FrameOfReference::new(ticks, extent.min, height).map(Self::Medium))
             .unwrap_or_else(|| Self::Wide(ticks.into()))
     }
 

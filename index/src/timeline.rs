@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use roaring::RoaringBitmap;
 
-use crate::packed::{Packed, Position, keep};
+use crate::packed::{PackedTicks, Position, keep};
 use crate::{Bounds, EarliestTimes, Endpoint, OPEN, Region, Tick, first_where};
 
 /// The version map has one entry for this many events.
@@ -14,9 +14,9 @@ const VERSION_STRIDE: usize = 64;
 /// The rows of a bucket are stored in the order in which they were recorded, so the list of start
 /// events is just `0, 1, 2, ..`, and only the end events need a list.
 #[derive(Clone, Debug)]
-pub(crate) struct Timeline {
-    pub from: Packed,
-    pub to: Packed,
+pub(crate) struct SystemTimeline {
+    pub from: PackedTicks,
+    pub to: PackedTicks,
     /// Every row, in the order of its end. Those still current come last.
     ends: Arc<[Position]>,
     start_versions: VersionMap,
@@ -71,13 +71,13 @@ pub(crate) struct Selection {
     ended: Vec<bool>,
 }
 
-impl Timeline {
+impl SystemTimeline {
     /// Indexes system periods, given in the order of `from`.
     pub fn new(from: &[Tick], to: &[Tick], extent: &Region, checkpoint_interval: usize) -> Self {
         let ends = crate::order::order_by(to, extent[Endpoint::SystemTo]);
         Self {
-            from: Packed::new(from, extent[Endpoint::SystemFrom]),
-            to: Packed::new(to, extent[Endpoint::SystemTo]),
+            from: PackedTicks::new(from, extent[Endpoint::SystemFrom]),
+            to: PackedTicks::new(to, extent[Endpoint::SystemTo]),
             start_versions: VersionMap::new(from.iter().copied()),
             end_versions: VersionMap::new(ends.iter().map(|&at| to[usize::from(at)])),
             checkpoints: checkpoints(&[], |at| from[at], to, &ends, checkpoint_interval),
@@ -116,7 +116,7 @@ impl Timeline {
             closed.iter().copied().chain(events.iter().map(|&(_, at)| at)).chain(staying).collect();
         let from = |at| self.from.get(at);
         Self {
-            to: Packed::new(&to, extent[Endpoint::SystemTo]),
+            to: PackedTicks::new(&to, extent[Endpoint::SystemTo]),
             end_versions: VersionMap::new(ends.iter().map(|&at| to[usize::from(at)])),
             checkpoints: checkpoints(&self.checkpoints, from, &to, &ends, checkpoint_interval),
             ends,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion_bitemporal_index::{
     Axis, AxisPath, Bisw, Bounds, Closed, EvenTrack, IndexWithDeltas, Match, OPEN, Path, PerAxis,
-    Period, PeriodReader, RowClose, Runs, Tick, Tuning,
+    Period, PeriodReader, RowClose, SpannedRows, Tick, Tuning,
 };
 use fastrand::Rng;
 
@@ -100,8 +100,8 @@ fn check(index: &IndexWithDeltas, rows: &[Row], times: &Times, rng: &mut Rng) ->
     let first = rng.u64(..5);
     let chunk = path.chunk(first..first + rng.u64(1..25));
 
-    let (mut steady, mut moving, mut matched) = (Vec::new(), Runs::default(), 0);
-    for share in index.shares(chunk.hull()) {
+    let (mut steady, mut moving, mut matched) = (Vec::new(), SpannedRows::default(), 0);
+    for share in index.morsels(chunk.hull()) {
         index.rows_in(&share, chunk.core(), &mut steady);
         index.changes(&share, &chunk, &mut moving);
     }
@@ -131,13 +131,13 @@ fn rows_can_be_closed_in_any_order_and_folded_in() {
         let rng = &mut Rng::with_seed(seed);
         let (times, tuning) = (Times::random(rng), random_tuning(rng));
         let finished = random_rows(rng, &times);
-        let (mut rows, mut closures) = (finished.clone(), Vec::new());
+        let (mut rows, mut closes) = (finished.clone(), Vec::new());
         for (row, periods) in (0..).zip(&mut rows).filter(|(_, it)| it.system.to > 0) {
             let end = std::mem::replace(&mut periods.system.to, OPEN);
-            closures.extend((end != OPEN).then_some(RowClose { row, end }));
+            closes.extend((end != OPEN).then_some(RowClose { row, end }));
         }
         if rng.bool() {
-            closures.sort_by_key(|closure| closure.end);
+            closes.sort_by_key(|close| close.end);
         }
         let mut index = built(&rows, tuning);
         if rng.u8(..4) == 0 {
@@ -148,7 +148,7 @@ fn rows_can_be_closed_in_any_order_and_folded_in() {
                 tuning,
             );
         }
-        for commit in closures.chunks(rng.usize(1..40)) {
+        for commit in closes.chunks(rng.usize(1..40)) {
             commit.iter().for_each(|it| rows[it.row as usize].system.to = it.end);
             index = index.with_closed(commit.to_vec());
             assert!(commit.iter().all(|it| index.closed_at(it.row) == Some(it.end)));

@@ -165,14 +165,14 @@ fn walk(array: &dyn Array, sharing: &mut dyn FnMut(&dyn Array)) -> usize {
         let [first, last] = [0, offsets.len() - 1].map(|at| offsets[at].as_usize());
         offsets.len() * size_of::<O>() + walk(&values.slice(first, last - first), sharing)
     }
-    let mut shares = |width: usize| {
+    let mut morsels = |width: usize| {
         sharing(array);
         width * array.len()
     };
     let values = match array.data_type() {
-        DataType::Utf8View | DataType::BinaryView | DataType::LargeListView(_) => shares(16),
-        DataType::ListView(_) => shares(8),
-        DataType::Dictionary(keys, _) => shares(keys.primitive_width().unwrap_or(0)),
+        DataType::Utf8View | DataType::BinaryView | DataType::LargeListView(_) => morsels(16),
+        DataType::ListView(_) => morsels(8),
+        DataType::Dictionary(keys, _) => morsels(keys.primitive_width().unwrap_or(0)),
         DataType::List(_) => {
             let lists = array.as_list::<i32>();
             list(lists.offsets(), lists.values(), sharing)

@@ -6,7 +6,7 @@ use std::ops::{Bound, Range};
 use arrow::array::{Array, ArrayRef, UInt32Array, make_comparator};
 use arrow::compute::{SortOptions, sort_to_indices, take};
 use datafusion::common::{Result, exec_err};
-use datafusion_bitemporal_index::{Dominance, Point, Tick, Total};
+use datafusion_bitemporal_index::{Dominance, Tick, Total, WeightedPoint};
 
 use super::values::{Sums, Value};
 
@@ -38,7 +38,7 @@ struct Points {
     narrow: Dominance<i64>,
     wide: Dominance<i128>,
     nulls: Dominance<bool>,
-    odd: Vec<Point<f64>>,
+    odd: Vec<WeightedPoint<f64>>,
 }
 
 impl Points {
@@ -48,11 +48,11 @@ impl Points {
         for row in rows {
             let (time, Some(rank)) = (events.times[row], ranks[row]) else { continue };
             match events.values[row] {
-                Value::Null => nulls.push(Point { time, rank, value: false }),
-                Value::Odd(value) => odd.push(Point { time, rank, value }),
+                Value::Null => nulls.push(WeightedPoint { time, rank, value: false }),
+                Value::Odd(value) => odd.push(WeightedPoint { time, rank, value }),
                 Value::Units(value) => match i64::try_from(value) {
-                    Ok(value) => narrow.push(Point { time, rank, value }),
-                    Err(_) => wide.push(Point { time, rank, value }),
+                    Ok(value) => narrow.push(WeightedPoint { time, rank, value }),
+                    Err(_) => wide.push(WeightedPoint { time, rank, value }),
                 },
             }
         }

@@ -103,12 +103,12 @@ impl Snapshot {
         let (keys, mut done) = (self.find_current(&ids)?, 0);
         let mut has_refreshed = false;
         for keys in keys.chunk_by(|a, b| a.partition() == b.partition()) {
-            let closure = |(key, end): (&RowKey, &End)| RowClose { row: key.row(), end: end.time };
-            let closures: Vec<_> = keys.iter().zip(&changes.ends[done..]).map(closure).collect();
+            let close = |(key, end): (&RowKey, &End)| RowClose { row: key.row(), end: end.time };
+            let closes: Vec<_> = keys.iter().zip(&changes.ends[done..]).map(close).collect();
             done += keys.len();
             let indexed = &mut table[keys[0].partition()];
             for partition in indexed.iter_mut() {
-                *partition = Arc::new(partition.with_closed(closures.clone()));
+                *partition = Arc::new(partition.with_closed(closes.clone()));
             }
             // Partitions tend to fill up together, and one commit should not pay for them all.
             let share = if has_refreshed { 2 } else { CLOSED_SHARE };

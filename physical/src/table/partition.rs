@@ -123,13 +123,12 @@ impl Partition {
     }
 
     /// The partition with current rows closed.
-    pub(super) fn with_closed(&self, closures: Vec<RowClose>) -> Self {
+    pub(super) fn with_closed(&self, closes: Vec<RowClose>) -> Self {
         let mut times = self.times;
-        for closure in closures.iter().filter(|it| self.timeless().binary_search(&it.row).is_err())
-        {
-            times.system.add_end(closure.end, 1);
+        for close in closes.iter().filter(|it| self.timeless().binary_search(&it.row).is_err()) {
+            times.system.add_end(close.end, 1);
         }
-        Self { built: Arc::clone(&self.built), index: self.index.with_closed(closures), times }
+        Self { built: Arc::clone(&self.built), index: self.index.with_closed(closes), times }
     }
 
     /// The partition with its closed rows in the first index again, so that no query finds them
@@ -191,8 +190,8 @@ impl Partition {
         if self.index.closed_rows() == 0 || rows.is_empty() {
             return Ok(rows);
         }
-        let closures = self.index.closures().filter(|it| wanted.contains(&(it.row as usize)));
-        let ends = closures.map(|closure| (closure.row as usize - wanted.start, closure.end));
+        let closes = self.index.closes().filter(|it| wanted.contains(&(it.row as usize)));
+        let ends = closes.map(|close| (close.row as usize - wanted.start, close.end));
         let column = period.columns[1];
         let values = period.with_ends_at(Arc::clone(rows.batch.column(column)), ends)?;
         rows.with_column(column, values)
@@ -206,7 +205,9 @@ impl Partition {
     /// The indexed rows that are in `region`, in no order.
     pub(crate) fn rows_in(&self, region: &Region) -> Vec<u32> {
         let mut rows = Vec::new();
-        self.index.shares(region).for_each(|share| self.index.rows_in(&share, region, &mut rows));
+        self.index
+            .morsels(region)
+            .for_each(|morsel| self.index.rows_in(&morsel, region, &mut rows));
         rows
     }
 

@@ -6,7 +6,7 @@ use arrow::array::UInt32Array;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_plan::metrics::Count;
-use datafusion_bitemporal_index::{Runs, StepChunk};
+use datafusion_bitemporal_index::{SpannedRows, StepChunk};
 
 use super::WantedSteps;
 use crate::aggregate::Cover;
@@ -46,23 +46,23 @@ impl Sweep {
         start: impl Fn() -> Result<S>,
         add: impl Fn(&mut S, Found) -> Result<()> + Send + Sync + 'static,
     ) -> Result<Vec<S>> {
-        let mut sections = Vec::new();
+        let mut morsels = Vec::new();
         for (number, partition) in self.snapshot.partitions().iter().enumerate() {
-            let before = sections.len();
-            sections
-                .extend(partition.index.shares(self.chunk.hull()).map(|section| (number, section)));
-            self.partitions_pruned.add(usize::from(sections.len() == before));
+            let before = morsels.len();
+            morsels
+                .extend(partition.index.morsels(self.chunk.hull()).map(|morsel| (number, morsel)));
+            self.partitions_pruned.add(usize::from(morsels.len() == before));
         }
         let (snapshot, chunk) = (Arc::clone(&self.snapshot), Arc::clone(&self.chunk));
         let (filter, rows_found) = (self.filter.clone(), self.rows_found.clone());
         let wanted = self.wanted.clone();
-        let work = move |state: &mut S, (number, section): (usize, _)| {
+        let work = move |state: &mut S, (number, morsel): (usize, _)| {
             let partition = &snapshot.partitions()[number];
-            let (mut steady, mut moving) = (Vec::new(), Runs::default());
+            let (mut steady, mut moving) = (Vec::new(), SpannedRows::default());
             if with_steady && wanted.as_ref().is_none_or(|wanted| wanted.meets(chunk.span())) {
-                partition.index.rows_in(&section, chunk.core(), &mut steady);
+                partition.index.rows_in(&morsel, chunk.core(), &mut steady);
             }
-            partition.index.changes(&section, &chunk, &mut moving);
+            partition.index.changes(&morsel, &chunk, &mut moving);
             rows_found.add(steady.len() + moving.rows.len());
             if let Some(wanted) = &wanted {
                 let mask = wanted.mask(&moving.spans);
@@ -83,6 +83,6 @@ impl Sweep {
             }
             Ok(())
         };
-        self.workers.fold(sections, start, work).await
+        self.workers.fold(morsels, start, work).await
     }
 }

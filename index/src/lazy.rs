@@ -12,19 +12,19 @@ const BYTES_EACH: usize = 32;
 
 /// Most of the small pieces that commits leave are merged before any query reads them.
 #[derive(Debug)]
-pub(crate) struct Deferred(LazyLock<Built, Box<dyn FnOnce() -> Built + Send>>);
+pub(crate) struct LazyIndex(LazyLock<BuiltIndex, Box<dyn FnOnce() -> BuiltIndex + Send>>);
 
 #[derive(Debug)]
-struct Built {
+struct BuiltIndex {
     index: Bisw,
     bytes: usize,
 }
 
-impl Deferred {
+impl LazyIndex {
     pub fn new(build: impl FnOnce() -> Bisw + Send + 'static) -> Self {
         Self(LazyLock::new(Box::new(|| {
             let index = build();
-            Built { bytes: index.heap_bytes(), index }
+            BuiltIndex { bytes: index.heap_bytes(), index }
         })))
     }
 

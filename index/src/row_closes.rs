@@ -2,10 +2,10 @@
 
 use std::sync::{Arc, OnceLock};
 
-use crate::deferred::Deferred;
+use crate::lazy::LazyIndex;
 use crate::{Bounds, Endpoint, PeriodReader, Region, Tick, Tuning, merge_from};
 
-/// The latest closures are copied by each commit until there are this many.
+/// The latest closes are copied by each commit until there are this many.
 const RECENT_CLOSURES: usize = 256;
 
 const MARKS: usize = 2048;
@@ -25,41 +25,41 @@ pub struct RowClose {
 
 /// Closed rows, indexed with their true ends.
 #[derive(Debug)]
-pub(crate) struct Layer {
+pub(crate) struct DeltaIndex {
     /// In order of row.
-    pub closures: Arc<Vec<RowClose>>,
-    /// Its rows are places in `closures`.
-    pub index: Deferred,
+    pub closes: Arc<Vec<RowClose>>,
+    /// Its rows are places in `closes`.
+    pub index: LazyIndex,
     /// A region that holds them.
     pub extent: Region,
 }
 
-impl Layer {
-    /// `closures` are in order of row, and have their `ends` within these bounds.
-    fn new(closures: Vec<RowClose>, ends: Bounds, rows: &Origin) -> Arc<Self> {
-        let (closures, mut extent) = (Arc::new(closures), rows.extent);
+impl DeltaIndex {
+    /// `closes` are in order of row, and have their `ends` within these bounds.
+    fn new(closes: Vec<RowClose>, ends: Bounds, rows: &BaseRows) -> Arc<Self> {
+        let (closes, mut extent) = (Arc::new(closes), rows.extent);
         extent[Endpoint::SystemTo] = ends;
-        let (closed, read) = (Arc::clone(&closures), Arc::clone(&rows.periods));
+        let (closed, read) = (Arc::clone(&closes), Arc::clone(&rows.periods));
         let periods = move || {
-            let mut periods = read(&closed.iter().map(|closure| closure.row).collect::<Vec<_>>());
+            let mut periods = read(&closed.iter().map(|close| close.row).collect::<Vec<_>>());
             periods.iter_mut().zip(closed.iter()).for_each(|(row, it)| row.system.to = it.end);
             periods
         };
-        Arc::new(Self { closures, index: Deferred::of_rows(periods, rows.tuning), extent })
+        Arc::new(Self { closes, index: LazyIndex::of_rows(periods, rows.tuning), extent })
     }
 
     fn end_of(&self, row: u32) -> Option<Tick> {
-        let place = self.closures.binary_search_by_key(&row, |closure| closure.row).ok()?;
-        Some(self.closures[place].end)
+        let place = self.closes.binary_search_by_key(&row, |close| close.row).ok()?;
+        Some(self.closes[place].end)
     }
 
     pub fn places_to_rows(&self, places: &mut [u32]) {
-        places.iter_mut().for_each(|place| *place = self.closures[*place as usize].row);
+        places.iter_mut().for_each(|place| *place = self.closes[*place as usize].row);
     }
 }
 
 /// The rows that can be closed.
-pub(crate) struct Origin {
+pub(crate) struct BaseRows {
     pub periods: PeriodReader,
     pub extent: Region,
     pub tuning: Tuning,
@@ -67,9 +67,9 @@ pub(crate) struct Origin {
 
 /// Layers of closed rows, which merge as they pile up. A copy shares them.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Closures {
-    settled: Arc<Settled>,
-    recent: Option<Arc<Layer>>,
+pub(crate) struct RowCloses {
+    settled: Arc<MergedCloses>,
+    recent: Option<Arc<DeltaIndex>>,
     /// A bit for each recent row's [`mark`], which spares most other rows a search.
     recent_marks: [u64; MARKS / 64],
     /// The settled bits and the recent ones. A commit does not pay for copying them.
@@ -77,49 +77,49 @@ pub(crate) struct Closures {
 }
 
 #[derive(Debug, Default)]
-struct Settled {
-    layers: Vec<Arc<Layer>>,
+struct MergedCloses {
+    layers: Vec<Arc<DeltaIndex>>,
     bits: Vec<u64>,
     count: usize,
 }
 
-impl Closures {
-    pub fn with(&self, mut closures: Vec<RowClose>, rows: &Origin) -> Self {
-        closures.sort_by_key(|closure| closure.row);
+impl RowCloses {
+    pub fn with(&self, mut closes: Vec<RowClose>, rows: &BaseRows) -> Self {
+        closes.sort_by_key(|close| close.row);
         let mut recent_marks = self.recent_marks;
-        for mark in closures.iter().map(|closure| mark(closure.row)) {
+        for mark in closes.iter().map(|close| mark(close.row)) {
             recent_marks[mark / 64] |= 1 << (mark % 64);
         }
-        let mut ends: Bounds = closures.iter().map(|closure| closure.end).collect();
+        let mut ends: Bounds = closes.iter().map(|close| close.end).collect();
         if let Some(recent) = &self.recent {
-            closures = merged(&recent.closures, &closures);
+            closes = merged(&recent.closes, &closes);
             ends = ends.hull(recent.extent[Endpoint::SystemTo]);
         }
-        if closures.len() < RECENT_CLOSURES.min(rows.tuning.bucket_rows) {
-            let recent = Some(Layer::new(closures, ends, rows));
+        if closes.len() < RECENT_CLOSURES.min(rows.tuning.bucket_rows) {
+            let recent = Some(DeltaIndex::new(closes, ends, rows));
             let settled = Arc::clone(&self.settled);
             return Self { settled, recent, recent_marks, bits: OnceLock::new() };
         }
         let (bits, count) =
-            (with_bits(&self.settled.bits, &closures), self.settled.count + closures.len());
+            (with_bits(&self.settled.bits, &closes), self.settled.count + closes.len());
         let mut layers = self.settled.layers.clone();
         let sizes: Vec<_> =
-            layers.iter().map(|layer| layer.closures.len()).chain([closures.len()]).collect();
+            layers.iter().map(|layer| layer.closes.len()).chain([closes.len()]).collect();
         for layer in layers.drain(merge_from(&sizes, usize::MAX)..) {
-            closures.extend_from_slice(&layer.closures);
+            closes.extend_from_slice(&layer.closes);
             ends = ends.hull(layer.extent[Endpoint::SystemTo]);
         }
-        closures.sort_by_key(|closure| closure.row);
-        layers.push(Layer::new(closures, ends, rows));
-        Self { settled: Arc::new(Settled { layers, bits, count }), ..Self::default() }
+        closes.sort_by_key(|close| close.row);
+        layers.push(DeltaIndex::new(closes, ends, rows));
+        Self { settled: Arc::new(MergedCloses { layers, bits, count }), ..Self::default() }
     }
 
-    pub fn layers(&self) -> impl Iterator<Item = &Layer> {
+    pub fn layers(&self) -> impl Iterator<Item = &DeltaIndex> {
         self.settled.layers.iter().chain(&self.recent).map(Arc::as_ref)
     }
 
     pub fn len(&self) -> usize {
-        self.settled.count + self.recent.as_ref().map_or(0, |layer| layer.closures.len())
+        self.settled.count + self.recent.as_ref().map_or(0, |layer| layer.closes.len())
     }
 
     pub fn contains(&self, row: u32) -> bool {
@@ -132,7 +132,7 @@ impl Closures {
     pub fn bits(&self) -> &[u64] {
         match &self.recent {
             Some(layer) => {
-                self.bits.get_or_init(|| with_bits(&self.settled.bits, &layer.closures).into())
+                self.bits.get_or_init(|| with_bits(&self.settled.bits, &layer.closes).into())
             }
             None => &self.settled.bits,
         }
@@ -148,7 +148,7 @@ impl Closures {
 
     pub fn heap_bytes(&self) -> usize {
         self.len() * size_of::<RowClose>()
-            + Deferred::expected_bytes(self.len())
+            + LazyIndex::expected_bytes(self.len())
             + 2 * size_of_val(&*self.settled.bits)
     }
 }
@@ -156,22 +156,22 @@ impl Closures {
 /// Both are in order of row. It copies runs of the longer, where a sort would compare them all.
 fn merged(mut many: &[RowClose], few: &[RowClose]) -> Vec<RowClose> {
     let mut all = Vec::with_capacity(many.len() + few.len());
-    for &closure in few {
-        let before = many.iter().take_while(|other| other.row < closure.row).count();
+    for &close in few {
+        let before = many.iter().take_while(|other| other.row < close.row).count();
         all.extend_from_slice(&many[..before]);
-        all.push(closure);
+        all.push(close);
         many = &many[before..];
     }
     all.extend_from_slice(many);
     all
 }
 
-fn with_bits(bits: &[u64], closures: &[RowClose]) -> Vec<u64> {
-    let words = closures.iter().map(|closure| closure.row as usize / 64 + 1).max().unwrap_or(0);
+fn with_bits(bits: &[u64], closes: &[RowClose]) -> Vec<u64> {
+    let words = closes.iter().map(|close| close.row as usize / 64 + 1).max().unwrap_or(0);
     let mut all = bits.to_vec();
     all.resize(words.max(bits.len()), 0);
-    for closure in closures {
-        all[closure.row as usize / 64] |= 1 << (closure.row % 64);
+    for close in closes {
+        all[close.row as usize / 64] |= 1 << (close.row % 64);
     }
     all
 }

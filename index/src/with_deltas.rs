@@ -3,11 +3,11 @@
 use std::fmt::{self, Debug, Formatter};
 use std::sync::Arc;
 
-use crate::closures::{Closures, Layer, Origin, has_bit};
-use crate::deferred::Deferred;
+use crate::lazy::LazyIndex;
+use crate::row_closes::{BaseRows, DeltaIndex, RowCloses, has_bit};
 use crate::{
-    Bisw, EarliestTimes, Endpoint, OPEN, PerAxis, Period, PeriodReader, Region, RowClose, Runs,
-    Section, StepChunk, Tick, Tuning,
+    Bisw, BucketRange, EarliestTimes, Endpoint, OPEN, PerAxis, Period, PeriodReader, Region,
+    RowClose, SpannedRows, StepChunk, Tick, Tuning,
 };
 
 /// An immutable [`Bisw`], and the rows that have been closed since.
@@ -16,31 +16,31 @@ use crate::{
 /// A copy shares them all.
 #[derive(Clone, Debug)]
 pub struct IndexWithDeltas {
-    base: Arc<Base>,
-    closures: Closures,
+    base: Arc<BaseIndex>,
+    closes: RowCloses,
     extent: Region,
 }
 
-struct Base {
-    index: Deferred,
-    rows: Origin,
+struct BaseIndex {
+    index: LazyIndex,
+    rows: BaseRows,
     expected_bytes: usize,
 }
 
 /// A share of an [`IndexWithDeltas`] index that one thread sweeps at a time.
 #[derive(Clone, Debug)]
-pub struct Share {
+pub struct Morsel {
     layer: Option<usize>,
-    section: Section,
+    buckets: BucketRange,
 }
 
-impl Base {
+impl BaseIndex {
     fn meeting(&self, region: &Region) -> Option<&Bisw> {
         self.index.meeting(&self.rows.extent, region)
     }
 }
 
-impl Debug for Base {
+impl Debug for BaseIndex {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         self.index.fmt(f)
     }
@@ -49,9 +49,9 @@ impl Debug for Base {
 impl IndexWithDeltas {
     /// An index with no row closed yet.
     pub fn new(index: Bisw, periods: PeriodReader, tuning: Tuning) -> Self {
-        let rows = Origin { periods, extent: *index.extent(), tuning };
+        let rows = BaseRows { periods, extent: *index.extent(), tuning };
         let expected_bytes = index.heap_bytes();
-        Self::of(Base { index: Deferred::new(|| index), rows, expected_bytes })
+        Self::of(BaseIndex { index: LazyIndex::new(|| index), rows, expected_bytes })
     }
 
     /// The same for the first `count` rows, to be built when a query first needs it. `extent`
@@ -59,27 +59,27 @@ impl IndexWithDeltas {
     pub fn deferred(count: u32, extent: Region, periods: PeriodReader, tuning: Tuning) -> Self {
         let read = Arc::clone(&periods);
         let all = move || -> Vec<PerAxis<Period>> { read(&(0..count).collect::<Vec<_>>()) };
-        Self::of(Base {
-            index: Deferred::of_rows(all, tuning),
-            rows: Origin { periods, extent, tuning },
-            expected_bytes: Deferred::expected_bytes(count as usize),
+        Self::of(BaseIndex {
+            index: LazyIndex::of_rows(all, tuning),
+            rows: BaseRows { periods, extent, tuning },
+            expected_bytes: LazyIndex::expected_bytes(count as usize),
         })
     }
 
-    fn of(base: Base) -> Self {
-        Self { extent: base.rows.extent, base: Arc::new(base), closures: Closures::default() }
+    fn of(base: BaseIndex) -> Self {
+        Self { extent: base.rows.extent, base: Arc::new(base), closes: RowCloses::default() }
     }
 
     /// The index with more rows closed. Each was current.
-    pub fn with_closed(&self, closures: Vec<RowClose>) -> Self {
+    pub fn with_closed(&self, closes: Vec<RowClose>) -> Self {
         let mut extent = self.extent;
-        let ends = closures.iter().map(|closure| closure.end).collect();
+        let ends = closes.iter().map(|close| close.end).collect();
         extent[Endpoint::SystemTo] = extent[Endpoint::SystemTo].hull(ends);
-        let closures = self.closures.with(closures, &self.base.rows);
-        Self { base: Arc::clone(&self.base), closures, extent }
+        let closes = self.closes.with(closes, &self.base.rows);
+        Self { base: Arc::clone(&self.base), closes, extent }
     }
 
-    /// One index, with the closures appended to the timelines of their buckets when it is first
+    /// One index, with the closes appended to the timelines of their buckets when it is first
     /// needed. `periods` has the new ends.
     pub fn folded(&self, periods: PeriodReader) -> Self {
         // So that folds that nobody has read do not pile up.
@@ -89,13 +89,13 @@ impl IndexWithDeltas {
             let bits = old.closed_bits();
             // The bits are small enough to stay in the cache, and they spare most rows the table.
             let mut ends = vec![OPEN; bits.len() * 64];
-            old.closures().for_each(|closure| ends[closure.row as usize] = closure.end);
+            old.closes().for_each(|close| ends[close.row as usize] = close.end);
             let end_of = |row| has_bit(bits, row).then(|| ends[row as usize]);
             old.base.index.get().with_ends(end_of, tuning)
         };
-        Self::of(Base {
-            index: Deferred::new(fold),
-            rows: Origin { periods, extent: self.extent, tuning },
+        Self::of(BaseIndex {
+            index: LazyIndex::new(fold),
+            rows: BaseRows { periods, extent: self.extent, tuning },
             expected_bytes: self.heap_bytes(),
         })
     }
@@ -108,28 +108,28 @@ impl IndexWithDeltas {
 
     /// How many rows have been closed.
     pub fn closed_rows(&self) -> usize {
-        self.closures.len()
+        self.closes.len()
     }
 
     /// Every row that has been closed, in no order.
-    pub fn closures(&self) -> impl Iterator<Item = &RowClose> {
-        self.closures.layers().flat_map(|layer| layer.closures.iter())
+    pub fn closes(&self) -> impl Iterator<Item = &RowClose> {
+        self.closes.layers().flat_map(|layer| layer.closes.iter())
     }
 
     /// Whether `row` has been closed.
     pub fn is_closed(&self, row: u32) -> bool {
-        self.closures.contains(row)
+        self.closes.contains(row)
     }
 
     /// The same for every row, as bits that stop after the last closed one.
     pub fn closed_bits(&self) -> &[u64] {
-        self.closures.bits()
+        self.closes.bits()
     }
 
     /// The system time at which `row` was closed, if it has been.
     #[inline]
     pub fn closed_at(&self, row: u32) -> Option<Tick> {
-        self.closures.end_of(row)
+        self.closes.end_of(row)
     }
 
     /// A region that holds every indexed row.
@@ -139,20 +139,20 @@ impl IndexWithDeltas {
 
     /// The indexes that may have rows in `region`.
     fn indexes(&self, region: &Region) -> impl Iterator<Item = (Option<usize>, &Bisw)> {
-        let layers = self.closures.layers().enumerate().filter_map(move |(at, layer)| {
+        let layers = self.closes.layers().enumerate().filter_map(move |(at, layer)| {
             Some((Some(at), layer.index.meeting(&layer.extent, region)?))
         });
         self.base.meeting(region).map(|index| (None, index)).into_iter().chain(layers)
     }
 
-    fn layer(&self, share: &Share) -> Option<&Layer> {
-        self.closures.layers().nth(share.layer?)
+    fn layer(&self, morsel: &Morsel) -> Option<&DeltaIndex> {
+        self.closes.layers().nth(morsel.layer?)
     }
 
     /// The shares that may have rows in `region`.
-    pub fn shares(&self, region: &Region) -> impl Iterator<Item = Share> {
+    pub fn morsels(&self, region: &Region) -> impl Iterator<Item = Morsel> {
         self.indexes(region).flat_map(move |(layer, index)| {
-            index.sections(region).map(move |section| Share { layer, section })
+            index.bucket_ranges(region).map(move |buckets| Morsel { layer, buckets })
         })
     }
 
@@ -162,13 +162,13 @@ impl IndexWithDeltas {
     }
 
     /// Appends the share's rows that are in `region`, in no order.
-    pub fn rows_in(&self, share: &Share, region: &Region, found: &mut Vec<u32>) {
+    pub fn rows_in(&self, morsel: &Morsel, region: &Region, found: &mut Vec<u32>) {
         let first = found.len();
-        if let Some(layer) = self.layer(share) {
-            layer.index.get().rows_in(&share.section, region, found);
+        if let Some(layer) = self.layer(morsel) {
+            layer.index.get().rows_in(&morsel.buckets, region, found);
             return layer.places_to_rows(&mut found[first..]);
         }
-        self.base.index.get().rows_in(&share.section, region, found);
+        self.base.index.get().rows_in(&morsel.buckets, region, found);
         if let closed @ [_, ..] = self.closed_bits() {
             let mut kept = first;
             for next in first..found.len() {
@@ -180,15 +180,15 @@ impl IndexWithDeltas {
     }
 
     /// Appends the share's rows that are in the window at some of the chunk's steps, but not all.
-    pub fn changes(&self, share: &Share, chunk: &StepChunk, found: &mut Runs) {
+    pub fn changes(&self, morsel: &Morsel, chunk: &StepChunk, found: &mut SpannedRows) {
         let first = found.rows.len();
-        if let Some(layer) = self.layer(share) {
-            layer.index.get().changes(&share.section, chunk, found);
+        if let Some(layer) = self.layer(morsel) {
+            layer.index.get().changes(&morsel.buckets, chunk, found);
             return layer.places_to_rows(&mut found.rows[first..]);
         }
-        self.base.index.get().changes(&share.section, chunk, found);
+        self.base.index.get().changes(&morsel.buckets, chunk, found);
         if let closed @ [_, ..] = self.closed_bits() {
-            let Runs { rows, spans } = found;
+            let SpannedRows { rows, spans } = found;
             let mut kept = first;
             for next in first..rows.len() {
                 (rows[kept], spans[kept]) = (rows[next], spans[next]);
@@ -202,16 +202,15 @@ impl IndexWithDeltas {
     /// Offers the system times at which rows start or end.
     pub fn offer_system_times(&self, times: &mut EarliestTimes) {
         self.base.index.get().offer_system_times(times);
-        for layer in self.closures.layers() {
+        for layer in self.closes.layers() {
             if !layer.extent[Endpoint::SystemTo].intersect(times.wanted()).is_empty() {
-                layer.closures.iter().for_each(|closure| _ = times.offer(closure.end));
+                layer.closes.iter().for_each(|close| _ = times.offer(close.end));
             }
         }
     }
 
     /// The memory that the index holds, or will once it is built.
     pub fn heap_bytes(&self) -> usize {
-        self.base.index.built_bytes().unwrap_or(self.base.expected_bytes)
-            + self.closures.heap_bytes()
+        self.base.index.built_bytes().unwrap_or(self.base.expected_bytes) + self.closes.heap_bytes()
     }
 }
