@@ -39,7 +39,7 @@ pub use time::{
     whole_number,
 };
 pub use window::{
-    Follow, Leading, Output, PackSteps, Reader, WindowExec, WindowParts, WindowQuery,
-    leading_fields,
+    BitemporalWindowExec, Follow, MetadataColumn, Output, PackSteps, StepContents, WindowParts,
+    WindowQuery, metadata_fields,
 };
 pub use workers::blocking;

@@ -11,7 +11,7 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, WriteOp};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::{Details, Snapshot, WindowExec};
+use datafusion_bitemporal_physical::{BitemporalWindowExec, Details, Snapshot};
 use datafusion_bitemporal_udtf::{Constants, Settings};
 use futures::TryStreamExt;
 
@@ -115,7 +115,7 @@ impl Write {
         let plan = self.state.create_physical_plan(&self.query).await?;
         // A follower of this table would wait for ever for a commit that this write holds back.
         let follows = |node: &Arc<dyn ExecutionPlan>| {
-            Ok(node.downcast_ref().is_some_and(WindowExec::follows))
+            Ok(node.downcast_ref().is_some_and(BitemporalWindowExec::follows))
         };
         if plan.boundedness().is_unbounded() || plan.exists(follows)? {
             return plan_err!(

@@ -6,7 +6,7 @@ use datafusion::datasource::{DefaultTableSource, TableProvider};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, ident};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
-use datafusion_bitemporal_physical::Leading;
+use datafusion_bitemporal_physical::MetadataColumn;
 
 use crate::{Function, WindowTable, can_evaluate};
 
@@ -112,13 +112,13 @@ fn incremental(aggregate: &Aggregate, config: &dyn OptimizerConfig) -> Result<Op
     let calls = view.inline(&aggregate.aggr_expr, &aggregate.input)?;
 
     let rows = view.call.schema();
-    let leading = |column: &Column| {
-        rows.index_of(&column.name).ok().filter(|&place| place < Leading::ALL.len())
+    let metadata = |column: &Column| {
+        rows.index_of(&column.name).ok().filter(|&place| place < MetadataColumn::ALL.len())
     };
     let is_of_table =
-        |expr: &Expr| expr.column_refs().into_iter().all(|column| leading(column).is_none());
+        |expr: &Expr| expr.column_refs().into_iter().all(|column| metadata(column).is_none());
     let is_of_step =
-        |expr: &Expr| expr.column_refs().into_iter().all(|column| leading(column).is_some());
+        |expr: &Expr| expr.column_refs().into_iter().all(|column| metadata(column).is_some());
     let is_incremental = |expr: &Expr| matches!(expr, Expr::AggregateFunction(call) if INCREMENTAL.contains(&call.func.name()));
     let applies = groups.contains(&ident(rows.field(0).name()))
         && groups.iter().chain(&calls).all(can_evaluate)
@@ -143,10 +143,10 @@ fn incremental(aggregate: &Aggregate, config: &dyn OptimizerConfig) -> Result<Op
         aggregates.keeps_empty_steps = false;
     }
 
-    // The leading columns keep their places, but may lose underscores that avoided a user's names.
+    // The metadata columns keep their places, but may lose underscores that avoided a user's names.
     let result = call.schema();
     let renamed = |expr: &Expr| {
-        let rename = |node: Expr| match node.try_as_col().and_then(leading) {
+        let rename = |node: Expr| match node.try_as_col().and_then(metadata) {
             Some(place) => Ok(Transformed::yes(ident(result.field(place).name()))),
             None => Ok(Transformed::no(node)),
         };

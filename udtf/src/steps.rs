@@ -6,16 +6,18 @@ use arrow::datatypes::{DataType, Schema};
 use datafusion::common::{Column, Result};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Bounds, Path, Tick, first_where};
-use datafusion_bitemporal_physical::{Layout, Leading, TimeType};
+use datafusion_bitemporal_physical::{Layout, MetadataColumn, TimeType};
 
 use crate::{Comparison, Implied};
 
-/// Those of `tests` that read only the leading columns of `result`, but for the comparisons of
+/// Those of `tests` that read only the metadata columns of `result`, but for the comparisons of
 /// `step` that [`wanted_steps`] takes care of.
 pub(crate) fn step_tests(result: &Schema, tests: &[Expr]) -> Vec<Expr> {
     let place = |column: &Column| result.index_of(&column.name).ok();
     let is_of_step = |test: &&Expr| {
-        test.column_refs().into_iter().all(|it| place(it).is_some_and(|at| at < Leading::ALL.len()))
+        test.column_refs()
+            .into_iter()
+            .all(|it| place(it).is_some_and(|at| at < MetadataColumn::ALL.len()))
     };
     let is_range = |test: &Expr| {
         Comparison::of(test).and_then(|it| it.subject.try_as_col()).and_then(place) == Some(0)
@@ -32,17 +34,17 @@ pub(crate) fn wanted_steps(
 ) -> Result<Range<u64>> {
     let mut steps = 0..path.steps;
     let step_type = TimeType::new(&DataType::Int64)?;
-    for (column, field) in Leading::ALL.into_iter().zip(result.fields()) {
+    for (column, field) in MetadataColumn::ALL.into_iter().zip(result.fields()) {
         let time = match column {
-            Leading::Step => step_type.as_ref(),
-            Leading::Start(axis) | Leading::End(axis) => {
+            MetadataColumn::Step => step_type.as_ref(),
+            MetadataColumn::Start(axis) | MetadataColumn::End(axis) => {
                 layout.periods[axis].as_ref().map(|period| &period.time)
             }
         };
         let value = |step: u64| match column {
-            Leading::Step => Tick::try_from(step).ok(),
-            Leading::Start(axis) => Some(path.window(axis, step)?.start),
-            Leading::End(axis) => Some(path.window(axis, step)?.end),
+            MetadataColumn::Step => Tick::try_from(step).ok(),
+            MetadataColumn::Start(axis) => Some(path.window(axis, step)?.start),
+            MetadataColumn::End(axis) => Some(path.window(axis, step)?.end),
         };
         let Some(time) = time else { continue };
         let implied = tests.iter().map(|test| Implied::by(test, field.name(), time).ticks);

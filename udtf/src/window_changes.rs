@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use datafusion::common::Result;
-use datafusion_bitemporal_physical::{Projection, Reader, free_name};
+use datafusion_bitemporal_physical::{Projection, StepContents, free_name};
 
-/// The columns that follow the leading ones.
+/// The columns that follow the metadata ones.
 pub(crate) fn fields(table: &Schema) -> Vec<FieldRef> {
     let name = free_name("change", |name| table.index_of(name).is_ok());
     let change = Arc::new(Field::new(name, DataType::Int64, false));
@@ -14,6 +14,6 @@ pub(crate) fn fields(table: &Schema) -> Vec<FieldRef> {
 }
 
 /// A reader of the `wanted` ones.
-pub(crate) fn reader(table: &Schema, wanted: Vec<usize>) -> Result<Reader> {
-    Projection::new(&Schema::new(fields(table)), wanted).map(Reader::Changes)
+pub(crate) fn reader(table: &Schema, wanted: Vec<usize>) -> Result<StepContents> {
+    Projection::new(&Schema::new(fields(table)), wanted).map(StepContents::Changes)
 }

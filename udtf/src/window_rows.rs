@@ -2,14 +2,14 @@
 
 use arrow::datatypes::{FieldRef, Schema};
 use datafusion::common::Result;
-use datafusion_bitemporal_physical::{Projection, Reader};
+use datafusion_bitemporal_physical::{Projection, StepContents};
 
-/// The columns that follow the leading ones.
+/// The columns that follow the metadata ones.
 pub(crate) fn fields(table: &Schema) -> Vec<FieldRef> {
     table.fields().to_vec()
 }
 
 /// A reader of the `wanted` ones.
-pub(crate) fn reader(table: &Schema, wanted: Vec<usize>) -> Result<Reader> {
-    Projection::new(table, wanted).map(Reader::Rows)
+pub(crate) fn reader(table: &Schema, wanted: Vec<usize>) -> Result<StepContents> {
+    Projection::new(table, wanted).map(StepContents::Rows)
 }

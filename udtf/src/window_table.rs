@@ -11,7 +11,8 @@ use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{
-    Details, Leading, Output, Projection, Reader, Source, WindowExec, WindowQuery, leading_fields,
+    BitemporalWindowExec, Details, MetadataColumn, Output, Projection, Source, StepContents,
+    WindowQuery, metadata_fields,
 };
 
 use crate::arguments::{Constants, Route, choose_period, route};
@@ -88,10 +89,11 @@ impl WindowTable {
             None if function == Function::Changes => window_changes::fields(snapshot.schema()),
             None => window_rows::fields(snapshot.schema()),
         };
-        let leading =
-            leading_fields(snapshot.layout(), |name| body.iter().any(|field| field.name() == name));
+        let metadata = metadata_fields(snapshot.layout(), |name| {
+            body.iter().any(|field| field.name() == name)
+        });
         let schema = Arc::new(Schema::new(
-            leading.map(Arc::new).into_iter().chain(body).collect::<Vec<_>>(),
+            metadata.map(Arc::new).into_iter().chain(body).collect::<Vec<_>>(),
         ));
         Ok(Self { function, source, table_name, arguments, aggregates, schema })
     }
@@ -197,13 +199,16 @@ impl TableProvider for WindowTable {
             projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
         let mut needed = columns_read(&self.schema, &after)?;
         needed.extend(&columns);
-        let supplied: Vec<usize> = needed.range(Leading::ALL.len()..).copied().collect();
+        let supplied: Vec<usize> = needed.range(MetadataColumn::ALL.len()..).copied().collect();
         let wanted: Vec<usize> =
-            supplied.iter().map(|column| column - Leading::ALL.len()).collect();
+            supplied.iter().map(|column| column - MetadataColumn::ALL.len()).collect();
         let reader = match &self.aggregates {
-            Some(aggregates) => {
-                Reader::Aggregates(aggregates.aggregation(session, table, &wanted, &mut details)?)
-            }
+            Some(aggregates) => StepContents::Aggregates(aggregates.aggregation(
+                session,
+                table,
+                &wanted,
+                &mut details,
+            )?),
             None if self.function == Function::Changes => window_changes::reader(table, wanted)?,
             None => window_rows::reader(table, wanted)?,
         };
@@ -223,6 +228,6 @@ impl TableProvider for WindowTable {
             details,
             snapshot,
         };
-        Ok(Arc::new(WindowExec::new(query, Settings::of(options).pack_steps)))
+        Ok(Arc::new(BitemporalWindowExec::new(query, Settings::of(options).pack_steps)))
     }
 }

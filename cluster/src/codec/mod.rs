@@ -14,8 +14,9 @@ use datafusion::common::{Result, internal_err};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{
-    AggregateOverTime, Details, Join, JoinKind, KeyRange, Lookup, Operation, OperatorExec, Output,
-    Progress, Reader, ScanExec, SetKind, SetOperation, Snapshot, WindowExec, WindowQuery,
+    AggregateOverTime, BitemporalWindowExec, Details, Join, JoinKind, KeyRange, Lookup, Operation,
+    OperatorExec, Output, Progress, ScanExec, SetKind, SetOperation, Snapshot, StepContents,
+    WindowQuery,
 };
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
@@ -40,7 +41,7 @@ record!(
     Lookup { within, predicate, region, residual, keys, is_implicit, is_current },
     without { rectangles }
 );
-variants!(Reader { 0 => Rows(columns), 1 => Changes(columns), 2 => Aggregates(aggregation) });
+variants!(StepContents { 0 => Rows(columns), 1 => Changes(columns), 2 => Aggregates(aggregation) });
 record!(Output { columns, filter, supplied });
 record!(Share { recipe, period, parts, outputs });
 variants!(JoinKind { 0 => Inner, 1 => Left, 2 => Full, 3 => Semi, 4 => Anti });
@@ -99,7 +100,7 @@ fn get_share(kind: Kind, input: &mut Input) -> Result<ShareExec> {
                 follow: None,
                 details: Details::default(),
             };
-            Job::Window(WindowExec::new(query, true))
+            Job::Window(BitemporalWindowExec::new(query, true))
         }
         _ => Job::Profile { current: input.get()? },
     };

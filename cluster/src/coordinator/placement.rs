@@ -17,7 +17,8 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 use datafusion_bitemporal_physical::{
-    Details, OperatorExec, Outline, ScanExec, Side, Snapshot, Summary, WindowExec, WindowQuery,
+    BitemporalWindowExec, Details, OperatorExec, Outline, ScanExec, Side, Snapshot, Summary,
+    WindowQuery,
 };
 use datafusion_distributed::NetworkBoundaryExt;
 
@@ -52,7 +53,8 @@ impl PhysicalOptimizerRule for Placement {
 }
 
 fn table_read(plan: &Plan) -> Option<&Arc<Snapshot>> {
-    let window = || plan.downcast_ref::<WindowExec>().map(|window| &window.query().snapshot);
+    let window =
+        || plan.downcast_ref::<BitemporalWindowExec>().map(|window| &window.query().snapshot);
     plan.downcast_ref::<ScanExec>().map(ScanExec::snapshot).or_else(window)
 }
 
@@ -82,7 +84,7 @@ fn place(plan: &Plan, roster: &Roster) -> Result<Placed> {
     if let Some(table) = table_read(plan).and_then(|table| RemoteTable::of(table)) {
         if let Some(scan) = plan.downcast_ref::<ScanExec>() {
             return table.scan(scan, roster).map(Placed::Remote);
-        } else if let Some(window) = plan.downcast_ref::<WindowExec>() {
+        } else if let Some(window) = plan.downcast_ref::<BitemporalWindowExec>() {
             return table.window(window, roster).map(Placed::Local);
         }
     }
@@ -208,12 +210,12 @@ impl<'a> RemoteTable<'a> {
         Stage::reading(Reading { outputs, ..reading }, roster)
     }
 
-    fn window(&self, window: &WindowExec, roster: &Roster) -> Result<Plan> {
+    fn window(&self, window: &BitemporalWindowExec, roster: &Roster) -> Result<Plan> {
         let WindowQuery { path, steps, .. } = window.query();
         // Changes are relative to the step before.
         let hull = (!steps.is_empty()).then(|| path.hull(steps.start.saturating_sub(1)..steps.end));
         let merged = window.in_parts(|parts| {
-            let job = Job::Window(WindowExec::new(parts.query.clone(), true));
+            let job = Job::Window(BitemporalWindowExec::new(parts.query.clone(), true));
             let is_wanted =
                 |partition: &Summary| hull.is_some_and(|hull| partition.extent.meets(&hull));
             let reading = self.reading(job, Details::default(), is_wanted);

@@ -15,7 +15,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
 };
-use datafusion_bitemporal_physical::{Details, Progress, ScanExec, Snapshot, WindowExec};
+use datafusion_bitemporal_physical::{BitemporalWindowExec, Details, Progress, ScanExec, Snapshot};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use url::Url;
@@ -42,7 +42,7 @@ pub(crate) enum Job {
     /// It holds one partition at a time for each output.
     Scan(ScanExec),
     /// It holds them all while it runs.
-    Window(WindowExec),
+    Window(BitemporalWindowExec),
     /// Gives the profile of each, and forgets the table's partitions that are not `current`.
     Profile { current: Vec<PartName> },
 }

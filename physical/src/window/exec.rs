@@ -27,7 +27,7 @@ use crate::{Aggregation, Details, Predicate, Projection, Snapshot};
 
 /// What to report of each step.
 #[derive(Clone, Debug)]
-pub enum Reader {
+pub enum StepContents {
     /// These columns of the table, for the rows in the window.
     Rows(Projection),
     /// These columns of `change` followed by the table's, for the rows that entered or left.
@@ -47,12 +47,12 @@ pub struct WindowQuery {
     pub follow: Option<Follow>,
     /// The steps of the path that are wanted.
     pub steps: Range<u64>,
-    /// A test on the leading columns. The steps in that range that fail it may be skipped.
+    /// A test on the metadata columns. The steps in that range that fail it may be skipped.
     pub step_filter: Option<Predicate>,
     /// Which rows of the table count.
     pub filter: Option<Predicate>,
     /// What to report.
-    pub reader: Reader,
+    pub reader: StepContents,
     /// What to return of that.
     pub output: Output,
     /// The most rows to return.
@@ -85,7 +85,7 @@ impl WindowQuery {
 ///
 /// A chunk needs nothing from the one before, so a query can begin at any step.
 #[derive(Clone, Debug)]
-pub struct WindowExec {
+pub struct BitemporalWindowExec {
     query: Arc<WindowQuery>,
     packed: bool,
     /// If given, the window is slid over parts of the table elsewhere, and this merges the results.
@@ -101,7 +101,7 @@ struct Merged {
     input: Arc<dyn ExecutionPlan>,
 }
 
-impl WindowExec {
+impl BitemporalWindowExec {
     /// With `packed`, small steps share a batch.
     pub fn new(query: WindowQuery, packed: bool) -> Self {
         let columns = &query.output.columns;
@@ -168,18 +168,18 @@ impl WindowExec {
         match reader {
             _ if self.query.follow.is_some() => Precision::Absent,
             _ if count == 0 => Precision::Exact(0),
-            Reader::Aggregates(aggregation) if aggregation.groups.is_empty() => {
+            StepContents::Aggregates(aggregation) if aggregation.groups.is_empty() => {
                 let is_exact = aggregation.keeps_empty_steps && output.filter.is_none();
                 if is_exact { Precision::Exact(count) } else { Precision::Inexact(count) }
             }
-            Reader::Changes(_) => Precision::Inexact(window().saturating_mul(count.min(3))),
+            StepContents::Changes(_) => Precision::Inexact(window().saturating_mul(count.min(3))),
             // The planner multiplies this further, and does not expect to overflow.
             _ => Precision::Inexact(window().saturating_mul(count).min(u32::MAX as usize)),
         }
     }
 }
 
-impl DisplayAs for WindowExec {
+impl DisplayAs for BitemporalWindowExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut Formatter) -> fmt::Result {
         let mut details = self.query.details.clone();
         match self.query.is_endless() {
@@ -194,7 +194,7 @@ impl DisplayAs for WindowExec {
     }
 }
 
-impl ExecutionPlan for WindowExec {
+impl ExecutionPlan for BitemporalWindowExec {
     fn name(&self) -> &str {
         "BitemporalWindowExec"
     }

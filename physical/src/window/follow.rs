@@ -8,7 +8,7 @@ use datafusion_bitemporal_index::{
     Axis, AxisPath, Closed, Endpoint, Match, Path, Tick, Track, Window,
 };
 
-use super::{Reader, WindowQuery};
+use super::{StepContents, WindowQuery};
 use crate::{Length, Snapshot, Source, TimeType, Zone};
 
 /// How many commits a reader that has fallen behind takes at a time.
@@ -118,7 +118,7 @@ impl Follower {
         let track = Arc::new(Commits { first_step, windows });
         query.path.axes[Axis::System] = AxisPath::Sliding { track, closed, matches };
 
-        let looks_back = matches!(query.reader, Reader::Changes(_)) && query.steps.start > 0;
+        let looks_back = matches!(query.reader, StepContents::Changes(_)) && query.steps.start > 0;
         if !query.steps.is_empty() {
             let needed = least_end(&query.path, query.steps.start - u64::from(looks_back));
             check_history(&query.snapshot, needed)?;

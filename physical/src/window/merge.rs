@@ -13,10 +13,10 @@ use datafusion::physical_plan::metrics::BaselineMetrics;
 use datafusion_bitemporal_index::StepChunk;
 use futures::TryStreamExt;
 
-use super::frames::{Frame, StepRows};
-use super::output::{KeptColumns, LeadingColumns};
+use super::output::{CachedColumns, MetadataColumns};
+use super::output_chunks::{OutputChunk, StepRows};
 use super::stream::MAX_CHUNK_STEPS;
-use super::{Leading, Output, Reader, WantedSteps, WindowQuery};
+use super::{MetadataColumn, Output, StepContents, WantedSteps, WindowQuery};
 use crate::aggregate::columns_of;
 use crate::table::concat_batches;
 use crate::{Aggregation, Projection, batch_bytes};
@@ -44,12 +44,14 @@ impl WindowParts {
         let (mut reader, mut combined) = (whole.reader.clone(), None);
         let row_id = whole.snapshot.layout().row_id_column();
         let (ties, supplied) = match &mut reader {
-            Reader::Rows(columns) => (vec![place_of(columns, row_id, DataType::UInt64)], &*columns),
-            Reader::Changes(columns) => {
+            StepContents::Rows(columns) => {
+                (vec![place_of(columns, row_id, DataType::UInt64)], &*columns)
+            }
+            StepContents::Changes(columns) => {
                 let change = place_of(columns, 0, DataType::Int64);
                 (vec![change, place_of(columns, row_id + 1, DataType::UInt64)], &*columns)
             }
-            Reader::Aggregates(aggregation) => {
+            StepContents::Aggregates(aggregation) => {
                 let split = aggregation.split()?;
                 (*aggregation, combined) =
                     (Arc::new(split.partial), Some(Arc::new(split.combined)));
@@ -63,9 +65,9 @@ impl WindowParts {
         let keys = keys.flat_map(|place| columns_of(&schema, place..place + 1));
         let order = LexOrdering::new(keys.map(PhysicalSortExpr::new_default));
 
-        let (count, leading) = (schema.fields().len(), Leading::ALL.len());
+        let (count, metadata) = (schema.fields().len(), MetadataColumn::ALL.len());
         let columns = Projection::new(&schema, (0..count).collect())?
-            .moved_to(|&place| if place == 0 { 0 } else { place - 1 + leading });
+            .moved_to(|&place| if place == 0 { 0 } else { place - 1 + metadata });
         let output = Output { supplied: columns.columns()[1..].to_vec(), columns, filter: None };
         let limit = whole.limit.filter(|_| combined.is_none() && whole.output.filter.is_none());
         Ok(Self {
@@ -199,38 +201,46 @@ impl MergeStream {
             }
             None => (steps_of(&used).clone(), used.columns()[1..].to_vec()),
         };
-        let (layout, mut kept) = (self.query.snapshot.layout(), KeptColumns::default());
-        for frame in frames(&steps, &columns, chunk, self.batch_size) {
-            let leading = LeadingColumns { chunk, layout, kept: &mut kept };
-            self.query.output.emit(frame, leading, self.packed, &mut self.ready)?;
+        let (layout, mut kept) = (self.query.snapshot.layout(), CachedColumns::default());
+        for output_chunk in output_chunks(&steps, &columns, chunk, self.batch_size) {
+            let metadata = MetadataColumns { chunk, layout, kept: &mut kept };
+            self.query.output.emit(output_chunk, metadata, self.packed, &mut self.ready)?;
         }
         Ok(())
     }
 }
 
-/// Cuts rows into frames, splitting only a step that is larger than a batch.
-fn frames(
+/// Cuts rows into output chunks, splitting only a step that is larger than a batch.
+fn output_chunks(
     steps: &Int64Array,
     columns: &[ArrayRef],
     chunk: &StepChunk,
     batch_size: usize,
-) -> Vec<Frame> {
-    let mut frames: Vec<Frame> = Vec::new();
+) -> Vec<OutputChunk> {
+    let mut output_chunks: Vec<OutputChunk> = Vec::new();
     for rows in steps.values().chunk_by(|a, b| a == b).flat_map(|step| step.chunks(batch_size)) {
         let step =
             StepRows { step: (rows[0] as u64 - chunk.steps().start) as u32, rows: rows.len() };
-        match frames.last_mut().filter(|frame| frame.rows + step.rows <= batch_size) {
-            Some(frame) => {
-                frame.rows += step.rows;
-                frame.steps.push(step);
+        match output_chunks
+            .last_mut()
+            .filter(|output_chunk| output_chunk.rows + step.rows <= batch_size)
+        {
+            Some(output_chunk) => {
+                output_chunk.rows += step.rows;
+                output_chunk.steps.push(step);
             }
-            None => frames.push(Frame { rows: step.rows, steps: vec![step], columns: Vec::new() }),
+            None => output_chunks.push(OutputChunk {
+                rows: step.rows,
+                steps: vec![step],
+                columns: Vec::new(),
+            }),
         }
     }
     let mut offset = 0;
-    for frame in &mut frames {
-        frame.columns = columns.iter().map(|values| values.slice(offset, frame.rows)).collect();
-        offset += frame.rows;
+    for output_chunk in &mut output_chunks {
+        output_chunk.columns =
+            columns.iter().map(|values| values.slice(offset, output_chunk.rows)).collect();
+        offset += output_chunk.rows;
     }
-    frames
+    output_chunks
 }

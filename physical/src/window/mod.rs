@@ -3,20 +3,20 @@
 mod aggregate;
 mod exec;
 mod follow;
-mod frames;
 mod merge;
 mod output;
+mod output_chunks;
 mod pack_steps;
 mod rows;
 mod stream;
 mod sweep;
 mod wanted_steps;
 
-pub use exec::{Reader, WindowExec, WindowQuery};
+pub use exec::{BitemporalWindowExec, StepContents, WindowQuery};
 pub use follow::Follow;
-use frames::StepReader;
 pub use merge::WindowParts;
-pub use output::{Leading, Output, leading_fields};
+pub use output::{MetadataColumn, Output, metadata_fields};
+use output_chunks::StepReader;
 pub use pack_steps::PackSteps;
 use sweep::Sweep;
 use wanted_steps::WantedSteps;

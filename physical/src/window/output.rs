@@ -1,4 +1,4 @@
-//! Turns frames into the record batches that a window function returns.
+//! Turns output chunks into the record batches that a window function returns.
 
 use std::collections::VecDeque;
 use std::iter::repeat_n;
@@ -10,12 +10,12 @@ use arrow::datatypes::{DataType, Field};
 use datafusion::common::Result;
 use datafusion_bitemporal_index::{Axis, StepChunk, Window};
 
-use super::frames::Frame;
+use super::output_chunks::OutputChunk;
 use crate::{Layout, Predicate, Projection, free_name};
 
 /// One of the columns that every result starts with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Leading {
+pub enum MetadataColumn {
     /// The step's number.
     Step,
     /// The start of the window on an axis.
@@ -24,7 +24,7 @@ pub enum Leading {
     End(Axis),
 }
 
-impl Leading {
+impl MetadataColumn {
     /// In the order of the result.
     pub const ALL: [Self; 5] = [
         Self::Step,
@@ -35,16 +35,16 @@ impl Leading {
     ];
 }
 
-/// The leading columns' fields, under names that are not taken.
-pub fn leading_fields(layout: &Layout, is_taken: impl Fn(&str) -> bool) -> [Field; 5] {
+/// The metadata columns' fields, under names that are not taken.
+pub fn metadata_fields(layout: &Layout, is_taken: impl Fn(&str) -> bool) -> [Field; 5] {
     let edge = |axis: Axis, edge: &str| {
         let name = free_name(&format!("{}_window_{edge}", axis.prefix()), &is_taken);
         Field::new(name, edge_type(layout, axis), true)
     };
-    Leading::ALL.map(|column| match column {
-        Leading::Step => Field::new(free_name("step", &is_taken), DataType::Int64, false),
-        Leading::Start(axis) => edge(axis, "start"),
-        Leading::End(axis) => edge(axis, "end"),
+    MetadataColumn::ALL.map(|column| match column {
+        MetadataColumn::Step => Field::new(free_name("step", &is_taken), DataType::Int64, false),
+        MetadataColumn::Start(axis) => edge(axis, "start"),
+        MetadataColumn::End(axis) => edge(axis, "end"),
     })
 }
 
@@ -67,54 +67,55 @@ pub struct Output {
     pub supplied: Vec<usize>,
 }
 
-/// Makes the leading columns of one chunk's frames.
-pub(super) struct LeadingColumns<'a> {
+/// Makes the metadata columns of one chunk's output chunks.
+pub(super) struct MetadataColumns<'a> {
     pub chunk: &'a StepChunk,
     pub layout: &'a Layout,
-    pub kept: &'a mut KeptColumns,
+    pub kept: &'a mut CachedColumns,
 }
 
-/// The leading columns of the last frame that had just one step. A large step's next frame has the same.
+/// The metadata columns of the last output chunk that had just one step. A large step's next output chunk has the same.
 #[derive(Default)]
-pub(super) struct KeptColumns {
+pub(super) struct CachedColumns {
     step: u32,
-    columns: [Option<ArrayRef>; Leading::ALL.len()],
+    columns: [Option<ArrayRef>; MetadataColumn::ALL.len()],
 }
 
-impl LeadingColumns<'_> {
-    fn get(&mut self, column: usize, frame: &Frame) -> Result<ArrayRef> {
-        let make = || leading_column(Leading::ALL[column], frame, self.chunk, self.layout);
-        let [only] = frame.steps.as_slice() else { return make() };
+impl MetadataColumns<'_> {
+    fn get(&mut self, column: usize, output_chunk: &OutputChunk) -> Result<ArrayRef> {
+        let make =
+            || metadata_column(MetadataColumn::ALL[column], output_chunk, self.chunk, self.layout);
+        let [only] = output_chunk.steps.as_slice() else { return make() };
         if self.kept.step != only.step {
-            *self.kept = KeptColumns { step: only.step, ..KeptColumns::default() };
+            *self.kept = CachedColumns { step: only.step, ..CachedColumns::default() };
         }
         Ok(match &mut self.kept.columns[column] {
-            Some(values) if values.len() >= frame.rows => values.slice(0, frame.rows),
+            Some(values) if values.len() >= output_chunk.rows => values.slice(0, output_chunk.rows),
             slot => Arc::clone(slot.insert(make()?)),
         })
     }
 }
 
 impl Output {
-    /// Queues a frame's batches: one for each step, or one in all if `packed`.
+    /// Queues a output chunk's batches: one for each step, or one in all if `packed`.
     pub(super) fn emit(
         &self,
-        mut frame: Frame,
-        mut leading: LeadingColumns,
+        mut output_chunk: OutputChunk,
+        mut metadata: MetadataColumns,
         packed: bool,
         queue: &mut VecDeque<RecordBatch>,
     ) -> Result<()> {
         let mut fetch =
             |column: usize| match self.supplied.iter().position(|&place| place == column) {
-                Some(supplied) => Ok(Arc::clone(&frame.columns[supplied])),
-                None => leading.get(column, &frame),
+                Some(supplied) => Ok(Arc::clone(&output_chunk.columns[supplied])),
+                None => metadata.get(column, &output_chunk),
             };
-        let mut batch = self.columns.batch(frame.rows, &mut fetch)?;
+        let mut batch = self.columns.batch(output_chunk.rows, &mut fetch)?;
         if let Some(filter) = &self.filter {
-            let mask = filter.test(frame.rows, fetch)?;
+            let mask = filter.test(output_chunk.rows, fetch)?;
             batch = filter_record_batch(&batch, &mask)?;
             let mut offset = 0;
-            for step in frame.steps.iter_mut().filter(|_| !packed) {
+            for step in output_chunk.steps.iter_mut().filter(|_| !packed) {
                 let passed = mask
                     .values()
                     .inner()
@@ -127,7 +128,7 @@ impl Output {
             return Ok(());
         }
         let mut offset = 0;
-        for step in frame.steps.iter().filter(|step| step.rows > 0) {
+        for step in output_chunk.steps.iter().filter(|step| step.rows > 0) {
             queue.push_back(batch.slice(offset, step.rows));
             offset += step.rows;
         }
@@ -135,31 +136,31 @@ impl Output {
     }
 }
 
-pub(super) fn leading_column(
-    column: Leading,
-    frame: &Frame,
+pub(super) fn metadata_column(
+    column: MetadataColumn,
+    output_chunk: &OutputChunk,
     chunk: &StepChunk,
     layout: &Layout,
 ) -> Result<ArrayRef> {
     let (axis, edge): (Axis, fn(Window) -> i64) = match column {
-        Leading::Step => {
+        MetadataColumn::Step => {
             let first = chunk.steps().start as i64;
-            return Ok(Arc::new(per_row(frame, |step| first + i64::from(step))));
+            return Ok(Arc::new(per_row(output_chunk, |step| first + i64::from(step))));
         }
-        Leading::Start(axis) => (axis, |window| window.start),
-        Leading::End(axis) => (axis, |window| window.end),
+        MetadataColumn::Start(axis) => (axis, |window| window.start),
+        MetadataColumn::End(axis) => (axis, |window| window.end),
     };
     match (&layout.periods[axis], chunk.windows(axis)) {
         (Some(period), windows @ [_, ..]) => {
-            period.time.array(per_row(frame, |step| edge(windows[step as usize])))
+            period.time.array(per_row(output_chunk, |step| edge(windows[step as usize])))
         }
-        _ => Ok(new_null_array(&edge_type(layout, axis), frame.rows)),
+        _ => Ok(new_null_array(&edge_type(layout, axis), output_chunk.rows)),
     }
 }
 
-fn per_row(frame: &Frame, value: impl Fn(u32) -> i64) -> Int64Array {
-    let mut values = Vec::with_capacity(frame.rows);
-    for step in &frame.steps {
+fn per_row(output_chunk: &OutputChunk, value: impl Fn(u32) -> i64) -> Int64Array {
+    let mut values = Vec::with_capacity(output_chunk.rows);
+    for step in &output_chunk.steps {
         values.extend(repeat_n(value(step.step), step.rows));
     }
     values.into()

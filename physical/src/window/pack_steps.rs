@@ -20,7 +20,7 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{ExecutionPlan, Partitioning};
 
-use super::WindowExec;
+use super::BitemporalWindowExec;
 
 /// Packs small steps together below operators that hide batch boundaries anyway. Where a caller
 /// reads a window through nothing but projections and limits, it removes the repartitioning that
@@ -83,7 +83,8 @@ fn shows_steps(plan: &Arc<dyn ExecutionPlan>) -> bool {
         || plan.is::<GlobalLimitExec>()
         || plan.is::<LocalLimitExec>()
         || is_shuffle(plan.as_ref());
-    plan.is::<WindowExec>() || (passes_batches_on && plan.children().into_iter().all(shows_steps))
+    plan.is::<BitemporalWindowExec>()
+        || (passes_batches_on && plan.children().into_iter().all(shows_steps))
 }
 
 fn remove_shuffle(plan: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
@@ -99,7 +100,7 @@ fn remove_shuffle(plan: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn Ex
 
 fn pack(plan: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
     // An endless window keeps its order under grouping sets, which then need one step at a time.
-    Ok(match plan.downcast_ref::<WindowExec>().filter(|it| !it.query().is_endless()) {
+    Ok(match plan.downcast_ref::<BitemporalWindowExec>().filter(|it| !it.query().is_endless()) {
         Some(window) => Transformed::yes(Arc::new(window.packed())),
         None => Transformed::no(plan),
     })

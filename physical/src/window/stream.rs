@@ -16,10 +16,10 @@ use datafusion_bitemporal_index::StepChunk;
 
 use super::aggregate::AggregateReader;
 use super::follow::Follower;
-use super::frames::{Framer, Frames};
-use super::output::{KeptColumns, LeadingColumns};
+use super::output::{CachedColumns, MetadataColumns};
+use super::output_chunks::{OutputChunker, OutputChunks};
 use super::rows::{ChangeReader, RowReader};
-use super::{Reader, Sweep, WantedSteps, WindowQuery};
+use super::{StepContents, Sweep, WantedSteps, WindowQuery};
 use crate::aggregate::Appetite;
 use crate::workers::Workers;
 
@@ -46,16 +46,16 @@ pub(super) struct WindowStream {
     workers: Workers,
     pool: Arc<dyn MemoryPool>,
     memory: MemoryReservation,
-    metrics: Metrics,
+    metrics: WindowMetrics,
 }
 
 struct ActiveChunk {
     sweep: Sweep,
-    frames: Box<dyn Frames>,
-    kept: KeptColumns,
+    output_chunks: Box<dyn OutputChunks>,
+    kept: CachedColumns,
 }
 
-struct Metrics {
+struct WindowMetrics {
     baseline: BaselineMetrics,
     steps: Count,
     rows_found: Count,
@@ -93,7 +93,7 @@ impl WindowStream {
             },
             pool: Arc::clone(context.memory_pool()),
             memory: MemoryConsumer::new("BitemporalWindowExec").register(context.memory_pool()),
-            metrics: Metrics {
+            metrics: WindowMetrics {
                 baseline,
                 steps: counter("steps"),
                 rows_found: counter("rows_found"),
@@ -116,17 +116,20 @@ impl WindowStream {
                 self.metrics.baseline.record_output(batch.num_rows());
                 return Ok(Some(batch));
             }
-            if let Some(ActiveChunk { sweep, frames, kept }) = &mut self.current {
+            if let Some(ActiveChunk { sweep, output_chunks, kept }) = &mut self.current {
                 let _timer = self.workers.compute_time.timer();
-                let leading = LeadingColumns {
+                let metadata = MetadataColumns {
                     chunk: &sweep.chunk,
                     layout: self.query.snapshot.layout(),
                     kept,
                 };
-                match frames.next_frame()? {
-                    Some(frame) => {
-                        self.query.output.emit(frame, leading, self.packed, &mut self.ready)?
-                    }
+                match output_chunks.next_output_chunk()? {
+                    Some(output_chunk) => self.query.output.emit(
+                        output_chunk,
+                        metadata,
+                        self.packed,
+                        &mut self.ready,
+                    )?,
                     None => self.current = None,
                 }
             } else if self.next_step < self.query.steps.end {
@@ -145,7 +148,7 @@ impl WindowStream {
             tokio::task::yield_now().await;
         }
         // Changes are relative to the step before, so their chunks overlap by one.
-        let overlaps = matches!(self.query.reader, Reader::Changes(_)) && self.next_step > 0;
+        let overlaps = matches!(self.query.reader, StepContents::Changes(_)) && self.next_step > 0;
         let chunk = self.plan_chunk(overlaps);
         let steps = u32::from(overlaps)..chunk.span().exit;
         self.next_step = chunk.steps().end;
@@ -156,7 +159,9 @@ impl WindowStream {
         let wanted = WantedSteps::of(&self.query, &chunk).map(Arc::new);
         let sweep = Sweep {
             // A row is among the changes of the step after its last, too.
-            wanted: wanted.clone().filter(|_| !matches!(self.query.reader, Reader::Changes(_))),
+            wanted: wanted
+                .clone()
+                .filter(|_| !matches!(self.query.reader, StepContents::Changes(_))),
             snapshot: Arc::clone(&self.query.snapshot),
             filter: self.query.filter.clone(),
             chunk: Arc::new(chunk),
@@ -166,20 +171,20 @@ impl WindowStream {
             partitions_pruned: self.metrics.partitions_pruned.clone(),
         };
         let batch_size = self.batch_size;
-        let frames = match &self.query.reader {
-            Reader::Rows(columns) => Framer::boxed(
+        let output_chunks = match &self.query.reader {
+            StepContents::Rows(columns) => OutputChunker::boxed(
                 RowReader::new(&sweep, columns.clone()).await?,
                 steps,
                 wanted,
                 batch_size,
             ),
-            Reader::Changes(columns) => Framer::boxed(
+            StepContents::Changes(columns) => OutputChunker::boxed(
                 ChangeReader::new(&sweep, columns.clone(), !overlaps).await?,
                 steps,
                 wanted,
                 batch_size,
             ),
-            Reader::Aggregates(aggregation) => Framer::boxed(
+            StepContents::Aggregates(aggregation) => OutputChunker::boxed(
                 AggregateReader::new(&sweep, aggregation, batch_size).await?,
                 steps,
                 wanted,
@@ -187,7 +192,7 @@ impl WindowStream {
             ),
         };
         self.metrics.peak_memory.set_max(sweep.memory.size());
-        Ok(ActiveChunk { sweep, frames, kept: KeptColumns::default() })
+        Ok(ActiveChunk { sweep, output_chunks, kept: CachedColumns::default() })
     }
 
     /// The longest next chunk that keeps memory and the wait for a batch bounded.
@@ -215,8 +220,8 @@ impl WindowStream {
     fn fits(&self, chunk: &StepChunk, steps: usize, room: usize) -> bool {
         let snapshot = &self.query.snapshot;
         let appetite = match &self.query.reader {
-            Reader::Aggregates(aggregation) => aggregation.appetite(),
-            Reader::Rows(_) | Reader::Changes(_) => Appetite::KeepsRows,
+            StepContents::Aggregates(aggregation) => aggregation.appetite(),
+            StepContents::Rows(_) | StepContents::Changes(_) => Appetite::KeepsRows,
         };
         match appetite {
             Appetite::Streams => true,

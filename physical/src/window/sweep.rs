@@ -15,7 +15,7 @@ use crate::workers::Workers;
 use crate::{Partition, Predicate, Snapshot};
 
 /// Rows of one partition that pass the filter and are in the window at some step of a chunk.
-pub(crate) struct Found<'a> {
+pub(crate) struct MatchedRows<'a> {
     pub partition: &'a Partition,
     /// The partition's place in the snapshot.
     pub number: usize,
@@ -44,7 +44,7 @@ impl Sweep {
         &self,
         with_steady: bool,
         start: impl Fn() -> Result<S>,
-        add: impl Fn(&mut S, Found) -> Result<()> + Send + Sync + 'static,
+        add: impl Fn(&mut S, MatchedRows) -> Result<()> + Send + Sync + 'static,
     ) -> Result<Vec<S>> {
         let mut morsels = Vec::new();
         for (number, partition) in self.snapshot.partitions().iter().enumerate() {
@@ -78,7 +78,7 @@ impl Sweep {
                     (rows, cover) = (chosen(rows.values(), &mask).into(), cover.filter(&mask));
                 }
                 if !rows.is_empty() {
-                    add(state, Found { partition, number, rows, cover })?;
+                    add(state, MatchedRows { partition, number, rows, cover })?;
                 }
             }
             Ok(())

@@ -4,8 +4,8 @@ use arrow::array::BooleanArray;
 use datafusion_bitemporal_index::{Span, StepChunk};
 
 use super::WindowQuery;
-use super::frames::{Frame, StepRows};
-use super::output::{Leading, leading_column};
+use super::output::{MetadataColumn, metadata_column};
+use super::output_chunks::{OutputChunk, StepRows};
 
 /// Which steps of a chunk pass a query's `step_filter`. The others are not computed, so their rows
 /// can raise no error.
@@ -21,11 +21,16 @@ impl WantedSteps {
     pub(super) fn of(query: &WindowQuery, chunk: &StepChunk) -> Option<Self> {
         let filter = query.step_filter.as_ref()?;
         let steps: Vec<_> = (0..chunk.span().exit).map(|step| StepRows { step, rows: 1 }).collect();
-        let frame = Frame { rows: steps.len(), steps, columns: Vec::new() };
+        let output_chunk = OutputChunk { rows: steps.len(), steps, columns: Vec::new() };
         let fetch = |column: usize| {
-            leading_column(Leading::ALL[column], &frame, chunk, query.snapshot.layout())
+            metadata_column(
+                MetadataColumn::ALL[column],
+                &output_chunk,
+                chunk,
+                query.snapshot.layout(),
+            )
         };
-        let mask = filter.test(frame.rows, fetch).ok()?;
+        let mask = filter.test(output_chunk.rows, fetch).ok()?;
         let mut before = vec![0];
         for is_wanted in mask.values() {
             before.push(before[before.len() - 1] + u32::from(is_wanted));

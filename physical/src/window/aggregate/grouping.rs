@@ -16,7 +16,7 @@ use crate::projection::evaluate_all;
 use crate::window::Sweep;
 
 /// Rows that wait for their segments to be numbered.
-pub(super) struct Piece {
+pub(super) struct GroupedRows {
     pub batch: RecordBatch,
     /// Steps at first, and segments in the end.
     pub spans: Vec<Span>,
@@ -25,20 +25,20 @@ pub(super) struct Piece {
 
 /// A step at which a group's segment begins.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Turn {
+pub(crate) struct GroupSegment {
     pub group: u32,
     pub segment: u32,
 }
 
 /// How a chunk's segments are numbered.
-pub(super) enum Segments {
+pub(super) enum SegmentNumbering {
     /// Each group has one for every step.
     Dense { groups: u32, steps: u32 },
     /// A group has a new one only when a row of it enters or leaves.
-    Sparse { count: usize, turns: ByStep<Turn> },
+    Sparse { count: usize, starts: ByStep<GroupSegment> },
 }
 
-impl Segments {
+impl SegmentNumbering {
     pub fn count(&self) -> usize {
         match self {
             Self::Dense { groups, steps } => *groups as usize * *steps as usize,
@@ -50,22 +50,23 @@ impl Segments {
 pub(super) struct Grouped {
     /// Each group's values.
     pub keys: Vec<ArrayRef>,
-    pub segments: Segments,
-    pub pieces: Vec<Piece>,
+    pub segments: SegmentNumbering,
+    pub pieces: Vec<GroupedRows>,
 }
 
-struct Collector {
+struct GroupCollector {
     groups: Box<dyn GroupValues>,
-    pieces: Vec<Piece>,
+    pieces: Vec<GroupedRows>,
     ids: Vec<usize>,
 }
 
 pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Result<Grouped> {
-    /// A row's span and group, and its two turns while they are sorted.
+    /// A row's span and group, and its two starts while they are sorted.
     const BYTES_PER_ROW: usize = 48;
     let new_groups =
         || new_group_values(Arc::clone(&aggregation.group_schema), &GroupOrdering::None);
-    let start = || Ok(Collector { groups: new_groups()?, pieces: Vec::new(), ids: Vec::new() });
+    let start =
+        || Ok(GroupCollector { groups: new_groups()?, pieces: Vec::new(), ids: Vec::new() });
     let (plan, memory) = (Arc::clone(aggregation), Arc::clone(&sweep.memory));
     let collectors = sweep
         .fold(true, start, move |collector, found| {
@@ -77,7 +78,7 @@ pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Resu
             let grown = collector.groups.size().saturating_sub(before);
             memory.try_grow(grown + values + batch.num_rows() * BYTES_PER_ROW)?;
             let groups = collector.ids.iter().map(|&id| id as u32).collect();
-            collector.pieces.push(Piece {
+            collector.pieces.push(GroupedRows {
                 spans: found.cover.into_spans(batch.num_rows()),
                 groups,
                 batch,
@@ -125,38 +126,40 @@ pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Resu
 }
 
 /// Calls `visit` with each row's group and span, always in the same order.
-fn for_each_row(pieces: &mut [Piece], mut visit: impl FnMut(u32, &mut Span)) {
+fn for_each_row(pieces: &mut [GroupedRows], mut visit: impl FnMut(u32, &mut Span)) {
     for piece in pieces {
         piece.groups.iter().zip(&mut piece.spans).for_each(|(&group, span)| visit(group, span));
     }
 }
 
-fn dense(pieces: &mut [Piece], groups: u32, steps: u32) -> Segments {
+fn dense(pieces: &mut [GroupedRows], groups: u32, steps: u32) -> SegmentNumbering {
     for_each_row(pieces, |group, span| {
         *span = Span { enter: group * steps + span.enter, exit: group * steps + span.exit };
     });
-    Segments::Dense { groups, steps }
+    SegmentNumbering::Dense { groups, steps }
 }
 
-fn sparse(pieces: &mut [Piece], groups: u32, steps: u32) -> Segments {
-    // Leaving at the chunk's end is a turn too, so that each group's last segment is empty.
-    let mut turns = ByStep::new(steps + 1, || {
+fn sparse(pieces: &mut [GroupedRows], groups: u32, steps: u32) -> SegmentNumbering {
+    // Leaving at the chunk's end is a start too, so that each group's last segment is empty.
+    let mut starts = ByStep::new(steps + 1, || {
         pieces.iter().flat_map(|piece| piece.groups.iter().zip(&piece.spans)).flat_map(
-            |(&group, span)| [span.enter, span.exit].map(|step| (step, Turn { group, segment: 0 })),
+            |(&group, span)| {
+                [span.enter, span.exit].map(|step| (step, GroupSegment { group, segment: 0 }))
+            },
         )
     });
 
     #[derive(Clone)]
-    struct Progress {
+    struct GroupProgress {
         last_step: u32,
         segments: u32,
     }
-    let mut progress = vec![Progress { last_step: u32::MAX, segments: 0 }; groups as usize];
+    let mut progress = vec![GroupProgress { last_step: u32::MAX, segments: 0 }; groups as usize];
     for step in 0..=steps {
-        for turn in turns.at_mut(step) {
-            let group = &mut progress[turn.group as usize];
+        for start in starts.at_mut(step) {
+            let group = &mut progress[start.group as usize];
             group.segments += u32::from(std::mem::replace(&mut group.last_step, step) != step);
-            turn.segment = group.segments - 1;
+            start.segment = group.segments - 1;
         }
     }
     let mut count = 0;
@@ -168,16 +171,16 @@ fn sparse(pieces: &mut [Piece], groups: u32, steps: u32) -> Segments {
         })
         .collect();
 
-    // The sort is stable, so a second visit in the same order meets each row's own turns.
+    // The sort is stable, so a second visit in the same order meets each row's own starts.
     let mut visited = vec![0; steps as usize + 1];
     let mut segment_at = |step: u32| {
-        let turn = &mut turns.at_mut(step)[visited[step as usize]];
+        let start = &mut starts.at_mut(step)[visited[step as usize]];
         visited[step as usize] += 1;
-        turn.segment += firsts[turn.group as usize];
-        turn.segment
+        start.segment += firsts[start.group as usize];
+        start.segment
     };
     for_each_row(pieces, |_, span| {
         *span = Span { enter: segment_at(span.enter), exit: segment_at(span.exit) }
     });
-    Segments::Sparse { count: count as usize, turns }
+    SegmentNumbering::Sparse { count: count as usize, starts }
 }

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use arrow::array::ArrayRef;
 use datafusion::common::{Result, internal_datafusion_err};
 
-use self::grouping::{Grouped, Piece, Segments, Turn, group};
-use self::pages::{Edit, Pages, Source};
+use self::grouping::{GroupSegment, Grouped, GroupedRows, SegmentNumbering, group};
+use self::pages::{Edit, Pages, ValueSource};
 use super::{StepReader, Sweep};
 use crate::aggregate::{Aggregation, Cover, Results, Totals};
 use crate::memory::own_bytes;
@@ -21,10 +21,10 @@ const ABSENT: u32 = u32::MAX;
 pub(crate) struct AggregateReader {
     aggregation: Arc<Aggregation>,
     keys: Vec<ArrayRef>,
-    segments: Segments,
+    segments: SegmentNumbering,
     results: Results,
     /// The groups that have a row at this step, each with its segment.
-    current: Vec<Turn>,
+    current: Vec<GroupSegment>,
     /// Where each group is in `current`, when segments are sparse.
     places: Vec<u32>,
     pages: Pages,
@@ -37,7 +37,7 @@ impl AggregateReader {
         batch_size: usize,
     ) -> Result<Self> {
         let (keys, segments, shares) = if aggregation.groups.is_empty() {
-            let segments = Segments::Dense { groups: 1, steps: sweep.chunk.span().exit };
+            let segments = SegmentNumbering::Dense { groups: 1, steps: sweep.chunk.span().exit };
             let start = || Totals::new(aggregation, segments.count(), &sweep.memory);
             let input = aggregation.input.clone();
             let shares = sweep
@@ -53,7 +53,7 @@ impl AggregateReader {
             let mut workers = sweep.workers.clone();
             workers.limit = workers.limit.min(rows / segments.count().max(1));
             let start = || Totals::new(aggregation, segments.count(), &sweep.memory);
-            let add = |totals: &mut Totals, piece: Piece| {
+            let add = |totals: &mut Totals, piece: GroupedRows| {
                 totals.add(&Cover::Each(piece.spans), &piece.batch)
             };
             let shares = workers.fold(pieces, start, add).await?;
@@ -77,40 +77,42 @@ impl AggregateReader {
         })
     }
 
-    fn source(&self, column: usize) -> Source<'_> {
+    fn source(&self, column: usize) -> ValueSource<'_> {
         match self.keys.get(column) {
-            Some(key) => Source::ByGroup(key),
-            None => Source::BySegment(&self.results.values[column - self.keys.len()]),
+            Some(key) => ValueSource::ByGroup(key),
+            None => ValueSource::BySegment(&self.results.values[column - self.keys.len()]),
         }
     }
 }
 
 impl StepReader for AggregateReader {
-    type Item = Turn;
+    type Item = GroupSegment;
 
     fn advance(&mut self, step: u32) -> Result<()> {
         let keeps_empty = self.aggregation.keeps_empty_steps && self.keys.is_empty();
-        let has_row = |turn: &Turn| keeps_empty || self.results.rows[turn.segment as usize] > 0;
+        let has_row =
+            |start: &GroupSegment| keeps_empty || self.results.rows[start.segment as usize] > 0;
         match &self.segments {
-            Segments::Dense { groups, steps } => {
-                let all = (0..*groups).map(|group| Turn { group, segment: group * steps + step });
+            SegmentNumbering::Dense { groups, steps } => {
+                let all =
+                    (0..*groups).map(|group| GroupSegment { group, segment: group * steps + step });
                 self.current.clear();
                 self.current.extend(all.filter(has_row));
             }
-            Segments::Sparse { turns, .. } => {
+            SegmentNumbering::Sparse { starts, .. } => {
                 // These reads miss the cache, and only overlap in a loop with no branches.
-                let have_rows: Vec<bool> = turns.at(step).iter().map(has_row).collect();
-                for (turn, has_row) in turns.at(step).iter().zip(have_rows) {
-                    let place = &mut self.places[turn.group as usize];
+                let have_rows: Vec<bool> = starts.at(step).iter().map(has_row).collect();
+                for (start, has_row) in starts.at(step).iter().zip(have_rows) {
+                    let place = &mut self.places[start.group as usize];
                     match (*place, has_row) {
                         (ABSENT, false) => {}
                         (ABSENT, true) => {
                             *place = self.current.len() as u32;
                             self.pages.mark(self.current.len(), Edit::Group);
-                            self.current.push(*turn);
+                            self.current.push(*start);
                         }
                         (place, true) => {
-                            self.current[place as usize] = *turn;
+                            self.current[place as usize] = *start;
                             self.pages.mark(place as usize, Edit::Segment);
                         }
                         (vacated, false) => {
@@ -128,18 +130,20 @@ impl StepReader for AggregateReader {
         Ok(())
     }
 
-    fn items(&self) -> &[Turn] {
+    fn items(&self) -> &[GroupSegment] {
         &self.current
     }
 
-    fn columns(&self, turns: &[Turn]) -> Result<Vec<ArrayRef>> {
-        let values =
-            self.aggregation.values.batch(turns.len(), |column| self.source(column).take(turns))?;
+    fn columns(&self, starts: &[GroupSegment]) -> Result<Vec<ArrayRef>> {
+        let values = self
+            .aggregation
+            .values
+            .batch(starts.len(), |column| self.source(column).take(starts))?;
         evaluate_all(&self.aggregation.results, &values)
     }
 
     fn page(&mut self, number: usize, items: Range<usize>) -> Result<Vec<ArrayRef>> {
-        if matches!(self.segments, Segments::Dense { .. }) {
+        if matches!(self.segments, SegmentNumbering::Dense { .. }) {
             return self.columns(&self.current[items]);
         }
         let mut pages = std::mem::take(&mut self.pages);

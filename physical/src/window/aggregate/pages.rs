@@ -5,41 +5,42 @@ use arrow::buffer::MutableBuffer;
 use arrow::compute::take;
 use datafusion::common::Result;
 
-use super::grouping::Turn;
+use super::grouping::GroupSegment;
 use crate::Projection;
 
 /// Where a column's values are.
 #[derive(Clone, Copy)]
-pub(super) enum Source<'a> {
+pub(super) enum ValueSource<'a> {
     ByGroup(&'a ArrayRef),
     BySegment(&'a ArrayRef),
 }
 
-impl<'a> Source<'a> {
+impl<'a> ValueSource<'a> {
     fn values(self) -> &'a ArrayRef {
         let (Self::ByGroup(values) | Self::BySegment(values)) = self;
         values
     }
 
-    fn index(self, turn: Turn) -> u32 {
-        if matches!(self, Self::ByGroup(_)) { turn.group } else { turn.segment }
+    fn index(self, start: GroupSegment) -> u32 {
+        if matches!(self, Self::ByGroup(_)) { start.group } else { start.segment }
     }
 
-    pub fn take(self, turns: &[Turn]) -> Result<ArrayRef> {
+    pub fn take(self, starts: &[GroupSegment]) -> Result<ArrayRef> {
         let indices =
-            UInt32Array::from(turns.iter().map(|&turn| self.index(turn)).collect::<Vec<_>>());
+            UInt32Array::from(starts.iter().map(|&start| self.index(start)).collect::<Vec<_>>());
         Ok(take(self.values(), &indices, None)?)
     }
 
     /// `old` with new values in the `stale` rows. The caller has mostly let go of it by now, and
     /// then it is not even copied.
-    fn patch(self, old: ArrayRef, turns: &[Turn], stale: &[u32]) -> Result<ArrayRef> {
-        let stale = stale.iter().filter_map(|&row| Some((row as usize, *turns.get(row as usize)?)));
-        let (rows, new_turns): (Vec<_>, Vec<_>) = stale.unzip();
-        let new = self.take(&new_turns)?.to_data();
+    fn patch(self, old: ArrayRef, starts: &[GroupSegment], stale: &[u32]) -> Result<ArrayRef> {
+        let stale =
+            stale.iter().filter_map(|&row| Some((row as usize, *starts.get(row as usize)?)));
+        let (rows, new_starts): (Vec<_>, Vec<_>) = stale.unzip();
+        let new = self.take(&new_starts)?.to_data();
         let width =
             old.data_type().primitive_width().filter(|_| old.null_count() + new.null_count() == 0);
-        let Some(width) = width else { return self.take(turns) };
+        let Some(width) = width else { return self.take(starts) };
 
         let buffer = old.to_data().buffers()[0].clone();
         drop(old);
@@ -53,7 +54,7 @@ impl<'a> Source<'a> {
         }
         Ok(make_array(
             ArrayData::builder(new.data_type().clone())
-                .len(turns.len())
+                .len(starts.len())
                 .add_buffer(bytes.into())
                 .build()?,
         ))
@@ -94,28 +95,28 @@ impl Pages {
         slot.take_if(|page| page.stale.len() > self.page_rows / 2);
     }
 
-    /// The `columns` of the page that now holds `turns`.
+    /// The `columns` of the page that now holds `starts`.
     pub fn refresh<'a>(
         &mut self,
         number: usize,
-        turns: &[Turn],
+        starts: &[GroupSegment],
         columns: &Projection,
-        source: impl Fn(usize) -> Source<'a>,
+        source: impl Fn(usize) -> ValueSource<'a>,
     ) -> Result<RecordBatch> {
         if self.pages.len() <= number {
             self.pages.resize_with(number + 1, || None);
         }
-        let old = self.pages[number].take().filter(|page| page.values.num_rows() == turns.len());
+        let old = self.pages[number].take().filter(|page| page.values.num_rows() == starts.len());
         let (old_columns, stale, regrouped) = old
             .map(|page| (page.values.into_parts().1, page.stale, page.regrouped))
             .unwrap_or_default();
         let mut old_columns = old_columns.into_iter();
         let values =
-            columns.batch(turns.len(), |column| match (source(column), old_columns.next()) {
-                (source, None) => source.take(turns),
-                (Source::ByGroup(_), Some(values)) if !regrouped => Ok(values),
+            columns.batch(starts.len(), |column| match (source(column), old_columns.next()) {
+                (source, None) => source.take(starts),
+                (ValueSource::ByGroup(_), Some(values)) if !regrouped => Ok(values),
                 (_, Some(values)) if stale.is_empty() => Ok(values),
-                (source, Some(values)) => source.patch(values, turns, &stale),
+                (source, Some(values)) => source.patch(values, starts, &stale),
             })?;
         self.pages[number] =
             Some(Page { values: values.clone(), stale: Vec::new(), regrouped: false });

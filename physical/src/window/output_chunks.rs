@@ -1,4 +1,4 @@
-//! Cuts a chunk's steps into frames of at most one batch of rows.
+//! Cuts a chunk's steps into output chunks of at most one batch of rows.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -38,17 +38,17 @@ pub(super) struct StepRows {
 
 /// The rows of several small steps, or part of one large step. Fetching their columns at once
 /// keeps the cost of a step low.
-pub(super) struct Frame {
+pub(super) struct OutputChunk {
     pub steps: Vec<StepRows>,
     pub rows: usize,
     pub columns: Vec<ArrayRef>,
 }
 
-pub(super) trait Frames: Send {
-    fn next_frame(&mut self) -> Result<Option<Frame>>;
+pub(super) trait OutputChunks: Send {
+    fn next_output_chunk(&mut self) -> Result<Option<OutputChunk>>;
 }
 
-pub(super) struct Framer<R: StepReader> {
+pub(super) struct OutputChunker<R: StepReader> {
     reader: R,
     unvisited: Range<u32>,
     wanted: Option<Arc<WantedSteps>>,
@@ -58,13 +58,13 @@ pub(super) struct Framer<R: StepReader> {
     items: Vec<R::Item>,
 }
 
-impl<R: StepReader + 'static> Framer<R> {
+impl<R: StepReader + 'static> OutputChunker<R> {
     pub fn boxed(
         reader: R,
         steps: Range<u32>,
         wanted: Option<Arc<WantedSteps>>,
         batch_size: usize,
-    ) -> Box<dyn Frames> {
+    ) -> Box<dyn OutputChunks> {
         Box::new(Self {
             reader,
             unvisited: steps,
@@ -76,8 +76,8 @@ impl<R: StepReader + 'static> Framer<R> {
     }
 }
 
-impl<R: StepReader> Frames for Framer<R> {
-    fn next_frame(&mut self) -> Result<Option<Frame>> {
+impl<R: StepReader> OutputChunks for OutputChunker<R> {
+    fn next_output_chunk(&mut self) -> Result<Option<OutputChunk>> {
         let mut steps = Vec::new();
         self.items.clear();
         while self.items.len() < self.batch_size {
@@ -98,14 +98,14 @@ impl<R: StepReader> Frames for Framer<R> {
             steps.push(StepRows { step: self.unvisited.start - 1, rows });
             if self.unread.end >= self.batch_size {
                 let columns = self.reader.page(items.start / self.batch_size, items)?;
-                return Ok(Some(Frame { steps, rows, columns }));
+                return Ok(Some(OutputChunk { steps, rows, columns }));
             }
             self.items.extend_from_slice(&self.reader.items()[items]);
         }
         if steps.is_empty() {
             return Ok(None);
         }
-        Ok(Some(Frame {
+        Ok(Some(OutputChunk {
             steps,
             rows: self.items.len(),
             columns: self.reader.columns(&self.items)?,
