@@ -17,13 +17,13 @@ mod time;
 mod window;
 mod workers;
 
-pub use aggregate::{AggregateCall, Aggregation, Stage};
+pub use aggregate::{AggregateCall, AggregateStage, Aggregation};
 pub use explain::Details;
 pub use grouping_sets::UnorderedGroupingSets;
 pub use memory::{Allocations, BatchCounter, batch_bytes, compact, self_contained};
 pub use operators::{
     AggregateOverTime, BatchMap, ChangeTest, IntervalJoins, Join, JoinKind, MapExec, Operation,
-    OperatorExec, Prepared, Recorded, SetKind, SetOperation, Side,
+    OperatorExec, OperatorInput, Prepared, Recorded, SetKind, SetOperation,
 };
 pub use projection::{Predicate, Projection};
 pub use range::{Probes, RangeAggregates, RangeDefinition, RangeIndex, RangeIndexes, Rectangle};

@@ -8,7 +8,7 @@ use datafusion::common::Result;
 use datafusion::physical_expr::aggregate::AggregateExprBuilder;
 use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
 use datafusion_bitemporal_physical::{
-    AggregateCall, Aggregation, Predicate, Projection, Side, Stage,
+    AggregateCall, AggregateStage, Aggregation, OperatorInput, Predicate, Projection,
 };
 use datafusion_proto::physical_plan::{PhysicalPlanDecodeContext, PhysicalProtoConverterExtension};
 use datafusion_proto::protobuf::PhysicalExprNode;
@@ -64,7 +64,7 @@ impl Wire for Predicate {
     }
 }
 
-impl Wire for Side {
+impl Wire for OperatorInput {
     fn put(&self, out: &mut Vec<u8>) -> Result<()> {
         self.times.put(out)?;
         self.columns.put(out)?;
@@ -78,7 +78,7 @@ impl Wire for Side {
     }
 }
 
-variants!(Stage { 0 => Whole, 1 => Partial, 2 => Combined });
+variants!(AggregateStage { 0 => Whole, 1 => Partial, 2 => Combined });
 record!(SortOptions { descending, nulls_first });
 
 fn put_call(call: &AggregateCall, out: &mut Vec<u8>) -> Result<()> {

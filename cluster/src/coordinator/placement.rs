@@ -17,8 +17,8 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 use datafusion_bitemporal_physical::{
-    BitemporalWindowExec, Details, OperatorExec, Outline, ScanExec, Side, Snapshot, Summary,
-    WindowQuery,
+    BitemporalWindowExec, Details, OperatorExec, OperatorInput, Outline, ScanExec, Snapshot,
+    Summary, WindowQuery,
 };
 use datafusion_distributed::NetworkBoundaryExt;
 
@@ -157,7 +157,8 @@ fn spread(operator: &OperatorExec, mut inputs: Vec<Stage>, roster: &Roster) -> R
         operator = combined;
     }
     // Rows that agree in all keys agree in some, so a key that cannot be sent is left out.
-    let keys = operator.sides().iter().map(Side::input_keys).collect::<Result<Vec<_>>>()?;
+    let keys =
+        operator.sides().iter().map(OperatorInput::input_keys).collect::<Result<Vec<_>>>()?;
     let can_be_sent = |&at: &usize| {
         inputs.iter().zip(&keys).all(|(input, keys)| can_shuffle(&input.plan, &keys[at]))
     };

@@ -15,8 +15,8 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregate};
 use datafusion::physical_expr::utils::collect_columns;
 
-use super::Appetite;
-use super::kernels::{self, Extremum, Kernel, Moment};
+use super::BufferingMode;
+use super::kernels::{self, Extremum, FloatStatistic, Kernel};
 use crate::projection::with_columns_moved;
 
 /// An aggregate function, bound to its input.
@@ -27,7 +27,7 @@ pub struct AggregateCall {
     /// The columns that its own arguments are bound to.
     pub schema: SchemaRef,
     /// How much of the work this does.
-    pub stage: Stage,
+    pub stage: AggregateStage,
     /// What the kernel is given of each row.
     pub inputs: Vec<Arc<dyn PhysicalExpr>>,
     /// Which rows count.
@@ -38,7 +38,7 @@ pub struct AggregateCall {
 
 /// What a call is given, and what it gives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stage {
+pub enum AggregateStage {
     /// Rows, and the result.
     Whole,
     /// Some of the rows, and a partial result.
@@ -52,7 +52,7 @@ enum Method {
     Count,
     Sum,
     WholeAverage,
-    Float(Moment),
+    Float(FloatStatistic),
     Extreme(Extremum),
     /// DataFusion's own accumulator, run over each window.
     Recompute,
@@ -64,12 +64,12 @@ impl Method {
         let udaf: &dyn Any = function.fun().inner().as_ref();
         let [argument] = argument_types else { return Self::Recompute };
         let is_float = *argument == DataType::Float64;
-        let variance = |sample, root| Self::Float(Moment::Variance { sample, root });
+        let variance = |sample, root| Self::Float(FloatStatistic::Variance { sample, root });
         match () {
             () if function.is_distinct() && argument.is_nested() => Self::Recompute,
             () if udaf.is::<Count>() => Self::Count,
-            () if udaf.is::<Sum>() && is_float => Self::Float(Moment::Sum),
-            () if udaf.is::<Avg>() && is_float => Self::Float(Moment::Mean),
+            () if udaf.is::<Sum>() && is_float => Self::Float(FloatStatistic::Sum),
+            () if udaf.is::<Avg>() && is_float => Self::Float(FloatStatistic::Mean),
             () if !argument.is_primitive() && (udaf.is::<Sum>() || udaf.is::<Avg>()) => {
                 Self::Recompute
             }
@@ -120,7 +120,7 @@ impl AggregateCall {
         Ok(Self {
             function,
             schema,
-            stage: Stage::Whole,
+            stage: AggregateStage::Whole,
             inputs,
             filter: None,
             method,
@@ -141,12 +141,12 @@ impl AggregateCall {
     }
 
     pub(super) fn partial(&self) -> Self {
-        Self { stage: Stage::Partial, ..self.clone() }
+        Self { stage: AggregateStage::Partial, ..self.clone() }
     }
 
     /// The call that gives its result from the partial ones in `inputs`.
     pub(super) fn combining(&self, inputs: Vec<Arc<dyn PhysicalExpr>>) -> Self {
-        Self { stage: Stage::Combined, inputs, filter: None, ..self.clone() }
+        Self { stage: AggregateStage::Combined, inputs, filter: None, ..self.clone() }
     }
 
     /// The columns that it reads.
@@ -171,14 +171,14 @@ impl AggregateCall {
             && !matches!(self.method, Method::Extreme(_) | Method::Recompute)
     }
 
-    pub(super) fn appetite(&self) -> Appetite {
+    pub(super) fn buffering_mode(&self) -> BufferingMode {
         match self.method {
-            Method::Recompute => Appetite::Rereads,
+            Method::Recompute => BufferingMode::Rereads,
             Method::Extreme(_) if !kernels::has_keys(&self.argument_types[0]) => {
-                Appetite::KeepsRows
+                BufferingMode::KeepsRows
             }
-            _ if self.needs_distinct_values() => Appetite::KeepsRows,
-            _ => Appetite::Streams,
+            _ if self.needs_distinct_values() => BufferingMode::KeepsRows,
+            _ => BufferingMode::Streams,
         }
     }
 
@@ -197,12 +197,12 @@ impl AggregateCall {
             Method::Recompute => kernels::recompute(Arc::clone(&self.function)),
         };
         Ok(match self.stage {
-            Stage::Whole if self.needs_distinct_values() => {
+            AggregateStage::Whole if self.needs_distinct_values() => {
                 kernels::distinct(kernel, &self.argument_types[0])?
             }
-            Stage::Whole => kernel,
-            Stage::Partial => kernels::partial(kernel),
-            Stage::Combined => kernels::combined(kernel, segments),
+            AggregateStage::Whole => kernel,
+            AggregateStage::Partial => kernels::partial(kernel),
+            AggregateStage::Combined => kernels::combined(kernel, segments),
         })
     }
 }

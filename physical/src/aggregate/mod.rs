@@ -14,21 +14,21 @@
 //! A kernel takes values with their ranges and gives one result for each segment. It knows nothing
 //! of groups, steps or windows, and since it sees when each value leaves, it never retracts.
 
+mod accumulators;
 mod call;
-mod cover;
 mod kernels;
+mod row_spans;
 mod split;
-mod totals;
 
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use datafusion::physical_expr::PhysicalExpr;
 
-pub use call::{AggregateCall, Stage};
-pub(crate) use cover::Cover;
+pub(crate) use accumulators::{Accumulators, Results};
+pub use call::{AggregateCall, AggregateStage};
+pub(crate) use row_spans::RowSpans;
 pub(crate) use split::{Split, columns_of};
-pub(crate) use totals::{Results, Totals};
 
 use crate::Projection;
 
@@ -53,7 +53,7 @@ pub struct Aggregation {
 
 /// How the work on a chunk grows with its length.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Appetite {
+pub(crate) enum BufferingMode {
     /// Rows are folded in and forgotten.
     Streams,
     /// Rows are kept until the chunk's end.
@@ -63,8 +63,9 @@ pub(crate) enum Appetite {
 }
 
 impl Aggregation {
-    pub(crate) fn appetite(&self) -> Appetite {
-        let least = if self.groups.is_empty() { Appetite::Streams } else { Appetite::KeepsRows };
-        self.calls.iter().map(AggregateCall::appetite).fold(least, Appetite::max)
+    pub(crate) fn buffering_mode(&self) -> BufferingMode {
+        let least =
+            if self.groups.is_empty() { BufferingMode::Streams } else { BufferingMode::KeepsRows };
+        self.calls.iter().map(AggregateCall::buffering_mode).fold(least, BufferingMode::max)
     }
 }

@@ -16,10 +16,10 @@ use datafusion::physical_plan::aggregates::group_values::new_group_values;
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion_bitemporal_index::Span;
 
-use super::totals::Totals;
+use super::accumulators::Accumulators;
 use super::{AggregateCall, Aggregation};
 use crate::Projection;
-use crate::aggregate::Cover;
+use crate::aggregate::RowSpans;
 use crate::projection::evaluate_all;
 
 /// An aggregation in two stages.
@@ -105,8 +105,8 @@ impl Aggregation {
             keys = numbers.emit(EmitTo::All)?;
         }
         let spans = segments.iter().map(|&at| Span { enter: at as u32, exit: at as u32 + 1 });
-        let mut totals = Totals::new(self, keys[0].len(), memory)?;
-        totals.add(&Cover::Each(spans.collect()), rows)?;
+        let mut totals = Accumulators::new(self, keys[0].len(), memory)?;
+        totals.add(&RowSpans::Each(spans.collect()), rows)?;
         keys.extend(totals.finish()?.values);
 
         let steps = keys[0].as_primitive::<Int64Type>().values();

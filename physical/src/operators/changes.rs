@@ -9,7 +9,7 @@ use datafusion::common::Result;
 use datafusion_bitemporal_index::Bounds;
 
 use super::BatchMap;
-use super::shelf::input_periods;
+use super::hash_partition::input_periods;
 use crate::{PeriodColumns, Projection};
 
 /// Which rows give a change of one sign.

@@ -24,8 +24,8 @@ use datafusion::physical_plan::{
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::shelf::{BUCKETS, Chunk};
-use super::{Operation, Prepared, Side};
+use super::hash_partition::{BUCKETS, HashedBatch};
+use super::{Operation, OperatorInput, Prepared};
 use crate::workers::{blocking, spawn};
 use crate::{AggregateOverTime, Details};
 
@@ -43,7 +43,7 @@ const UNIT_ROWS: usize = 1 << 15;
 pub struct OperatorExec {
     operation: Arc<dyn Operation>,
     inputs: Vec<Arc<dyn ExecutionPlan>>,
-    sides: Arc<[Side]>,
+    sides: Arc<[OperatorInput]>,
     details: Details,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
@@ -54,7 +54,7 @@ impl OperatorExec {
     pub fn new(
         operation: Arc<dyn Operation>,
         inputs: Vec<Arc<dyn ExecutionPlan>>,
-        sides: Vec<Side>,
+        sides: Vec<OperatorInput>,
         schema: SchemaRef,
         details: Details,
     ) -> Result<Self> {
@@ -79,7 +79,7 @@ impl OperatorExec {
     }
 
     /// How it reads each input.
-    pub fn sides(&self) -> &[Side] {
+    pub fn sides(&self) -> &[OperatorInput] {
         &self.sides
     }
 
@@ -89,7 +89,8 @@ impl OperatorExec {
         let aggregate = (self.operation.as_ref() as &dyn Any).downcast_ref::<AggregateOverTime>();
         let split = aggregate.map(AggregateOverTime::split).transpose()?.flatten();
         let Some((partial, combined, parts)) = split else { return Ok(None) };
-        let rows = Side { keys: partial.aggregation.groups.clone(), ..self.sides[0].clone() };
+        let rows =
+            OperatorInput { keys: partial.aggregation.groups.clone(), ..self.sides[0].clone() };
         let stage = |name, operation: AggregateOverTime, input, side| {
             let (schema, mut details) =
                 (Arc::clone(operation.output.schema()), self.details.clone());
@@ -107,20 +108,20 @@ impl OperatorExec {
         time: Time,
     ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
         let memory = Arc::new(MemoryConsumer::new(self.name()).register(context.memory_pool()));
-        let mut shelves = self.shelve(&context, &memory, &time).await?;
-        self.prune(&mut shelves);
+        let mut hashed = self.hash_partition(&context, &memory, &time).await?;
+        self.prune(&mut hashed);
 
         let (cores, batch_size) =
             (context.session_config().target_partitions(), context.session_config().batch_size());
-        let (units, shelves, timed) = (units(&shelves), Arc::new(shelves), time.clone());
+        let (units, hashed, timed) = (units(&hashed), Arc::new(hashed), time.clone());
         let prepare = move |buckets: Range<usize>| {
             let (operation, sides) = (Arc::clone(&self.operation), Arc::clone(&self.sides));
-            let (shelves, memory, time) = (Arc::clone(&shelves), memory.new_empty(), timed.clone());
+            let (hashed, memory, time) = (Arc::clone(&hashed), memory.new_empty(), timed.clone());
             blocking(move || {
                 let _timer = time.timer();
                 let units = sides
                     .iter()
-                    .zip(shelves.iter())
+                    .zip(hashed.iter())
                     .map(|(side, chunks)| side.unit(chunks, &buckets));
                 let units = units.collect::<Result<Vec<_>>>()?;
                 memory.try_grow(units.iter().map(|unit| unit.working_bytes()).sum())?;
@@ -154,12 +155,12 @@ impl OperatorExec {
         Ok(batches.try_buffered(2 * cores).boxed())
     }
 
-    async fn shelve(
+    async fn hash_partition(
         &self,
         context: &Arc<TaskContext>,
         memory: &Arc<MemoryReservation>,
         time: &Time,
-    ) -> Result<Vec<Vec<Chunk>>> {
+    ) -> Result<Vec<Vec<HashedBatch>>> {
         let mut all = Vec::new();
         for (side, input) in self.inputs.iter().enumerate() {
             let mut tasks = Vec::new();
@@ -167,37 +168,39 @@ impl OperatorExec {
                 let rows = input.execute(partition, Arc::clone(context))?;
                 let (sides, memory, time) =
                     (Arc::clone(&self.sides), Arc::clone(memory), time.clone());
-                tasks.push(spawn(async move { sides[side].shelve(rows, &memory, &time).await }));
+                tasks.push(spawn(
+                    async move { sides[side].hash_partition(rows, &memory, &time).await },
+                ));
             }
             all.push(futures::future::try_join_all(tasks));
         }
-        let shelves = futures::future::try_join_all(all).await?;
-        Ok(shelves
+        let hashed = futures::future::try_join_all(all).await?;
+        Ok(hashed
             .into_iter()
             .map(|partitions| partitions.into_iter().flatten().collect())
             .collect())
     }
 
     /// Drops each chunk whose times meet those of no chunk of the other input.
-    fn prune(&self, shelves: &mut [Vec<Chunk>]) {
+    fn prune(&self, hashed: &mut [Vec<HashedBatch>]) {
         let pruned = MetricBuilder::new(&self.metrics).counter("chunks_pruned", 0);
-        for own in (0..shelves.len()).filter(|&own| self.operation.needs_partner(own)) {
-            let others: Vec<_> = shelves[1 - own].iter().map(|chunk| chunk.extent).collect();
-            let before = shelves[own].len();
-            shelves[own].retain(|chunk| {
+        for own in (0..hashed.len()).filter(|&own| self.operation.needs_partner(own)) {
+            let others: Vec<_> = hashed[1 - own].iter().map(|chunk| chunk.extent).collect();
+            let before = hashed[own].len();
+            hashed[own].retain(|chunk| {
                 others.iter().any(|it| it.from < chunk.extent.to && chunk.extent.from < it.to)
             });
-            pruned.add(before - shelves[own].len());
+            pruned.add(before - hashed[own].len());
         }
     }
 }
 
 /// The buckets of each unit.
-fn units(shelves: &[Vec<Chunk>]) -> Vec<Range<usize>> {
+fn units(hashed: &[Vec<HashedBatch>]) -> Vec<Range<usize>> {
     let (mut units, mut first) = (Vec::new(), 0);
     for end in 1..=BUCKETS {
         let rows: usize =
-            shelves.iter().flatten().map(|chunk| chunk.rows_in(&(first..end)).len()).sum();
+            hashed.iter().flatten().map(|chunk| chunk.rows_in(&(first..end)).len()).sum();
         if rows >= UNIT_ROWS || end == BUCKETS && rows > 0 {
             units.push(std::mem::replace(&mut first, end)..end);
         }

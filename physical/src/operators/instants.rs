@@ -12,13 +12,13 @@ use crate::by_step::ByStep;
 const CELLS_PER_ROW: u64 = 128;
 
 #[derive(Clone, Copy, Default)]
-struct Event {
+struct PeriodEvent {
     time: Tick,
     row: u32,
     is_end: bool,
 }
 
-pub(super) struct Segments {
+pub(super) struct TimeSegments {
     /// Each one's first instant. A group's last is empty, so the next one's is always its end.
     pub starts: Vec<Tick>,
     pub groups: Vec<u32>,
@@ -26,7 +26,7 @@ pub(super) struct Segments {
     pub spans: Vec<Span>,
 }
 
-impl Segments {
+impl TimeSegments {
     /// `numbers` has each period's group.
     pub fn new(periods: &[Period], numbers: &[u32], groups: u32) -> Self {
         let ticks = periods.iter().flat_map(|period| [period.from, period.to]);
@@ -84,7 +84,7 @@ impl Segments {
         let mut events = ByStep::new(groups, || {
             periods.iter().zip(numbers).zip(0..).flat_map(|((period, &group), row)| {
                 [(period.from, false), (period.to, true)]
-                    .map(|(time, is_end)| (group, Event { time, row, is_end }))
+                    .map(|(time, is_end)| (group, PeriodEvent { time, row, is_end }))
             })
         });
         sort_each(&mut events, groups, |event| event.time);

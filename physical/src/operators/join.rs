@@ -9,10 +9,10 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Period;
 
+use super::hash_partition::null_keys;
 use super::pairs::Pairs;
-use super::shelf::null_keys;
 use super::timelines::{both_sides, timelines};
-use super::{Grouper, Operation, Prepared, Unit, period_column, uncovered};
+use super::{Grouper, KeyPartition, Operation, Prepared, period_column, uncovered};
 use crate::{Projection, TimeType};
 
 /// Which rows a join gives at each instant.
@@ -105,7 +105,12 @@ impl Joined {
 }
 
 impl Join {
-    fn batch(&self, units: &[Unit], joined: &Joined, rows: Range<usize>) -> Result<RecordBatch> {
+    fn batch(
+        &self,
+        units: &[KeyPartition],
+        joined: &Joined,
+        rows: Range<usize>,
+    ) -> Result<RecordBatch> {
         let indices = joined
             .rows
             .each_ref()
@@ -126,7 +131,12 @@ impl Join {
         self.output.batch(rows.len(), fetch)
     }
 
-    fn paired(&self, units: &[Unit], pairs: &Pairs, some: Range<usize>) -> Result<RecordBatch> {
+    fn paired(
+        &self,
+        units: &[KeyPartition],
+        pairs: &Pairs,
+        some: Range<usize>,
+    ) -> Result<RecordBatch> {
         let mut joined = Joined::new(self.times.len());
         let Joined { rows: [lefts, rights], periods } = &mut joined;
         let widths = units[0].batch.num_columns() + units[1].batch.num_columns();
@@ -156,7 +166,7 @@ impl Join {
 impl Operation for Join {
     fn prepare(
         self: Arc<Self>,
-        units: Vec<Unit>,
+        units: Vec<KeyPartition>,
         memory: &MemoryReservation,
     ) -> Result<Vec<Prepared>> {
         let mut grouper = Grouper::new(&units[0])?;

@@ -2,6 +2,7 @@
 
 mod changes;
 mod exec;
+mod hash_partition;
 mod instants;
 mod interval_join;
 mod join;
@@ -9,7 +10,6 @@ mod map_exec;
 mod over_time;
 mod pairs;
 mod sets;
-mod shelf;
 mod timelines;
 mod uncovered;
 
@@ -25,13 +25,13 @@ use datafusion_bitemporal_index::{OPEN, Period};
 
 pub use changes::{ChangeTest, Recorded};
 pub use exec::OperatorExec;
+pub(crate) use hash_partition::KeyPartition;
+pub use hash_partition::OperatorInput;
 pub use interval_join::IntervalJoins;
 pub use join::{Join, JoinKind};
 pub use map_exec::{BatchMap, MapExec};
 pub use over_time::AggregateOverTime;
 pub use sets::{SetKind, SetOperation};
-pub use shelf::Side;
-pub(crate) use shelf::Unit;
 pub(crate) use timelines::{Grouper, sort_each};
 
 use crate::TimeType;
@@ -42,7 +42,7 @@ pub trait Operation: Any + Debug + Send + Sync {
     /// `memory` lasts as long as the result.
     fn prepare(
         self: Arc<Self>,
-        units: Vec<Unit>,
+        units: Vec<KeyPartition>,
         memory: &MemoryReservation,
     ) -> Result<Vec<Prepared>>;
 

@@ -11,12 +11,12 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Period;
 
-use super::instants::Segments;
-use super::{Grouper, Unit, period_column};
-use crate::aggregate::{AggregateCall, Aggregation, Cover, Results, Split, Totals};
+use super::instants::TimeSegments;
+use super::{Grouper, KeyPartition, period_column};
+use crate::aggregate::{Accumulators, AggregateCall, Aggregation, Results, RowSpans, Split};
 use crate::memory::BatchCounter;
 use crate::projection::evaluate_all;
-use crate::{Length, Operation, PeriodColumns, Prepared, Projection, Side, TimeType};
+use crate::{Length, Operation, OperatorInput, PeriodColumns, Prepared, Projection, TimeType};
 
 /// Gives a row for each group and longest period over which its results stay the same.
 #[derive(Clone, Debug)]
@@ -36,7 +36,7 @@ pub struct AggregateOverTime {
 impl AggregateOverTime {
     /// The operation for each machine's rows, and the one for the results of those with the side
     /// that reads them. `None` if an aggregate needs every row.
-    pub(crate) fn split(&self) -> Result<Option<(Self, Self, Side)>> {
+    pub(crate) fn split(&self) -> Result<Option<(Self, Self, OperatorInput)>> {
         if !self.aggregation.calls.iter().all(AggregateCall::is_incremental) {
             return Ok(None);
         }
@@ -53,7 +53,7 @@ impl AggregateOverTime {
             time: ticks.clone(),
             inclusive_end: false,
         };
-        let side = Side {
+        let side = OperatorInput {
             times: vec![period],
             columns: combined.input.clone(),
             keys: combined.groups.clone(),
@@ -79,7 +79,7 @@ fn changes(values: &ArrayRef) -> Result<BooleanBuffer> {
 impl Operation for AggregateOverTime {
     fn prepare(
         self: Arc<Self>,
-        mut units: Vec<Unit>,
+        mut units: Vec<KeyPartition>,
         memory: &MemoryReservation,
     ) -> Result<Vec<Prepared>> {
         let (unit, plan) = (&mut units[0], &self.aggregation);
@@ -90,10 +90,10 @@ impl Operation for AggregateOverTime {
         }
         let mut grouper = Grouper::new(unit)?;
         let numbers = grouper.number(unit)?;
-        let Segments { starts, groups, spans } =
-            Segments::new(&unit.periods[0], &numbers, grouper.groups());
-        let mut totals = Totals::new(plan, starts.len(), memory)?;
-        totals.add(&Cover::Each(spans), &unit.batch)?;
+        let TimeSegments { starts, groups, spans } =
+            TimeSegments::new(&unit.periods[0], &numbers, grouper.groups());
+        let mut totals = Accumulators::new(plan, starts.len(), memory)?;
+        totals.add(&RowSpans::Each(spans), &unit.batch)?;
         let Results { rows, values } = totals.finish()?;
         drop(units);
 

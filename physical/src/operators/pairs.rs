@@ -14,12 +14,12 @@
 
 use std::ops::Range;
 
-use super::timelines::{Timed, both_sides};
+use super::timelines::{TimedRow, both_sides};
 use crate::by_step::ByStep;
 
 /// One row, and its later partners. Both are places in their side's order.
 #[derive(Clone, Copy)]
-struct Run {
+struct PartnerRun {
     /// How many pairs the runs before it have.
     before: usize,
     row: u32,
@@ -27,15 +27,15 @@ struct Run {
 }
 
 pub(super) struct Pairs {
-    pub sides: [ByStep<Timed>; 2],
+    pub sides: [ByStep<TimedRow>; 2],
     /// The runs of left rows, and those of right rows.
-    runs: [Vec<Run>; 2],
+    runs: [Vec<PartnerRun>; 2],
     counts: [usize; 2],
 }
 
 impl Pairs {
     /// Pairs the rows of each of the first `groups` groups.
-    pub fn new(sides: [ByStep<Timed>; 2], groups: u32) -> Self {
+    pub fn new(sides: [ByStep<TimedRow>; 2], groups: u32) -> Self {
         let runs_of = |own: usize| {
             let (mut runs, mut count) = (Vec::new(), 0);
             let (rows, others) = (sides[own].all(), sides[1 - own].all());
@@ -49,7 +49,7 @@ impl Pairs {
                     }
                     let partners = starting_before(&others[first..end], row.to);
                     if partners > 0 {
-                        runs.push(Run {
+                        runs.push(PartnerRun {
                             before: count,
                             row: place as u32,
                             first_partner: first as u32,
@@ -69,14 +69,19 @@ impl Pairs {
     }
 
     /// Calls `visit` with the left and right row of each of some pairs.
-    pub fn for_each(&self, pairs: Range<usize>, mut visit: impl FnMut(&Timed, &Timed)) {
+    pub fn for_each(&self, pairs: Range<usize>, mut visit: impl FnMut(&TimedRow, &TimedRow)) {
         let left = self.counts[0];
         self.for_each_of(0, pairs.start.min(left)..pairs.end.min(left), &mut visit);
         let right = pairs.start.saturating_sub(left)..pairs.end.saturating_sub(left);
         self.for_each_of(1, right, |right, left| visit(left, right));
     }
 
-    fn for_each_of(&self, own: usize, pairs: Range<usize>, mut visit: impl FnMut(&Timed, &Timed)) {
+    fn for_each_of(
+        &self,
+        own: usize,
+        pairs: Range<usize>,
+        mut visit: impl FnMut(&TimedRow, &TimedRow),
+    ) {
         let (runs, rows, others) =
             (&self.runs[own], self.sides[own].all(), self.sides[1 - own].all());
         let (mut next_run, mut at) =
@@ -95,7 +100,7 @@ impl Pairs {
 
 /// How many of `rows` start before `end`. It is mostly few, so the search widens from the front.
 #[inline]
-fn starting_before(rows: &[Timed], end: i64) -> usize {
+fn starting_before(rows: &[TimedRow], end: i64) -> usize {
     let (mut known, mut reach) = (0, 1);
     while reach <= rows.len() && rows[reach - 1].from < end {
         (known, reach) = (reach, reach * 2);

@@ -8,8 +8,8 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Period;
 
-use super::timelines::{Timed, coalesce, parts, timelines};
-use super::{Grouper, Operation, Prepared, Unit, period_column};
+use super::timelines::{TimedRow, coalesce, parts, timelines};
+use super::{Grouper, KeyPartition, Operation, Prepared, period_column};
 use crate::{Projection, TimeType};
 
 /// When a value is in the result.
@@ -35,7 +35,11 @@ pub struct SetOperation {
 }
 
 impl Operation for SetOperation {
-    fn prepare(self: Arc<Self>, units: Vec<Unit>, _: &MemoryReservation) -> Result<Vec<Prepared>> {
+    fn prepare(
+        self: Arc<Self>,
+        units: Vec<KeyPartition>,
+        _: &MemoryReservation,
+    ) -> Result<Vec<Prepared>> {
         let mut grouper = Grouper::new(&units[0])?;
         let numbers = units.iter().map(|unit| grouper.number(unit)).collect::<Result<Vec<_>>>()?;
         let sorted: Vec<_> = units
@@ -48,7 +52,7 @@ impl Operation for SetOperation {
         let (mut left, mut right) = (Vec::new(), Vec::new());
         for group in 0..grouper.groups() {
             for (rows, covered) in sorted.iter().zip([&mut left, &mut right]) {
-                coalesce(rows.at(group).iter().map(Timed::period), covered);
+                coalesce(rows.at(group).iter().map(TimedRow::period), covered);
             }
             match self.kind {
                 SetKind::Union if right.is_empty() => periods.extend(&left),

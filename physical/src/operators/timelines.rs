@@ -11,7 +11,7 @@ use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion_bitemporal_index::{Period, Tick};
 use rayon::slice::ParallelSliceMut;
 
-use super::Unit;
+use super::KeyPartition;
 use crate::by_step::ByStep;
 
 /// With this many rows of one key there are too few units to keep the cores busy.
@@ -21,7 +21,7 @@ const LARGE: usize = 1 << 18;
 pub(crate) struct Grouper(Option<Box<dyn GroupValues>>);
 
 impl Grouper {
-    pub fn new(unit: &Unit) -> Result<Self> {
+    pub fn new(unit: &KeyPartition) -> Result<Self> {
         let fields = unit.keys.iter().map(|key| Field::new("", key.data_type().clone(), true));
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
         let values =
@@ -30,7 +30,7 @@ impl Grouper {
     }
 
     /// Each row's number.
-    pub fn number(&mut self, unit: &Unit) -> Result<Vec<u32>> {
+    pub fn number(&mut self, unit: &KeyPartition) -> Result<Vec<u32>> {
         let Some(values) = &mut self.0 else { return Ok(vec![0; unit.batch.num_rows()]) };
         let mut numbers = Vec::with_capacity(unit.batch.num_rows());
         values.intern(&unit.keys, &mut numbers)?;
@@ -69,21 +69,21 @@ pub(super) fn both_sides<T: Send>(rows: usize, work: impl Fn(usize) -> T + Sync)
 
 /// A row of a unit, with its period.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Timed {
+pub(super) struct TimedRow {
     pub from: Tick,
     pub to: Tick,
     pub row: u32,
 }
 
-impl Timed {
+impl TimedRow {
     pub fn period(&self) -> Period {
         Period { from: self.from, to: self.to }
     }
 }
 
 /// Each group's rows, in order of start.
-pub(super) fn timelines(unit: &Unit, numbers: &[u32], groups: u32) -> ByStep<Timed> {
-    let timed = |((&group, &Period { from, to }), row)| (group, Timed { from, to, row });
+pub(super) fn timelines(unit: &KeyPartition, numbers: &[u32], groups: u32) -> ByStep<TimedRow> {
+    let timed = |((&group, &Period { from, to }), row)| (group, TimedRow { from, to, row });
     let mut rows = ByStep::new(groups, || numbers.iter().zip(&unit.periods[0]).zip(0..).map(timed));
     sort_each(&mut rows, groups, |row| row.from);
     rows

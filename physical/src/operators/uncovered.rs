@@ -4,10 +4,10 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Period;
 
-use super::Unit;
+use super::KeyPartition;
 use super::join::{Joined, common};
 use super::pairs::Pairs;
-use super::timelines::{Timed, coalesce, parts};
+use super::timelines::{TimedRow, coalesce, parts};
 
 /// The parts of one side's rows during which the other side has a partner, or with `inside` false
 /// has none.
@@ -20,7 +20,7 @@ pub(super) fn on_one_axis(
 ) -> Result<Joined> {
     let (mut joined, mut covered, mut counted) = (Joined::new(1), Vec::new(), 0);
     for group in 0..all_groups {
-        coalesce(pairs.sides[1 - own].at(group).iter().map(Timed::period), &mut covered);
+        coalesce(pairs.sides[1 - own].at(group).iter().map(TimedRow::period), &mut covered);
         for row in pairs.sides[own].at(group) {
             parts(row.period(), &covered, inside, |part| joined.push_alone(own, row.row, &[part]));
             joined.count_against(memory, &mut counted)?;
@@ -33,7 +33,7 @@ pub(super) fn on_one_axis(
 /// axis, and a part that is the same in neighbouring slices is kept whole.
 pub(super) fn on_both_axes(
     pairs: &Pairs,
-    units: &[Unit],
+    units: &[KeyPartition],
     own: usize,
     inside: bool,
     memory: &MemoryReservation,

@@ -9,8 +9,8 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReser
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region, Tick, merge_from};
 use rayon::iter::{IndexedParallelIterator, IntoParallelRefIterator, ParallelIterator};
 
-use super::run::{Events, KeyLimits, Run};
-use super::values::{Sums, Unit};
+use super::run::{Events, KeyLimits, TimeRun};
+use super::values::{Sums, ValueScale};
 use crate::{Layout, Snapshot};
 
 /// About what an event takes while it is being indexed.
@@ -32,18 +32,18 @@ pub struct RangeDefinition {
 pub struct RangeIndex {
     /// What it is of.
     pub definition: RangeDefinition,
-    pub(super) unit: Unit,
-    built: Mutex<Option<Arc<Built>>>,
+    pub(super) unit: ValueScale,
+    built: Mutex<Option<Arc<BuiltRuns>>>,
 }
 
 /// The index as of some commit.
 #[derive(Clone, Debug)]
-pub(super) struct Built {
+pub(super) struct BuiltRuns {
     /// In order of time. They merge as commits pile up.
-    runs: Vec<Arc<(Run, MemoryReservation)>>,
+    runs: Vec<Arc<(TimeRun, MemoryReservation)>>,
     through: Tick,
     deleted_rows: u64,
-    pub unit: Unit,
+    pub unit: ValueScale,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -55,7 +55,7 @@ impl RangeIndex {
     pub fn new(definition: RangeDefinition, layout: &Layout) -> Result<Self> {
         let [key, value] =
             [definition.key, definition.value].map(|column| layout.stored.field(column));
-        let Some(unit) = Unit::of(value.data_type()) else {
+        let Some(unit) = ValueScale::of(value.data_type()) else {
             return plan_err!(
                 "\"{}\" holds {}, which the index cannot sum: include a number",
                 value.name(),
@@ -93,7 +93,11 @@ impl RangeIndex {
         self.at(table, pool).map(drop)
     }
 
-    pub(super) fn at(&self, table: &Snapshot, pool: &Arc<dyn MemoryPool>) -> Result<Arc<Built>> {
+    pub(super) fn at(
+        &self,
+        table: &Snapshot,
+        pool: &Arc<dyn MemoryPool>,
+    ) -> Result<Arc<BuiltRuns>> {
         let (mut latest, deleted_rows) = (lock(&self.built), table.progress().deleted_rows);
         latest.take_if(|built| built.deleted_rows < deleted_rows);
         let known = latest.as_ref().filter(|built| built.deleted_rows == deleted_rows);
@@ -102,7 +106,7 @@ impl RangeIndex {
             return Ok(Arc::clone(built));
         }
         let empty =
-            || Built { runs: Vec::new(), through: Tick::MIN, deleted_rows, unit: self.unit };
+            || BuiltRuns { runs: Vec::new(), through: Tick::MIN, deleted_rows, unit: self.unit };
         let mut next = known.map_or_else(empty, |built| built.as_ref().clone());
         let (mut first, memory) = (
             known.map_or(Tick::MIN, |built| built.through + 1),
@@ -115,10 +119,10 @@ impl RangeIndex {
             first = merged.0.first;
             events = self.events(table, first, &mut next.unit, &memory)?;
         }
-        let run = Run::new(first, &events)?;
+        let run = TimeRun::new(first, &events)?;
         memory.try_resize(run.bytes())?;
         next.runs.push(Arc::new((run, memory)));
-        let next = Arc::new(Built { through, ..next });
+        let next = Arc::new(BuiltRuns { through, ..next });
         // A query that began before history was deleted keeps its index to itself.
         if latest.as_ref().is_none_or(|built| built.deleted_rows == deleted_rows) {
             *latest = Some(Arc::clone(&next));
@@ -131,7 +135,7 @@ impl RangeIndex {
         &self,
         table: &Snapshot,
         first: Tick,
-        unit: &mut Unit,
+        unit: &mut ValueScale,
         memory: &MemoryReservation,
     ) -> Result<Events> {
         let (axis, RangeDefinition { key, value, .. }) =
@@ -166,7 +170,7 @@ fn last_time(table: &Snapshot) -> Tick {
     }
 }
 
-impl Built {
+impl BuiltRuns {
     /// For each rectangle, the rows of `table` with a key within its limits that started by its first
     /// time and had not ended by its second. Every row that had ended must have started.
     pub fn sums(

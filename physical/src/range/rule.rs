@@ -24,7 +24,7 @@ use datafusion_bitemporal_index::Tick;
 
 use super::RangeIndex;
 use super::run::KeyLimits;
-use super::values::Unit;
+use super::values::ValueScale;
 use crate::{BatchMap, Details, KeyRange, MapExec, ScanExec, Snapshot};
 
 /// Exactly the rows that a scan's filter lets through, in the terms of an index.
@@ -116,7 +116,7 @@ fn wanted(
     match call.field().data_type() {
         _ if function.is::<Count>() => Some(Wanted::Values),
         // DataFusion rounds at each float that it adds, and the index does not.
-        _ if matches!(index.unit, Unit::Float(_)) => None,
+        _ if matches!(index.unit, ValueScale::Float(_)) => None,
         result if function.is::<Sum>() && *result == sum => Some(Wanted::Sum),
         result => (function.is::<Avg>() && *result == average).then_some(Wanted::Average),
     }
@@ -137,7 +137,7 @@ fn from_index(plan: &Arc<dyn ExecutionPlan>) -> Option<Arc<dyn ExecutionPlan>> {
             first.aggr_expr().iter().map(|call| wanted(call, first.input(), &rectangle.index));
         let (calls, table) = (calls.collect::<Option<Vec<_>>>()?, Arc::clone(scan.snapshot()));
         let adds_floats = calls.contains(&Wanted::Average)
-            && !matches!(rectangle.index.unit, Unit::Decimal { .. });
+            && !matches!(rectangle.index.unit, ValueScale::Decimal { .. });
         // An index that does not fit in memory is no reason for the query to fail.
         let built = rectangle.index.at(&table, &rectangle.pool).ok()?;
         if calls.is_empty() || adds_floats && !built.fits_floats() {

@@ -20,7 +20,7 @@ pub(super) struct Events {
 }
 
 #[derive(Debug)]
-pub(super) struct Run {
+pub(super) struct TimeRun {
     /// The first time that it has the events of.
     pub first: Tick,
     pub events: usize,
@@ -104,7 +104,7 @@ impl KeyLimits {
     }
 }
 
-impl Run {
+impl TimeRun {
     pub fn new(first: Tick, events: &Events) -> Result<Self> {
         if u32::try_from(events.times.len()).is_err() {
             return exec_err!(

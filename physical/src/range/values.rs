@@ -24,7 +24,7 @@ pub(super) enum Value {
 
 /// What a column's values are counted in.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Unit {
+pub(super) enum ValueScale {
     Signed,
     Unsigned,
     Decimal {
@@ -54,7 +54,7 @@ impl Sums {
     }
 }
 
-impl Unit {
+impl ValueScale {
     pub fn of(data_type: &DataType) -> Option<Self> {
         use DataType::{Decimal32, Decimal64, Decimal128};
         match *data_type {

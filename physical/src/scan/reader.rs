@@ -19,7 +19,7 @@ use crate::{Partition, Projection};
 
 pub(super) struct ScanReader {
     partitions: std::vec::IntoIter<Arc<Partition>>,
-    current: Option<Cursor>,
+    current: Option<PartitionCursor>,
     columns: Projection,
     lookup: Option<Arc<Lookup>>,
     batch_size: usize,
@@ -29,17 +29,17 @@ pub(super) struct ScanReader {
     kept: BatchCoalescer,
     remaining: usize,
     memory: MemoryReservation,
-    metrics: Metrics,
+    metrics: ScanMetrics,
 }
 
-struct Cursor {
+struct PartitionCursor {
     partition: Arc<Partition>,
     /// The rows to read, if not all.
     found: Option<UInt32Array>,
     unread: Range<usize>,
 }
 
-struct Metrics {
+struct ScanMetrics {
     baseline: BaselineMetrics,
     pruned: Count,
     looked_up: Count,
@@ -70,7 +70,7 @@ impl ScanReader {
             remaining: exec.limit.unwrap_or(usize::MAX),
             memory: MemoryConsumer::new(format!("BitemporalScanExec[{output}]"))
                 .register(context.memory_pool()),
-            metrics: Metrics {
+            metrics: ScanMetrics {
                 baseline: BaselineMetrics::new(metrics, output),
                 pruned: counter("partitions_pruned"),
                 looked_up: counter("partitions_looked_up"),
@@ -155,7 +155,7 @@ impl ScanReader {
         Ok(true)
     }
 
-    fn open(&self, partition: Arc<Partition>) -> Result<Cursor> {
+    fn open(&self, partition: Arc<Partition>) -> Result<PartitionCursor> {
         let access =
             self.lookup.as_ref().map_or(Ok(Access::Scan), |lookup| lookup.access(&partition))?;
         let (counter, rows, found) = match access {
@@ -165,6 +165,6 @@ impl ScanReader {
         };
         counter.add(1);
         self.memory.try_resize(found.as_ref().map_or(0, |rows| size_of_val(&**rows.values())))?;
-        Ok(Cursor { partition, found, unread: 0..rows })
+        Ok(PartitionCursor { partition, found, unread: 0..rows })
     }
 }

@@ -4,7 +4,7 @@ use arrow::compute::kernels::cast_utils::parse_interval_month_day_nano;
 use arrow::datatypes::TimeUnit;
 use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
 
-use super::time_type::{Unit, nanos_in};
+use super::time_type::{TickUnit, nanos_in};
 use super::value::describe;
 use super::{NANOS_PER_DAY, TimeType, Zone, whole_number};
 
@@ -65,10 +65,10 @@ impl TimeType {
         let Measured { length, is_whole } = self.measure(name, value, zone)?;
         if !is_whole {
             let unit = match self.unit {
-                Unit::Nanos(1_000) => "microseconds",
-                Unit::Nanos(1_000_000) => "milliseconds",
-                Unit::Nanos(_) => "seconds",
-                Unit::Number | Unit::Day => "days",
+                TickUnit::Nanos(1_000) => "microseconds",
+                TickUnit::Nanos(1_000_000) => "milliseconds",
+                TickUnit::Nanos(_) => "seconds",
+                TickUnit::Number | TickUnit::Day => "days",
             };
             return plan_err!(
                 "{name} is {}, which is finer than the axis: give a whole number of {unit}",
@@ -96,7 +96,7 @@ impl TimeType {
         }
         let [months, mut days, mut nanos] =
             interval_parts(value).ok_or_else(|| wrong("an interval, such as INTERVAL '1 day'"))?;
-        if self.unit == Unit::Day || zone.is_fixed() {
+        if self.unit == TickUnit::Day || zone.is_fixed() {
             (days, nanos) = (0, nanos + days * NANOS_PER_DAY);
         }
         let parts = [months, days, nanos];

@@ -21,7 +21,7 @@ const MILLIS_PER_DAY: i64 = 86_400_000;
 
 /// What a tick counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Unit {
+pub(super) enum TickUnit {
     /// Nothing that the calendar knows of.
     Number,
     /// Days on the wall clock.
@@ -34,7 +34,7 @@ pub(super) enum Unit {
 #[derive(Clone, Debug)]
 pub struct TimeType {
     data_type: DataType,
-    pub(super) unit: Unit,
+    pub(super) unit: TickUnit,
     zone: Zone,
     /// The ticks that the type can hold.
     capacity: Bounds,
@@ -48,16 +48,16 @@ impl TimeType {
         let between = |min: i64, max: i64| Bounds { min, max };
         let (unit, capacity) = match data_type {
             DataType::Dictionary(_, values) => return Self::new(values),
-            DataType::Int8 => (Unit::Number, between(i8::MIN.into(), i8::MAX.into())),
-            DataType::Int16 => (Unit::Number, between(i16::MIN.into(), i16::MAX.into())),
-            DataType::Int32 => (Unit::Number, between(i32::MIN.into(), i32::MAX.into())),
-            DataType::Int64 => (Unit::Number, Bounds::ALL),
-            DataType::UInt8 => (Unit::Number, between(0, u8::MAX.into())),
-            DataType::UInt16 => (Unit::Number, between(0, u16::MAX.into())),
-            DataType::UInt32 => (Unit::Number, between(0, u32::MAX.into())),
-            DataType::UInt64 => (Unit::Number, Bounds::at_least(0)),
-            DataType::Date32 | DataType::Date64 => (Unit::Day, Bounds::ALL),
-            DataType::Timestamp(unit, _) => (Unit::Nanos(nanos_in(*unit)), Bounds::ALL),
+            DataType::Int8 => (TickUnit::Number, between(i8::MIN.into(), i8::MAX.into())),
+            DataType::Int16 => (TickUnit::Number, between(i16::MIN.into(), i16::MAX.into())),
+            DataType::Int32 => (TickUnit::Number, between(i32::MIN.into(), i32::MAX.into())),
+            DataType::Int64 => (TickUnit::Number, Bounds::ALL),
+            DataType::UInt8 => (TickUnit::Number, between(0, u8::MAX.into())),
+            DataType::UInt16 => (TickUnit::Number, between(0, u16::MAX.into())),
+            DataType::UInt32 => (TickUnit::Number, between(0, u32::MAX.into())),
+            DataType::UInt64 => (TickUnit::Number, Bounds::at_least(0)),
+            DataType::Date32 | DataType::Date64 => (TickUnit::Day, Bounds::ALL),
+            DataType::Timestamp(unit, _) => (TickUnit::Nanos(nanos_in(*unit)), Bounds::ALL),
             _ => return Ok(None),
         };
         let zone = match data_type {
@@ -77,7 +77,7 @@ impl TimeType {
                 (nanos_since_1970 / nanos).clamp(Tick::MIN.into(), OPEN.into()) as Tick
             };
             // A writer may have turned its own midnight into UTC, and the earliest zone is 14 hours ahead.
-            let head_start = if unit == Unit::Day { 0 } else { 14 * 3600 * NANOS_PER_SECOND };
+            let head_start = if unit == TickUnit::Day { 0 } else { 14 * 3600 * NANOS_PER_SECOND };
             time.open_from = ticks(LAST_DAY * NANOS_PER_DAY - head_start);
             let reach = CALENDAR_DAYS * NANOS_PER_DAY;
             time.capacity = between(ticks(-reach), ticks(reach));
@@ -90,7 +90,7 @@ impl TimeType {
         let (data_type, zone) = (DataType::Int64, Zone::default());
         Self {
             data_type,
-            unit: Unit::Number,
+            unit: TickUnit::Number,
             zone,
             capacity: Bounds::ALL,
             open_from: OPEN,
@@ -157,7 +157,7 @@ impl TimeType {
 
     /// Whether this is an integer type.
     pub fn is_number(&self) -> bool {
-        self.unit == Unit::Number
+        self.unit == TickUnit::Number
     }
 
     /// The least end that counts as open.
@@ -172,9 +172,9 @@ impl TimeType {
 
     pub(super) fn nanos_per_tick(&self) -> Option<i128> {
         match self.unit {
-            Unit::Number => None,
-            Unit::Day => Some(NANOS_PER_DAY),
-            Unit::Nanos(nanos) => Some(nanos),
+            TickUnit::Number => None,
+            TickUnit::Day => Some(NANOS_PER_DAY),
+            TickUnit::Nanos(nanos) => Some(nanos),
         }
     }
 
@@ -226,9 +226,9 @@ impl TimeType {
 
     pub(super) fn wall_clock(&self, tick: Tick, zone: &Zone) -> Option<NaiveDateTime> {
         match self.unit {
-            Unit::Number => None,
-            Unit::Day => from_nanos(i128::from(tick) * NANOS_PER_DAY),
-            Unit::Nanos(nanos) => zone.wall_clock(i128::from(tick) * nanos),
+            TickUnit::Number => None,
+            TickUnit::Day => from_nanos(i128::from(tick) * NANOS_PER_DAY),
+            TickUnit::Nanos(nanos) => zone.wall_clock(i128::from(tick) * nanos),
         }
     }
 
@@ -243,7 +243,7 @@ impl TimeType {
     /// The tick during which the wall clock in `zone` shows `local`.
     pub(super) fn tick_at_wall_clock(&self, local: NaiveDateTime, zone: &Zone) -> Option<Tick> {
         match self.unit {
-            Unit::Day => to_nanos(local).div_euclid(NANOS_PER_DAY).try_into().ok(),
+            TickUnit::Day => to_nanos(local).div_euclid(NANOS_PER_DAY).try_into().ok(),
             _ => self.tick_at_instant(zone.instant(local)?, zone),
         }
     }
@@ -251,9 +251,9 @@ impl TimeType {
     /// The tick that holds an instant, given in nanoseconds since 1970.
     pub(super) fn tick_at_instant(&self, instant: i128, zone: &Zone) -> Option<Tick> {
         match self.unit {
-            Unit::Number => None,
-            Unit::Day => self.tick_at_wall_clock(zone.wall_clock(instant)?, zone),
-            Unit::Nanos(nanos) => instant.div_euclid(nanos).try_into().ok(),
+            TickUnit::Number => None,
+            TickUnit::Day => self.tick_at_wall_clock(zone.wall_clock(instant)?, zone),
+            TickUnit::Nanos(nanos) => instant.div_euclid(nanos).try_into().ok(),
         }
     }
 

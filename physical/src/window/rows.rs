@@ -29,7 +29,7 @@ async fn changes(sweep: &Sweep, from_empty: bool) -> Result<ByStep<Change>> {
             move |runs, found| {
                 memory.try_grow(found.rows.len() * BYTES_PER_ROW)?;
                 let keys = found.rows.values().iter().map(|&row| RowKey::new(found.number, row));
-                runs.extend(keys.zip(found.cover.into_spans(found.rows.len())));
+                runs.extend(keys.zip(found.row_spans.into_spans(found.rows.len())));
                 Ok(())
             },
         )

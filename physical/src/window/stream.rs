@@ -20,7 +20,7 @@ use super::output::{CachedColumns, MetadataColumns};
 use super::output_chunks::{OutputChunker, OutputChunks};
 use super::rows::{ChangeReader, RowReader};
 use super::{StepContents, Sweep, WantedSteps, WindowQuery};
-use crate::aggregate::Appetite;
+use crate::aggregate::BufferingMode;
 use crate::workers::Workers;
 
 /// Keeps the state for each step within the processor's cache.
@@ -219,14 +219,14 @@ impl WindowStream {
 
     fn fits(&self, chunk: &StepChunk, steps: usize, room: usize) -> bool {
         let snapshot = &self.query.snapshot;
-        let appetite = match &self.query.reader {
-            StepContents::Aggregates(aggregation) => aggregation.appetite(),
-            StepContents::Rows(_) | StepContents::Changes(_) => Appetite::KeepsRows,
+        let buffering_mode = match &self.query.reader {
+            StepContents::Aggregates(aggregation) => aggregation.buffering_mode(),
+            StepContents::Rows(_) | StepContents::Changes(_) => BufferingMode::KeepsRows,
         };
-        match appetite {
-            Appetite::Streams => true,
-            Appetite::KeepsRows if snapshot.rows() <= room => true,
-            Appetite::KeepsRows => {
+        match buffering_mode {
+            BufferingMode::Streams => true,
+            BufferingMode::KeepsRows if snapshot.rows() <= room => true,
+            BufferingMode::KeepsRows => {
                 let rows = snapshot.estimate(chunk.hull());
                 // Each chunk reads a whole window, so shorter chunks than this would only repeat work.
                 rows <= room || {
@@ -235,7 +235,7 @@ impl WindowStream {
                     rows <= window + room.max(window / 4)
                 }
             }
-            Appetite::Rereads => {
+            BufferingMode::Rereads => {
                 snapshot.estimate(chunk.hull()).saturating_mul(steps) <= room.min(MAX_CHUNK_REREADS)
             }
         }

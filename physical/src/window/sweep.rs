@@ -9,7 +9,7 @@ use datafusion::physical_plan::metrics::Count;
 use datafusion_bitemporal_index::{SpannedRows, StepChunk};
 
 use super::WantedSteps;
-use crate::aggregate::Cover;
+use crate::aggregate::RowSpans;
 use crate::projection::chosen;
 use crate::workers::Workers;
 use crate::{Partition, Predicate, Snapshot};
@@ -20,7 +20,7 @@ pub(crate) struct MatchedRows<'a> {
     /// The partition's place in the snapshot.
     pub number: usize,
     pub rows: UInt32Array,
-    pub cover: Cover,
+    pub row_spans: RowSpans,
 }
 
 /// What a reader needs to work through one chunk.
@@ -69,16 +69,18 @@ impl Sweep {
                 (moving.rows, moving.spans) =
                     (chosen(&moving.rows, &mask), chosen(&moving.spans, &mask));
             }
-            for (rows, mut cover) in
-                [(steady, Cover::Same(chunk.span())), (moving.rows, Cover::Each(moving.spans))]
-            {
+            for (rows, mut row_spans) in [
+                (steady, RowSpans::Same(chunk.span())),
+                (moving.rows, RowSpans::Each(moving.spans)),
+            ] {
                 let mut rows = UInt32Array::from(rows);
                 if let Some(filter) = filter.as_ref().filter(|_| !rows.is_empty()) {
                     let mask = partition.test(filter, &rows)?;
-                    (rows, cover) = (chosen(rows.values(), &mask).into(), cover.filter(&mask));
+                    (rows, row_spans) =
+                        (chosen(rows.values(), &mask).into(), row_spans.filter(&mask));
                 }
                 if !rows.is_empty() {
-                    add(state, MatchedRows { partition, number, rows, cover })?;
+                    add(state, MatchedRows { partition, number, rows, row_spans })?;
                 }
             }
             Ok(())

@@ -9,7 +9,9 @@ use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_index::Region;
-use datafusion_bitemporal_physical::{PeriodColumns, Projection, ScanExec, Side, Snapshot};
+use datafusion_bitemporal_physical::{
+    OperatorInput, PeriodColumns, Projection, ScanExec, Snapshot,
+};
 
 use super::periods::Over;
 use super::subplan::subplan;
@@ -108,10 +110,10 @@ impl Reading<'_> {
         columns: &Projection,
         keys: Vec<Arc<dyn PhysicalExpr>>,
         periods: &[PeriodColumns],
-    ) -> Result<(Arc<dyn ExecutionPlan>, Side)> {
+    ) -> Result<(Arc<dyn ExecutionPlan>, OperatorInput)> {
         let mut periods = periods.to_vec();
         let plan = self.plan_with(columns.columns(), &mut periods).await?;
         let columns = Projection::new(&plan.schema(), (0..columns.columns().len()).collect())?;
-        Ok((plan, Side { times: periods, columns, keys }))
+        Ok((plan, OperatorInput { times: periods, columns, keys }))
     }
 }

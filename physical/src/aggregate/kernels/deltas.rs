@@ -3,7 +3,7 @@
 use arrow::array::ArrowNativeTypeOp;
 use datafusion_bitemporal_index::Span;
 
-use crate::aggregate::Cover;
+use crate::aggregate::RowSpans;
 
 /// How each segment's total differs from that of the one before. Arithmetic wraps, as in
 /// DataFusion's `sum`, so a total that fits is right even if a difference does not.
@@ -23,12 +23,12 @@ impl<T: ArrowNativeTypeOp> Deltas<T> {
         *left = left.sub_wrapping(value);
     }
 
-    pub fn add_all(&mut self, cover: &Cover, values: &[T]) {
-        match cover {
-            Cover::Same(span) => {
+    pub fn add_all(&mut self, row_spans: &RowSpans, values: &[T]) {
+        match row_spans {
+            RowSpans::Same(span) => {
                 self.add(*span, values.iter().fold(T::ZERO, |sum, v| sum.add_wrapping(*v)))
             }
-            Cover::Each(spans) => {
+            RowSpans::Each(spans) => {
                 spans.iter().zip(values).for_each(|(&span, &value)| self.add(span, value))
             }
         }
@@ -55,10 +55,10 @@ impl<T: ArrowNativeTypeOp> Deltas<T> {
 
 impl Deltas<i64> {
     /// Adds one for each of `rows` rows.
-    pub fn count(&mut self, cover: &Cover, rows: usize) {
-        match cover {
-            Cover::Same(span) => self.add(*span, rows as i64),
-            Cover::Each(spans) => spans.iter().for_each(|&span| self.add(span, 1)),
+    pub fn count(&mut self, row_spans: &RowSpans, rows: usize) {
+        match row_spans {
+            RowSpans::Same(span) => self.add(*span, rows as i64),
+            RowSpans::Each(spans) => spans.iter().for_each(|&span| self.add(span, 1)),
         }
     }
 }

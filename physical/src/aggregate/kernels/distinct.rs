@@ -12,7 +12,7 @@ use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion_bitemporal_index::Span;
 
 use super::{Deltas, Kernel, same_kind};
-use crate::aggregate::Cover;
+use crate::aggregate::RowSpans;
 use crate::by_step::ByStep;
 
 /// Trims the ranges of equal values so that they do not overlap, and gives those to `inner`.
@@ -60,11 +60,11 @@ impl Distinct {
 }
 
 impl Kernel for Distinct {
-    fn add(&mut self, cover: &Cover, inputs: &[ArrayRef]) -> Result<()> {
+    fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
         self.number(inputs)?;
-        match cover {
-            Cover::Same(span) => self.add_ranges(std::iter::repeat(*span)),
-            Cover::Each(spans) => self.add_ranges(spans.iter().copied()),
+        match row_spans {
+            RowSpans::Same(span) => self.add_ranges(std::iter::repeat(*span)),
+            RowSpans::Each(spans) => self.add_ranges(spans.iter().copied()),
         }
         Ok(())
     }
@@ -105,10 +105,10 @@ impl Kernel for Distinct {
             }
         }
 
-        let (cover, mut distinct_counts) = (Cover::Each(trimmed), Deltas::new(counts.len()));
-        distinct_counts.count(&cover, chosen.len());
+        let (row_spans, mut distinct_counts) = (RowSpans::Each(trimmed), Deltas::new(counts.len()));
+        distinct_counts.count(&row_spans, chosen.len());
         inner.add(
-            &cover,
+            &row_spans,
             &[take(&values.emit(EmitTo::All)?[0], &UInt32Array::from(chosen), None)?],
         )?;
         inner.finish(&distinct_counts.into_totals())

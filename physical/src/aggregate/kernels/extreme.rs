@@ -7,10 +7,10 @@ use arrow::compute::{cast, sort_to_indices, take};
 use arrow::datatypes::{DataType, Float64Type, Int64Type, UInt64Type};
 use datafusion::common::Result;
 
-use super::kept::Kept;
+use super::buffered::BufferedRows;
 use super::range_max::RangeMax;
 use super::{Kernel, null_below, same_kind};
-use crate::aggregate::Cover;
+use crate::aggregate::RowSpans;
 
 const SIGN: u64 = 1 << 63;
 
@@ -48,7 +48,7 @@ pub(crate) fn extreme(
 ) -> Box<dyn Kernel> {
     match has_keys(argument) {
         true => Box::new(Keyed { which, result, greatest: RangeMax::new(segments) }),
-        false => Box::new(Ranked { which, result, kept: Kept::default() }),
+        false => Box::new(Ranked { which, result, kept: BufferedRows::default() }),
     }
 }
 
@@ -60,12 +60,12 @@ struct Keyed {
 
 impl Keyed {
     #[inline]
-    fn add_keys(&mut self, cover: &Cover, keys: impl Iterator<Item = u64>) {
+    fn add_keys(&mut self, row_spans: &RowSpans, keys: impl Iterator<Item = u64>) {
         let which = self.which;
         let keys = keys.map(|key| which.orient(key));
-        match cover {
-            Cover::Same(span) => self.greatest.add(*span, keys.max().unwrap_or(0)),
-            Cover::Each(spans) => {
+        match row_spans {
+            RowSpans::Same(span) => self.greatest.add(*span, keys.max().unwrap_or(0)),
+            RowSpans::Each(spans) => {
                 spans.iter().zip(keys).for_each(|(&span, key)| self.greatest.add(span, key))
             }
         }
@@ -79,17 +79,20 @@ fn total_order(bits: u64) -> u64 {
 }
 
 impl Kernel for Keyed {
-    fn add(&mut self, cover: &Cover, inputs: &[ArrayRef]) -> Result<()> {
+    fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
         if let Some(unsigned) = inputs[0].as_primitive_opt::<UInt64Type>() {
-            self.add_keys(cover, unsigned.values().iter().copied());
+            self.add_keys(row_spans, unsigned.values().iter().copied());
         } else if self.result.is_floating() {
             let floats = cast(&inputs[0], &DataType::Float64)?;
             let floats = floats.as_primitive::<Float64Type>().values();
-            self.add_keys(cover, floats.iter().map(|value| total_order(value.to_bits()) ^ SIGN));
+            self.add_keys(
+                row_spans,
+                floats.iter().map(|value| total_order(value.to_bits()) ^ SIGN),
+            );
         } else {
             let integers = cast(&inputs[0], &DataType::Int64)?;
             let integers = integers.as_primitive::<Int64Type>().values();
-            self.add_keys(cover, integers.iter().map(|&value| value as u64 ^ SIGN));
+            self.add_keys(row_spans, integers.iter().map(|&value| value as u64 ^ SIGN));
         }
         Ok(())
     }
@@ -121,12 +124,12 @@ impl Kernel for Keyed {
 struct Ranked {
     which: Extremum,
     result: DataType,
-    kept: Kept,
+    kept: BufferedRows,
 }
 
 impl Kernel for Ranked {
-    fn add(&mut self, cover: &Cover, inputs: &[ArrayRef]) -> Result<()> {
-        self.kept.add(cover, inputs);
+    fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
+        self.kept.add(row_spans, inputs);
         Ok(())
     }
 

@@ -9,7 +9,7 @@ use datafusion_bitemporal_index::Span;
 
 use super::exact_sums::{ExactSums, ExactTotals, Scaled, Term};
 use super::{Deltas, Kernel, null_below, same_kind};
-use crate::aggregate::Cover;
+use crate::aggregate::RowSpans;
 
 const FRACTION_BITS: u32 = 52;
 const MANTISSA_BITS: u32 = FRACTION_BITS + 1;
@@ -18,14 +18,14 @@ const EXPONENTS: u32 = 1 << 11;
 const BIAS: i64 = 1075;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Moment {
+pub(crate) enum FloatStatistic {
     Sum,
     Mean,
     Variance { sample: bool, root: bool },
 }
 
-struct FloatMoment {
-    moment: Moment,
+struct FloatKernel {
+    moment: FloatStatistic,
     segments: usize,
     sums: ExactSums,
     squares: ExactSums,
@@ -33,8 +33,8 @@ struct FloatMoment {
     infinities: Option<[Deltas<i64>; 2]>,
 }
 
-pub(crate) fn float_moment(moment: Moment, segments: usize) -> Box<dyn Kernel> {
-    Box::new(FloatMoment {
+pub(crate) fn float_moment(moment: FloatStatistic, segments: usize) -> Box<dyn Kernel> {
+    Box::new(FloatKernel {
         moment,
         segments,
         sums: ExactSums::new(segments, EXPONENTS),
@@ -68,7 +68,7 @@ fn square(value: &f64) -> [Term; 2] {
     ]
 }
 
-impl FloatMoment {
+impl FloatKernel {
     fn infinities(&mut self) -> &mut [Deltas<i64>; 2] {
         self.infinities.get_or_insert_with(|| [(); 2].map(|()| Deltas::new(self.segments)))
     }
@@ -80,17 +80,17 @@ impl FloatMoment {
     }
 }
 
-impl Kernel for FloatMoment {
-    fn add(&mut self, cover: &Cover, inputs: &[ArrayRef]) -> Result<()> {
+impl Kernel for FloatKernel {
+    fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
         let values = inputs[0].as_primitive::<Float64Type>().values();
         let squared =
-            if matches!(self.moment, Moment::Variance { .. }) { &values[..] } else { &[] };
-        match cover {
-            Cover::Same(span) => {
+            if matches!(self.moment, FloatStatistic::Variance { .. }) { &values[..] } else { &[] };
+        match row_spans {
+            RowSpans::Same(span) => {
                 self.sums.add_all(*span, values.iter().map(term));
                 self.squares.add_all(*span, squared.iter().flat_map(square));
             }
-            Cover::Each(spans) => {
+            RowSpans::Each(spans) => {
                 spans
                     .iter()
                     .zip(values)
@@ -101,9 +101,9 @@ impl Kernel for FloatMoment {
             }
         }
         for (row, &value) in values.iter().enumerate().filter(|(_, value)| !value.is_finite()) {
-            match cover {
-                Cover::Same(span) => self.add_infinity(*span, value),
-                Cover::Each(spans) => self.add_infinity(spans[row], value),
+            match row_spans {
+                RowSpans::Same(span) => self.add_infinity(*span, value),
+                RowSpans::Each(spans) => self.add_infinity(spans[row], value),
             }
         }
         Ok(())
@@ -122,25 +122,30 @@ impl Kernel for FloatMoment {
     fn finish(self: Box<Self>, counts: &[i64]) -> Result<ArrayRef> {
         let (sums, squares) = (self.sums.into_totals(), self.squares.into_totals());
         let infinities = self.infinities.map(|both| both.map(Deltas::into_totals));
-        let least =
-            if matches!(self.moment, Moment::Variance { sample: true, .. }) { 2 } else { 1 };
+        let least = if matches!(self.moment, FloatStatistic::Variance { sample: true, .. }) {
+            2
+        } else {
+            1
+        };
         let values = counts.iter().enumerate().map(|(segment, &count)| {
             let unbounded = infinities
                 .as_ref()
                 .map_or([false; 2], |both| [0, 1].map(|way| both[way][segment] > 0));
             match (self.moment, unbounded) {
                 _ if count < least => 0.0,
-                (Moment::Variance { .. }, _) if count == 1 => 0.0,
-                (Moment::Sum, [false, false]) => sums.rounded(segment).divided(1.0, BIAS),
-                (Moment::Mean, [false, false]) => sums.rounded(segment).divided(count as f64, BIAS),
-                (Moment::Variance { sample, root }, [false, false]) => {
+                (FloatStatistic::Variance { .. }, _) if count == 1 => 0.0,
+                (FloatStatistic::Sum, [false, false]) => sums.rounded(segment).divided(1.0, BIAS),
+                (FloatStatistic::Mean, [false, false]) => {
+                    sums.rounded(segment).divided(count as f64, BIAS)
+                }
+                (FloatStatistic::Variance { sample, root }, [false, false]) => {
                     let divisor = count as f64 * (count - i64::from(sample)) as f64;
                     let variance =
                         spread(&sums, &squares, segment, count).divided(divisor, 2 * BIAS);
                     if root { variance.sqrt() } else { variance }
                 }
-                (Moment::Sum | Moment::Mean, [true, false]) => f64::INFINITY,
-                (Moment::Sum | Moment::Mean, [false, true]) => f64::NEG_INFINITY,
+                (FloatStatistic::Sum | FloatStatistic::Mean, [true, false]) => f64::INFINITY,
+                (FloatStatistic::Sum | FloatStatistic::Mean, [false, true]) => f64::NEG_INFINITY,
                 _ => f64::NAN,
             }
         });
@@ -164,8 +169,8 @@ impl Kernel for FloatMoment {
         Ok(Arc::new(states.finish()))
     }
 
-    fn add_states(&mut self, cover: &Cover, states: ArrayRef) -> Result<()> {
-        let spans = cover.clone().into_spans(states.len());
+    fn add_states(&mut self, row_spans: &RowSpans, states: ArrayRef) -> Result<()> {
+        let spans = row_spans.clone().into_spans(states.len());
         for (span, state) in spans.into_iter().zip(states.as_binary::<i64>().iter().flatten()) {
             let rest = self.sums.add_written(span, state);
             match rest.and_then(|rest| self.squares.add_written(span, rest)) {

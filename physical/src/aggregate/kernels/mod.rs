@@ -1,15 +1,15 @@
 //! Typed, batched aggregates over ranges of segments.
 
+mod buffered;
+mod count_sum;
 mod deltas;
 mod distinct;
 mod exact_sums;
 mod extreme;
 mod float;
-mod kept;
 mod partial;
 mod range_max;
 mod recompute;
-mod whole;
 
 use std::any::Any;
 
@@ -17,20 +17,20 @@ use arrow::array::ArrayRef;
 use arrow::buffer::NullBuffer;
 use datafusion::common::{Result, internal_datafusion_err};
 
+pub(super) use count_sum::{WIDE_SUM, count, sum, whole_average};
 pub(super) use deltas::Deltas;
 pub(super) use distinct::distinct;
 pub(super) use extreme::{Extremum, extreme, has_keys};
-pub(super) use float::{Moment, float_moment};
+pub(super) use float::{FloatStatistic, float_moment};
 pub(super) use partial::{combined, partial, partial_fields};
 pub(super) use recompute::recompute;
-pub(super) use whole::{WIDE_SUM, count, sum, whole_average};
 
-use crate::aggregate::Cover;
+use crate::aggregate::RowSpans;
 
 /// One worker's state for one aggregate.
 pub(super) trait Kernel: Any + Send {
     /// Adds each row to the segments that it covers. Only `recompute` is given NULLs.
-    fn add(&mut self, cover: &Cover, inputs: &[ArrayRef]) -> Result<()>;
+    fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()>;
 
     /// Takes in the state of another worker's kernel of the same kind.
     fn merge(&mut self, other: Box<dyn Kernel>) -> Result<()>;
@@ -44,8 +44,8 @@ pub(super) trait Kernel: Any + Send {
     }
 
     /// Adds each state, which is of one row or more, to the segments that it covers.
-    fn add_states(&mut self, cover: &Cover, states: ArrayRef) -> Result<()> {
-        self.add(cover, &[states])
+    fn add_states(&mut self, row_spans: &RowSpans, states: ArrayRef) -> Result<()> {
+        self.add(row_spans, &[states])
     }
 
     /// The memory that it holds.

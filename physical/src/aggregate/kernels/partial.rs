@@ -8,7 +8,7 @@ use arrow::datatypes::{DataType, Field, Fields, Int64Type};
 use datafusion::common::Result;
 
 use super::{Deltas, Kernel, same_kind};
-use crate::aggregate::Cover;
+use crate::aggregate::RowSpans;
 
 /// How many rows a partial result is of, and the state that they left.
 pub(crate) fn partial_fields(state: DataType) -> Fields {
@@ -30,8 +30,8 @@ pub(crate) fn combined(inner: Box<dyn Kernel>, segments: usize) -> Box<dyn Kerne
 struct Partial(Box<dyn Kernel>);
 
 impl Kernel for Partial {
-    fn add(&mut self, cover: &Cover, inputs: &[ArrayRef]) -> Result<()> {
-        self.0.add(cover, inputs)
+    fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
+        self.0.add(row_spans, inputs)
     }
 
     fn merge(&mut self, other: Box<dyn Kernel>) -> Result<()> {
@@ -56,12 +56,12 @@ struct Combined {
 }
 
 impl Kernel for Combined {
-    fn add(&mut self, cover: &Cover, inputs: &[ArrayRef]) -> Result<()> {
+    fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
         let partials = inputs[0].as_struct();
         let counts = partials.column(0).as_primitive::<Int64Type>();
-        self.counts.add_all(cover, counts.values());
+        self.counts.add_all(row_spans, counts.values());
         let has_rows = BooleanArray::from_unary(counts, |count| count > 0);
-        self.inner.add_states(&cover.filter(&has_rows), filter(partials.column(1), &has_rows)?)
+        self.inner.add_states(&row_spans.filter(&has_rows), filter(partials.column(1), &has_rows)?)
     }
 
     fn merge(&mut self, other: Box<dyn Kernel>) -> Result<()> {

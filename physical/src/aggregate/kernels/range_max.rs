@@ -1,4 +1,4 @@
-//! The greatest key over each segment, from keys that cover ranges.
+//! The greatest key over each segment, from keys that spans ranges.
 
 use datafusion_bitemporal_index::Span;
 
@@ -7,18 +7,18 @@ use datafusion_bitemporal_index::Span;
 pub(super) struct RangeMax {
     segments: usize,
     /// The blocks of length 1, 2, 4, ..
-    levels: Vec<Level>,
+    levels: Vec<SparseLevel>,
 }
 
 /// A level starts as a list, and becomes a table once that is smaller.
 #[derive(Default)]
-struct Level {
+struct SparseLevel {
     listed: Vec<(Span, u64)>,
     /// The greatest key of the block that begins at each segment.
     table: Vec<u64>,
 }
 
-impl Level {
+impl SparseLevel {
     #[inline]
     fn write(table: &mut [u64], length: u32, span: Span, key: u64) {
         for start in [span.enter, span.exit - length] {
@@ -35,7 +35,7 @@ impl Level {
 
 impl RangeMax {
     pub fn new(segments: usize) -> Self {
-        Self { segments, levels: (0..u32::BITS).map(|_| Level::default()).collect() }
+        Self { segments, levels: (0..u32::BITS).map(|_| SparseLevel::default()).collect() }
     }
 
     #[inline]
@@ -43,13 +43,13 @@ impl RangeMax {
         let height = (span.exit - span.enter).ilog2();
         let level = &mut self.levels[height as usize];
         if !level.table.is_empty() {
-            return Level::write(&mut level.table, 1 << height, span, key);
+            return SparseLevel::write(&mut level.table, 1 << height, span, key);
         }
         level.listed.push((span, key));
         if size_of_val(level.listed.as_slice()) > self.segments * size_of::<u64>() {
             let mut table = vec![0; self.segments];
             level.write_into(&mut table, 1 << height);
-            *level = Level { listed: Vec::new(), table };
+            *level = SparseLevel { listed: Vec::new(), table };
         }
     }
 

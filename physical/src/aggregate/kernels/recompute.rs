@@ -7,37 +7,37 @@ use arrow::compute::{SortColumn, lexsort_to_indices, take, take_arrays};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 
-use super::kept::{Kept, Rows};
+use super::buffered::{BufferedBatch, BufferedRows};
 use super::{Kernel, same_kind};
-use crate::aggregate::Cover;
+use crate::aggregate::RowSpans;
 use crate::by_step::ByStep;
 
 /// Its inputs are the function's arguments, its `ORDER BY` expressions, and the row ID.
 struct Recompute {
     function: Arc<AggregateFunctionExpr>,
-    kept: Kept,
+    kept: BufferedRows,
 }
 
 pub(crate) fn recompute(function: Arc<AggregateFunctionExpr>) -> Box<dyn Kernel> {
-    Box::new(Recompute { function, kept: Kept::default() })
+    Box::new(Recompute { function, kept: BufferedRows::default() })
 }
 
 /// Puts the rows in the order in which the function is to see them, and drops the row ID.
-fn in_order(function: &AggregateFunctionExpr, rows: Rows) -> Result<Rows> {
+fn in_order(function: &AggregateFunctionExpr, rows: BufferedBatch) -> Result<BufferedBatch> {
     let options = function.order_bys().iter().map(|order| Some(order.options)).chain([None]);
     let keys = rows.inputs[function.expressions().len()..].iter().zip(options);
     let keys: Vec<_> =
         keys.map(|(values, options)| SortColumn { values: Arc::clone(values), options }).collect();
     let order = lexsort_to_indices(&keys, None)?;
-    Ok(Rows {
+    Ok(BufferedBatch {
         spans: order.values().iter().map(|&row| rows.spans[row as usize]).collect(),
         inputs: take_arrays(&rows.inputs[..rows.inputs.len() - 1], &order, None)?,
     })
 }
 
 impl Kernel for Recompute {
-    fn add(&mut self, cover: &Cover, inputs: &[ArrayRef]) -> Result<()> {
-        self.kept.add(cover, inputs);
+    fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
+        self.kept.add(row_spans, inputs);
         Ok(())
     }
 
@@ -52,7 +52,8 @@ impl Kernel for Recompute {
             return Ok(new_empty_array(function.field().data_type()));
         }
         let rows = kept.concat()?.map(|rows| in_order(&function, rows)).transpose()?;
-        let Rows { spans, inputs } = rows.unwrap_or(Rows { spans: Vec::new(), inputs: Vec::new() });
+        let BufferedBatch { spans, inputs } =
+            rows.unwrap_or(BufferedBatch { spans: Vec::new(), inputs: Vec::new() });
         let entering =
             ByStep::new(counts.len() as u32, || spans.iter().map(|span| span.enter).zip(0_u32..));
 

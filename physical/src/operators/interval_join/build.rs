@@ -11,7 +11,7 @@ use datafusion::physical_plan::joins::utils::JoinKeyComparator;
 use super::condition::SideCondition;
 use super::index::{Candidates, Entry, IntervalIndex};
 use crate::memory::BatchCounter;
-use crate::operators::shelf::{key_hashes, null_keys};
+use crate::operators::hash_partition::{key_hashes, null_keys};
 use crate::projection::evaluate_all;
 use crate::table::{Partition, concat_batches};
 

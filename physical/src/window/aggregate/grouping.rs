@@ -79,7 +79,7 @@ pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Resu
             memory.try_grow(grown + values + batch.num_rows() * BYTES_PER_ROW)?;
             let groups = collector.ids.iter().map(|&id| id as u32).collect();
             collector.pieces.push(GroupedRows {
-                spans: found.cover.into_spans(batch.num_rows()),
+                spans: found.row_spans.into_spans(batch.num_rows()),
                 groups,
                 batch,
             });

@@ -12,7 +12,7 @@ use datafusion::common::{Result, internal_datafusion_err};
 use self::grouping::{GroupSegment, Grouped, GroupedRows, SegmentNumbering, group};
 use self::pages::{Edit, Pages, ValueSource};
 use super::{StepReader, Sweep};
-use crate::aggregate::{Aggregation, Cover, Results, Totals};
+use crate::aggregate::{Accumulators, Aggregation, Results, RowSpans};
 use crate::memory::own_bytes;
 use crate::projection::evaluate_all;
 
@@ -38,11 +38,11 @@ impl AggregateReader {
     ) -> Result<Self> {
         let (keys, segments, shares) = if aggregation.groups.is_empty() {
             let segments = SegmentNumbering::Dense { groups: 1, steps: sweep.chunk.span().exit };
-            let start = || Totals::new(aggregation, segments.count(), &sweep.memory);
+            let start = || Accumulators::new(aggregation, segments.count(), &sweep.memory);
             let input = aggregation.input.clone();
             let shares = sweep
                 .fold(true, start, move |totals, found| {
-                    totals.add(&found.cover, &found.partition.take(&input, &found.rows)?)
+                    totals.add(&found.row_spans, &found.partition.take(&input, &found.rows)?)
                 })
                 .await?;
             (Vec::new(), segments, shares)
@@ -52,9 +52,9 @@ impl AggregateReader {
             let rows: usize = pieces.iter().map(|piece| piece.spans.len()).sum();
             let mut workers = sweep.workers.clone();
             workers.limit = workers.limit.min(rows / segments.count().max(1));
-            let start = || Totals::new(aggregation, segments.count(), &sweep.memory);
-            let add = |totals: &mut Totals, piece: GroupedRows| {
-                totals.add(&Cover::Each(piece.spans), &piece.batch)
+            let start = || Accumulators::new(aggregation, segments.count(), &sweep.memory);
+            let add = |totals: &mut Accumulators, piece: GroupedRows| {
+                totals.add(&RowSpans::Each(piece.spans), &piece.batch)
             };
             let shares = workers.fold(pieces, start, add).await?;
             (keys, segments, shares)
@@ -63,7 +63,7 @@ impl AggregateReader {
         let _timer = sweep.workers.compute_time.timer();
         let mut shares = shares.into_iter();
         let first = shares.next().ok_or_else(|| internal_datafusion_err!("a leg had no worker"))?;
-        let results = shares.try_fold(first, Totals::merge)?.finish()?;
+        let results = shares.try_fold(first, Accumulators::merge)?.finish()?;
         let values: usize = results.values.iter().map(own_bytes).sum();
         sweep.memory.try_grow(values + size_of_val(results.rows.as_slice()))?;
         Ok(Self {

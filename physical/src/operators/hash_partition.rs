@@ -27,7 +27,7 @@ const CHUNK_ROWS: usize = 1 << 16;
 
 /// How an operator reads one input.
 #[derive(Clone, Debug)]
-pub struct Side {
+pub struct OperatorInput {
     /// Its periods, the one to sweep first. A row with an empty one is left out.
     pub times: Vec<PeriodColumns>,
     /// The columns to keep.
@@ -56,7 +56,7 @@ pub(super) fn null_keys(keys: &[ArrayRef]) -> Option<NullBuffer> {
 }
 
 /// Some rows of an input, in order of bucket.
-pub(super) struct Chunk {
+pub(super) struct HashedBatch {
     batch: RecordBatch,
     periods: Vec<Vec<Period>>,
     /// Where each bucket begins, and where the last ends.
@@ -66,7 +66,7 @@ pub(super) struct Chunk {
 }
 
 /// All the rows of one input that have some keys.
-pub struct Unit {
+pub struct KeyPartition {
     pub(crate) batch: RecordBatch,
     pub(crate) keys: Vec<ArrayRef>,
     /// For each of the side's times, each row's period.
@@ -74,14 +74,14 @@ pub struct Unit {
 }
 
 #[derive(Default)]
-struct Filling {
+struct HashPartitioner {
     batches: Vec<RecordBatch>,
     periods: Vec<Vec<Period>>,
     /// `BUCKETS` for a row that is left out.
     buckets: Vec<u32>,
 }
 
-impl Side {
+impl OperatorInput {
     /// The keys as expressions over all of the input's columns.
     pub fn input_keys(&self) -> Result<Vec<Arc<dyn PhysicalExpr>>> {
         let place = |column: usize| self.columns.columns()[column];
@@ -89,13 +89,13 @@ impl Side {
     }
 
     /// Reads one partition of the input.
-    pub(super) async fn shelve(
+    pub(super) async fn hash_partition(
         &self,
         mut input: SendableRecordBatchStream,
         memory: &MemoryReservation,
         compute_time: &Time,
-    ) -> Result<Vec<Chunk>> {
-        let (mut chunks, mut filling) = (Vec::new(), Filling::default());
+    ) -> Result<Vec<HashedBatch>> {
+        let (mut chunks, mut filling) = (Vec::new(), HashPartitioner::default());
         let mut counter = BatchCounter::default();
         loop {
             let batch = input.try_next().await?;
@@ -118,7 +118,7 @@ impl Side {
         }
     }
 
-    fn add(&self, batch: &RecordBatch, filling: &mut Filling) -> Result<()> {
+    fn add(&self, batch: &RecordBatch, filling: &mut HashPartitioner) -> Result<()> {
         let kept =
             self.columns.batch(batch.num_rows(), |column| Ok(Arc::clone(batch.column(column))))?;
         let (hashes, first) = (
@@ -139,7 +139,10 @@ impl Side {
         Ok(())
     }
 
-    fn seal(&self, Filling { batches, mut periods, buckets }: Filling) -> Result<Chunk> {
+    fn seal(
+        &self,
+        HashPartitioner { batches, mut periods, buckets }: HashPartitioner,
+    ) -> Result<HashedBatch> {
         let mut batch = concat_batches(self.columns.schema(), &batches)?;
         let (mut order, mut starts) =
             ByStep::new(BUCKETS as u32 + 1, || buckets.iter().copied().zip(0_u32..)).into_parts();
@@ -158,11 +161,15 @@ impl Side {
             to: all.to.max(it.to),
         };
         let extent = periods[0].iter().fold(Period { from: OPEN, to: Tick::MIN }, widen);
-        Ok(Chunk { batch, periods, starts, extent })
+        Ok(HashedBatch { batch, periods, starts, extent })
     }
 
     /// The rows of `chunks` in `buckets`.
-    pub(super) fn unit(&self, chunks: &[Chunk], buckets: &Range<usize>) -> Result<Unit> {
+    pub(super) fn unit(
+        &self,
+        chunks: &[HashedBatch],
+        buckets: &Range<usize>,
+    ) -> Result<KeyPartition> {
         let rows: usize = chunks.iter().map(|chunk| chunk.rows_in(buckets).len()).sum();
         if rows > (u32::MAX / 2) as usize {
             return exec_err!(
@@ -181,17 +188,21 @@ impl Side {
         let periods = (0..self.times.len()).map(|times| {
             parts().map(|(chunk, rows)| &chunk.periods[times][rows]).collect::<Vec<_>>().concat()
         });
-        Ok(Unit { keys: evaluate_all(&self.keys, &batch)?, periods: periods.collect(), batch })
+        Ok(KeyPartition {
+            keys: evaluate_all(&self.keys, &batch)?,
+            periods: periods.collect(),
+            batch,
+        })
     }
 }
 
-impl Chunk {
+impl HashedBatch {
     pub fn rows_in(&self, buckets: &Range<usize>) -> Range<usize> {
         self.starts[buckets.start]..self.starts[buckets.end]
     }
 }
 
-impl Unit {
+impl KeyPartition {
     /// The memory that it holds, and about what sorting its rows takes.
     pub(super) fn working_bytes(&self) -> usize {
         const BYTES_PER_ROW: usize = 80;

@@ -12,7 +12,7 @@ use arrow::datatypes::{
 use datafusion::common::{Result, exec_datafusion_err, internal_err};
 
 use super::{Deltas, Kernel, null_below, same_kind};
-use crate::aggregate::Cover;
+use crate::aggregate::RowSpans;
 
 struct Count;
 
@@ -21,7 +21,7 @@ pub(crate) fn count() -> Box<dyn Kernel> {
 }
 
 impl Kernel for Count {
-    fn add(&mut self, _: &Cover, _: &[ArrayRef]) -> Result<()> {
+    fn add(&mut self, _: &RowSpans, _: &[ArrayRef]) -> Result<()> {
         Ok(())
     }
 
@@ -56,8 +56,8 @@ pub(crate) fn sum(result: DataType, segments: usize) -> Result<Box<dyn Kernel>> 
 }
 
 impl<T: ArrowPrimitiveType + Send> Kernel for Sum<T> {
-    fn add(&mut self, cover: &Cover, inputs: &[ArrayRef]) -> Result<()> {
-        self.deltas.add_all(cover, inputs[0].as_primitive::<T>().values());
+    fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
+        self.deltas.add_all(row_spans, inputs[0].as_primitive::<T>().values());
         Ok(())
     }
 
@@ -111,7 +111,7 @@ fn cast_exactly(values: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
 }
 
 impl Kernel for Average {
-    fn add(&mut self, cover: &Cover, inputs: &[ArrayRef]) -> Result<()> {
+    fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
         let wide = match self.scale {
             Some(scale) => {
                 let wide = cast_exactly(
@@ -124,7 +124,7 @@ impl Kernel for Average {
                 .as_primitive::<Int64Type>()
                 .unary(i256::from),
         };
-        self.deltas.add_all(cover, wide.values());
+        self.deltas.add_all(row_spans, wide.values());
         Ok(())
     }
 
@@ -162,8 +162,8 @@ impl Kernel for Average {
         Ok(Arc::new(sums.with_data_type(WIDE_SUM)))
     }
 
-    fn add_states(&mut self, cover: &Cover, states: ArrayRef) -> Result<()> {
-        self.deltas.add_all(cover, states.as_primitive::<Decimal256Type>().values());
+    fn add_states(&mut self, row_spans: &RowSpans, states: ArrayRef) -> Result<()> {
+        self.deltas.add_all(row_spans, states.as_primitive::<Decimal256Type>().values());
         Ok(())
     }
 

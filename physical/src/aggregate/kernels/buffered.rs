@@ -5,27 +5,27 @@ use arrow::compute::concat;
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Span;
 
-use crate::aggregate::Cover;
+use crate::aggregate::RowSpans;
 use crate::memory::own_bytes;
 
-pub(super) struct Rows {
+pub(super) struct BufferedBatch {
     pub spans: Vec<Span>,
     pub inputs: Vec<ArrayRef>,
 }
 
 #[derive(Default)]
-pub(super) struct Kept {
-    batches: Vec<Rows>,
+pub(super) struct BufferedRows {
+    batches: Vec<BufferedBatch>,
     bytes: usize,
 }
 
-impl Kept {
-    pub fn add(&mut self, cover: &Cover, inputs: &[ArrayRef]) {
-        let spans = cover.clone().into_spans(inputs[0].len());
+impl BufferedRows {
+    pub fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) {
+        let spans = row_spans.clone().into_spans(inputs[0].len());
         // Finishing makes one copy of everything, and an order for it.
         self.bytes +=
             3 * size_of_val(spans.as_slice()) + 2 * inputs.iter().map(own_bytes).sum::<usize>();
-        self.batches.push(Rows { spans, inputs: inputs.to_vec() });
+        self.batches.push(BufferedBatch { spans, inputs: inputs.to_vec() });
     }
 
     pub fn merge(&mut self, mut other: Self) {
@@ -38,7 +38,7 @@ impl Kept {
     }
 
     /// All the rows, or `None` if there are none.
-    pub fn concat(self) -> Result<Option<Rows>> {
+    pub fn concat(self) -> Result<Option<BufferedBatch>> {
         let Some(first) = self.batches.first() else { return Ok(None) };
         let inputs = (0..first.inputs.len()).map(|input| {
             Ok(concat(
@@ -47,6 +47,6 @@ impl Kept {
         });
         let spans =
             self.batches.iter().map(|rows| rows.spans.as_slice()).collect::<Vec<_>>().concat();
-        Ok(Some(Rows { spans, inputs: inputs.collect::<Result<_>>()? }))
+        Ok(Some(BufferedBatch { spans, inputs: inputs.collect::<Result<_>>()? }))
     }
 }

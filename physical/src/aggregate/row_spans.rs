@@ -6,14 +6,14 @@ use crate::projection::chosen;
 
 /// When each of a batch of rows is in the window.
 #[derive(Clone, Debug)]
-pub(crate) enum Cover {
+pub(crate) enum RowSpans {
     /// All have this span.
     Same(Span),
     /// Each has its own.
     Each(Vec<Span>),
 }
 
-impl Cover {
+impl RowSpans {
     pub fn into_spans(self, rows: usize) -> Vec<Span> {
         match self {
             Self::Same(span) => vec![span; rows],
@@ -21,7 +21,7 @@ impl Cover {
         }
     }
 
-    /// The cover of the rows at which `mask`, which has no NULLs, is true.
+    /// The spans of the rows at which `mask`, which has no NULLs, is true.
     pub fn filter(&self, mask: &arrow::array::BooleanArray) -> Self {
         match self {
             Self::Same(span) => Self::Same(*span),

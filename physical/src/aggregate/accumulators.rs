@@ -9,18 +9,18 @@ use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::Aggregation;
 use super::kernels::{Deltas, Kernel};
-use crate::aggregate::Cover;
+use crate::aggregate::RowSpans;
 use crate::projection::{evaluate_all, mask};
 
-pub(crate) struct Totals {
+pub(crate) struct Accumulators {
     aggregation: Arc<Aggregation>,
     segments: usize,
     rows: Deltas<i64>,
-    calls: Vec<CallTotals>,
+    calls: Vec<CallAccumulator>,
     memory: MemoryReservation,
 }
 
-struct CallTotals {
+struct CallAccumulator {
     kernel: Box<dyn Kernel>,
     /// The rows that the call ignores. There are mostly none, and so all calls share one count.
     skipped: Option<Deltas<i64>>,
@@ -32,7 +32,7 @@ pub(crate) struct Results {
     pub values: Vec<ArrayRef>,
 }
 
-impl Totals {
+impl Accumulators {
     pub fn new(
         aggregation: &Arc<Aggregation>,
         segments: usize,
@@ -41,7 +41,7 @@ impl Totals {
         let calls = aggregation
             .calls
             .iter()
-            .map(|call| Ok(CallTotals { kernel: call.kernel(segments)?, skipped: None }));
+            .map(|call| Ok(CallAccumulator { kernel: call.kernel(segments)?, skipped: None }));
         Ok(Self {
             aggregation: Arc::clone(aggregation),
             segments,
@@ -52,12 +52,12 @@ impl Totals {
     }
 
     /// Adds the rows of `batch`, which has the aggregation's input columns.
-    pub fn add(&mut self, cover: &Cover, batch: &RecordBatch) -> Result<()> {
-        self.rows.count(cover, batch.num_rows());
+    pub fn add(&mut self, row_spans: &RowSpans, batch: &RecordBatch) -> Result<()> {
+        self.rows.count(row_spans, batch.num_rows());
         for (call, totals) in self.aggregation.calls.iter().zip(&mut self.calls) {
-            let mut narrowed: Option<Cover> = None;
+            let mut narrowed: Option<RowSpans> = None;
             let mut skip = |kept: &BooleanArray| -> Result<()> {
-                let current = narrowed.as_ref().unwrap_or(cover);
+                let current = narrowed.as_ref().unwrap_or(row_spans);
                 let skipped = totals.skipped.get_or_insert_with(|| Deltas::new(self.segments));
                 skipped.count(&current.filter(&not(kept)?), kept.false_count());
                 narrowed = Some(current.filter(kept));
@@ -82,7 +82,7 @@ impl Totals {
                 inputs[0] = filter(&inputs[0], &kept)?;
             }
             if inputs.first().is_some_and(|values| !values.is_empty()) {
-                totals.kernel.add(narrowed.as_ref().unwrap_or(cover), &inputs)?;
+                totals.kernel.add(narrowed.as_ref().unwrap_or(row_spans), &inputs)?;
             }
         }
         let counts = 1 + self.calls.iter().filter(|call| call.skipped.is_some()).count();
@@ -104,14 +104,15 @@ impl Totals {
 
     pub fn finish(self) -> Result<Results> {
         let rows = self.rows.into_totals();
-        let values = self.calls.into_iter().map(|CallTotals { kernel, skipped }| match skipped {
-            Some(skipped) => {
-                let counted =
-                    rows.iter().zip(skipped.into_totals()).map(|(all, skipped)| all - skipped);
-                kernel.finish(&counted.collect::<Vec<_>>())
-            }
-            None => kernel.finish(&rows),
-        });
+        let values =
+            self.calls.into_iter().map(|CallAccumulator { kernel, skipped }| match skipped {
+                Some(skipped) => {
+                    let counted =
+                        rows.iter().zip(skipped.into_totals()).map(|(all, skipped)| all - skipped);
+                    kernel.finish(&counted.collect::<Vec<_>>())
+                }
+                None => kernel.finish(&rows),
+            });
         Ok(Results { values: values.collect::<Result<_>>()?, rows })
     }
 }
