@@ -2,7 +2,7 @@
 
 use crate::Result;
 use crate::contest::Contest;
-use crate::operators::{FAR, running_totals, summary};
+use crate::operators::{FAR, running_totals, stats};
 use crate::report::Report;
 use crate::workload::Workload;
 
@@ -16,7 +16,7 @@ pub async fn run(rows: usize, report: &mut Report) -> Result<()> {
     for (name, over, axis, other) in
         [("A1", "system", "sys", "app"), ("A2", "application", "app", "sys")]
     {
-        let sums = |rows: &str| summary("sum(n), sum(total % 1019)", rows);
+        let sums = |rows: &str| stats("sum(n), sum(total % 1019)", rows);
         let ours = format!(
             "temporal_aggregate(orders, over => '{over}', as_of => {middle}, filter => cents > 50000, aggregates => 'count(*) AS n, sum(cents) AS total')"
         );

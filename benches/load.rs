@@ -40,7 +40,7 @@ fn create_plain(format: &str, path: &str) -> [String; 2] {
 
 /// The median time of five loads, and a summary of the table.
 async fn time_load(who: &str, statements: &[String]) -> Result<(Figure, crate::engines::Answer)> {
-    let (mut times, mut summary) = (Vec::new(), Vec::new());
+    let (mut times, mut stats) = (Vec::new(), Vec::new());
     for _ in 0..5 {
         let engine = Engine::DataFusion(context()?);
         let started = Instant::now();
@@ -48,12 +48,12 @@ async fn time_load(who: &str, statements: &[String]) -> Result<(Figure, crate::e
             engine.run(statement).await?;
         }
         times.push(started.elapsed());
-        summary = engine
+        stats = engine
             .run("SELECT count(*), sum(cents), sum(sys_to), max(nation) FROM orders")
             .await?
             .answer;
     }
-    Ok((Figure::time(who, median(times)), summary))
+    Ok((Figure::time(who, median(times)), stats))
 }
 
 pub async fn run(rows: usize, report: &mut Report) -> Result<()> {

@@ -15,7 +15,7 @@ use crate::workload::Workload;
 
 pub const FAR: i64 = 1 << 40;
 
-pub fn summary(values: &str, rows: &str) -> String {
+pub fn stats(values: &str, rows: &str) -> String {
     format!(
         "SELECT count(*), sum(period_start % 1009), sum(coalesce(period_end, {FAR}) % 1013), {values} FROM {rows}"
     )
@@ -67,7 +67,7 @@ pub async fn aggregates(rows: usize, report: &mut Report) -> Result<()> {
         let ours = format!(
             "temporal_aggregate(orders, over => 'system', aggregates => 'count(*) AS n, sum(cents) AS total'{argument})"
         );
-        let sums = |rows: &str| summary("sum(n), sum(total % 1019)", rows);
+        let sums = |rows: &str| stats("sum(n), sum(total % 1019)", rows);
         contest
             .run(&sums(&ours), |_| vec![sums(&running_totals("sys", groups, "true"))])
             .await?
@@ -75,9 +75,9 @@ pub async fn aggregates(rows: usize, report: &mut Report) -> Result<()> {
     }
     let ours = "(SELECT customer AS k, * FROM temporal_coalesce(orders, over => 'system', columns => customer))";
     let forms =
-        [islands, numbered_islands].map(|form| summary("sum(k)", &form("customer", "sys", "true")));
+        [islands, numbered_islands].map(|form| stats("sum(k)", &form("customer", "sys", "true")));
     contest
-        .run(&summary("sum(k)", ours), |_| forms.to_vec())
+        .run(&stats("sum(k)", ours), |_| forms.to_vec())
         .await?
         .list("`temporal_coalesce`", report);
     Ok(())
@@ -117,7 +117,7 @@ pub async fn joins(rows: usize, report: &mut Report) -> Result<()> {
         [("100 versions a key", Some(100)), ("one version a key", Some(1)), ("no keys", None)]
     {
         let contest = Contest::over(two_histories(rows, versions)?)?;
-        let sums = |rows: &str| summary("sum(left_cents - right_cents)", rows);
+        let sums = |rows: &str| stats("sum(left_cents - right_cents)", rows);
         let keys = if versions.is_some() { ", keys => k" } else { "" };
         let ours = sums(&format!(
             "temporal_join(orders, orders{keys}) WHERE left_side = 0 AND right_side = 1"

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion_bitemporal_physical::Source;
+use datafusion_bitemporal_physical::SnapshotSource;
 
 use crate::BitemporalTable;
 pub use crate::load::{
@@ -17,7 +17,7 @@ pub use crate::storage::{Commit, CommitReader, RowFile, StoredSurvey};
 pub use crate::table::stored_location;
 
 /// A table that reads `source`, and was made by the statement `definition`.
-pub fn table_over(source: Arc<dyn Source>, definition: Option<String>) -> BitemporalTable {
+pub fn table_over(source: Arc<dyn SnapshotSource>, definition: Option<String>) -> BitemporalTable {
     BitemporalTable::new(source, None).with_definition(definition)
 }
 

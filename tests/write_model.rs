@@ -31,12 +31,13 @@ fn shown<'a>(rows: impl Iterator<Item = &'a Row>) -> Rows {
 
 fn overlaps(rows: &[Row]) -> bool {
     let current: Vec<_> = rows.iter().filter(|row| row.periods[0].to == OPEN).collect();
-    let clash = |a: &Row, b: &Row| {
+    let unique_violation = |a: &Row, b: &Row| {
         a.group == b.group
             && a.periods[1].from < b.periods[1].to
             && b.periods[1].from < a.periods[1].to
     };
-    (0..current.len()).any(|at| current[..at].iter().any(|other| clash(current[at], other)))
+    (0..current.len())
+        .any(|at| current[..at].iter().any(|other| unique_violation(current[at], other)))
 }
 
 struct Model {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion_bitemporal::internal::{Commit, ParquetFiles, RowFile, RowGroups};
-use datafusion_bitemporal_physical::{Layout, Snapshot, Summary};
+use datafusion_bitemporal_physical::{Layout, PartitionStats, Snapshot};
 
 /// How to load any partition of a table, as one query sees it.
 #[derive(Debug)]
@@ -59,7 +59,7 @@ pub(crate) struct Parts {
 pub(crate) struct Profile {
     pub name: PartName,
     /// For each application period.
-    pub summaries: Vec<Summary>,
+    pub partition_stats: Vec<PartitionStats>,
     pub null_counts: Vec<usize>,
 }
 
@@ -68,7 +68,10 @@ impl Profile {
         let columns = 0..partition.layout().stored.fields().len();
         Self {
             name,
-            summaries: partition.periods().flat_map(|period| period.summaries()).collect(),
+            partition_stats: partition
+                .periods()
+                .flat_map(|period| period.partition_stats())
+                .collect(),
             null_counts: columns.map(|column| partition.null_count(column)).collect(),
         }
     }

@@ -28,11 +28,12 @@ pub use operators::{
 pub use projection::{Predicate, Projection};
 pub use range::{Probes, RangeAggregates, RangeDefinition, RangeIndex, RangeIndexes, Rectangle};
 pub use scan::{Lookup, ScanExec};
-pub use source::Source;
+pub use source::SnapshotSource;
 pub use table::{
-    Changes, Clash, End, FIRST_PERIOD, Fault, Indexed, InvalidRow, KeyRange, Layout, Outline,
-    Partition, PeriodColumns, Progress, Rows, Snapshot, Spread, Summary, Unique, concat_batches,
-    convert_leaves, dictionary_encode, free_name, has_leaf, index, map_leaf_types, with_wide_keys,
+    AxisMinMax, Changes, CommitState, End, FIRST_PERIOD, Fault, Indexed, InvalidRow, KeyRange,
+    Layout, Partition, PartitionStats, PeriodColumns, RemotePartitions, Rows, Snapshot, Unique,
+    UniqueViolation, concat_batches, convert_leaves, dictionary_encode, free_name, has_leaf, index,
+    map_leaf_types, with_wide_keys,
 };
 pub use time::{
     CalendarTrack, DATE_FORMAT_HINT, DateFormat, DateOrder, Length, Moment, TimeType, Zone,

@@ -12,7 +12,7 @@ use crate::Snapshot;
 
 /// A table over time. Its layout never changes.
 #[async_trait]
-pub trait Source: Debug + Send + Sync {
+pub trait SnapshotSource: Debug + Send + Sync {
     /// Whether commits can change it.
     fn is_versioned(&self) -> bool;
 

@@ -7,7 +7,7 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
-use datafusion_bitemporal_physical::{Clash, Layout, Snapshot, compact};
+use datafusion_bitemporal_physical::{Layout, Snapshot, UniqueViolation, compact};
 
 /// Where the columns that a write gives are: all but the system period's and `row_id`.
 pub(crate) fn user_columns(layout: &Layout) -> Vec<usize> {
@@ -74,7 +74,9 @@ fn fitted(field: &Field, values: &ArrayRef) -> Result<ArrayRef> {
 
 /// Fails if a row with an ID of `first_new` or more breaks a key.
 pub(crate) fn check_unique(table: &Snapshot, first_new: u64) -> Result<()> {
-    let Some(Clash { unique, rows }) = table.clash(first_new)? else { return Ok(()) };
+    let Some(UniqueViolation { unique, rows }) = table.unique_violation(first_new)? else {
+        return Ok(());
+    };
     let (schema, options) = (rows.schema(), FormatOptions::new().with_null("NULL"));
     let shown = |row: usize| -> Result<String> {
         let values = user_columns(table.layout()).into_iter().map(|column| {

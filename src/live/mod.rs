@@ -16,7 +16,7 @@ use datafusion::common::{Result, plan_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::{OPEN, Tick};
 use datafusion_bitemporal_physical::{
-    Changes, Progress, RangeIndex, RangeIndexes, Snapshot, Source,
+    Changes, CommitState, RangeIndex, RangeIndexes, Snapshot, SnapshotSource,
 };
 use tokio::sync::{Mutex, watch};
 
@@ -37,7 +37,7 @@ const QUICK_ROWS: usize = 1 << 13;
 pub(crate) struct LiveTable {
     published: watch::Sender<Arc<Snapshot>>,
     /// Held for the whole of a write, so that what it reads is what it changes.
-    turn: Arc<Mutex<()>>,
+    write_lock: Arc<Mutex<()>>,
     memory: MemoryReservation,
     indexes: RangeIndexes,
     stored: Option<Stored>,
@@ -56,7 +56,7 @@ impl LiveTable {
     fn new(snapshot: Arc<Snapshot>, memory: MemoryReservation, stored: Option<Stored>) -> Self {
         Self {
             published: watch::Sender::new(snapshot),
-            turn: Arc::default(),
+            write_lock: Arc::default(),
             memory,
             indexes: RangeIndexes::default(),
             stored,
@@ -92,7 +92,7 @@ impl LiveTable {
                 periods.map(|period| if period.to == OPEN { period.from } else { period.to });
             last_commit = last_commit.max(latest.max());
         }
-        let progress = Progress { last_commit, ..snapshot.progress() };
+        let progress = CommitState { last_commit, ..snapshot.progress() };
         let snapshot = Arc::new(snapshot).after(&Changes { progress, ..Changes::default() })?;
         Ok(Self::new(Arc::new(snapshot), memory, None))
     }
@@ -174,7 +174,7 @@ impl LiveTable {
 
     pub async fn delete_history(&self, time: Tick) -> Result<u64> {
         let thin = move |table: Arc<Snapshot>| blocking(move || table.without_history(time));
-        let _turn = self.turn.lock().await;
+        let _turn = self.write_lock.lock().await;
         let Some(stored) = &self.stored else {
             let (last, room) = (self.snapshot(), self.memory.new_empty());
             let next = thin(Arc::clone(&last)).await?;
@@ -201,7 +201,7 @@ impl LiveTable {
 
     pub async fn compact(&self) -> Result<()> {
         let Some(stored) = &self.stored else { return Ok(()) };
-        let _turn = self.turn.lock().await;
+        let _turn = self.write_lock.lock().await;
         let attempt = || async {
             let mut manifest = stored.manifest.lock().await;
             let table = self.catch_up(stored, &mut manifest).await?;
@@ -217,7 +217,7 @@ impl LiveTable {
         change: &(impl Fn(&mut Vec<Arc<RangeIndex>>) -> Result<()> + Sync),
     ) -> Result<()> {
         let Some(stored) = &self.stored else { return self.indexes.change(change) };
-        let _turn = self.turn.lock().await;
+        let _turn = self.write_lock.lock().await;
         let attempt = || async {
             let mut manifest = stored.manifest.lock().await;
             let (table, mut indexes) =
@@ -256,7 +256,7 @@ impl Stored {
 }
 
 #[async_trait]
-impl Source for LiveTable {
+impl SnapshotSource for LiveTable {
     fn is_versioned(&self) -> bool {
         true
     }

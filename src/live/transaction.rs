@@ -9,7 +9,7 @@ use datafusion::common::{Result, ScalarValue, exec_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Tick;
 use datafusion_bitemporal_physical::{
-    BatchCounter, Changes, End, Progress, Rows, Snapshot, Source,
+    BatchCounter, Changes, CommitState, End, Rows, Snapshot, SnapshotSource,
 };
 use datafusion_bitemporal_udtf::constant;
 use tokio::sync::OwnedMutexGuard;
@@ -58,7 +58,7 @@ pub struct Transaction {
 
 impl Transaction {
     pub(crate) async fn begin(table: Arc<LiveTable>) -> Result<Self> {
-        let turn = Arc::clone(&table.turn).lock_owned().await;
+        let write_lock = Arc::clone(&table.write_lock).lock_owned().await;
         let base = table.latest().await?;
         Ok(Self {
             next_row_id: base.progress().next_row_id,
@@ -68,7 +68,7 @@ impl Transaction {
             closes: BTreeSet::new(),
             table,
             base,
-            _turn: turn,
+            _turn: write_lock,
         })
     }
 
@@ -154,7 +154,11 @@ impl Transaction {
                 .map(|&row_id| End { row_id, time })
                 .collect(),
             rows: self.inserts.iter().map(stamped).collect::<Result<_>>()?,
-            progress: Progress { next_row_id: self.next_row_id, last_commit: Some(time), ..before },
+            progress: CommitState {
+                next_row_id: self.next_row_id,
+                last_commit: Some(time),
+                ..before
+            },
         };
         let shown = ScalarValue::try_from_array(&period.time.array(vec![time].into())?, 0)?;
         self.memory.free();

@@ -12,7 +12,7 @@ const FAR_SPANS: u64 = 10;
 /// Logs a warning for each axis that has one.
 pub fn warn_of_far_ends(snapshot: &Snapshot) {
     for axis in Axis::BOTH {
-        let (Some(period), times) = (&snapshot.layout().periods[axis], snapshot.spread(axis))
+        let (Some(period), times) = (&snapshot.layout().periods[axis], snapshot.min_max(axis))
         else {
             continue;
         };

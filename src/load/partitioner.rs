@@ -6,7 +6,7 @@ use arrow::array::RecordBatch;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_physical::{
-    Allocations, BatchCounter, Indexed, Layout, Partition, Progress, Rows, Snapshot, index,
+    Allocations, BatchCounter, CommitState, Indexed, Layout, Partition, Rows, Snapshot, index,
 };
 use futures::stream::FuturesOrdered;
 use futures::{Stream, StreamExt, TryStreamExt};
@@ -146,7 +146,8 @@ impl Partitioner {
     }
 
     fn finish(self, indexed: &[Indexed]) -> Loaded {
-        let progress = Progress { next_row_id: self.filling.first_row_id, ..Progress::default() };
+        let progress =
+            CommitState { next_row_id: self.filling.first_row_id, ..CommitState::default() };
         let snapshot = Snapshot::new(&self.layouts, indexed, progress);
         warn_of_far_ends(&snapshot);
         Loaded { snapshot, memory: self.memory.reservation.split(self.memory.reservation.size()) }

@@ -6,7 +6,7 @@ use arrow::datatypes::Schema;
 use bytes::Bytes;
 use datafusion::common::{DataFusionError, Result, exec_err};
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::Progress;
+use datafusion_bitemporal_physical::CommitState;
 use serde::{Deserialize, Serialize};
 
 use super::Definition;
@@ -39,13 +39,13 @@ pub(super) struct Entry {
     pub table: Option<Table>,
     pub rows: Vec<RowFile>,
     pub ends: Vec<DataFile>,
-    #[serde(with = "ProgressForm")]
-    pub progress: Progress,
+    #[serde(with = "StoredCommitState")]
+    pub progress: CommitState,
 }
 
 #[derive(Serialize, Deserialize)]
-#[serde(remote = "Progress")]
-pub(super) struct ProgressForm {
+#[serde(remote = "CommitState")]
+pub(super) struct StoredCommitState {
     next_row_id: u64,
     last_commit: Option<Tick>,
     deleted_rows: u64,
@@ -119,7 +119,7 @@ pub(crate) struct Manifest {
     /// In order of row ID.
     pub(super) rows: Vec<RowFile>,
     pub(super) ends: Vec<DataFile>,
-    pub(super) progress: Progress,
+    pub(super) progress: CommitState,
     /// The last entry that listed every file.
     last_whole: u64,
 }

@@ -7,7 +7,7 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::OPEN;
 use datafusion_bitemporal_physical::{
-    Changes, End, Layout, PeriodColumns, Progress, Rows, Snapshot, batch_bytes,
+    Changes, CommitState, End, Layout, PeriodColumns, Rows, Snapshot, batch_bytes,
 };
 use futures::{StreamExt, TryStreamExt};
 
@@ -17,7 +17,7 @@ use crate::work::{blocking, reserve};
 impl Log {
     pub async fn open(&self, memory: &MemoryReservation) -> Result<(Manifest, Arc<Snapshot>)> {
         let manifest = self.last_manifest().await?;
-        let empty = Snapshot::new(&self.layouts(&manifest).await?, &[], Progress::default());
+        let empty = Snapshot::new(&self.layouts(&manifest).await?, &[], CommitState::default());
         self.load(None, Arc::new(empty), manifest, memory).await
     }
 
@@ -75,7 +75,7 @@ impl Log {
             known.filter(|known| known.progress.deleted_rows == wanted.progress.deleted_rows);
         let table = match known {
             Some(_) => Arc::clone(table),
-            None => Arc::new(Snapshot::new(&table.layouts(), &[], Progress::default())),
+            None => Arc::new(Snapshot::new(&table.layouts(), &[], CommitState::default())),
         };
         let seen: HashSet<_> = known.iter().flat_map(|known| known.paths()).collect();
         let (layout, threads) = (table.layout(), rayon::current_num_threads());
@@ -106,7 +106,7 @@ fn changes_to(
     table: &Snapshot,
     rows: Vec<Rows>,
     mut ends: Vec<End>,
-    progress: Progress,
+    progress: CommitState,
 ) -> Result<Changes> {
     let (system, known) = (table.layout().system_period()?, table.progress());
     let mut new_rows = Vec::new();

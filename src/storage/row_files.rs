@@ -5,11 +5,11 @@ use std::sync::Arc;
 use datafusion::catalog::Session;
 use datafusion::common::{Result, exec_err};
 use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion_bitemporal_physical::{End, Layout, Progress, Rows, batch_bytes};
+use datafusion_bitemporal_physical::{CommitState, End, Layout, Rows, batch_bytes};
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 
-use super::entry::{DataFile, ProgressForm};
+use super::entry::{DataFile, StoredCommitState};
 use super::reading::with_ends;
 use super::{Log, Manifest};
 use crate::work::reserve;
@@ -34,8 +34,8 @@ pub struct Commit {
     sequence: u64,
     ends: Vec<DataFile>,
     /// Where the table stands.
-    #[serde(with = "ProgressForm")]
-    pub progress: Progress,
+    #[serde(with = "StoredCommitState")]
+    pub progress: CommitState,
 }
 
 impl StoredSurvey {

@@ -7,7 +7,7 @@ use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::Column;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection, TableScan};
-use datafusion_bitemporal_physical::Source;
+use datafusion_bitemporal_physical::SnapshotSource;
 use datafusion_bitemporal_udtf::{Input, OperatorTable, WindowTable};
 
 use super::BitemporalTable;
@@ -71,7 +71,7 @@ fn is_added_period(from: &str, to: &str) -> bool {
 }
 
 /// The table whose rows `scan` gives, if it is ours.
-fn table_of(scan: &TableScan) -> Option<Arc<dyn Source>> {
+fn table_of(scan: &TableScan) -> Option<Arc<dyn SnapshotSource>> {
     let provider = source_as_provider(&scan.source).ok()?;
     if let Some(table) = provider.downcast_ref::<BitemporalTable>() {
         Some(table.source())
@@ -85,7 +85,7 @@ fn table_of(scan: &TableScan) -> Option<Arc<dyn Source>> {
 }
 
 /// A stored table does not record who added its system period, so that goes by its looks.
-fn added_names(table: &Arc<dyn Source>) -> Vec<String> {
+fn added_names(table: &Arc<dyn SnapshotSource>) -> Vec<String> {
     let snapshot = table.snapshot();
     let (fields, row_id) = (snapshot.schema().fields(), snapshot.layout().row_id_column());
     let system = snapshot.layout().periods.system.as_ref().map(|period| period.columns);

@@ -20,7 +20,7 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::common::{Result, Statistics};
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion_bitemporal_physical::{Projection, ScanExec, Source};
+use datafusion_bitemporal_physical::{Projection, ScanExec, SnapshotSource};
 use datafusion_bitemporal_udtf::Constants;
 use datafusion_bitemporal_udtf::pushdown::{self, Visible};
 
@@ -46,7 +46,7 @@ use crate::load::{Loaded, TableOptions};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct BitemporalTable {
-    source: Arc<dyn Source>,
+    source: Arc<dyn SnapshotSource>,
     live: Option<Arc<LiveTable>>,
     /// The `FOR` clauses that follow its name in one place of a statement.
     clauses: Arc<[Clause]>,
@@ -60,7 +60,7 @@ impl BitemporalTable {
         BitemporalTableBuilder::new(schema, TableOptions::default())
     }
 
-    pub(crate) fn new(source: Arc<dyn Source>, live: Option<Arc<LiveTable>>) -> Self {
+    pub(crate) fn new(source: Arc<dyn SnapshotSource>, live: Option<Arc<LiveTable>>) -> Self {
         Self { source, live, clauses: Arc::default(), defaults: Arc::default(), definition: None }
     }
 
@@ -100,14 +100,14 @@ impl BitemporalTable {
     }
 
     fn is_on_cluster(&self) -> bool {
-        self.source.snapshot().outline().is_some()
+        self.source.snapshot().remote().is_some()
     }
 
     pub(crate) fn clauses(&self) -> &[Clause] {
         &self.clauses
     }
 
-    pub(crate) fn source(&self) -> Arc<dyn Source> {
+    pub(crate) fn source(&self) -> Arc<dyn SnapshotSource> {
         Arc::clone(&self.source)
     }
 }

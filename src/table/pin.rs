@@ -10,7 +10,7 @@ use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::AnalyzerRule;
-use datafusion_bitemporal_physical::Source;
+use datafusion_bitemporal_physical::SnapshotSource;
 use datafusion_bitemporal_udtf::{Input, OperatorTable, WindowTable};
 
 use super::BitemporalTable;
@@ -21,7 +21,7 @@ use super::sources::Pinned;
 pub(crate) struct PinSnapshots;
 
 /// Gives another source for a table, or `None` to keep it.
-type Replace<'a> = &'a mut dyn FnMut(&Arc<dyn Source>) -> Option<Arc<dyn Source>>;
+type Replace<'a> = &'a mut dyn FnMut(&Arc<dyn SnapshotSource>) -> Option<Arc<dyn SnapshotSource>>;
 
 /// Offers `replace` each table of ours that `plan` reads.
 fn replace_sources(plan: LogicalPlan, replace: Replace) -> Result<Transformed<LogicalPlan>> {
@@ -59,7 +59,7 @@ fn replaced(
     Ok(Some(Arc::new(operator)))
 }
 
-fn identity(source: &Arc<dyn Source>) -> *const () {
+fn identity(source: &Arc<dyn SnapshotSource>) -> *const () {
     Arc::as_ptr(source).cast()
 }
 
@@ -71,10 +71,10 @@ impl AnalyzerRule for PinSnapshots {
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         let (mut seen, mut pins) = (Vec::new(), HashMap::new());
         let plan = replace_sources(plan, &mut |table| {
-            let can_change = table.is_versioned() || table.snapshot().outline().is_some();
+            let can_change = table.is_versioned() || table.snapshot().remote().is_some();
             if can_change && seen.contains(&identity(table)) {
                 let pinned = Pinned { table: Arc::clone(table), first_read: Default::default() };
-                pins.insert(identity(table), Arc::new(pinned) as Arc<dyn Source>);
+                pins.insert(identity(table), Arc::new(pinned) as Arc<dyn SnapshotSource>);
             }
             seen.push(identity(table));
             None

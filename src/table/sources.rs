@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::{RangeIndexes, Snapshot, Source};
+use datafusion_bitemporal_physical::{RangeIndexes, Snapshot, SnapshotSource};
 use tokio::sync::OnceCell;
 
 /// A table that was loaded, and cannot be written.
@@ -19,7 +19,7 @@ pub(super) struct Fixed {
 }
 
 #[async_trait]
-impl Source for Fixed {
+impl SnapshotSource for Fixed {
     fn is_versioned(&self) -> bool {
         false
     }
@@ -44,12 +44,12 @@ impl Source for Fixed {
 /// A table that can change, as one query sees it, however often the query names it.
 #[derive(Debug)]
 pub(super) struct Pinned {
-    pub table: Arc<dyn Source>,
+    pub table: Arc<dyn SnapshotSource>,
     pub first_read: OnceCell<Arc<Snapshot>>,
 }
 
 #[async_trait]
-impl Source for Pinned {
+impl SnapshotSource for Pinned {
     fn is_versioned(&self) -> bool {
         self.table.is_versioned()
     }

@@ -6,7 +6,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use datafusion::common::TableReference;
-use datafusion_bitemporal_physical::Source;
+use datafusion_bitemporal_physical::SnapshotSource;
 
 /// A name that only calls with equal `arguments` share. Their `Debug` text counts, as an
 /// expression's `Display` drops brackets and casts, and its `Hash` a timestamp's unit.
@@ -17,6 +17,6 @@ pub fn scan_name(label: &str, arguments: &impl Debug) -> TableReference {
 }
 
 /// Stands for a table among the arguments. Its name may since have been given to another.
-pub fn address(table: &Arc<dyn Source>) -> *const () {
+pub fn address(table: &Arc<dyn SnapshotSource>) -> *const () {
     Arc::as_ptr(table).cast()
 }

@@ -11,8 +11,8 @@ use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{
-    BitemporalWindowExec, Details, MetadataColumn, Output, Projection, Source, StepContents,
-    WindowQuery, metadata_fields,
+    BitemporalWindowExec, Details, MetadataColumn, Output, Projection, SnapshotSource,
+    StepContents, WindowQuery, metadata_fields,
 };
 
 use crate::arguments::{Constants, Route, choose_period, route};
@@ -51,7 +51,7 @@ impl Function {
 #[derive(Clone, Debug)]
 pub struct WindowTable {
     pub(crate) function: Function,
-    source: Arc<dyn Source>,
+    source: Arc<dyn SnapshotSource>,
     table_name: String,
     pub(crate) arguments: Arguments,
     pub(crate) aggregates: Option<Aggregates>,
@@ -62,7 +62,7 @@ impl WindowTable {
     /// Checks `arguments` against the table as it is now. `table_name` is for `EXPLAIN`.
     pub fn new(
         function: Function,
-        source: Arc<dyn Source>,
+        source: Arc<dyn SnapshotSource>,
         table_name: String,
         mut arguments: Arguments,
         options: &ConfigOptions,
@@ -109,7 +109,7 @@ impl WindowTable {
     }
 
     /// The table.
-    pub fn source(&self) -> &Arc<dyn Source> {
+    pub fn source(&self) -> &Arc<dyn SnapshotSource> {
         &self.source
     }
 
@@ -119,7 +119,7 @@ impl WindowTable {
     }
 
     /// The same call, reading its table through `source`.
-    pub fn with_source(&self, source: Arc<dyn Source>) -> Self {
+    pub fn with_source(&self, source: Arc<dyn SnapshotSource>) -> Self {
         Self { source, ..self.clone() }
     }
 

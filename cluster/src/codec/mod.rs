@@ -14,9 +14,9 @@ use datafusion::common::{Result, internal_err};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{
-    AggregateOverTime, BitemporalWindowExec, Details, Join, JoinKind, KeyRange, Lookup, Operation,
-    OperatorExec, Output, Progress, ScanExec, SetKind, SetOperation, Snapshot, StepContents,
-    WindowQuery,
+    AggregateOverTime, BitemporalWindowExec, CommitState, Details, Join, JoinKind, KeyRange,
+    Lookup, Operation, OperatorExec, Output, ScanExec, SetKind, SetOperation, Snapshot,
+    StepContents, WindowQuery,
 };
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
@@ -82,7 +82,7 @@ fn get_share(kind: Kind, input: &mut Input) -> Result<ShareExec> {
     let share: Share = input.get()?;
     let Recipe { layouts, .. } = share.recipe.as_ref();
     let layout = layouts.get(share.period..=share.period).ok_or_else(unreadable)?;
-    let snapshot = Arc::new(Snapshot::new(layout, &[], Progress::default()));
+    let snapshot = Arc::new(Snapshot::new(layout, &[], CommitState::default()));
     let job = match kind {
         Kind::Scan => {
             Job::Scan(ScanExec::new(snapshot, input.get()?, input.get()?, input.get()?, 1))

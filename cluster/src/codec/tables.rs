@@ -12,7 +12,7 @@ use datafusion_bitemporal_index::{
     AxisPath, Bounds, Closed, Endpoint, EvenTrack, Match, Path, PerAxis, Region, Track, Tuning,
 };
 use datafusion_bitemporal_physical::{
-    CalendarTrack, Layout, Length, PeriodColumns, Spread, Summary, TimeType, Zone,
+    AxisMinMax, CalendarTrack, Layout, Length, PartitionStats, PeriodColumns, TimeType, Zone,
 };
 use datafusion_proto::protobuf;
 use object_store::ObjectMeta;
@@ -127,8 +127,8 @@ record!(
     Layout { stored, periods, key, period_name, history, tuning, partition_rows },
     without { unique }
 );
-record!(Spread { last_end, last_end_rows, others });
-record!(Summary { rows, data_bytes, ids, extent, times, has_sentinels, has_timeless_rows });
+record!(AxisMinMax { last_end, last_end_rows, others });
+record!(PartitionStats { rows, data_bytes, ids, extent, times, has_sentinels, has_timeless_rows });
 
 through!(ObjectStoreUrl => String, |url| url.to_string(), |url| ObjectStoreUrl::parse(url).ok());
 through!(object_store::path::Path => String, |path| path.to_string(), |path| Self::parse(path).ok());
@@ -140,4 +140,4 @@ variants!(Files { 0 => Parquet(files), 1 => Stored(commit) });
 variants!(Part { 0 => RowGroups(groups), 1 => RowFile(file) });
 record!(Recipe { table, layouts, files });
 record!(PartName { file, first_group });
-record!(Profile { name, summaries, null_counts });
+record!(Profile { name, partition_stats, null_counts });

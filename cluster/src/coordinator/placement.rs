@@ -17,8 +17,8 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 use datafusion_bitemporal_physical::{
-    BitemporalWindowExec, Details, OperatorExec, OperatorInput, Outline, ScanExec, Snapshot,
-    Summary, WindowQuery,
+    BitemporalWindowExec, Details, OperatorExec, OperatorInput, PartitionStats, RemotePartitions,
+    ScanExec, Snapshot, WindowQuery,
 };
 use datafusion_distributed::NetworkBoundaryExt;
 
@@ -174,23 +174,23 @@ fn spread(operator: &OperatorExec, mut inputs: Vec<Stage>, roster: &Roster) -> R
 }
 
 struct RemoteTable<'a> {
-    outline: &'a Outline,
+    remote: &'a RemotePartitions,
     parts: &'a Parts,
 }
 
 impl<'a> RemoteTable<'a> {
     fn of(table: &'a Snapshot) -> Option<Self> {
-        let outline = table.outline()?;
-        Some(Self { outline, parts: outline.origin.downcast_ref()? })
+        let remote = table.remote()?;
+        Some(Self { remote, parts: remote.origin.downcast_ref()? })
     }
 
     fn reading(
         &self,
         job: Job,
         details: Details,
-        mut is_wanted: impl FnMut(&Summary) -> bool,
+        mut is_wanted: impl FnMut(&PartitionStats) -> bool,
     ) -> Reading<'a> {
-        let Outline { partitions, period, .. } = self.outline;
+        let RemotePartitions { partitions, period, .. } = self.remote;
         let wanted =
             (0..partitions.len()).filter(|&number| is_wanted(&partitions[number])).collect();
         Reading { table: self.parts, wanted, period: *period, job, outputs: 1, details }
@@ -198,7 +198,7 @@ impl<'a> RemoteTable<'a> {
 
     fn scan(&self, scan: &ScanExec, roster: &Roster) -> Result<Stage> {
         let mut missing = scan.limit().unwrap_or(usize::MAX);
-        let is_wanted = |partition: &Summary| match scan.lookup() {
+        let is_wanted = |partition: &PartitionStats| match scan.lookup() {
             Some(lookup) => !lookup.rules_out(partition),
             None => {
                 let is_needed = missing > 0;
@@ -218,7 +218,7 @@ impl<'a> RemoteTable<'a> {
         let merged = window.in_parts(|parts| {
             let job = Job::Window(BitemporalWindowExec::new(parts.query.clone(), true));
             let is_wanted =
-                |partition: &Summary| hull.is_some_and(|hull| partition.extent.meets(&hull));
+                |partition: &PartitionStats| hull.is_some_and(|hull| partition.extent.meets(&hull));
             let reading = self.reading(job, Details::default(), is_wanted);
             Stage::reading(reading, roster)?.merged(Some(parts.order.clone()))
         });

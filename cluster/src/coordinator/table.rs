@@ -12,7 +12,9 @@ use datafusion::logical_expr::CreateExternalTable;
 use datafusion::physical_plan::collect;
 use datafusion_bitemporal::internal::{LoadsWhole, table_over, warn_of_far_ends};
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::{Details, Outline, Progress, RangeIndexes, Snapshot, Source};
+use datafusion_bitemporal_physical::{
+    CommitState, Details, RangeIndexes, RemotePartitions, Snapshot, SnapshotSource,
+};
 use tokio::sync::Mutex;
 
 use super::members::Members;
@@ -61,11 +63,11 @@ impl TableProviderFactory for ClusterFactory {
         };
         origin.members.check().await?;
         let known = origin.learn(survey, None).await?;
-        let outline = known.outline();
-        warn_of_far_ends(&outline);
+        let remote = known.remote();
+        warn_of_far_ends(&remote);
         let table = ClusterTable {
             is_versioned: matches!(known.survey.parts.recipe.files, Files::Stored(_)),
-            outline: RwLock::new(outline),
+            remote: RwLock::new(remote),
             known: Mutex::new(known),
             origin,
             no_indexes: RangeIndexes::default(),
@@ -147,21 +149,21 @@ impl Known {
         same.map(|(_, profile)| (profile.name.clone(), profile.clone())).collect()
     }
 
-    fn outline(&self) -> Arc<Snapshot> {
+    fn remote(&self) -> Arc<Snapshot> {
         let (parts, profiles) = (&self.survey.parts, &self.profiles);
         let layouts = &parts.recipe.layouts;
         let nulls = |column: usize| profiles.iter().map(|it| it.null_counts[column]).sum();
-        let outlines = (0..layouts.len()).map(|period| Outline {
-            partitions: profiles.iter().map(|it| it.summaries[period]).collect(),
+        let remotes = (0..layouts.len()).map(|period| RemotePartitions {
+            partitions: profiles.iter().map(|it| it.partition_stats[period]).collect(),
             null_counts: (0..layouts[0].stored.fields().len()).map(nulls).collect(),
             period,
             origin: Arc::clone(parts) as _,
         });
         let progress = match &parts.recipe.files {
             Files::Stored(commit) => commit.progress,
-            Files::Parquet(_) => Progress::default(),
+            Files::Parquet(_) => CommitState::default(),
         };
-        Arc::new(Snapshot::outlined(layouts, outlines.collect(), progress))
+        Arc::new(Snapshot::of_remote(layouts, remotes.collect(), progress))
     }
 }
 
@@ -171,12 +173,12 @@ struct ClusterTable {
     is_versioned: bool,
     known: Mutex<Known>,
     /// What is known, for readers that cannot wait for it.
-    outline: RwLock<Arc<Snapshot>>,
+    remote: RwLock<Arc<Snapshot>>,
     no_indexes: RangeIndexes,
 }
 
 #[async_trait]
-impl Source for ClusterTable {
+impl SnapshotSource for ClusterTable {
     fn is_versioned(&self) -> bool {
         self.is_versioned
     }
@@ -186,7 +188,7 @@ impl Source for ClusterTable {
     }
 
     fn snapshot(&self) -> Arc<Snapshot> {
-        Arc::clone(&self.outline.read().unwrap_or_else(PoisonError::into_inner))
+        Arc::clone(&self.remote.read().unwrap_or_else(PoisonError::into_inner))
     }
 
     async fn latest(&self) -> Result<Arc<Snapshot>> {
@@ -195,7 +197,7 @@ impl Source for ClusterTable {
         let mut known = self.known.lock().await;
         if let Some(survey) = known.survey.newer(session, command).await? {
             *known = self.origin.learn(survey, Some(&known)).await?;
-            *self.outline.write().unwrap_or_else(PoisonError::into_inner) = known.outline();
+            *self.remote.write().unwrap_or_else(PoisonError::into_inner) = known.remote();
         }
         Ok(self.snapshot())
     }

@@ -15,7 +15,9 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
 };
-use datafusion_bitemporal_physical::{BitemporalWindowExec, Details, Progress, ScanExec, Snapshot};
+use datafusion_bitemporal_physical::{
+    BitemporalWindowExec, CommitState, Details, ScanExec, Snapshot,
+};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use url::Url;
@@ -75,7 +77,7 @@ impl Share {
         let periods = held.iter().filter_map(|held| held.table.periods().nth(self.period));
         let partitions: Vec<_> = periods.map(|period| period.partitions().to_vec()).collect();
         let layout = &self.recipe.layouts[self.period..=self.period];
-        Arc::new(Snapshot::new(layout, &partitions, Progress::default()))
+        Arc::new(Snapshot::new(layout, &partitions, CommitState::default()))
     }
 }
 

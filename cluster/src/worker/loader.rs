@@ -6,7 +6,7 @@ use datafusion::common::{DataFusionError, Result, internal_err};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder};
 use datafusion_bitemporal::internal::{Commit, CommitReader};
-use datafusion_bitemporal_physical::{Changes, Progress, Snapshot, blocking, index};
+use datafusion_bitemporal_physical::{Changes, CommitState, Snapshot, blocking, index};
 use tokio::sync::OnceCell;
 
 use super::{Held, Shelf};
@@ -69,7 +69,7 @@ impl Loader {
             _ => return internal_err!("a partition is not of its table's kind"),
         };
         let build =
-            move || Ok(Snapshot::new(&layouts, &[index(&layouts, &rows)?], Progress::default()));
+            move || Ok(Snapshot::new(&layouts, &[index(&layouts, &rows)?], CommitState::default()));
         self.held(part, blocking(build).await?, memory)
     }
 
@@ -78,11 +78,11 @@ impl Loader {
         let (Files::Stored(then), Files::Stored(now)) = (&held.files, &self.recipe.files) else {
             return Ok(held);
         };
-        let Some(summary) = held.table.summaries().next().filter(|_| then != now) else {
+        let Some(stats) = held.table.partition_stats().next().filter(|_| then != now) else {
             return Ok(held);
         };
         let reader = self.commit_reader(now).await?;
-        let ends = reader.ends(held.table.layout(), summary.ids, Some(then)).await?;
+        let ends = reader.ends(held.table.layout(), stats.ids, Some(then)).await?;
         let table = Arc::clone(&held.table);
         let table = blocking(move || table.after(&Changes { ends, ..Changes::default() })).await?;
         // The two share nearly all their memory, so the new one takes over what counts it.

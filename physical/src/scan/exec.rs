@@ -46,7 +46,7 @@ impl ScanExec {
     ) -> Self {
         // With one output, a glance at a table by `LIMIT` shows its first rows.
         let is_glance = limit.is_some() && lookup.as_ref().is_none_or(|lookup| lookup.is_implicit);
-        let outputs = match snapshot.outline() {
+        let outputs = match snapshot.remote() {
             _ if is_glance => 1,
             // With several, DataFusion plans partial aggregates, which can join the scan on the workers.
             Some(_) => target_partitions.max(2),
@@ -118,7 +118,7 @@ impl ScanExec {
     /// What `EXPLAIN` shows of it.
     pub fn details(&self) -> Details {
         let mut details = Details::default();
-        if self.snapshot.outline().is_none() {
+        if self.snapshot.remote().is_none() {
             details.add("partitions", self.snapshot.partitions().len());
         }
         details.add_list(
@@ -202,7 +202,7 @@ impl ExecutionPlan for ScanExec {
         if let Some(output) = args.partition() {
             statistics = statistics.to_inexact();
             let outputs = self.properties.partitioning.partition_count();
-            let share = self.snapshot.summaries().skip(output).step_by(outputs);
+            let share = self.snapshot.partition_stats().skip(output).step_by(outputs);
             statistics.num_rows = Precision::Inexact(share.map(|it| it.rows).sum());
         }
         if self.lookup.is_some() {

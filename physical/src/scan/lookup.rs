@@ -7,7 +7,7 @@ use datafusion::common::Result;
 use datafusion_bitemporal_index::Region;
 
 use crate::projection::chosen;
-use crate::{KeyRange, Partition, Predicate, Rectangle, Summary};
+use crate::{KeyRange, Partition, PartitionStats, Predicate, Rectangle};
 
 /// An index pays while it finds less than one row in this many. Fetching a row by its number
 /// costs about as much as testing that many in sequence.
@@ -47,7 +47,7 @@ pub(super) enum Access {
 
 impl Lookup {
     /// Whether a partition's time bounds show that none of its rows pass.
-    pub fn rules_out(&self, partition: &Summary) -> bool {
+    pub fn rules_out(&self, partition: &PartitionStats) -> bool {
         self.region.is_some_and(|region| !partition.extent.meets(&region))
             && (self.within.is_some() || !partition.has_timeless_rows)
     }
@@ -59,7 +59,7 @@ impl Lookup {
             by_key = by_key.into_iter().chain(found).min_by_key(|rows| rows.len());
         }
         let timeless = self.timeless(partition);
-        if by_key.is_some_and(<[u32]>::is_empty) || self.rules_out(&partition.summary()) {
+        if by_key.is_some_and(<[u32]>::is_empty) || self.rules_out(&partition.stats()) {
             return Ok(Access::Pruned);
         }
 

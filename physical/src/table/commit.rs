@@ -8,9 +8,9 @@ use datafusion::common::{Result, exec_err};
 use datafusion_bitemporal_index::{OPEN, RowClose, Tick, merge_from};
 use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
-use super::facts::Facts;
 use super::partition::is_small;
-use super::{Layout, Partition, Progress, RowKey, Rows, Snapshot};
+use super::period_stats::PeriodStats;
+use super::{CommitState, Layout, Partition, RowKey, Rows, Snapshot};
 
 /// A partition's closed rows are folded into its index once they are one row in this many, since
 /// every query finds them twice.
@@ -33,7 +33,7 @@ pub struct Changes {
     /// The new rows, in order of ID.
     pub rows: Vec<Rows>,
     /// Where the table stands afterwards.
-    pub progress: Progress,
+    pub progress: CommitState,
 }
 
 impl Changes {
@@ -56,9 +56,10 @@ fn deferred(layouts: &[Arc<Layout>], earlier: &[Indexed], rows: &Rows) -> Result
     let rows = rows.compact()?;
     let new = rows.slice(earlier.iter().map(|indexed| indexed[0].rows()).sum()..rows.len());
     let partition = |(period, layout): (usize, &Arc<Layout>)| {
-        let mut facts: Vec<_> = earlier.iter().map(|indexed| indexed[period].facts()).collect();
-        facts.push(Facts::read(layout, &new)?);
-        Partition::deferred(layout, rows.clone(), Facts::joined(&facts)).map(Arc::new)
+        let mut period_stats: Vec<_> =
+            earlier.iter().map(|indexed| indexed[period].period_stats()).collect();
+        period_stats.push(PeriodStats::read(layout, &new)?);
+        Partition::deferred(layout, rows.clone(), PeriodStats::joined(&period_stats)).map(Arc::new)
     };
     layouts.iter().enumerate().map(partition).collect()
 }

@@ -10,26 +10,26 @@ use arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
 use datafusion_bitemporal_index::{Bisw, IndexWithDeltas, PerAxis, PeriodReader, Region, RowClose};
 
-use super::facts::Facts;
 use super::key_index::KeyIndex;
 use super::layout::Periods;
+use super::period_stats::PeriodStats;
 use super::unique::KeyHashes;
-use super::{Layout, Rows, Spread, Summary};
+use super::{AxisMinMax, Layout, PartitionStats, Rows};
 use crate::{Allocations, KeyRange, Predicate, Projection};
 
 /// The unit of pruning and of parallel loading. A commit that closes some of its rows makes a new
 /// one, which shares the rows and nearly all of the indexes.
 #[derive(Debug)]
 pub struct Partition {
-    built: Arc<Built>,
+    built: Arc<IndexedRows>,
     pub(crate) index: IndexWithDeltas,
     /// The first and last finite times of the rows with no empty period.
-    pub(super) times: PerAxis<Spread>,
+    pub(super) times: PerAxis<AxisMinMax>,
 }
 
 /// What stays the same until closed rows are folded in.
 #[derive(Debug)]
-struct Built {
+struct IndexedRows {
     layout: Arc<Layout>,
     rows: Rows,
     allocations: Allocations,
@@ -72,36 +72,45 @@ impl Partition {
     /// Indexes `rows`, of which there is one at least.
     pub(super) fn new(layout: &Arc<Layout>, rows: Rows) -> Result<Self> {
         let periods = layout.read(&rows.batch, rows.id(0))?;
-        let facts = Facts::of(layout, &rows.batch, &periods);
-        let mut skipped = facts.timeless.iter().peekable();
+        let period_stats = PeriodStats::of(layout, &rows.batch, &periods);
+        let mut skipped = period_stats.timeless.iter().peekable();
         let indexed = (0..rows.len() as u32).filter(|row| {
             skipped.next_if_eq(&row).is_none()
-                && (layout.history || facts.current.value(*row as usize))
+                && (layout.history || period_stats.current.value(*row as usize))
         });
         let index = Bisw::new(indexed, |row| periods.of(row as usize), layout.tuning);
         let index = IndexWithDeltas::new(index, period_reader(layout, &rows.batch), layout.tuning);
-        Self::with_index(layout, rows, facts, index)
+        Self::with_index(layout, rows, period_stats, index)
     }
 
     /// The same for a versioned table, whose writer does not wait for the time index. Another thread
     /// builds it, or a reader that comes first.
-    pub(super) fn deferred(layout: &Arc<Layout>, rows: Rows, facts: Facts) -> Result<Self> {
+    pub(super) fn deferred(
+        layout: &Arc<Layout>,
+        rows: Rows,
+        period_stats: PeriodStats,
+    ) -> Result<Self> {
         let reader = period_reader(layout, &rows.batch);
-        let index =
-            IndexWithDeltas::deferred(rows.len() as u32, facts.extent, reader, layout.tuning);
+        let index = IndexWithDeltas::deferred(
+            rows.len() as u32,
+            period_stats.extent,
+            reader,
+            layout.tuning,
+        );
         if !is_small(rows.len(), layout) {
             rayon::spawn(index.builder());
         }
-        Self::with_index(layout, rows, facts, index)
+        Self::with_index(layout, rows, period_stats, index)
     }
 
     fn with_index(
         layout: &Arc<Layout>,
         rows: Rows,
-        facts: Facts,
+        period_stats: PeriodStats,
         index: IndexWithDeltas,
     ) -> Result<Self> {
-        let (batch, Facts { current, timeless, has_sentinels, times, .. }) = (&rows.batch, facts);
+        let (batch, PeriodStats { current, timeless, has_sentinels, times, .. }) =
+            (&rows.batch, period_stats);
         let ordered =
             layout.key.iter().filter(|&&column| KeyRange::suits(batch.column(column).data_type()));
         let keys = ordered
@@ -109,7 +118,7 @@ impl Partition {
             .collect::<Result<_>>()?;
         let is_current = |row: usize| current.value(row);
         let unique = layout.unique.iter().map(|unique| KeyHashes::new(unique, batch, is_current));
-        let built = Built {
+        let built = IndexedRows {
             layout: Arc::clone(layout),
             allocations: rows.allocations(),
             unique: unique.collect::<Result<_>>()?,
@@ -134,14 +143,15 @@ impl Partition {
     /// The partition with its closed rows in the first index again, so that no query finds them
     /// twice. `rows` are its contents.
     pub(super) fn folded(&self, rows: Rows) -> Result<Self> {
-        let (Built { layout, keys, unique, .. }, facts) = (&*self.built, self.facts());
+        let (IndexedRows { layout, keys, unique, .. }, period_stats) =
+            (&*self.built, self.period_stats());
         if is_small(rows.len(), layout) {
-            return Self::deferred(layout, rows, facts);
+            return Self::deferred(layout, rows, period_stats);
         }
         let index = self.index.folded(period_reader(layout, &rows.batch));
         rayon::spawn(index.builder());
-        let Facts { current, timeless, has_sentinels, .. } = facts;
-        let built = Built {
+        let PeriodStats { current, timeless, has_sentinels, .. } = period_stats;
+        let built = IndexedRows {
             layout: Arc::clone(layout),
             allocations: rows.allocations(),
             timeless,
@@ -155,9 +165,9 @@ impl Partition {
     }
 
     /// Of its rows as they are now.
-    pub(super) fn facts(&self) -> Facts {
+    pub(super) fn period_stats(&self) -> PeriodStats {
         let current = self.without_closed(self.built.current.clone().into(), &(0..self.rows()));
-        Facts {
+        PeriodStats {
             current: current.into_parts().0,
             timeless: Arc::clone(&self.built.timeless),
             has_sentinels: self.built.has_sentinels,
@@ -218,8 +228,8 @@ impl Partition {
             && region.covers(self.index.extent())
     }
 
-    pub(crate) fn summary(&self) -> Summary {
-        Summary {
+    pub(crate) fn stats(&self) -> PartitionStats {
+        PartitionStats {
             rows: self.rows(),
             data_bytes: self.data_bytes(),
             ids: [0, self.rows() - 1].map(|row| self.stored().id(row)),

@@ -9,7 +9,7 @@ use datafusion::common::{ColumnStatistics, Result, ScalarValue, Statistics, exec
 use datafusion_bitemporal_index::{Axis, Bounds, EarliestTimes, Region, Tick};
 
 use super::dictionary::interleave;
-use super::{Indexed, Layout, Outline, Partition, Spread, Summary};
+use super::{AxisMinMax, Indexed, Layout, Partition, PartitionStats, RemotePartitions};
 use crate::Allocations;
 
 /// The name of a first application period that was given none. It stands for the first in any table.
@@ -22,16 +22,16 @@ pub struct Snapshot {
     schema: SchemaRef,
     partitions: Vec<Arc<Partition>>,
     /// If workers hold the rows, this is all there is of them here.
-    outline: Option<Outline>,
+    remote: Option<RemotePartitions>,
     /// The same rows, indexed by each further application period.
     further: Vec<Arc<Snapshot>>,
-    progress: Progress,
+    progress: CommitState,
     bytes: OnceLock<usize>,
 }
 
 /// How far writes have taken a table.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Progress {
+pub struct CommitState {
     /// The ID that the next row will get.
     pub next_row_id: u64,
     /// The latest system time that a row of a versioned table has ever had.
@@ -63,13 +63,13 @@ impl RowKey {
 impl Snapshot {
     /// A table of `indexed` rows, in order of row ID. The layouts differ in their application
     /// period, and there is one at least.
-    pub fn new(layouts: &[Arc<Layout>], indexed: &[Indexed], progress: Progress) -> Self {
+    pub fn new(layouts: &[Arc<Layout>], indexed: &[Indexed], progress: CommitState) -> Self {
         let schema = layouts[0].schema();
         let by_period = |place: usize, further| Self {
             layout: Arc::clone(&layouts[place]),
             schema: Arc::clone(&schema),
             partitions: indexed.iter().map(|each| Arc::clone(&each[place])).collect(),
-            outline: None,
+            remote: None,
             further,
             progress,
             bytes: OnceLock::new(),
@@ -79,9 +79,13 @@ impl Snapshot {
 
     /// A table that can be planned over, and that only a cluster can read. There is an outline
     /// for each layout.
-    pub fn outlined(layouts: &[Arc<Layout>], outlines: Vec<Outline>, progress: Progress) -> Self {
-        let mut all = layouts.chunks(1).zip(outlines).map(|(layout, outline)| Self {
-            outline: Some(outline),
+    pub fn of_remote(
+        layouts: &[Arc<Layout>],
+        remotes: Vec<RemotePartitions>,
+        progress: CommitState,
+    ) -> Self {
+        let mut all = layouts.chunks(1).zip(remotes).map(|(layout, remote)| Self {
+            remote: Some(remote),
             ..Self::new(layout, &[], progress)
         });
         let first = all.next().unwrap_or_else(|| Self::new(layouts, &[], progress));
@@ -89,13 +93,13 @@ impl Snapshot {
     }
 
     /// What stands in for the rows, if workers hold them.
-    pub fn outline(&self) -> Option<&Outline> {
-        self.outline.as_ref()
+    pub fn remote(&self) -> Option<&RemotePartitions> {
+        self.remote.as_ref()
     }
 
     /// Fails if workers hold the rows, which would otherwise seem to be none.
     pub(crate) fn check_is_here(&self) -> Result<()> {
-        match self.outline {
+        match self.remote {
             Some(_) => {
                 exec_err!("this table is on a cluster: query it from the context that made it")
             }
@@ -104,9 +108,9 @@ impl Snapshot {
     }
 
     /// The size and bounds of each partition, wherever it is.
-    pub fn summaries(&self) -> impl Iterator<Item = Summary> {
-        let elsewhere = self.outline.iter().flat_map(|outline| &outline.partitions).copied();
-        self.partitions.iter().map(|partition| partition.summary()).chain(elsewhere)
+    pub fn partition_stats(&self) -> impl Iterator<Item = PartitionStats> {
+        let elsewhere = self.remote.iter().flat_map(|remote| &remote.partitions).copied();
+        self.partitions.iter().map(|partition| partition.stats()).chain(elsewhere)
     }
 
     /// The layout for each application period.
@@ -120,7 +124,7 @@ impl Snapshot {
     }
 
     /// How far writes have taken the table.
-    pub fn progress(&self) -> Progress {
+    pub fn progress(&self) -> CommitState {
         self.progress
     }
 
@@ -181,28 +185,29 @@ impl Snapshot {
 
     /// How many rows there are.
     pub fn rows(&self) -> usize {
-        self.summaries().map(|partition| partition.rows).sum()
+        self.partition_stats().map(|partition| partition.rows).sum()
     }
 
     /// The first and last finite times on `axis`, among rows with no empty period.
     pub fn times(&self, axis: Axis) -> Bounds {
-        self.spread(axis).all()
+        self.min_max(axis).all()
     }
 
     /// The same, with the latest end apart.
-    pub fn spread(&self, axis: Axis) -> Spread {
-        self.summaries().fold(Spread::EMPTY, |all, partition| all.merge(partition.times[axis]))
+    pub fn min_max(&self, axis: Axis) -> AxisMinMax {
+        self.partition_stats()
+            .fold(AxisMinMax::EMPTY, |all, partition| all.merge(partition.times[axis]))
     }
 
     /// Whether an open end on `axis` is ever written as a time, rather than as NULL.
     pub fn has_sentinels(&self, axis: Axis) -> bool {
-        self.summaries().any(|partition| partition.has_sentinels[axis])
+        self.partition_stats().any(|partition| partition.has_sentinels[axis])
     }
 
     /// How many values of a column are NULL. For a system end that commits have set, it may be fewer.
     pub fn null_count(&self, column: usize) -> usize {
         let columns = self.stored(column).into_iter().flatten();
-        let elsewhere = self.outline.iter().filter_map(|it| it.null_counts.get(column).copied());
+        let elsewhere = self.remote.iter().filter_map(|it| it.null_counts.get(column).copied());
         columns.map(|values| values.logical_null_count()).chain(elsewhere).sum()
     }
 
@@ -214,17 +219,17 @@ impl Snapshot {
 
     /// A region that holds every indexed row.
     pub fn extent(&self) -> Region {
-        self.summaries().fold(Region::EMPTY, |all, partition| all.hull(&partition.extent))
+        self.partition_stats().fold(Region::EMPTY, |all, partition| all.hull(&partition.extent))
     }
 
     /// Whether any row has an empty period.
     pub fn has_timeless_rows(&self) -> bool {
-        self.summaries().any(|partition| partition.has_timeless_rows)
+        self.partition_stats().any(|partition| partition.has_timeless_rows)
     }
 
     /// About how many indexed rows are in `region`.
     pub(crate) fn estimate(&self, region: &Region) -> usize {
-        let elsewhere = self.outline.iter().flat_map(|outline| &outline.partitions);
+        let elsewhere = self.remote.iter().flat_map(|remote| &remote.partitions);
         let elsewhere = elsewhere.filter(|it| it.extent.meets(region)).map(|it| it.rows);
         self.partitions.iter().map(|it| it.index.estimate(region)).chain(elsewhere).sum()
     }
@@ -237,13 +242,15 @@ impl Snapshot {
                     .with_null_count(Precision::Exact(self.null_count(column)))
             })
             .collect();
-        if let (Some(first), Some(last)) = (self.summaries().next(), self.summaries().last()) {
+        if let (Some(first), Some(last)) =
+            (self.partition_stats().next(), self.partition_stats().last())
+        {
             let row_id = &mut columns[self.layout.row_id_column()];
             row_id.min_value = Precision::Exact(ScalarValue::from(first.ids[0]));
             row_id.max_value = Precision::Exact(ScalarValue::from(last.ids[1]));
             row_id.distinct_count = Precision::Exact(self.rows());
         }
-        let bytes = self.summaries().map(|partition| partition.data_bytes).sum();
+        let bytes = self.partition_stats().map(|partition| partition.data_bytes).sum();
         Statistics {
             num_rows: Precision::Exact(self.rows()),
             total_byte_size: Precision::Inexact(bytes),

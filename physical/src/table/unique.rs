@@ -16,12 +16,12 @@ use super::{RowKey, Snapshot, Unique};
 #[derive(Debug)]
 pub(super) struct KeyHashes {
     /// In order of hash.
-    entries: Vec<Entry>,
+    entries: Vec<KeyHashEntry>,
     filter: KeyFilter,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Entry {
+struct KeyHashEntry {
     hash: u32,
     row: u32,
 }
@@ -41,14 +41,16 @@ impl KeyHashes {
         batch: &RecordBatch,
         is_current: impl Fn(usize) -> bool,
     ) -> Result<Self> {
-        let all =
-            hashes(unique, batch)?.into_iter().zip(0..).map(|(hash, row)| Entry { hash, row });
+        let all = hashes(unique, batch)?
+            .into_iter()
+            .zip(0..)
+            .map(|(hash, row)| KeyHashEntry { hash, row });
         let mut entries: Vec<_> = all.filter(|entry| is_current(entry.row as usize)).collect();
         entries.sort_unstable_by_key(|entry| entry.hash);
         Ok(Self::of(entries))
     }
 
-    fn of(mut entries: Vec<Entry>) -> Self {
+    fn of(mut entries: Vec<KeyHashEntry>) -> Self {
         entries.shrink_to_fit();
         Self { filter: KeyFilter::new(entries.iter().map(|entry| entry.hash)), entries }
     }
@@ -99,7 +101,7 @@ impl KeyHashes {
 
 /// Two current rows that break a constraint.
 #[derive(Debug)]
-pub struct Clash {
+pub struct UniqueViolation {
     /// The constraint.
     pub unique: Unique,
     /// The rows, with the table's whole schema.
@@ -108,7 +110,7 @@ pub struct Clash {
 
 impl Snapshot {
     /// Two current rows that break a constraint, of which one has an ID of `first_new` or more.
-    pub fn clash(&self, first_new: u64) -> Result<Option<Clash>> {
+    pub fn unique_violation(&self, first_new: u64) -> Result<Option<UniqueViolation>> {
         for (number, unique) in self.layout().unique.iter().enumerate() {
             let keys = self.sharing_a_hash(number, first_new)?;
             if let Some(pair) = self.first_clash(unique, &keys)? {
@@ -117,7 +119,7 @@ impl Snapshot {
                     Arc::clone(self.schema()),
                     columns.collect::<Result<_>>()?,
                 )?;
-                return Ok(Some(Clash { unique: unique.clone(), rows }));
+                return Ok(Some(UniqueViolation { unique: unique.clone(), rows }));
             }
         }
         Ok(None)

@@ -9,7 +9,7 @@ use datafusion_bitemporal_index::{
 };
 
 use super::{StepContents, WindowQuery};
-use crate::{Length, Snapshot, Source, TimeType, Zone};
+use crate::{Length, Snapshot, SnapshotSource, TimeType, Zone};
 
 /// How many commits a reader that has fallen behind takes at a time.
 const MAX_COMMITS: usize = 4096;
@@ -18,7 +18,7 @@ const MAX_COMMITS: usize = 4096;
 #[derive(Clone, Debug)]
 pub struct Follow {
     /// The table.
-    pub source: Arc<dyn Source>,
+    pub source: Arc<dyn SnapshotSource>,
     /// Where the first window ends, unless the table has had no commit.
     pub first_end: Option<Tick>,
     /// No step ends later than this.

@@ -64,7 +64,7 @@ pub(super) fn pieces(
             } else if let Some(rival) = visible
                 .insert(start, Piece { row, system: Period { from: now, to: OPEN }, derived: OPEN })
             {
-                return Err(rows.clash(rival.row, row));
+                return Err(rows.unique_violation(rival.row, row));
             }
         }
         for changed in together.iter().map(|event| starts[event.row as usize]) {

@@ -90,7 +90,7 @@ impl Rows {
         format!("row {}", row + 1)
     }
 
-    pub fn clash(&self, a: u32, b: u32) -> DataFusionError {
+    pub fn unique_violation(&self, a: u32, b: u32) -> DataFusionError {
         let fix = if self.has_key {
             "add the column that tells them apart to"
         } else {

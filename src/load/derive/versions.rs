@@ -37,7 +37,7 @@ pub(super) fn periods(
         for (old, new) in sorted.iter().zip(sorted.iter().skip(1)) {
             if (old.entity, old.application) == (new.entity, new.application) {
                 if old.recorded == new.recorded {
-                    return Err(rows.clash(old.row, new.row));
+                    return Err(rows.unique_violation(old.row, new.row));
                 }
                 periods[old.row as usize].to = new.recorded;
             }

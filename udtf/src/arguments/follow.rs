@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::common::{Result, plan_err};
 use datafusion_bitemporal_index::{Axis, Closed};
-use datafusion_bitemporal_physical::{Follow, Length, Snapshot, Source, TimeType, Zone};
+use datafusion_bitemporal_physical::{Follow, Length, Snapshot, SnapshotSource, TimeType, Zone};
 
 use super::axis::{AxisReader, is_instant};
 use super::{Arguments, Constants};
@@ -12,7 +12,7 @@ use super::{Arguments, Constants};
 /// The system window, if `follow` is true.
 pub(super) fn follow(
     arguments: &Arguments,
-    source: &Arc<dyn Source>,
+    source: &Arc<dyn SnapshotSource>,
     snapshot: &Snapshot,
     zone: Option<&Zone>,
     constants: Constants,
@@ -20,7 +20,7 @@ pub(super) fn follow(
     if !constants.truth("follow", arguments.follow.as_ref())? {
         return Ok(None);
     }
-    if snapshot.outline().is_some() {
+    if snapshot.remote().is_some() {
         return plan_err!(
             "follow does not run on a cluster: open the table in a session with no workers"
         );

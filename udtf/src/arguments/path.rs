@@ -5,7 +5,9 @@ use std::sync::Arc;
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, AxisPath, Endpoint, Path, PerAxis, Ratio, first_where};
-use datafusion_bitemporal_physical::{Details, Follow, Snapshot, Source, Zone, whole_number};
+use datafusion_bitemporal_physical::{
+    Details, Follow, Snapshot, SnapshotSource, Zone, whole_number,
+};
 
 use super::axis::{AxisRoute, axis_route};
 use super::follow::follow;
@@ -42,7 +44,7 @@ pub(crate) fn choose_period(
 
 pub(crate) fn route(
     arguments: &Arguments,
-    source: &Arc<dyn Source>,
+    source: &Arc<dyn SnapshotSource>,
     snapshot: &Snapshot,
     constants: Constants,
     mut details: Details,

@@ -6,7 +6,7 @@ use arrow::datatypes::FieldRef;
 use async_trait::async_trait;
 use datafusion::common::{Result, internal_datafusion_err, plan_datafusion_err, plan_err};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion_bitemporal_physical::{MapExec, Probes, RangeIndex, Source};
+use datafusion_bitemporal_physical::{MapExec, Probes, RangeIndex, SnapshotSource};
 
 use super::periods::Over;
 use super::{Body, Input, Operand, OperatorArguments, Request, add_field};
@@ -21,7 +21,7 @@ pub(super) struct RangeAggregate {
     fields: Vec<FieldRef>,
 }
 
-fn table_of(operands: &[Operand]) -> Result<&Arc<dyn Source>> {
+fn table_of(operands: &[Operand]) -> Result<&Arc<dyn SnapshotSource>> {
     match &operands[0].input {
         Input::Table(table) => Ok(table),
         Input::Query { .. } => plan_err!(

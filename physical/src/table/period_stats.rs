@@ -8,21 +8,21 @@ use datafusion::common::Result;
 use datafusion_bitemporal_index::{Axis, OPEN, PerAxis, Region};
 
 use super::layout::Periods;
-use super::{Layout, Rows, Spread};
+use super::{AxisMinMax, Layout, Rows};
 
-pub(super) struct Facts {
+pub(super) struct PeriodStats {
     /// The rows whose system end is open.
     pub current: BooleanBuffer,
     /// The rows with an empty period, in order.
     pub timeless: Arc<[u32]>,
     pub has_sentinels: PerAxis<bool>,
     /// The finite times of the other rows.
-    pub times: PerAxis<Spread>,
+    pub times: PerAxis<AxisMinMax>,
     /// A region that holds those.
     pub extent: Region,
 }
 
-impl Facts {
+impl PeriodStats {
     pub fn read(layout: &Layout, rows: &Rows) -> Result<Self> {
         let periods = layout.read(&rows.batch, rows.id(0))?;
         Ok(Self { extent: periods.extent(), ..Self::of(layout, &rows.batch, &periods) })
@@ -33,8 +33,8 @@ impl Facts {
         let (rows, timeless) = (batch.num_rows(), periods.empty_rows());
         let on = |axis: Axis| periods.0[axis].as_ref().zip(layout.periods[axis].as_ref());
         let times = PerAxis::from_fn(|axis| {
-            on(axis).map_or(Spread::EMPTY, |(periods, columns)| {
-                Spread::of(periods, &timeless, columns.time.edges().min)
+            on(axis).map_or(AxisMinMax::EMPTY, |(periods, columns)| {
+                AxisMinMax::of(periods, &timeless, columns.time.edges().min)
             })
         });
         let has_sentinels = PerAxis::from_fn(|axis| {
@@ -62,7 +62,7 @@ impl Facts {
             timeless: timeless.into(),
             has_sentinels: PerAxis::from_fn(|axis| parts.iter().any(|it| it.has_sentinels[axis])),
             times: PerAxis::from_fn(|axis| {
-                parts.iter().fold(Spread::EMPTY, |all, part| all.merge(part.times[axis]))
+                parts.iter().fold(AxisMinMax::EMPTY, |all, part| all.merge(part.times[axis]))
             }),
             extent: parts.iter().fold(Region::EMPTY, |all, part| all.hull(&part.extent)),
         }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use datafusion_bitemporal_index::{PerAxis, Region};
 
-use super::Spread;
+use super::AxisMinMax;
 
 /// The size and bounds of a partition.
 #[derive(Clone, Copy, Debug)]
-pub struct Summary {
+pub struct PartitionStats {
     /// How many rows it holds.
     pub rows: usize,
     /// The memory that they hold.
@@ -19,7 +19,7 @@ pub struct Summary {
     /// A region that holds every indexed row.
     pub extent: Region,
     /// The first and last finite times of the rows with no empty period.
-    pub times: PerAxis<Spread>,
+    pub times: PerAxis<AxisMinMax>,
     /// Whether an open end is ever written as a time, rather than as NULL.
     pub has_sentinels: PerAxis<bool>,
     /// Whether any row has an empty period.
@@ -28,9 +28,9 @@ pub struct Summary {
 
 /// Stands in for the partitions of a table that workers hold.
 #[derive(Debug)]
-pub struct Outline {
+pub struct RemotePartitions {
     /// In order of row ID.
-    pub partitions: Vec<Summary>,
+    pub partitions: Vec<PartitionStats>,
     /// For each stored column.
     pub null_counts: Vec<usize>,
     /// Which of the table's application periods this is of.

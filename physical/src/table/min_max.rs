@@ -6,7 +6,7 @@ use datafusion_bitemporal_index::{Bounds, OPEN, Period, Tick};
 
 /// The latest end is kept apart, because it may be a sentinel that nobody has declared.
 #[derive(Clone, Copy, Debug)]
-pub struct Spread {
+pub struct AxisMinMax {
     /// The latest finite end.
     pub last_end: Tick,
     /// How many rows have it.
@@ -15,18 +15,18 @@ pub struct Spread {
     pub others: Bounds,
 }
 
-impl Spread {
+impl AxisMinMax {
     pub(super) const EMPTY: Self =
         Self { last_end: Tick::MIN, last_end_rows: 0, others: Bounds::EMPTY };
 
     /// Of all `periods` but those at the places `skipped`. A start before `earliest` stands for "always".
     pub(super) fn of(periods: &[Period], skipped: &[u32], earliest: Tick) -> Self {
-        let (mut spread, mut first) = (Self::EMPTY, 0);
+        let (mut min_max, mut first) = (Self::EMPTY, 0);
         for end in skipped.iter().map(|&row| row as usize).chain([periods.len()]) {
-            spread = spread.merge(Self::of_all(&periods[first..end], earliest));
+            min_max = min_max.merge(Self::of_all(&periods[first..end], earliest));
             first = end + 1;
         }
-        spread
+        min_max
     }
 
     /// Open and finite ends come in no pattern, so this has no branch on them.
