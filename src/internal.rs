@@ -6,14 +6,14 @@ use datafusion_bitemporal_physical::SnapshotSource;
 
 use crate::BitemporalTable;
 pub use crate::load::{
-    LoadsWhole, ParquetFiles, ParquetSurvey, RowGroups, list_files, survey, warn_of_far_ends,
+    LoadsWhole, ParquetFiles, ParquetMetadata, RowGroups, list_files, survey, warn_of_far_ends,
 };
 pub use crate::location::parse_location;
 pub use crate::register::rebuilt;
 pub use crate::sql2011::check_size;
 #[cfg(fuzzing)]
 pub use crate::sql2011::check_syntax;
-pub use crate::storage::{Commit, CommitReader, RowFile, StoredSurvey};
+pub use crate::storage::{Commit, CommitReader, RowFile, StoredMetadata};
 pub use crate::table::stored_location;
 
 /// A table that reads `source`, and was made by the statement `definition`.

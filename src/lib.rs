@@ -57,6 +57,7 @@ pub mod internal;
 mod live;
 mod load;
 mod location;
+mod memory;
 mod register;
 mod sql;
 mod sql2011;
@@ -65,7 +66,6 @@ mod table;
 mod timeline;
 mod values;
 mod window;
-mod work;
 mod write;
 
 pub use live::Transaction;

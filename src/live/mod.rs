@@ -24,8 +24,8 @@ pub(crate) use checks::{check_unique, conform, user_columns};
 pub(crate) use clock::commit_time;
 pub use transaction::Transaction;
 
-use crate::storage::{Definition, Log, Manifest, Scope, retry_conflicts};
-use crate::work::{blocking, reserve};
+use crate::memory::{blocking, reserve};
+use crate::storage::{CompactionScope, Definition, Log, Manifest, retry_conflicts};
 
 /// How often a follower looks for other processes' commits.
 const POLL: Duration = Duration::from_millis(200);
@@ -160,7 +160,7 @@ impl LiveTable {
         stored.advance(&mut manifest, written);
         if manifest.is_due_for_compaction() {
             let compacted = async {
-                let compact = stored.log.compact(&manifest, &next, Scope::Recent).await?;
+                let compact = stored.log.compact(&manifest, &next, CompactionScope::Recent).await?;
                 stored.advance(&mut manifest, compact);
                 stored.log.delete_unlisted(&manifest).await
             };
@@ -187,7 +187,7 @@ impl LiveTable {
             let last = self.catch_up(stored, &mut manifest).await?;
             let next = Arc::new(thin(Arc::clone(&last)).await?);
             let deleted = last.rows() - next.rows();
-            let scope = if deleted > 0 { Scope::Whole } else { Scope::Recent };
+            let scope = if deleted > 0 { CompactionScope::Whole } else { CompactionScope::Recent };
             let compact = stored.log.compact(&manifest, &next, scope).await?;
             self.publish(next, self.memory.new_empty());
             stored.advance(&mut manifest, compact);
@@ -205,7 +205,7 @@ impl LiveTable {
         let attempt = || async {
             let mut manifest = stored.manifest.lock().await;
             let table = self.catch_up(stored, &mut manifest).await?;
-            let compact = stored.log.compact(&manifest, &table, Scope::Whole).await?;
+            let compact = stored.log.compact(&manifest, &table, CompactionScope::Whole).await?;
             stored.advance(&mut manifest, compact);
             stored.log.delete_unlisted(&manifest).await
         };

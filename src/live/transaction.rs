@@ -16,7 +16,7 @@ use tokio::sync::OwnedMutexGuard;
 
 use super::{LiveTable, commit_time, conform};
 use crate::Time;
-use crate::work::reserve;
+use crate::memory::reserve;
 
 /// Inserts and closes that take effect together, at one system time, or not at all.
 ///

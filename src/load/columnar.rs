@@ -27,8 +27,8 @@ use object_store::ObjectStore;
 
 use super::file_schemas::{checked, merged, respelled, with_formatted_dates};
 use super::files::Contents;
-use super::found::Found;
 use super::source_file::{Format, SourceFile};
+use super::table_files::TableFiles;
 use crate::export::with_original_units;
 use crate::storage::{cached_footer, convert, map_types, with_readable_dictionaries, written_type};
 
@@ -86,7 +86,7 @@ pub(super) fn session_with<'a>(
 }
 
 /// The columns of some files.
-pub(super) struct Columns {
+pub(super) struct FileColumns {
     format: Arc<dyn FileFormat>,
     /// Those of all the files together.
     pub in_files: SchemaRef,
@@ -95,7 +95,7 @@ pub(super) struct Columns {
     each_file: Vec<SchemaRef>,
 }
 
-impl Columns {
+impl FileColumns {
     pub fn new(
         format: Arc<dyn FileFormat>,
         in_files: SchemaRef,
@@ -104,7 +104,7 @@ impl Columns {
         Self { format, loaded: with_roomy_dictionaries(&in_files), in_files, each_file }
     }
 
-    pub async fn of(session: &dyn Session, found: &Found) -> Result<Self> {
+    pub async fn of(session: &dyn Session, found: &TableFiles) -> Result<Self> {
         let (files, declared) = (&found.files, found.declared_in_files());
         let format = file_format(session, files[0].format, found.format_options.clone())?;
         let inferences = files.iter().map(|file| {
@@ -193,9 +193,9 @@ pub(super) fn cast_to(wanted: &SchemaRef, batch: &RecordBatch) -> Result<RecordB
     Ok(RecordBatch::try_new(Arc::clone(wanted), columns.collect::<Result<_>>()?)?)
 }
 
-pub(super) async fn read(session: &dyn Session, found: &Found) -> Result<Contents> {
+pub(super) async fn read(session: &dyn Session, found: &TableFiles) -> Result<Contents> {
     let session = &session_for(session, &found.files)?;
-    let (columns, mut plans) = (Columns::of(session, found).await?, Vec::new());
+    let (columns, mut plans) = (FileColumns::of(session, found).await?, Vec::new());
     for (number, file) in found.files.iter().enumerate() {
         let whole = PartitionedFile::new_from_meta(file.meta.clone());
         let starts = (0..file.meta.size.max(1)).step_by(PIECE_BYTES as usize);

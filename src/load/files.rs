@@ -12,9 +12,9 @@ use datafusion::logical_expr::CreateExternalTable;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 
-use super::found::Found;
 use super::loader::release;
 use super::source_file::{Format, unless_changed};
+use super::table_files::TableFiles;
 use super::text::TextTable;
 use super::{Loaded, Loader, columnar, text};
 
@@ -29,11 +29,11 @@ pub(crate) async fn load_files(
     session: &dyn Session,
     command: &CreateExternalTable,
 ) -> Result<Loaded> {
-    let found = Found::new(session, command).await?;
+    let found = TableFiles::new(session, command).await?;
     unless_changed(&found.files, load(session, &found).await).await
 }
 
-async fn load(session: &dyn Session, found: &Found) -> Result<Loaded> {
+async fn load(session: &dyn Session, found: &TableFiles) -> Result<Loaded> {
     let pool = &session.runtime_env().memory_pool;
     let mut options = found.options.clone();
     let contents = if matches!(found.files[0].format, Format::Csv | Format::Json) {

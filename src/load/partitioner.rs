@@ -28,7 +28,7 @@ pub(super) struct Partitioner {
     partition_rows: usize,
     memory: Arc<TableMemory>,
     counter: BatchCounter,
-    filling: Chunk,
+    filling: PartitionBatches,
 }
 
 /// Counts chunks by estimate, and the partitions that they become exactly.
@@ -39,14 +39,14 @@ struct TableMemory {
 
 /// The batches of one partition.
 #[derive(Default)]
-struct Chunk {
+struct PartitionBatches {
     pieces: Vec<Rows>,
     first_row_id: u64,
     rows: usize,
     bytes: usize,
 }
 
-impl Chunk {
+impl PartitionBatches {
     /// Gives one partition, unless the rows' values outgrow a dictionary's keys.
     fn index(self, layouts: &[Arc<Layout>], memory: &TableMemory) -> Result<Vec<Indexed>> {
         let pieces = Rows::join(self.pieces);
@@ -72,7 +72,7 @@ impl Partitioner {
             open_ends,
             memory: Arc::new(TableMemory { reservation: memory, counted: Mutex::default() }),
             counter: BatchCounter::default(),
-            filling: Chunk::default(),
+            filling: PartitionBatches::default(),
         }
     }
 
@@ -107,13 +107,16 @@ impl Partitioner {
         Ok(self.finish(&indexed.concat()))
     }
 
-    fn start_indexing(&self, chunk: Chunk) -> impl Future<Output = Result<Vec<Indexed>>> + use<> {
+    fn start_indexing(
+        &self,
+        chunk: PartitionBatches,
+    ) -> impl Future<Output = Result<Vec<Indexed>>> + use<> {
         let (layouts, memory) = (Arc::clone(&self.layouts), Arc::clone(&self.memory));
         blocking(move || chunk.index(&layouts, &memory))
     }
 
     /// Takes a batch, and returns the chunks that it completes.
-    fn push(&mut self, batch: &RecordBatch) -> Result<Vec<Chunk>> {
+    fn push(&mut self, batch: &RecordBatch) -> Result<Vec<PartitionBatches>> {
         let batch = &self.open_ends.apply(batch)?;
         let (mut full, mut offset) = (Vec::new(), 0);
         while offset < batch.num_rows() {
@@ -136,11 +139,11 @@ impl Partitioner {
         Ok(full)
     }
 
-    fn cut(&mut self) -> Option<Chunk> {
+    fn cut(&mut self) -> Option<PartitionBatches> {
         self.counter.release_unused();
-        let next = Chunk {
+        let next = PartitionBatches {
             first_row_id: self.filling.first_row_id + self.filling.rows as u64,
-            ..Chunk::default()
+            ..PartitionBatches::default()
         };
         Some(std::mem::replace(&mut self.filling, next)).filter(|chunk| chunk.rows > 0)
     }

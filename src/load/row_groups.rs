@@ -19,14 +19,16 @@ use futures::{StreamExt, TryStreamExt};
 use object_store::ObjectMeta;
 
 use super::casts::Casts;
-use super::columnar::{Columns, cast_to, file_format, session_for, session_with, with_int96_unit};
+use super::columnar::{
+    FileColumns, cast_to, file_format, session_for, session_with, with_int96_unit,
+};
 use super::derive::Derivation;
 use super::end_sample::EndSample;
-use super::found::{Found, describes_table, split_options};
 use super::layout::layouts;
 use super::listing::find;
 use super::open_ends::GreatestEnds;
 use super::source_file::{Format, SourceFile, has_changed};
+use super::table_files::{TableFiles, describes_table, split_options};
 use super::{blocking, reserve};
 
 /// How a table's Parquet files are read.
@@ -61,7 +63,7 @@ pub struct RowGroups {
 
 /// A table over Parquet files, as their footers describe it.
 #[derive(Debug)]
-pub struct ParquetSurvey {
+pub struct ParquetMetadata {
     /// How to read them.
     pub files: ParquetFiles,
     /// What the columns mean.
@@ -88,8 +90,8 @@ pub async fn list_files(
 pub async fn survey(
     session: &dyn Session,
     command: &CreateExternalTable,
-) -> Result<Result<ParquetSurvey, LoadsWhole>> {
-    let found = Found::new(session, command).await?;
+) -> Result<Result<ParquetMetadata, LoadsWhole>> {
+    let found = TableFiles::new(session, command).await?;
     if found.files[0].format != Format::Parquet {
         return Ok(Err(LoadsWhole("its files are not Parquet")));
     } else if found.files.iter().any(SourceFile::is_downloaded) {
@@ -97,8 +99,8 @@ pub async fn survey(
     } else if found.options.skip_invalid {
         return Ok(Err(LoadsWhole("rows that are skipped would move the IDs of later ones")));
     }
-    let Columns { in_files, loaded, .. } =
-        Columns::of(&session_for(session, &found.files)?, &found).await?;
+    let FileColumns { in_files, loaded, .. } =
+        FileColumns::of(&session_for(session, &found.files)?, &found).await?;
     let (columns, by_file) = found.with_folder_columns(&loaded)?;
     let stored = Casts::new(Arc::clone(&columns), &found.options)?.schema;
     if Derivation::new(&stored, &found.options)?.is_some() {
@@ -130,7 +132,7 @@ pub async fn survey(
     }
     let given = command.options.clone().into_iter().filter(|(key, _)| describes_table(key));
     let options = with_int96_unit(session, given.collect()).into_iter().collect();
-    Ok(Ok(ParquetSurvey {
+    Ok(Ok(ParquetMetadata {
         files: ParquetFiles {
             options,
             in_files,
@@ -210,7 +212,7 @@ impl ParquetFiles {
         let session = &session_with(session, [(&partition.store, &store)])?;
         let own =
             format.infer_schema(session, &store, std::slice::from_ref(&partition.file)).await?;
-        let columns = Columns::new(format, Arc::clone(&self.in_files), vec![own]);
+        let columns = FileColumns::new(format, Arc::clone(&self.in_files), vec![own]);
         let mut wanted = ParquetAccessPlan::new_none(partition.groups_in_file);
         partition.groups.clone().for_each(|group| wanted.scan(group));
         let file = PartitionedFile::new_from_meta(partition.file.clone()).with_extension(wanted);

@@ -12,7 +12,7 @@ use datafusion::sql::sqlparser::ast::{
 use datafusion_bitemporal_udtf::Parameter;
 
 use super::expression_list::{expression_list, one_predicate};
-use super::limits::Limits;
+use super::limits::SqlLimits;
 use super::string_in;
 
 pub(super) struct Call<'a> {
@@ -52,7 +52,7 @@ impl<'a> Call<'a> {
         if self.has_clause {
             return plan_err!("{} takes no clause after its arguments but an alias", self.name);
         }
-        let limits = Limits::of(context.context_provider().options());
+        let limits = SqlLimits::of(context.context_provider().options());
         let what = format!("an argument of {}", self.name);
         self.args.iter().try_for_each(|arg| limits.check_tree(&what, arg))
     }

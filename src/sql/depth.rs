@@ -17,7 +17,7 @@ enum Bracket {
 
 /// What stands between two brackets. A chain of looser operators lies above one of tighter ones.
 #[derive(Default)]
-struct Level {
+struct BracketLevel {
     bracket: Bracket,
     /// Set operations, joins, and the commas between tables or `WITH` queries.
     relations: usize,
@@ -34,7 +34,7 @@ struct Level {
     is_in_between: bool,
 }
 
-impl Level {
+impl BracketLevel {
     fn end_term(&mut self) {
         self.deepest_term = self.deepest_term.max(self.operators + self.deepest_operand);
         (self.operators, self.deepest_operand) = (0, 0);
@@ -76,20 +76,20 @@ impl Level {
 }
 
 /// The levels that are open, the statement's own first.
-struct Levels(Vec<Level>);
+struct OpenLevels(Vec<BracketLevel>);
 
-impl Levels {
-    fn top(&mut self) -> &mut Level {
+impl OpenLevels {
+    fn top(&mut self) -> &mut BracketLevel {
         self.0.last_mut().expect("the statement's level is never closed")
     }
 
     fn open(&mut self, bracket: Bracket) {
-        self.0.push(Level { bracket, ..Level::default() });
+        self.0.push(BracketLevel { bracket, ..BracketLevel::default() });
     }
 
     fn close(&mut self) {
         if self.0.len() > 1 {
-            let depth = self.0.pop().map_or(0, Level::depth) + BRACKET;
+            let depth = self.0.pop().map_or(0, BracketLevel::depth) + BRACKET;
             self.top().deepest_operand = self.top().deepest_operand.max(depth);
         }
     }
@@ -145,7 +145,7 @@ impl Levels {
 /// About how deep the tree of `tokens` will be. It errs on the high side, since a keyword counts
 /// as an operator even where it is a name.
 pub(super) fn depth_of<'a>(tokens: impl Iterator<Item = &'a Token>) -> usize {
-    let (mut levels, mut last) = (Levels(vec![Level::default()]), &Token::EOF);
+    let (mut levels, mut last) = (OpenLevels(vec![BracketLevel::default()]), &Token::EOF);
     for token in tokens.filter(|token| !matches!(token, Token::Whitespace(_))) {
         levels.take(token, last);
         last = token;
@@ -153,5 +153,5 @@ pub(super) fn depth_of<'a>(tokens: impl Iterator<Item = &'a Token>) -> usize {
     while levels.0.len() > 1 {
         levels.close();
     }
-    levels.0.pop().map_or(0, Level::depth)
+    levels.0.pop().map_or(0, BracketLevel::depth)
 }

@@ -6,17 +6,17 @@ use datafusion::sql::sqlparser::dialect::{Dialect, dialect_from_str};
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{TokenWithSpan, Tokenizer};
 
-use super::limits::Limits;
+use super::limits::SqlLimits;
 
 pub(crate) struct Grammar {
     pub dialect: Box<dyn Dialect>,
     pub recursion_limit: usize,
-    limits: Limits,
+    limits: SqlLimits,
 }
 
 impl Grammar {
     pub fn of(options: &ConfigOptions) -> Result<Self> {
-        let (limits, options) = (Limits::of(options), &options.sql_parser);
+        let (limits, options) = (SqlLimits::of(options), &options.sql_parser);
         let dialect = dialect_from_str(options.dialect)
             .ok_or_else(|| plan_datafusion_err!("unknown dialect {}", options.dialect))?;
         Ok(Self { dialect, recursion_limit: options.recursion_limit.get(), limits })

@@ -14,12 +14,12 @@ use datafusion_bitemporal_udtf::Settings;
 use super::depth::depth_of;
 
 #[derive(Clone, Copy)]
-pub(super) struct Limits {
+pub(super) struct SqlLimits {
     bytes: usize,
     depth: usize,
 }
 
-impl Limits {
+impl SqlLimits {
     pub fn of(options: &ConfigOptions) -> Self {
         let settings = Settings::of(options);
         Self { bytes: settings.max_sql_bytes, depth: settings.max_sql_depth }

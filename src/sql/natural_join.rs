@@ -13,7 +13,7 @@ use datafusion::logical_expr::{self, Expr, JoinType, LogicalPlan, LogicalPlanBui
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::sql::sqlparser::ast::{Join, JoinConstraint, JoinOperator, TableFactor};
 
-use crate::table::{Origin, origin, origin_of};
+use crate::table::{ColumnOrigin, origin, origin_of};
 
 /// The type of `join`, if it is natural and its right side does not read its left.
 pub(crate) fn natural_join_type(join: &Join) -> Option<JoinType> {
@@ -40,7 +40,7 @@ pub(crate) fn natural_join_type(join: &Join) -> Option<JoinType> {
 /// A name that both sides of a join have.
 struct CommonColumn {
     name: String,
-    origins: [Origin; 2],
+    origins: [ColumnOrigin; 2],
 }
 
 fn common_columns(left: &LogicalPlan, right: &LogicalPlan) -> Vec<CommonColumn> {
@@ -56,9 +56,10 @@ fn common_columns(left: &LogicalPlan, right: &LogicalPlan) -> Vec<CommonColumn> 
 /// names it, or has a column of that name and no other in common.
 fn natural_keys(left: &LogicalPlan, right: &LogicalPlan) -> Vec<Column> {
     let mut common = common_columns(left, right);
-    common.retain(|column| column.origins != [Origin::Implicit; 2]);
+    common.retain(|column| column.origins != [ColumnOrigin::Implicit; 2]);
     let is_meant = |column: &CommonColumn| {
-        !column.origins.contains(&Origin::Implicit) || column.origins.contains(&Origin::Named)
+        !column.origins.contains(&ColumnOrigin::Implicit)
+            || column.origins.contains(&ColumnOrigin::Named)
     };
     if common.iter().any(is_meant) {
         common.retain(is_meant);
@@ -120,7 +121,7 @@ impl AnalyzerRule for NaturalJoins {
 
 fn mend(join: &mut logical_expr::Join) -> bool {
     let is_ours = |plan: &LogicalPlan, key: &Expr| {
-        key.try_as_col().is_some_and(|column| origin_of(plan, column) == Origin::Implicit)
+        key.try_as_col().is_some_and(|column| origin_of(plan, column) == ColumnOrigin::Implicit)
     };
     let (ours, others): (Vec<_>, Vec<_>) = (join.on.iter().cloned())
         .partition(|(left, right)| is_ours(&join.left, left) && is_ours(&join.right, right));

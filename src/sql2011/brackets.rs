@@ -5,9 +5,9 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 use datafusion_bitemporal_index::{Axis, Match};
 use datafusion_bitemporal_udtf::Function;
 
-use super::cursor::{Cursor, Tokens, made, string, word};
+use super::cursor::{TokenCursor, Tokens, made, string, word};
 
-pub(super) fn begins_at(cursor: &Cursor, ahead: usize) -> bool {
+pub(super) fn begins_at(cursor: &TokenCursor, ahead: usize) -> bool {
     let is_axis = Axis::BOTH.iter().any(|axis| cursor.sees(ahead + 1, axis.prefix()))
         && *cursor.peek(ahead + 2) == Token::Comma;
     let is_ratio =
@@ -17,7 +17,7 @@ pub(super) fn begins_at(cursor: &Cursor, ahead: usize) -> bool {
 
 /// The call for the table `name` and the brackets that come next. It goes by `alias`, or by an
 /// alias that follows, or else by the table's name.
-pub(super) fn read(cursor: &mut Cursor, name: Tokens, mut alias: Tokens) -> Result<Tokens> {
+pub(super) fn read(cursor: &mut TokenCursor, name: Tokens, mut alias: Tokens) -> Result<Tokens> {
     let bare_name = name.last().cloned();
     let mut call: Tokens = made([word(Function::Rows.name()), Token::LParen]).chain(name).collect();
     let mut add = |name: &str, value: Tokens| {

@@ -4,7 +4,7 @@ use datafusion::common::{Result, plan_err};
 use datafusion::sql::sqlparser::ast::Ident;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
-use super::cursor::{Cursor, Tokens, is, made};
+use super::cursor::{TokenCursor, Tokens, is, made};
 use crate::sql::Grammar;
 
 const VERSIONING: &str = "WITH SYSTEM VERSIONING";
@@ -38,7 +38,7 @@ pub(super) fn take_out(tokens: Tokens, grammar: &Grammar) -> Result<(Tokens, Opt
     if !tokens.first().is_some_and(|first| is(&first.token, "CREATE")) {
         return Ok((tokens, None));
     }
-    let (mut cursor, mut out) = (Cursor::new(tokens.clone(), grammar), Tokens::new());
+    let (mut cursor, mut out) = (TokenCursor::new(tokens.clone(), grammar), Tokens::new());
     let mut copy = |phrase: &str| {
         let is_there = cursor.sees(0, phrase);
         out.extend(phrase.split(' ').filter(|_| is_there).map(|_| cursor.next()));
@@ -86,7 +86,7 @@ pub(super) fn take_out(tokens: Tokens, grammar: &Grammar) -> Result<(Tokens, Opt
 }
 
 /// The parts between commas, up to the closing parenthesis. `None` if there is none.
-fn elements(cursor: &mut Cursor) -> Option<Vec<Tokens>> {
+fn elements(cursor: &mut TokenCursor) -> Option<Vec<Tokens>> {
     let (mut elements, mut current, mut depth) = (Vec::new(), Tokens::new(), 0_usize);
     loop {
         let token = cursor.next();
@@ -111,7 +111,7 @@ impl TableSyntax {
     /// Returns what is left of a column or a constraint for DataFusion to read.
     fn read_element(&mut self, element: Tokens, grammar: &Grammar) -> Result<Option<Tokens>> {
         let length = element.len();
-        let mut cursor = Cursor::new(element, grammar);
+        let mut cursor = TokenCursor::new(element, grammar);
         if cursor.eat("PERIOD FOR") {
             let name = cursor.identifier()?;
             cursor.expect_token(&Token::LParen)?;
@@ -140,7 +140,7 @@ impl TableSyntax {
     }
 }
 
-fn key(cursor: &mut Cursor) -> Result<KeySyntax> {
+fn key(cursor: &mut TokenCursor) -> Result<KeySyntax> {
     if cursor.eat("CONSTRAINT") {
         cursor.identifier()?;
     }

@@ -32,12 +32,12 @@ pub(super) fn string(text: &str) -> Token {
 }
 
 /// A place in tokens that have no white space among them.
-pub(super) struct Cursor<'a> {
+pub(super) struct TokenCursor<'a> {
     parser: Parser<'a>,
     grammar: &'a Grammar,
 }
 
-impl<'a> Cursor<'a> {
+impl<'a> TokenCursor<'a> {
     pub fn new(tokens: Tokens, grammar: &'a Grammar) -> Self {
         Self { parser: grammar.parser(tokens), grammar }
     }

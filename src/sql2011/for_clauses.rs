@@ -5,7 +5,7 @@
 use datafusion::common::{Result, plan_err};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
-use super::cursor::{Cursor, Tokens, made, string, word};
+use super::cursor::{TokenCursor, Tokens, made, string, word};
 use crate::table::{Form, SYSTEM_TIME};
 
 /// The first argument, which tells these from the arguments of a table function.
@@ -14,7 +14,7 @@ pub(super) const MARK: &str = "SQL:2011 FOR";
 const QUERY_FORMS: [Form; 5] =
     [Form::AsOf, Form::FromTo, Form::Between, Form::ContainedIn, Form::All];
 
-pub(super) fn begins_at(cursor: &Cursor, ahead: usize) -> bool {
+pub(super) fn begins_at(cursor: &TokenCursor, ahead: usize) -> bool {
     let has_form = QUERY_FORMS.iter().any(|form| cursor.sees(ahead + 2, form.name()));
     let is_known = ["PORTION", "SYSTEM_TIME", "APPLICATION_TIME", "VALID_TIME"]
         .iter()
@@ -25,7 +25,7 @@ pub(super) fn begins_at(cursor: &Cursor, ahead: usize) -> bool {
 }
 
 /// The table `name` with the clauses that come next.
-pub(super) fn read(cursor: &mut Cursor, name: Tokens, is_written: bool) -> Result<Tokens> {
+pub(super) fn read(cursor: &mut TokenCursor, name: Tokens, is_written: bool) -> Result<Tokens> {
     let (mut call, mut clauses) = (open_call(name), 0);
     while begins_at(cursor, 0) {
         cursor.expect("FOR")?;
@@ -56,7 +56,7 @@ pub(super) fn read(cursor: &mut Cursor, name: Tokens, is_written: bool) -> Resul
 }
 
 /// `DELETE HISTORY FROM t BEFORE SYSTEM_TIME x`, as a `DELETE` with a clause.
-pub(super) fn delete_history(cursor: &mut Cursor, out: &mut Tokens) -> Result<()> {
+pub(super) fn delete_history(cursor: &mut TokenCursor, out: &mut Tokens) -> Result<()> {
     cursor.expect("DELETE HISTORY FROM")?;
     let mut call = open_call(cursor.name());
     cursor.expect("BEFORE SYSTEM_TIME")?;
@@ -75,7 +75,7 @@ fn open_call(mut name: Tokens) -> Tokens {
 }
 
 /// Reads the times that follow `form`.
-fn add_clause(cursor: &mut Cursor, call: &mut Tokens, period: &str, form: Form) -> Result<()> {
+fn add_clause(cursor: &mut TokenCursor, call: &mut Tokens, period: &str, form: Form) -> Result<()> {
     call.extend(made([Token::Comma, string(period), Token::Comma, string(form.name())]));
     if form == Form::ContainedIn {
         cursor.expect_token(&Token::LParen)?;

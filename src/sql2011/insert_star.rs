@@ -12,7 +12,7 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 
 use super::cursor::malformed;
-use crate::table::{Origin, origin};
+use crate::table::{ColumnOrigin, origin};
 
 struct FindStar;
 
@@ -45,7 +45,7 @@ pub(super) async fn drop_added_columns(
     let Ok(plan) = state.statement_to_plan(alone).await else { return Ok(()) };
     let all = 0..plan.schema().fields().len();
     let kept: Vec<_> =
-        all.clone().filter(|&place| origin(&plan, place) != Origin::Implicit).collect();
+        all.clone().filter(|&place| origin(&plan, place) != ColumnOrigin::Implicit).collect();
     if all.len() == wanted || kept.len() != wanted {
         return Ok(());
     }

@@ -3,7 +3,7 @@
 use datafusion::common::{Result, plan_err};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
-use super::cursor::{Cursor, Tokens, is};
+use super::cursor::{TokenCursor, Tokens, is};
 use super::{brackets, for_clauses};
 use crate::sql::Grammar;
 
@@ -26,7 +26,7 @@ const AFTER_FROM: [&str; 13] = [
 
 /// What is known inside one pair of brackets.
 #[derive(Clone, Copy, Default)]
-struct Level {
+struct ClauseState {
     /// Whether `FROM` would come before tables, which in `EXTRACT(.. FROM ..)` it does not.
     is_query: bool,
     in_from: bool,
@@ -38,8 +38,8 @@ pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
     if !tokens.iter().any(|token| is_ours(&token.token)) {
         return Ok(tokens);
     }
-    let (mut cursor, mut out) = (Cursor::new(tokens, grammar), Tokens::new());
-    let (mut level, mut outer) = (Level { is_query: true, in_from: false }, Vec::new());
+    let (mut cursor, mut out) = (TokenCursor::new(tokens, grammar), Tokens::new());
+    let (mut level, mut outer) = (ClauseState { is_query: true, in_from: false }, Vec::new());
     let mut expects_table = false;
     while !cursor.is_done() {
         let before =
@@ -73,7 +73,7 @@ pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
                 expects_table = was_expecting && *cursor.peek(0) == Token::LParen;
                 outer.push(std::mem::replace(
                     &mut level,
-                    Level { is_query: false, in_from: expects_table },
+                    ClauseState { is_query: false, in_from: expects_table },
                 ));
             }
             Token::RParen | Token::RBracket | Token::RBrace => level = outer.pop().unwrap_or(level),
@@ -87,7 +87,10 @@ pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
             _ if is_keyword("JOIN") => expects_table = level.in_from,
             _ if is_keyword("UPDATE") => expects_table = !is(before(1), "FOR"),
             _ if AFTER_FROM.iter().any(|word| is_keyword(word)) => {
-                level = Level { is_query: level.is_query || is_keyword("SELECT"), in_from: false };
+                level = ClauseState {
+                    is_query: level.is_query || is_keyword("SELECT"),
+                    in_from: false,
+                };
             }
             _ => {}
         }
@@ -97,9 +100,9 @@ pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
 }
 
 /// Copies a table's name and alias, with its clauses, which may come before the alias or after it.
-fn table(cursor: &mut Cursor, out: &mut Tokens, is_written: bool) -> Result<()> {
+fn table(cursor: &mut TokenCursor, out: &mut Tokens, is_written: bool) -> Result<()> {
     let name = cursor.name();
-    let has_clause_at = |cursor: &Cursor, ahead: usize| {
+    let has_clause_at = |cursor: &TokenCursor, ahead: usize| {
         for_clauses::begins_at(cursor, ahead) || brackets::begins_at(cursor, ahead)
     };
     let alias_words = match (cursor.peek(0), cursor.sees(0, "AS")) {

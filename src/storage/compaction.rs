@@ -6,12 +6,12 @@ use datafusion::common::Result;
 use datafusion_bitemporal_physical::{Rows, Snapshot};
 
 use super::Log;
-use super::entry::{DataFile, Entry, Manifest, format_for};
+use super::entry::{DataFile, LogEntry, Manifest, format_for};
 use super::files::{ENDS, ROWS, SCHEMA, STAGED, meant_for, new_id};
 
 /// Which files a compaction writes again.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Scope {
+pub(crate) enum CompactionScope {
     /// The small ones of recent commits.
     Recent,
     /// All of them.
@@ -38,18 +38,18 @@ impl Log {
         &self,
         before: &Manifest,
         table: &Snapshot,
-        scope: Scope,
+        scope: CompactionScope,
     ) -> Result<Manifest> {
         self.check_is_same_table(before).await?;
         let (sequence, layout) = (before.sequence + 1, table.layout());
         let prepare = async {
             let (mut rows, mut ends) = (before.rows.clone(), before.ends.clone());
             let (kept_rows, kept_ends) = match scope {
-                Scope::Recent => (
+                CompactionScope::Recent => (
                     kept(rows.iter().map(|rows| &rows.file), layout.partition_rows),
                     kept(ends.iter(), layout.partition_rows),
                 ),
-                Scope::Whole => (0, 0),
+                CompactionScope::Whole => (0, 0),
             };
             let first_id =
                 rows.split_off(kept_rows).first().map_or(u64::MAX, |rows| rows.first_row_id);
@@ -59,7 +59,7 @@ impl Log {
             rows.extend(self.write_pieces(sequence, table, pieces.collect()).await?);
 
             let recent = ends.split_off(kept_ends);
-            let recent = recent.iter().filter(|_| scope == Scope::Recent);
+            let recent = recent.iter().filter(|_| scope == CompactionScope::Recent);
             let mut merged = self.folder.read_all_ends(layout, recent.collect()).await?;
             // The rows that were just written have their ends in them.
             merged.retain(|end| end.row_id < first_id);
@@ -68,7 +68,7 @@ impl Log {
                 ends.push(self.folder.write_ends(sequence, layout, &merged).await?);
             }
             let whole = Some(before.table.as_ref().clone());
-            Ok(Entry {
+            Ok(LogEntry {
                 format: format_for(table.schema()),
                 sequence,
                 id: new_id(),

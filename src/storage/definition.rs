@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Definition {
     system_time: PeriodDefinition,
-    application_time: Vec<NamedPeriod>,
+    application_time: Vec<StoredPeriod>,
     key: Vec<String>,
     unique: Vec<UniqueDefinition>,
     /// An SQL expression for each column that has one.
@@ -44,7 +44,7 @@ struct PeriodDefinition {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct NamedPeriod {
+struct StoredPeriod {
     name: String,
     period: PeriodDefinition,
 }
@@ -92,7 +92,7 @@ impl Definition {
         let period = |period: &PeriodColumns| PeriodDefinition::of(period, stored);
         let named = |layout: &Arc<Layout>| {
             let period = period(layout.periods.application.as_ref()?);
-            Some(NamedPeriod { name: layout.period_name.clone(), period })
+            Some(StoredPeriod { name: layout.period_name.clone(), period })
         };
         let unique = unique.iter().map(|unique| UniqueDefinition {
             columns: names(&unique.columns),
@@ -160,7 +160,7 @@ impl Definition {
             partition_rows: self.partition_rows.clamp(1, Partition::MAX_ROWS),
         };
         let mut layouts = Vec::new();
-        for NamedPeriod { name, period } in &self.application_time {
+        for StoredPeriod { name, period } in &self.application_time {
             (layout.period_name, layout.periods.application) =
                 (name.clone(), Some(period.columns(stored)?));
             layouts.push(Arc::new(layout.clone()));

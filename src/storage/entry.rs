@@ -27,7 +27,7 @@ struct Header {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Entry {
+pub(super) struct LogEntry {
     /// It is in the header.
     #[serde(skip)]
     pub format: u64,
@@ -37,7 +37,7 @@ pub(super) struct Entry {
     /// If given, `rows` and `ends` are all the table's files, and not just a commit's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub table: Option<Table>,
-    pub rows: Vec<RowFile>,
+    pub rows: Vec<StoredRowFile>,
     pub ends: Vec<DataFile>,
     #[serde(with = "StoredCommitState")]
     pub progress: CommitState,
@@ -68,7 +68,7 @@ pub(super) struct DataFile {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct RowFile {
+pub(super) struct StoredRowFile {
     pub first_row_id: u64,
     #[serde(flatten)]
     pub file: DataFile,
@@ -80,7 +80,7 @@ pub(super) fn format_for(schema: &Schema) -> u64 {
     if types.all(|own| written_type(own) == *own) { 1 } else { 2 }
 }
 
-impl Entry {
+impl LogEntry {
     pub fn encode(&self) -> Result<Bytes> {
         let failed = |error| DataFusionError::External(Box::new(error));
         let body = serde_json::to_string(self).map_err(failed)? + "\n";
@@ -117,7 +117,7 @@ pub(crate) struct Manifest {
     pub(super) id: String,
     pub(super) table: Arc<Table>,
     /// In order of row ID.
-    pub(super) rows: Vec<RowFile>,
+    pub(super) rows: Vec<StoredRowFile>,
     pub(super) ends: Vec<DataFile>,
     pub(super) progress: CommitState,
     /// The last entry that listed every file.
@@ -126,8 +126,8 @@ pub(crate) struct Manifest {
 
 impl Manifest {
     /// The table after `entry`, which follows `before`. `None` if that is needed and missing.
-    pub(super) fn after(before: Option<Self>, entry: Entry) -> Option<Self> {
-        let Entry { format, sequence, id, table, rows, ends, progress } = entry;
+    pub(super) fn after(before: Option<Self>, entry: LogEntry) -> Option<Self> {
+        let LogEntry { format, sequence, id, table, rows, ends, progress } = entry;
         if let Some(table) = table.map(Arc::new) {
             return Some(Self {
                 format,

@@ -9,10 +9,10 @@ use datafusion::common::{DataFusionError, Result};
 use datafusion_bitemporal_physical::{End, Layout, Rows};
 use futures::{StreamExt, TryStreamExt};
 
-use super::entry::{DataFile, RowFile};
+use super::entry::{DataFile, StoredRowFile};
 use super::folder::Folder;
 use super::parquet::{decode, decode_schema, encode, encode_schema, restore};
-use crate::work::blocking;
+use crate::memory::blocking;
 
 pub(super) const ROWS: &str = "rows";
 pub(super) const ENDS: &str = "ends";
@@ -97,11 +97,14 @@ impl Folder {
         sequence: u64,
         layout: &Layout,
         rows: Rows,
-    ) -> Result<RowFile> {
+    ) -> Result<StoredRowFile> {
         let columns =
             rows.batch.columns().iter().cloned().chain([Arc::new(rows.ids()) as ArrayRef]);
         let batch = RecordBatch::try_new(layout.schema(), columns.collect())?;
-        Ok(RowFile { first_row_id: rows.id(0), file: self.write(ROWS, sequence, batch).await? })
+        Ok(StoredRowFile {
+            first_row_id: rows.id(0),
+            file: self.write(ROWS, sequence, batch).await?,
+        })
     }
 
     pub(super) async fn read_rows(&self, layout: &Layout, file: &DataFile) -> Result<Rows> {

@@ -14,7 +14,7 @@ use object_store::{ObjectStore, ObjectStoreExt, PutMode};
 
 use super::transfer::{RANGE_BYTES, Uploader, get_in_ranges};
 use crate::location::parse_location;
-use crate::work::blocking;
+use crate::memory::blocking;
 
 /// Names in it are relative, with `/` between their parts.
 #[derive(Debug)]

@@ -6,7 +6,7 @@ use datafusion::catalog::Session;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, internal_datafusion_err};
 
 use super::WriteConflict;
-use super::entry::{Entry, Manifest};
+use super::entry::{LogEntry, Manifest};
 use super::files::{STAGED, new_name};
 use super::folder::Folder;
 
@@ -65,10 +65,10 @@ impl Log {
         Ok(None)
     }
 
-    async fn read(&self, sequence: u64) -> Result<Option<Entry>> {
+    async fn read(&self, sequence: u64) -> Result<Option<LogEntry>> {
         let name = name_of(sequence);
         let Some(bytes) = self.folder.get(&name).await? else { return Ok(None) };
-        match Entry::decode(&bytes, &self.folder, &name)? {
+        match LogEntry::decode(&bytes, &self.folder, &name)? {
             entry if entry.sequence == sequence => Ok(Some(entry)),
             entry => {
                 Err(self.folder.damaged(&name, format_args!("holds entry {}", entry.sequence)))
@@ -89,7 +89,7 @@ impl Log {
                 self.folder.location
             )
         })?;
-        let mut entries: Vec<Entry> = Vec::new();
+        let mut entries: Vec<LogEntry> = Vec::new();
         for sequence in (known.as_ref().map_or(0, |known| known.sequence + 1)..=last).rev() {
             let missing = || self.folder.damaged(&name_of(sequence), "is missing");
             entries.push(self.read(sequence).await?.ok_or_else(missing)?);
@@ -128,7 +128,7 @@ impl Log {
     pub(super) async fn append(
         &self,
         before: Option<&Manifest>,
-        prepare: impl Future<Output = Result<Entry>>,
+        prepare: impl Future<Output = Result<LogEntry>>,
     ) -> Result<Manifest> {
         let sequence = before.map_or(0, |before| before.sequence + 1);
         let entry = match prepare.await {
@@ -142,7 +142,7 @@ impl Log {
     }
 
     /// Puts `entry` if its place is free. Doing so again is safe, since it is known by its ID.
-    async fn put(&self, entry: &Entry) -> Result<()> {
+    async fn put(&self, entry: &LogEntry) -> Result<()> {
         let (sequence, bytes) = (entry.sequence, entry.encode()?);
         let unknown = |error: DataFusionError| {
             error.context("the write may or may not have been committed: query the table before you repeat it")
@@ -195,6 +195,6 @@ fn is_already_there(error: &DataFusionError) -> bool {
     matches!(error, DataFusionError::ObjectStore(cause) if matches!(**cause, object_store::Error::AlreadyExists { .. }))
 }
 
-fn follows(before: Option<Manifest>, entry: Entry) -> Result<Manifest> {
+fn follows(before: Option<Manifest>, entry: LogEntry) -> Result<Manifest> {
     Manifest::after(before, entry).ok_or_else(|| internal_datafusion_err!("a commit came first"))
 }

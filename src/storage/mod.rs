@@ -14,7 +14,7 @@ mod transfer;
 mod types;
 mod writing;
 
-pub(crate) use compaction::Scope;
+pub(crate) use compaction::CompactionScope;
 pub use conflict::WriteConflict;
 pub(crate) use conflict::retry_conflicts;
 pub(crate) use definition::Definition;
@@ -22,7 +22,7 @@ pub(crate) use entry::Manifest;
 pub(crate) use folder::Folder;
 pub(crate) use log::Log;
 pub(crate) use parquet::{cached_footer, check_writable};
-pub use row_files::{Commit, CommitReader, RowFile, StoredSurvey};
+pub use row_files::{Commit, CommitReader, RowFile, StoredMetadata};
 pub(crate) use types::{
     convert, map_types, with_parquet_units, with_readable_dictionaries, written_type,
 };

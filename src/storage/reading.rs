@@ -12,7 +12,7 @@ use datafusion_bitemporal_physical::{
 use futures::{StreamExt, TryStreamExt};
 
 use super::{Log, Manifest};
-use crate::work::{blocking, reserve};
+use crate::memory::{blocking, reserve};
 
 impl Log {
     pub async fn open(&self, memory: &MemoryReservation) -> Result<(Manifest, Arc<Snapshot>)> {

@@ -12,11 +12,11 @@ use tokio::sync::OnceCell;
 use super::entry::{DataFile, StoredCommitState};
 use super::reading::with_ends;
 use super::{Log, Manifest};
-use crate::work::reserve;
+use crate::memory::reserve;
 
 /// A stored table at one commit, as its log describes it.
 #[derive(Debug)]
-pub struct StoredSurvey {
+pub struct StoredMetadata {
     log: Arc<Log>,
     manifest: Manifest,
     /// What the columns mean.
@@ -38,7 +38,7 @@ pub struct Commit {
     pub progress: CommitState,
 }
 
-impl StoredSurvey {
+impl StoredMetadata {
     /// The table at `location` now.
     pub async fn open(session: &dyn Session, location: &str) -> Result<Self> {
         let log = Arc::new(Log::at(session, location)?);

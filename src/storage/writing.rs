@@ -6,7 +6,7 @@ use datafusion::common::{Result, exec_err};
 use datafusion_bitemporal_physical::{End, Rows, Snapshot};
 use futures::{StreamExt, TryStreamExt};
 
-use super::entry::{Entry, Manifest, RowFile, Table, format_for};
+use super::entry::{LogEntry, Manifest, StoredRowFile, Table, format_for};
 use super::files::{meant_for, new_id};
 use super::parquet::check_storable;
 use super::{Definition, Log, WriteConflict};
@@ -32,7 +32,7 @@ impl Log {
         let prepare = async {
             let schema = self.folder.write_schema(Arc::clone(table.schema())).await?;
             self.folder.sync_root().await?;
-            Ok(Entry {
+            Ok(LogEntry {
                 format: format_for(table.schema()),
                 sequence: 0,
                 id: new_id(),
@@ -66,7 +66,7 @@ impl Log {
             };
             let write_rows = self.write_rows_from(sequence, before.progress.next_row_id, table);
             let (rows, ends) = futures::try_join!(write_rows, write_ends)?;
-            Ok(Entry {
+            Ok(LogEntry {
                 format: format_for(table.schema()),
                 sequence,
                 id: new_id(),
@@ -85,7 +85,7 @@ impl Log {
         let Manifest { format, sequence, table, rows, ends, progress, .. } = before.clone();
         let table = Some(Table { schema: table.schema.clone(), definition });
         let entry =
-            Entry { format, sequence: sequence + 1, id: new_id(), table, rows, ends, progress };
+            LogEntry { format, sequence: sequence + 1, id: new_id(), table, rows, ends, progress };
         self.append(Some(before), std::future::ready(Ok(entry))).await
     }
 
@@ -95,7 +95,7 @@ impl Log {
         sequence: u64,
         first_id: u64,
         table: &Snapshot,
-    ) -> Result<Vec<RowFile>> {
+    ) -> Result<Vec<StoredRowFile>> {
         let pieces = table.contents(first_id..u64::MAX).collect::<Result<_>>()?;
         self.write_pieces(sequence, table, pieces).await
     }
@@ -105,7 +105,7 @@ impl Log {
         sequence: u64,
         table: &Snapshot,
         pieces: Vec<Rows>,
-    ) -> Result<Vec<RowFile>> {
+    ) -> Result<Vec<StoredRowFile>> {
         let writes: Vec<_> = pieces
             .into_iter()
             .map(|rows| self.folder.write_rows(sequence, table.layout(), rows))

@@ -14,7 +14,7 @@ use super::BitemporalTable;
 
 /// Where a column of a query comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Origin {
+pub(crate) enum ColumnOrigin {
     /// It is the user's own.
     User,
     /// It is ours, and the query asks for it by name.
@@ -25,34 +25,38 @@ pub(crate) enum Origin {
 
 /// The origin of the column at `place` in the result of `plan`.
 #[recursive::recursive]
-pub(crate) fn origin(plan: &LogicalPlan, place: usize) -> Origin {
+pub(crate) fn origin(plan: &LogicalPlan, place: usize) -> ColumnOrigin {
     let column = Column::from(plan.schema().qualified_field(place));
-    let named = |origin| if origin == Origin::User { Origin::User } else { Origin::Named };
+    let named = |origin| {
+        if origin == ColumnOrigin::User { ColumnOrigin::User } else { ColumnOrigin::Named }
+    };
     match plan {
         LogicalPlan::TableScan(scan) => match table_of(scan) {
-            Some(table) if added_names(&table).contains(&column.name) => Origin::Implicit,
-            _ => Origin::User,
+            Some(table) if added_names(&table).contains(&column.name) => ColumnOrigin::Implicit,
+            _ => ColumnOrigin::User,
         },
         LogicalPlan::SubqueryAlias(alias) => origin(&alias.input, place),
         LogicalPlan::Union(union) => origin(&union.inputs[0], place),
         LogicalPlan::Projection(projection) => match &projection.expr[place] {
             Expr::Column(read) => match origin_of(&projection.input, read) {
-                Origin::Implicit if has_star(projection, read) => Origin::Implicit,
+                ColumnOrigin::Implicit if has_star(projection, read) => ColumnOrigin::Implicit,
                 other => named(other),
             },
-            _ => Origin::User,
+            _ => ColumnOrigin::User,
         },
         LogicalPlan::Aggregate(aggregate) => named(origin_of(&aggregate.input, &column)),
         _ => {
             let input = plan.inputs().into_iter().find(|input| input.schema().has_column(&column));
-            input.map_or(Origin::User, |input| origin_of(input, &column))
+            input.map_or(ColumnOrigin::User, |input| origin_of(input, &column))
         }
     }
 }
 
 /// The origin of `column` in the result of `plan`.
-pub(crate) fn origin_of(plan: &LogicalPlan, column: &Column) -> Origin {
-    plan.schema().maybe_index_of_column(column).map_or(Origin::User, |place| origin(plan, place))
+pub(crate) fn origin_of(plan: &LogicalPlan, column: &Column) -> ColumnOrigin {
+    plan.schema()
+        .maybe_index_of_column(column)
+        .map_or(ColumnOrigin::User, |place| origin(plan, place))
 }
 
 /// Whether `projection` looks like a `*` over the table of `column`, which the plan no longer

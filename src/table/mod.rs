@@ -24,7 +24,7 @@ use datafusion_bitemporal_physical::{Projection, ScanExec, SnapshotSource};
 use datafusion_bitemporal_udtf::Constants;
 use datafusion_bitemporal_udtf::pushdown::{self, Visible};
 
-pub(crate) use added_columns::{Origin, origin, origin_of};
+pub(crate) use added_columns::{ColumnOrigin, origin, origin_of};
 pub use builder::BitemporalTableBuilder;
 pub(crate) use clauses::{Clause, Form, SYSTEM_TIME};
 use clauses::{Travel, travel};

@@ -8,7 +8,7 @@ use datafusion_bitemporal_physical::{RangeDefinition, RangeIndex};
 
 use super::BitemporalTable;
 use crate::load::find_column;
-use crate::work::blocking;
+use crate::memory::blocking;
 
 impl BitemporalTable {
     /// Builds an index that gives the count, sum and average of the column `value`, over any range

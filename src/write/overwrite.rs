@@ -13,7 +13,7 @@ use datafusion_bitemporal_index::OPEN;
 use datafusion_bitemporal_physical::Snapshot;
 
 use crate::live::{conform, user_columns};
-use crate::work::reserve;
+use crate::memory::reserve;
 
 /// About what the map needs for a row, beside the row's own bytes.
 const ENTRY_BYTES: usize = 96;

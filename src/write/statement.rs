@@ -20,7 +20,7 @@ use super::portion::Portion;
 use super::with_nullable_values;
 use crate::live::{LiveTable, user_columns};
 use crate::storage::retry_conflicts;
-use crate::table::{Form, Origin, origin_of};
+use crate::table::{ColumnOrigin, Form, origin_of};
 use crate::{BitemporalTable, Transaction};
 
 #[derive(Debug)]
@@ -180,7 +180,7 @@ fn without_added_columns(query: LogicalPlan, table: &Snapshot) -> Result<Logical
     let (given, columns) = (user_columns(table.layout()), query.schema().columns());
     let came_along = |(place, value): (usize, &Expr)| {
         let value = value.clone().unalias();
-        let is_ours = |column| origin_of(&projection.input, column) == Origin::Implicit;
+        let is_ours = |column| origin_of(&projection.input, column) == ColumnOrigin::Implicit;
         given.contains(&place) || value.try_as_col().is_some_and(is_ours)
     };
     if columns.len() != table.schema().fields().len()

@@ -7,7 +7,8 @@ use datafusion::catalog::Session;
 use datafusion::common::{Result, exec_err};
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion_bitemporal::internal::{
-    LoadsWhole, ParquetSurvey, StoredSurvey, list_files, parse_location, stored_location, survey,
+    LoadsWhole, ParquetMetadata, StoredMetadata, list_files, parse_location, stored_location,
+    survey,
 };
 use object_store::ObjectMeta;
 
@@ -24,7 +25,7 @@ pub(super) struct Survey {
 #[derive(Debug)]
 enum Seen {
     Listing(Vec<ObjectMeta>),
-    Log(Box<StoredSurvey>),
+    Log(Box<StoredMetadata>),
 }
 
 fn hash(value: impl Hash) -> u64 {
@@ -39,9 +40,9 @@ impl Survey {
         command: &CreateExternalTable,
     ) -> Result<Result<Self, LoadsWhole>> {
         if let Some(location) = stored_location(session, command).await? {
-            return Ok(Ok(Self::of_stored(StoredSurvey::open(session, location).await?)));
+            return Ok(Ok(Self::of_stored(StoredMetadata::open(session, location).await?)));
         }
-        let ParquetSurvey { files, layouts, listing, partitions } =
+        let ParquetMetadata { files, layouts, listing, partitions } =
             match survey(session, command).await? {
                 Ok(survey) => survey,
                 Err(reason) => return Ok(Err(reason)),
@@ -55,7 +56,7 @@ impl Survey {
         Ok(Ok(Self { parts: Arc::new(Parts { recipe, all }), seen: Seen::Listing(listing) }))
     }
 
-    fn of_stored(survey: StoredSurvey) -> Self {
+    fn of_stored(survey: StoredMetadata) -> Self {
         let (commit, layouts) = (survey.commit(), survey.layouts.clone());
         let recipe =
             Recipe { table: hash(commit.url()), layouts, files: Files::Stored(Arc::new(commit)) };

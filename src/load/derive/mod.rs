@@ -15,8 +15,8 @@ use datafusion_bitemporal_index::{Axis, OPEN, PerAxis, Period, Tick};
 use datafusion_bitemporal_physical::{BatchCounter, Length, PeriodColumns, TimeType, free_name};
 use datafusion_bitemporal_udtf::constant;
 
-use self::next_start::Piece;
-use self::rows::Rows;
+use self::next_start::DerivedRow;
+use self::rows::HistoryRows;
 use super::layout::period_columns;
 use super::names::find_column;
 use super::{PeriodOption, TableOptions, Versions, reserve};
@@ -113,7 +113,7 @@ impl Derivation {
         batches: Vec<RecordBatch>,
         memory: &MemoryReservation,
     ) -> Result<Vec<RecordBatch>> {
-        let rows = Rows::new(batches, &self.key)?;
+        let rows = HistoryRows::new(batches, &self.key)?;
         reserve(memory, rows.len() * WORKING_BYTES_PER_ROW)?;
         let application_times = self
             .given
@@ -134,7 +134,11 @@ impl Derivation {
 
         let times = application_times.as_deref().unwrap_or_default();
         let whole = |row: u32| {
-            Ok(Piece { row, system: system_of(row), derived: self.by_length(&rows, row, times)? })
+            Ok(DerivedRow {
+                row,
+                system: system_of(row),
+                derived: self.by_length(&rows, row, times)?,
+            })
         };
         let pieces = match self.application {
             Some(Application::UntilNextStart) => next_start::pieces(&rows, times, system_of)?,
@@ -155,7 +159,7 @@ impl Derivation {
     }
 
     /// The exclusive end, or the start, that a length gives `row`.
-    fn by_length(&self, rows: &Rows, row: u32, times: &[Tick]) -> Result<Tick> {
+    fn by_length(&self, rows: &HistoryRows, row: u32, times: &[Tick]) -> Result<Tick> {
         let Some(period) = &self.given.application else { return Ok(OPEN) };
         let (time, given) = (&period.time, times[row as usize]);
         let is_inclusive = self.options.is_inclusive(Axis::Application);
@@ -180,7 +184,7 @@ impl Derivation {
         &self,
         batch: &RecordBatch,
         first_row: u32,
-        pieces: &[Piece],
+        pieces: &[DerivedRow],
     ) -> Result<RecordBatch> {
         let mut columns = batch.columns().to_vec();
         if pieces.len() != batch.num_rows() {
@@ -190,7 +194,7 @@ impl Derivation {
                 None,
             )?;
         }
-        let column = |time: &TimeType, tick: &dyn Fn(&Piece) -> Tick| -> Result<ArrayRef> {
+        let column = |time: &TimeType, tick: &dyn Fn(&DerivedRow) -> Tick| -> Result<ArrayRef> {
             time.array(
                 pieces
                     .iter()
@@ -214,7 +218,7 @@ impl Derivation {
                         end.filter(|_| system.types[1].data_type() == system.time.data_type())
                     })
                     .collect::<Vec<_>>();
-                let end = |piece: &Piece| {
+                let end = |piece: &DerivedRow| {
                     if piece.system.to == OPEN {
                         stored[(piece.row - first_row) as usize].unwrap_or(OPEN)
                     } else {

@@ -7,11 +7,11 @@ use datafusion::common::Result;
 use datafusion_bitemporal_index::{OPEN, Period, Tick};
 use rayon::slice::ParallelSliceMut;
 
-use super::rows::Rows;
+use super::rows::HistoryRows;
 
 /// A row, for a stretch of system time over which its derived application time stays the same.
 #[derive(Clone, Copy)]
-pub(super) struct Piece {
+pub(super) struct DerivedRow {
     pub row: u32,
     pub system: Period,
     /// The exclusive end, or the start if that is what was left out.
@@ -20,7 +20,7 @@ pub(super) struct Piece {
 
 /// At one time, rows are withdrawn before others are recorded.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Event {
+struct SystemEvent {
     entity: u32,
     time: Tick,
     is_recorded: bool,
@@ -30,17 +30,17 @@ struct Event {
 /// Replays each entity's history. An event changes the end of one neighbour at most, so there are
 /// at most three pieces for each row. They come in order of row and then of system time.
 pub(super) fn pieces(
-    rows: &Rows,
+    rows: &HistoryRows,
     starts: &[Tick],
     system_of: impl Fn(u32) -> Period,
-) -> Result<Vec<Piece>> {
+) -> Result<Vec<DerivedRow>> {
     let (mut pieces, mut events) =
         (Vec::with_capacity(rows.len()), Vec::with_capacity(2 * rows.len()));
     for (row, &entity) in (0..).zip(&rows.entities) {
         match system_of(row) {
-            system if system.is_empty() => pieces.push(Piece { row, system, derived: OPEN }),
+            system if system.is_empty() => pieces.push(DerivedRow { row, system, derived: OPEN }),
             Period { from, to } => {
-                events.extend([(from, true), (to, false)].map(|(time, is_recorded)| Event {
+                events.extend([(from, true), (to, false)].map(|(time, is_recorded)| SystemEvent {
                     entity,
                     time,
                     is_recorded,
@@ -52,18 +52,19 @@ pub(super) fn pieces(
     events.par_sort_unstable();
 
     // The unfinished piece of each visible row, by application start.
-    let mut visible: BTreeMap<Tick, Piece> = BTreeMap::new();
+    let mut visible: BTreeMap<Tick, DerivedRow> = BTreeMap::new();
     for together in events.chunk_by(|a, b| (a.entity, a.time) == (b.entity, b.time)) {
         let now = together[0].time;
         let until_now =
-            |piece: Piece| Piece { system: Period { to: now, ..piece.system }, ..piece };
-        for &Event { row, is_recorded, .. } in together {
+            |piece: DerivedRow| DerivedRow { system: Period { to: now, ..piece.system }, ..piece };
+        for &SystemEvent { row, is_recorded, .. } in together {
             let start = starts[row as usize];
             if !is_recorded {
                 pieces.extend(visible.remove(&start).map(until_now));
-            } else if let Some(rival) = visible
-                .insert(start, Piece { row, system: Period { from: now, to: OPEN }, derived: OPEN })
-            {
+            } else if let Some(rival) = visible.insert(
+                start,
+                DerivedRow { row, system: Period { from: now, to: OPEN }, derived: OPEN },
+            ) {
                 return Err(rows.unique_violation(rival.row, row));
             }
         }

@@ -10,14 +10,14 @@ use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion_bitemporal_index::{Period, Tick};
 use datafusion_bitemporal_physical::{PeriodColumns, TimeType};
 
-pub(super) struct Rows {
+pub(super) struct HistoryRows {
     batches: Vec<RecordBatch>,
     /// A number for each row's key. NULLs are equal, and with no key all rows are one entity.
     pub entities: Vec<u32>,
     pub has_key: bool,
 }
 
-impl Rows {
+impl HistoryRows {
     pub fn new(batches: Vec<RecordBatch>, key: &[usize]) -> Result<Self> {
         let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
         if rows > u32::MAX as usize {

@@ -4,7 +4,7 @@ use datafusion::common::Result;
 use datafusion_bitemporal_index::{OPEN, Period, Tick};
 use rayon::slice::ParallelSliceMut;
 
-use super::rows::Rows;
+use super::rows::HistoryRows;
 use crate::load::Versions;
 
 /// Sorts each fact's versions next to each other, oldest first.
@@ -18,7 +18,7 @@ struct Version {
 
 /// Each row's system period. `application` tells an entity's facts apart.
 pub(super) fn periods(
-    rows: &Rows,
+    rows: &HistoryRows,
     versions: Versions,
     starts: &[Tick],
     application: Option<&[Tick]>,

@@ -25,12 +25,12 @@ impl From<DataFusionError> for ReadError {
     }
 }
 
-pub(super) struct Chunk {
+pub(super) struct TextChunk {
     pub text: String,
     first_line: usize,
 }
 
-impl Chunk {
+impl TextChunk {
     /// The line of the file that holds the byte at `offset`, for a message.
     pub fn line_at(&self, offset: usize) -> String {
         format!("line {}", self.first_line + line_ends(&self.text.as_bytes()[..offset]))
@@ -43,7 +43,7 @@ fn line_ends(text: &[u8]) -> usize {
     memchr::memchr_iter(b'\n', text).count() + lone_returns.count()
 }
 
-pub(super) struct Chunks {
+pub(super) struct TextChunks {
     bytes: BoxStream<'static, Result<Bytes>>,
     undecoded: Bytes,
     stated: Option<&'static Encoding>,
@@ -54,7 +54,7 @@ pub(super) struct Chunks {
     is_done: bool,
 }
 
-impl Chunks {
+impl TextChunks {
     pub fn open(file: &SourceFile, stated: Option<&'static Encoding>) -> Self {
         Self {
             bytes: file.bytes(),
@@ -74,10 +74,10 @@ impl Chunks {
     }
 
     /// Takes the first `bytes` of what is left.
-    pub fn take(&mut self, bytes: usize) -> Chunk {
+    pub fn take(&mut self, bytes: usize) -> TextChunk {
         let rest = self.pending.split_off(bytes);
         let chunk =
-            Chunk { text: std::mem::replace(&mut self.pending, rest), first_line: self.line };
+            TextChunk { text: std::mem::replace(&mut self.pending, rest), first_line: self.line };
         self.line += line_ends(chunk.text.as_bytes());
         chunk
     }
@@ -86,7 +86,7 @@ impl Chunks {
     pub async fn next(
         &mut self,
         boundary: impl Fn(&str) -> usize,
-    ) -> Result<Option<Chunk>, ReadError> {
+    ) -> Result<Option<TextChunk>, ReadError> {
         let mut wanted = CHUNK_BYTES;
         loop {
             self.fill(wanted).await?;

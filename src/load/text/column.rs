@@ -17,8 +17,8 @@ use datafusion_bitemporal_physical::{DateOrder, Moment};
 
 use super::TextSettings;
 use super::number::{Mark, Number, NumberStyle, loses_its_spelling};
-use super::readings::{Example, Hint, Reading};
-use super::times::Times;
+use super::times::ParsedTimes;
+use super::type_inference::{CellType, Example, Hint};
 use crate::load::names::loosely_equal;
 use crate::load::options::Role;
 
@@ -94,7 +94,7 @@ pub(super) struct Column {
     pub is_key: bool,
     pub declared: Option<Field>,
     /// Readings before this are known not to fit.
-    pub first_reading: Reading,
+    pub first_reading: CellType,
     /// Whether the header has no name for it. If it has no values either, it is dropped.
     pub is_unnamed: bool,
     pub in_semicolon_file: bool,
@@ -106,14 +106,14 @@ pub(super) struct Column {
 enum Values {
     Missing,
     Array(ArrayRef),
-    Times(Times),
+    ParsedTimes(ParsedTimes),
 }
 
 /// One chunk of a column.
-pub(super) struct Part {
+pub(super) struct ColumnChunk {
     values: Values,
     /// `None` if every cell is NULL.
-    pub reading: Option<Reading>,
+    pub reading: Option<CellType>,
     pub has_spelled_null: bool,
     pub is_proved: bool,
     pub doubt: Option<Example>,
@@ -123,8 +123,8 @@ pub(super) struct Part {
     open_word: Option<String>,
 }
 
-impl Part {
-    fn new(values: Values, reading: Option<Reading>) -> Self {
+impl ColumnChunk {
+    fn new(values: Values, reading: Option<CellType>) -> Self {
         Self {
             values,
             reading,
@@ -138,24 +138,24 @@ impl Part {
     }
 
     pub fn nested(values: ArrayRef) -> Self {
-        Self::new(Values::Array(values), Some(Reading::Text))
+        Self::new(Values::Array(values), Some(CellType::Text))
     }
 
     /// Whether it has a time that nanoseconds do not reach.
     pub fn is_far(&self) -> bool {
-        matches!(&self.values, Values::Times(times) if times.is_far())
+        matches!(&self.values, Values::ParsedTimes(times) if times.is_far())
     }
 
     /// Whether it has a time of day that a date would lose.
     pub fn has_time_of_day(&self) -> bool {
-        matches!(&self.values, Values::Times(times) if !times.are_midnights())
+        matches!(&self.values, Values::ParsedTimes(times) if !times.are_midnights())
     }
 
     pub fn bytes(&self) -> usize {
         match &self.values {
             Values::Missing => 0,
             Values::Array(values) => values.get_buffer_memory_size(),
-            Values::Times(times) => times.bytes(),
+            Values::ParsedTimes(times) => times.bytes(),
         }
     }
 }
@@ -175,7 +175,7 @@ pub(super) fn read_columns(
     mut cells: Vec<Vec<Cell>>,
     rows: usize,
     locate: Locate,
-) -> Result<(Vec<Part>, Option<BooleanArray>)> {
+) -> Result<(Vec<ColumnChunk>, Option<BooleanArray>)> {
     let read = |cells: &[Vec<Cell>], locate: Locate| {
         columns
             .iter()
@@ -204,7 +204,7 @@ impl Column {
             role: settings.options.role_of(name),
             is_key: settings.options.key.iter().any(|key| loosely_equal(key, name)),
             declared: settings.declared(name).cloned(),
-            first_reading: Reading::Boolean,
+            first_reading: CellType::Boolean,
             is_unnamed: false,
             in_semicolon_file: false,
             quotes_text: false,
@@ -236,27 +236,27 @@ impl Column {
         if self.json.is_some() { Some(Mark::Point) } else { self.settings.decimal_mark }
     }
 
-    fn readings(&self) -> impl Iterator<Item = Reading> {
-        let allows = |reading: &Reading| match (reading, self.declared_type()) {
-            (Reading::Number(mark), _)
+    fn readings(&self) -> impl Iterator<Item = CellType> {
+        let allows = |reading: &CellType| match (reading, self.declared_type()) {
+            (CellType::Number(mark), _)
                 if self.decimal_mark().is_some_and(|given| given != *mark) =>
             {
                 false
             }
-            (Reading::Number(_), Some(declared)) => declared.is_numeric(),
-            (Reading::Time(_), Some(declared)) => is_calendar(declared),
-            (Reading::Text, Some(declared)) => !declared.is_numeric() && !is_calendar(declared),
-            (Reading::Boolean, Some(_)) => false,
-            (Reading::Boolean | Reading::Text, None) if self.role.is_some() => false,
-            (Reading::Boolean | Reading::Number(_), None) => {
+            (CellType::Number(_), Some(declared)) => declared.is_numeric(),
+            (CellType::Time(_), Some(declared)) => is_calendar(declared),
+            (CellType::Text, Some(declared)) => !declared.is_numeric() && !is_calendar(declared),
+            (CellType::Boolean, Some(_)) => false,
+            (CellType::Boolean | CellType::Text, None) if self.role.is_some() => false,
+            (CellType::Boolean | CellType::Number(_), None) => {
                 self.role.is_some() || self.json != Some(JsonKind::Strings)
             }
             _ => true,
         };
-        Reading::ALL.into_iter().filter(|reading| *reading >= self.first_reading).filter(allows)
+        CellType::ALL.into_iter().filter(|reading| *reading >= self.first_reading).filter(allows)
     }
 
-    fn fits(&self, reading: Reading, cell: Cell) -> bool {
+    fn fits(&self, reading: CellType, cell: Cell) -> bool {
         self.read_as(reading, &[cell], &mut Evidence::default()).is_ok()
     }
 
@@ -303,9 +303,9 @@ impl Column {
     }
 
     /// An open end that was written as a date or a word, and is NULL in a column of `data_type`.
-    pub fn end_made_null(&self, part: &Part, data_type: &DataType) -> Option<String> {
+    pub fn end_made_null(&self, part: &ColumnChunk, data_type: &DataType) -> Option<String> {
         part.open_word.clone().or_else(|| match &part.values {
-            Values::Times(times) if self.is_end() => {
+            Values::ParsedTimes(times) if self.is_end() => {
                 Some(times.end_made_null(data_type)?.to_string())
             }
             _ => None,
@@ -329,45 +329,49 @@ impl Column {
         (!is_null).then(|| cell.unescaped())
     }
 
-    pub fn read(&self, cells: &[Cell], locate: Locate) -> Result<Part> {
+    pub fn read(&self, cells: &[Cell], locate: Locate) -> Result<ColumnChunk> {
         let example = |row: usize| Example {
             place: locate(row),
             text: cells[row].text.chars().take(60).collect(),
         };
         let first_value = cells.iter().find_map(|cell| self.value(cell));
         let open_word = self.open_word(cells);
-        let is_text = self.readings().next() == Some(Reading::Text);
+        let is_text = self.readings().next() == Some(CellType::Text);
         if first_value.is_none() && !is_text {
             let has_spelled_null = cells.iter().any(|cell| self.text(cell).is_some());
-            return Ok(Part { has_spelled_null, open_word, ..Part::new(Values::Missing, None) });
+            return Ok(ColumnChunk {
+                has_spelled_null,
+                open_word,
+                ..ColumnChunk::new(Values::Missing, None)
+            });
         }
-        let mut failures: Vec<(usize, Reading)> = Vec::new();
+        let mut failures: Vec<(usize, CellType)> = Vec::new();
         for reading in self.readings() {
             let mut evidence = Evidence::default();
             match self.read_as(reading, cells, &mut evidence) {
                 Ok(values) => {
-                    let stray = (reading == Reading::Text).then(|| self.stray(cells)).flatten();
-                    return Ok(Part {
+                    let stray = (reading == CellType::Text).then(|| self.stray(cells)).flatten();
+                    return Ok(ColumnChunk {
                         is_proved: evidence.is_proved,
                         doubt: evidence.doubt.map(example),
                         stray: stray.map(example),
                         first_value: first_value.map(str::to_owned),
                         open_word,
-                        ..Part::new(values, Some(reading))
+                        ..ColumnChunk::new(values, Some(reading))
                     });
                 }
                 Err(row) => failures.push((row, reading)),
             }
         }
-        let (row, reading) = failures.into_iter().max().unwrap_or((0, Reading::Text));
+        let (row, reading) = failures.into_iter().max().unwrap_or((0, CellType::Text));
         let (Example { place, text }, name) = (example(row), &self.name);
         let wanted = match (self.declared_type(), reading) {
             (Some(declared), _) => format!("a value of type {declared}"),
-            (None, _) if row == 0 && self.first_reading >= Reading::Time(DateOrder::DayFirst) => {
+            (None, _) if row == 0 && self.first_reading >= CellType::Time(DateOrder::DayFirst) => {
                 "a date or timestamp of the kind that the column needs".to_owned()
             }
             (None, _) if row == 0 => "an integer, date or timestamp".to_owned(),
-            (None, Reading::Number(_)) => "an integer like the others".to_owned(),
+            (None, CellType::Number(_)) => "an integer like the others".to_owned(),
             (None, _) => "a date or timestamp like the others".to_owned(),
         };
         let skip = if self.role.is_some() {
@@ -387,10 +391,10 @@ impl Column {
     fn stray(&self, cells: &[Cell]) -> Option<usize> {
         const SAMPLE: usize = 50;
         let typed = [
-            Reading::Number(Mark::Point),
-            Reading::Number(Mark::Comma),
-            Reading::Time(DateOrder::DayFirst),
-            Reading::Time(DateOrder::MonthFirst),
+            CellType::Number(Mark::Point),
+            CellType::Number(Mark::Comma),
+            CellType::Time(DateOrder::DayFirst),
+            CellType::Time(DateOrder::MonthFirst),
         ];
         let fits = |cell: &Cell| typed.iter().any(|&reading| self.fits(reading, *cell));
         let sample: Vec<_> =
@@ -406,13 +410,13 @@ impl Column {
     /// The values, or the first row that does not fit.
     fn read_as(
         &self,
-        reading: Reading,
+        reading: CellType,
         cells: &[Cell],
         evidence: &mut Evidence,
     ) -> Result<Values, usize> {
         let values = cells.iter().map(|cell| self.value(cell)).enumerate();
         let array: ArrayRef = match reading {
-            Reading::Boolean => {
+            CellType::Boolean => {
                 let truth = |text: &str| {
                     [false, true].into_iter().find(|&truth| {
                         text.eq_ignore_ascii_case(if truth { "true" } else { "false" })
@@ -422,17 +426,17 @@ impl Column {
                     values.map(|(row, text)| text.map(|text| truth(text).ok_or(row)).transpose());
                 Arc::new(values.collect::<Result<BooleanArray, _>>()?)
             }
-            Reading::Number(mark) => self.numbers(mark, values, evidence)?,
-            Reading::Time(order) => {
+            CellType::Number(mark) => self.numbers(mark, values, evidence)?,
+            CellType::Time(order) => {
                 let moments = values.map(|(row, text)| {
                     text.map(|text| self.moment(text, order, row, evidence).ok_or(row)).transpose()
                 });
-                return Ok(Values::Times(Times::new(
+                return Ok(Values::ParsedTimes(ParsedTimes::new(
                     moments.collect::<Result<_, _>>()?,
                     self.is_end(),
                 )));
             }
-            Reading::Text => {
+            CellType::Text => {
                 let mut texts = StringBuilder::with_capacity(
                     cells.len(),
                     cells.iter().map(|cell| cell.text.len()).sum(),
@@ -539,11 +543,11 @@ impl Column {
     }
 
     /// The type that holds every part, or `None` if the column is to be dropped.
-    pub fn data_type(&self, parts: &[&Part], partner_is_far: bool) -> Option<DataType> {
+    pub fn data_type(&self, parts: &[&ColumnChunk], partner_is_far: bool) -> Option<DataType> {
         let zone = self.settings.zone.as_ref();
         let times = || {
             parts.iter().filter_map(|part| {
-                if let Values::Times(times) = &part.values { Some(times) } else { None }
+                if let Values::ParsedTimes(times) = &part.values { Some(times) } else { None }
             })
         };
         let arrays = parts.iter().filter_map(|part| {
@@ -556,9 +560,9 @@ impl Column {
             Some(declared) => declared.clone(),
             None if times().next().is_some() => {
                 let is_last_day = self.role.as_ref().is_some_and(|role| role.is_inclusive_end);
-                match is_last_day && times().all(Times::are_midnights) {
+                match is_last_day && times().all(ParsedTimes::are_midnights) {
                     true => DataType::Date32,
-                    false => Times::data_type(&self.name, times(), zone, partner_is_far),
+                    false => ParsedTimes::data_type(&self.name, times(), zone, partner_is_far),
                 }
             }
             None => match arrays
@@ -573,10 +577,15 @@ impl Column {
     }
 
     /// A chunk's values in the column's final type. `part` is `None` if its file lacks the column.
-    pub fn array(&self, part: Option<Part>, rows: usize, data_type: &DataType) -> Result<ArrayRef> {
+    pub fn array(
+        &self,
+        part: Option<ColumnChunk>,
+        rows: usize,
+        data_type: &DataType,
+    ) -> Result<ArrayRef> {
         match part.map_or(Values::Missing, |part| part.values) {
             Values::Missing => Ok(new_null_array(data_type, rows)),
-            Values::Times(times) => times.array(&self.name, data_type, self.is_end()),
+            Values::ParsedTimes(times) => times.array(&self.name, data_type, self.is_end()),
             Values::Array(values) => cast_column(&values, data_type, &DEFAULT_CAST_OPTIONS)
                 .map_err(|error| {
                     exec_datafusion_err!(

@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
-use super::chunks::{Chunk, Chunks, ReadError};
+use super::chunks::{ReadError, TextChunk, TextChunks};
 use super::column::{Cell, Column, Quoting, read_columns};
 use super::dialect::{Dialect, UnclosedQuote};
-use super::{Columns, Parts, TextSettings};
+use super::{ColumnChunks, TextColumns, TextSettings};
 use crate::load::names::loosely_equal;
 
 const SEPARATORS: [u8; 4] = *b",\t;|";
 /// How many records may come before the header.
 const HEAD_RECORDS: usize = 100;
 
-pub(super) struct Reader {
+pub(super) struct CsvReader {
     pub dialect: Dialect,
     places: Vec<usize>,
     columns: Vec<Column>,
@@ -121,11 +121,11 @@ fn is_data(record: &Record, settings: &Arc<TextSettings>) -> bool {
     is_as_wide && (has_time || all_fit == Some(true)) && !has_name
 }
 
-impl Reader {
+impl CsvReader {
     /// Reads up to the first row of data. `None` if the file has no records.
     pub async fn sniff(
-        chunks: &mut Chunks,
-        columns: &mut Columns<'_>,
+        chunks: &mut TextChunks,
+        columns: &mut TextColumns<'_>,
         settings: &Arc<TextSettings>,
     ) -> Result<Option<Self>, ReadError> {
         let head = chunks.head().await?;
@@ -209,7 +209,7 @@ impl Reader {
         Ok(Some(Self { dialect, places, columns, required, settings: Arc::clone(settings) }))
     }
 
-    pub fn read(&self, chunk: &Chunk) -> Result<Parts> {
+    pub fn read(&self, chunk: &TextChunk) -> Result<ColumnChunks> {
         let (text, width) = (chunk.text.as_str(), self.columns.len());
         let mut cells: Vec<Vec<Cell>> =
             (0..width).map(|_| Vec::with_capacity(text.len() / width / 6)).collect();
@@ -248,7 +248,7 @@ impl Reader {
         let (parts, kept) =
             read_columns(&self.columns, cells, starts.len(), &|row| chunk.line_at(starts[row]))?;
         let rows = kept.map_or(starts.len(), |kept| kept.true_count());
-        Ok(Parts {
+        Ok(ColumnChunks {
             rows,
             skipped: skipped + starts.len() - rows,
             parts: self.places.iter().copied().zip(parts).collect(),

@@ -11,7 +11,7 @@ const SAMPLE_BYTES: usize = 1 << 20;
 
 /// What the bytes outside ASCII look like.
 #[derive(Default)]
-struct Survey {
+struct ByteCounts {
     lines: usize,
     first_bad_line: Option<usize>,
     utf8_characters: usize,
@@ -19,7 +19,7 @@ struct Survey {
     sample: Vec<u8>,
 }
 
-impl Survey {
+impl ByteCounts {
     fn add_line(&mut self, line: &[u8]) {
         self.lines += 1;
         if line.is_ascii() {
@@ -61,7 +61,7 @@ impl Survey {
 }
 
 pub(super) async fn detect(file: &SourceFile) -> Result<&'static Encoding> {
-    let (mut survey, mut bytes, mut line) = (Survey::default(), file.bytes(), Vec::new());
+    let (mut survey, mut bytes, mut line) = (ByteCounts::default(), file.bytes(), Vec::new());
     while let Some(block) = bytes.try_next().await? {
         for part in block.split_inclusive(|&byte| byte == b'\n') {
             line.extend_from_slice(part);

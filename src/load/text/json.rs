@@ -11,10 +11,10 @@ use arrow::json::ReaderBuilder;
 use arrow::json::reader::infer_json_schema;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
-use super::chunks::Chunk;
-use super::column::{Cell, Column, JsonKind, Part, Quoting, read_columns};
+use super::chunks::TextChunk;
+use super::column::{Cell, Column, ColumnChunk, JsonKind, Quoting, read_columns};
 use super::non_finite::{NAN_MARKER, as_floats, as_strings};
-use super::{Columns, Parts};
+use super::{ColumnChunks, TextColumns};
 use crate::load::names::loosely_equal;
 
 /// Deeper values could exhaust the stack.
@@ -54,7 +54,7 @@ pub(super) fn last_boundary(text: &str) -> usize {
 
 /// Runs `read` on a chunk's objects, one a line. If it fails, the error gives the first line that fails alone.
 fn with_lines<T>(
-    chunk: &Chunk,
+    chunk: &TextChunk,
     read: impl Fn(&[u8]) -> Result<T, ArrowError>,
 ) -> Result<(T, Vec<Range<usize>>)> {
     let (objects, rest) = objects(&chunk.text);
@@ -90,7 +90,7 @@ fn with_lines<T>(
     }
 }
 
-pub(super) fn schema_of(chunk: Chunk) -> Result<Schema> {
+pub(super) fn schema_of(chunk: TextChunk) -> Result<Schema> {
     Ok(with_lines(&chunk, |lines| infer_json_schema(&*as_floats(lines), None))?.0.0)
 }
 
@@ -165,15 +165,15 @@ fn merge_types(name: &str, a: &DataType, b: &DataType) -> Result<DataType> {
 }
 
 /// Arrow reads nested values. It hands over the others as text, to be typed as a CSV's are.
-pub(super) struct Reader {
+pub(super) struct JsonReader {
     schema: SchemaRef,
     places: Vec<usize>,
     /// Those that are not nested, which come first in `schema`.
     columns: Vec<Column>,
 }
 
-impl Reader {
-    pub fn new(found: &Schema, table: &mut Columns) -> Self {
+impl JsonReader {
+    pub fn new(found: &Schema, table: &mut TextColumns) -> Self {
         let declared = table.settings.declared_names();
         let is_wanted = |field: &&Arc<Field>| {
             declared.is_empty() || declared.iter().any(|name| loosely_equal(name, field.name()))
@@ -205,7 +205,7 @@ impl Reader {
         }
     }
 
-    pub fn read(&self, chunk: &Chunk) -> Result<Parts> {
+    pub fn read(&self, chunk: &TextChunk) -> Result<ColumnChunks> {
         let (batch, objects) = with_lines(chunk, |lines| {
             let lines = &*as_strings(lines);
             let builder = ReaderBuilder::new(Arc::clone(&self.schema)).with_coerce_primitive(true);
@@ -233,12 +233,12 @@ impl Reader {
             chunk.line_at(objects[row].start)
         })?;
         for values in nested {
-            parts.push(Part::nested(
+            parts.push(ColumnChunk::nested(
                 kept.as_ref().map_or(Ok(Arc::clone(values)), |kept| filter(values, kept))?,
             ));
         }
         let rows = kept.map_or(objects.len(), |kept| kept.true_count());
-        Ok(Parts {
+        Ok(ColumnChunks {
             rows,
             skipped: objects.len() - rows,
             parts: self.places.iter().copied().zip(parts).collect(),

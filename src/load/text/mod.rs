@@ -19,9 +19,9 @@ mod encoding;
 mod json;
 mod non_finite;
 mod number;
-mod readings;
 mod settings;
 mod times;
+mod type_inference;
 
 use std::sync::Arc;
 
@@ -34,9 +34,9 @@ use futures::StreamExt;
 use futures::stream::FuturesOrdered;
 use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
-use self::chunks::{Chunk, Chunks, ReadError};
+use self::chunks::{ReadError, TextChunk, TextChunks};
 pub(super) use self::column::is_calendar;
-use self::column::{Cell, Column, Part, Quoting};
+use self::column::{Cell, Column, ColumnChunk, Quoting};
 pub(super) use self::date_reader::DateReader;
 pub(super) use self::settings::TextSettings;
 use super::names::loosely_equal;
@@ -45,11 +45,11 @@ use super::source_file::{Format, SourceFile};
 use super::{blocking, reserve};
 
 /// What one chunk holds of some of the table's columns.
-struct Parts {
+struct ColumnChunks {
     rows: usize,
     skipped: usize,
     /// Each with its column's place in the table.
-    parts: Vec<(usize, Part)>,
+    parts: Vec<(usize, ColumnChunk)>,
 }
 
 pub(super) struct TextTable {
@@ -59,12 +59,12 @@ pub(super) struct TextTable {
 }
 
 /// The table's columns, as the files name them.
-struct Columns<'a> {
+struct TextColumns<'a> {
     settings: &'a Arc<TextSettings>,
     all: Vec<Column>,
 }
 
-impl Columns<'_> {
+impl TextColumns<'_> {
     /// The place of each of a file's columns, adding those that are new.
     fn places(&mut self, names: &[String]) -> Vec<usize> {
         let mut places: Vec<usize> = Vec::new();
@@ -89,10 +89,12 @@ pub(super) async fn read(
     settings: &Arc<TextSettings>,
     memory: &MemoryReservation,
 ) -> Result<TextTable> {
-    let mut columns = Columns { settings, all: Vec::new() };
+    let mut columns = TextColumns { settings, all: Vec::new() };
     columns.places(&settings.declared_names());
-    let mut sources: Vec<_> =
-        files.iter().map(|file| Source { file, encoding: settings.encoding, json: None }).collect();
+    let mut sources: Vec<_> = files
+        .iter()
+        .map(|file| TextFile { file, encoding: settings.encoding, json: None })
+        .collect();
     let contents = loop {
         memory.free();
         let mut contents = Vec::new();
@@ -102,7 +104,7 @@ pub(super) async fn read(
         if json::unify(sources.iter_mut().filter_map(|source| source.json.as_mut()).collect())? {
             continue;
         }
-        if readings::agree(
+        if type_inference::agree(
             &mut columns.all,
             contents.iter().flatten().flat_map(|chunk| &chunk.parts),
             settings,
@@ -121,7 +123,7 @@ pub(super) async fn read(
     blocking(move || assemble(&columns, contents)).await
 }
 
-fn assemble(columns: &[Column], contents: Vec<Vec<Parts>>) -> Result<TextTable> {
+fn assemble(columns: &[Column], contents: Vec<Vec<ColumnChunks>>) -> Result<TextTable> {
     let mut fields = Vec::new();
     let parts_of = |place: usize| {
         let all = contents.iter().flatten().flat_map(|chunk| &chunk.parts);
@@ -129,7 +131,7 @@ fn assemble(columns: &[Column], contents: Vec<Vec<Parts>>) -> Result<TextTable> 
     };
     for (place, column) in columns.iter().enumerate() {
         let partner_is_far =
-            column.partner(columns).into_iter().flat_map(parts_of).any(Part::is_far);
+            column.partner(columns).into_iter().flat_map(parts_of).any(ColumnChunk::is_far);
         let data_type = column.data_type(&parts_of(place).collect::<Vec<_>>(), partner_is_far);
         let Some(data_type) = data_type else { continue };
         if let Some(end) = parts_of(place).find_map(|part| column.end_made_null(part, &data_type)) {
@@ -139,7 +141,7 @@ fn assemble(columns: &[Column], contents: Vec<Vec<Parts>>) -> Result<TextTable> 
     }
     let schema =
         Arc::new(Schema::new(fields.iter().map(|(_, field)| field.clone()).collect::<Vec<_>>()));
-    let batch = |mut chunk: Parts| {
+    let batch = |mut chunk: ColumnChunks| {
         let arrays = fields.iter().map(|(place, field)| {
             let found = chunk.parts.iter().position(|(of, _)| of == place);
             columns[*place].array(
@@ -168,7 +170,7 @@ pub(super) fn type_values(
     let mut column = [Column::new(name, settings)];
     loop {
         let part = (0, column[0].read(&cells, &|_| "a folder's name".to_owned())?);
-        if readings::agree(&mut column, [&part].into_iter(), settings)? {
+        if type_inference::agree(&mut column, [&part].into_iter(), settings)? {
             let data_type =
                 column[0].data_type(&[&part.1], false).unwrap_or(arrow::datatypes::DataType::Utf8);
             return column[0].array(Some(part.1), values.len(), &data_type);
@@ -177,18 +179,18 @@ pub(super) fn type_values(
 }
 
 /// A file, and what earlier readings found out about it.
-struct Source<'a> {
+struct TextFile<'a> {
     file: &'a SourceFile,
     encoding: Option<&'static encoding_rs::Encoding>,
     json: Option<Schema>,
 }
 
-impl Source<'_> {
+impl TextFile<'_> {
     async fn read(
         &mut self,
-        columns: &mut Columns<'_>,
+        columns: &mut TextColumns<'_>,
         memory: &MemoryReservation,
-    ) -> Result<Vec<Parts>> {
+    ) -> Result<Vec<ColumnChunks>> {
         loop {
             let held = memory.size();
             match self.read_once(columns, memory).await {
@@ -207,28 +209,29 @@ impl Source<'_> {
 
     async fn read_once(
         &mut self,
-        columns: &mut Columns<'_>,
+        columns: &mut TextColumns<'_>,
         memory: &MemoryReservation,
-    ) -> Result<Vec<Parts>, ReadError> {
+    ) -> Result<Vec<ColumnChunks>, ReadError> {
         let (settings, known) = (Arc::clone(columns.settings), columns.all.len());
-        let keep =
-            |parts: &Parts| reserve(memory, parts.parts.iter().map(|(_, part)| part.bytes()).sum());
-        let mut chunks = Chunks::open(self.file, self.encoding);
+        let keep = |parts: &ColumnChunks| {
+            reserve(memory, parts.parts.iter().map(|(_, part)| part.bytes()).sum())
+        };
+        let mut chunks = TextChunks::open(self.file, self.encoding);
         let parts = if self.file.format == Format::Json {
             let schema = match self.json.take() {
                 Some(schema) => schema,
                 None => {
-                    let again = Chunks::open(self.file, self.encoding);
+                    let again = TextChunks::open(self.file, self.encoding);
                     json::merge(
                         in_parallel(again, json::last_boundary, json::schema_of, |_| Ok(()))
                             .await?,
                     )?
                 }
             };
-            let reader = json::Reader::new(self.json.insert(schema), columns);
+            let reader = json::JsonReader::new(self.json.insert(schema), columns);
             in_parallel(chunks, json::last_boundary, move |chunk| reader.read(&chunk), keep).await
         } else {
-            let Some(reader) = csv::Reader::sniff(&mut chunks, columns, &settings).await? else {
+            let Some(reader) = csv::CsvReader::sniff(&mut chunks, columns, &settings).await? else {
                 return Ok(Vec::new());
             };
             let dialect = reader.dialect;
@@ -250,9 +253,9 @@ impl Source<'_> {
 
 /// Cuts a file at `boundary`, and gives its chunks to `work` on all cores.
 async fn in_parallel<T: Send + 'static>(
-    mut chunks: Chunks,
+    mut chunks: TextChunks,
     boundary: impl Fn(&str) -> usize,
-    work: impl Fn(Chunk) -> Result<T> + Send + Sync + 'static,
+    work: impl Fn(TextChunk) -> Result<T> + Send + Sync + 'static,
     keep: impl Fn(&T) -> Result<()>,
 ) -> Result<Vec<T>, ReadError> {
     let ahead = 2 * rayon::current_num_threads();

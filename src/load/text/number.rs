@@ -1,6 +1,6 @@
 //! Numbers, with either decimal mark and with their thousands grouped.
 
-use super::readings::Hint;
+use super::type_inference::Hint;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Mark {

@@ -14,15 +14,15 @@ const UNITS: [(TimeUnit, u32); 4] = [
     (TimeUnit::Nanosecond, 1),
 ];
 
-pub(super) struct Times {
+pub(super) struct ParsedTimes {
     moments: Vec<Option<Moment>>,
-    summary: Summary,
+    summary: TimeFormats,
     /// An end at pandas' `Timestamp.max`, if one was made NULL.
     last_of_nanoseconds: Option<NaiveDateTime>,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Summary {
+struct TimeFormats {
     has_time: bool,
     has_offset: bool,
     /// The place in `UNITS` of the coarsest that loses nothing.
@@ -41,14 +41,14 @@ fn is_last_of_nanoseconds(moment: &Moment) -> bool {
     moment.local.year() == 2262 && moment.local.and_utc().timestamp() == i64::MAX / 1_000_000_000
 }
 
-impl Times {
+impl ParsedTimes {
     pub fn new(mut moments: Vec<Option<Moment>>, is_end: bool) -> Self {
         let mut last_of_nanoseconds = None;
         for moment in moments.iter_mut().filter(|_| is_end) {
             let taken = moment.take_if(|moment| is_last_of_nanoseconds(moment));
             last_of_nanoseconds = last_of_nanoseconds.or(taken.map(|moment| moment.local));
         }
-        let mut summary = Summary::default();
+        let mut summary = TimeFormats::default();
         for moment in moments.iter().flatten() {
             summary.has_time |= moment.has_time;
             summary.has_offset |= moment.offset.is_some();
@@ -90,12 +90,13 @@ impl Times {
         zone: Option<&Zone>,
         partner_is_far: bool,
     ) -> DataType {
-        let mut all = chunks.fold(Summary::default(), |all, Self { summary, .. }| Summary {
-            has_time: all.has_time || summary.has_time,
-            has_offset: all.has_offset || summary.has_offset,
-            unit: all.unit.max(summary.unit),
-            is_far: all.is_far || summary.is_far,
-        });
+        let mut all =
+            chunks.fold(TimeFormats::default(), |all, Self { summary, .. }| TimeFormats {
+                has_time: all.has_time || summary.has_time,
+                has_offset: all.has_offset || summary.has_offset,
+                unit: all.unit.max(summary.unit),
+                is_far: all.is_far || summary.is_far,
+            });
         if !all.has_time {
             return DataType::Date32;
         }

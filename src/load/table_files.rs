@@ -17,7 +17,7 @@ use super::source_file::{Format, SourceFile};
 use super::text::TextSettings;
 use super::{TableOptions, text};
 
-pub(super) struct Found {
+pub(super) struct TableFiles {
     pub options: TableOptions,
     pub format_options: HashMap<String, String>,
     pub files: Vec<SourceFile>,
@@ -27,7 +27,7 @@ pub(super) struct Found {
     folder_columns: Vec<String>,
 }
 
-impl Found {
+impl TableFiles {
     pub async fn new(session: &dyn Session, command: &CreateExternalTable) -> Result<Self> {
         check_prefixes(session, &command.options)?;
         let (options, format_options) = split_options(&command.options, command.schema.as_arrow())?;

@@ -4,19 +4,19 @@ use datafusion::common::{Result, exec_err};
 use datafusion_bitemporal_physical::DateOrder;
 
 use super::TextSettings;
-use super::column::{Column, Part};
+use super::column::{Column, ColumnChunk};
 use super::number::Mark;
 
 /// The ways to read a cell, in the order in which they are tried.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Reading {
+pub(super) enum CellType {
     Boolean,
     Number(Mark),
     Time(DateOrder),
     Text,
 }
 
-impl Reading {
+impl CellType {
     pub const ALL: [Self; 6] = [
         Self::Boolean,
         Self::Number(Mark::Point),
@@ -60,17 +60,17 @@ pub(super) struct Example {
 /// moved on, and the files must be read again.
 pub(super) fn agree<'a>(
     columns: &mut [Column],
-    parts: impl Iterator<Item = &'a (usize, Part)>,
+    parts: impl Iterator<Item = &'a (usize, ColumnChunk)>,
     settings: &TextSettings,
 ) -> Result<bool> {
-    let mut by_column: Vec<Vec<&Part>> = vec![Vec::new(); columns.len()];
+    let mut by_column: Vec<Vec<&ColumnChunk>> = vec![Vec::new(); columns.len()];
     parts.for_each(|(place, part)| by_column[*place].push(part));
-    let found: Vec<Option<Reading>> =
+    let found: Vec<Option<CellType>> =
         by_column.iter().map(|parts| parts.iter().filter_map(|part| part.reading).max()).collect();
     let is_proved = |place: usize| {
         by_column[place].iter().any(|part| part.is_proved && part.reading == found[place])
     };
-    let is_proved_anywhere = |reading: Reading| {
+    let is_proved_anywhere = |reading: CellType| {
         (0..found.len()).any(|place| found[place] == Some(reading) && is_proved(place))
     };
 
@@ -83,10 +83,10 @@ pub(super) fn agree<'a>(
         match found[place] {
             // A column of nothing but "NA" may be Namibia.
             None if column.role.is_none() && parts.iter().any(|part| part.has_spelled_null) => {
-                wanted[place] = Some(Reading::Text)
+                wanted[place] = Some(CellType::Text)
             }
-            Some(Reading::Number(_)) if holds_dates(place, columns, &found, parts, settings) => {
-                wanted[place] = Some(Reading::Time(DateOrder::DayFirst));
+            Some(CellType::Number(_)) if holds_dates(place, columns, &found, parts, settings) => {
+                wanted[place] = Some(CellType::Time(DateOrder::DayFirst));
             }
             Some(reading) if !is_proved(place) => {
                 match (doubt, is_proved_anywhere(reading), is_proved_anywhere(reading.rival())) {
@@ -106,11 +106,11 @@ pub(super) fn agree<'a>(
         }
     }
 
-    let is_settled = |(parts, wanted): (&Vec<&Part>, &Option<Reading>)| {
+    let is_settled = |(parts, wanted): (&Vec<&ColumnChunk>, &Option<CellType>)| {
         parts.iter().all(|part| {
             part.reading == *wanted
                 || (part.reading.is_none()
-                    && !(part.has_spelled_null && *wanted == Some(Reading::Text)))
+                    && !(part.has_spelled_null && *wanted == Some(CellType::Text)))
         })
     };
     if by_column.iter().zip(&wanted).all(is_settled) {
@@ -137,7 +137,7 @@ pub(super) fn agree<'a>(
         );
     }
     for (column, wanted) in columns.iter_mut().zip(wanted) {
-        column.first_reading = column.first_reading.max(wanted.unwrap_or(Reading::Boolean));
+        column.first_reading = column.first_reading.max(wanted.unwrap_or(CellType::Boolean));
     }
     Ok(false)
 }
@@ -146,8 +146,8 @@ pub(super) fn agree<'a>(
 fn holds_dates(
     place: usize,
     columns: &[Column],
-    found: &[Option<Reading>],
-    parts: &[&Part],
+    found: &[Option<CellType>],
+    parts: &[&ColumnChunk],
     settings: &TextSettings,
 ) -> bool {
     let Some(role) = columns[place].role.as_ref().filter(|_| columns[place].declared.is_none())
@@ -157,7 +157,7 @@ fn holds_dates(
     let partner = columns[place].partner(columns);
     let first = parts.iter().find_map(|part| part.first_value.as_deref());
     role.has_calendar_length
-        || partner.is_some_and(|partner| matches!(found[partner], Some(Reading::Time(_))))
+        || partner.is_some_and(|partner| matches!(found[partner], Some(CellType::Time(_))))
         || settings
             .date_format
             .as_ref()
@@ -166,20 +166,20 @@ fn holds_dates(
 }
 
 /// Whether `doubt` is such as `1.234`, outside the files separated by semicolons that group thousands so.
-fn is_plain_decimal(column: &Column, reading: Reading, doubt: &Example) -> bool {
-    reading == Reading::Number(Mark::Point)
+fn is_plain_decimal(column: &Column, reading: CellType, doubt: &Example) -> bool {
+    reading == CellType::Number(Mark::Point)
         && !doubt.text.contains(',')
         && !column.in_semicolon_file
 }
 
 fn refuse_to_guess(
     column: &Column,
-    reading: Reading,
+    reading: CellType,
     Example { place, text }: &Example,
 ) -> Result<()> {
     let name = &column.name;
     match reading {
-        Reading::Time(_) => exec_err!(
+        CellType::Time(_) => exec_err!(
             "the dates in column \"{name}\", such as '{text}' at {place}, could have the day or the month first: \
              set 'bitemporal.date_format', to '%d/%m/%Y' or '%m/%d/%Y' for example"
         ),
@@ -191,7 +191,7 @@ fn refuse_to_guess(
     }
 }
 
-fn warn_of_stray_text(column: &Column, parts: &[&Part]) {
+fn warn_of_stray_text(column: &Column, parts: &[&ColumnChunk]) {
     if let Some(Example { place, text }) = parts.iter().find_map(|part| part.stray.as_ref()) {
         log::warn!(
             "column \"{}\" is read as text, because {place} has '{text}' among its numbers or dates",
