@@ -7,7 +7,7 @@ use datafusion_bitemporal_physical::{Layout, PartitionStats, Snapshot};
 
 /// How to load any partition of a table, as one query sees it.
 #[derive(Debug)]
-pub(crate) struct Recipe {
+pub(crate) struct LoadSpec {
     /// The same for every coordinator that reads these files in this way.
     pub table: u64,
     pub layouts: Vec<Arc<Layout>>,
@@ -22,49 +22,49 @@ pub(crate) enum Files {
 
 /// Where one partition's rows are. If they change, so does this.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Part {
+pub(crate) enum PartitionSource {
     RowGroups(RowGroups),
     RowFile(RowFile),
 }
 
 /// Tells a table's partitions apart, and stays the same when their files change.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct PartName {
+pub(crate) struct PartitionName {
     pub file: String,
     pub first_group: usize,
 }
 
-impl Part {
-    pub fn name(&self) -> PartName {
+impl PartitionSource {
+    pub fn name(&self) -> PartitionName {
         match self {
-            Self::RowGroups(part) => PartName {
+            Self::RowGroups(part) => PartitionName {
                 file: format!("{}{}", part.store, part.file.location),
                 first_group: part.groups.start,
             },
-            Self::RowFile(file) => PartName { file: file.name().to_owned(), first_group: 0 },
+            Self::RowFile(file) => PartitionName { file: file.name().to_owned(), first_group: 0 },
         }
     }
 }
 
 /// A whole table. It is the origin of its outlines.
 #[derive(Debug)]
-pub(crate) struct Parts {
-    pub recipe: Arc<Recipe>,
+pub(crate) struct TablePartitions {
+    pub recipe: Arc<LoadSpec>,
     /// In order of row ID.
-    pub all: Vec<Part>,
+    pub all: Vec<PartitionSource>,
 }
 
 /// All that the coordinator learns of a partition's rows.
 #[derive(Clone, Debug)]
-pub(crate) struct Profile {
-    pub name: PartName,
+pub(crate) struct PartitionProfile {
+    pub name: PartitionName,
     /// For each application period.
     pub partition_stats: Vec<PartitionStats>,
     pub null_counts: Vec<usize>,
 }
 
-impl Profile {
-    pub fn new(name: PartName, partition: &Arc<Snapshot>) -> Self {
+impl PartitionProfile {
+    pub fn new(name: PartitionName, partition: &Arc<Snapshot>) -> Self {
         let columns = 0..partition.layout().stored.fields().len();
         Self {
             name,

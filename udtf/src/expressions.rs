@@ -120,13 +120,13 @@ fn keeping_call(expr: Expr, simplify: impl Fn(Expr) -> Result<Expr>) -> Result<E
 }
 
 /// Expressions over some of a schema's columns.
-pub(crate) struct Scope<'a> {
+pub(crate) struct ExprCompiler<'a> {
     session: &'a dyn Session,
     pub input: Projection,
     pub schema: Arc<DFSchema>,
 }
 
-impl<'a> Scope<'a> {
+impl<'a> ExprCompiler<'a> {
     pub fn new(session: &'a dyn Session, input: Projection) -> Result<Self> {
         let schema = Arc::new(DFSchema::try_from(Arc::clone(input.schema()))?);
         Ok(Self { session, input, schema })
@@ -200,7 +200,7 @@ pub(crate) fn predicate(
     tests: impl IntoIterator<Item = Expr>,
 ) -> Result<Option<Predicate>> {
     let Some(test) = conjunction(tests) else { return Ok(None) };
-    let scope = Scope::of(session, source, [&test])?;
+    let scope = ExprCompiler::of(session, source, [&test])?;
     let expr = scope.compile(&typed(test, &scope.schema)?)?;
     Ok(Some(Predicate { input: scope.input, expr }))
 }

@@ -46,7 +46,7 @@ fn ticks(value: &ScalarValue, data_type: &DataType) -> Option<i64> {
 }
 
 /// What an expression in nanoseconds can hold.
-enum Operand<'a> {
+enum TimeBranch<'a> {
     /// NULL, or a constant in range that is whole microseconds.
     Near,
     /// A constant that is out of range, in microseconds.
@@ -59,7 +59,7 @@ enum Operand<'a> {
     Fine,
 }
 
-impl<'a> Operand<'a> {
+impl<'a> TimeBranch<'a> {
     fn of(expr: &'a Expr, nanos: &DataType, schema: &DFSchema) -> Self {
         if let Some(value) = constant(expr) {
             return match ticks(&value, nanos) {
@@ -101,7 +101,7 @@ fn branches(expr: &mut Expr) -> Vec<&mut Expr> {
     }
 }
 
-/// Which kinds of [`Operand`] are among some branches.
+/// Which kinds of [`TimeBranch`] are among some branches.
 #[derive(Clone, Copy, Default)]
 struct Kinds {
     far: bool,
@@ -113,19 +113,19 @@ impl Kinds {
     fn of(branches: &[&mut Expr], nanos: &DataType, schema: &DFSchema) -> Self {
         let mut kinds = Self::default();
         for branch in branches {
-            match Operand::of(branch, nanos, schema) {
-                Operand::Near => {}
-                Operand::Far(_) => kinds.far = true,
-                Operand::Saturated => (kinds.far, kinds.fine) = (true, true),
-                Operand::Coarse(_) => kinds.coarse = true,
-                Operand::Fine => kinds.fine = true,
+            match TimeBranch::of(branch, nanos, schema) {
+                TimeBranch::Near => {}
+                TimeBranch::Far(_) => kinds.far = true,
+                TimeBranch::Saturated => (kinds.far, kinds.fine) = (true, true),
+                TimeBranch::Coarse(_) => kinds.coarse = true,
+                TimeBranch::Fine => kinds.fine = true,
             }
         }
         kinds
     }
 }
 
-/// Recasts a branch that is not [`Operand::Fine`].
+/// Recasts a branch that is not [`TimeBranch::Fine`].
 fn to_micros(branch: &mut Expr, nanos: &DataType) {
     let value = match std::mem::take(branch) {
         Expr::Cast(Cast { expr, .. })
@@ -205,7 +205,7 @@ pub fn compare_safely(
 
 fn drop_cast(value: &mut Expr, schema: &DFSchema) -> bool {
     let Some(nanos) = cast_target(&mut [value]) else { return false };
-    let Operand::Coarse(times) = Operand::of(value, &nanos, schema) else { return false };
+    let TimeBranch::Coarse(times) = TimeBranch::of(value, &nanos, schema) else { return false };
     *value = times.clone();
     true
 }
@@ -216,15 +216,15 @@ fn bound_least(args: &mut [Expr], schema: &DFSchema) -> Result<bool> {
         return Ok(false);
     };
     let has_bound = args.iter().any(|it| {
-        matches!(Operand::of(it, &nanos, schema), Operand::Near | Operand::Fine)
+        matches!(TimeBranch::of(it, &nanos, schema), TimeBranch::Near | TimeBranch::Fine)
             && it.column_refs().is_empty()
             && it.nullable(schema).is_ok_and(|nullable| !nullable)
     });
     let mut is_changed = false;
     for arg in args {
-        *arg = match Operand::of(arg, &nanos, schema) {
-            Operand::Far(FIRST_OPEN..) => nanos_literal(OPEN, &nanos)?,
-            Operand::Coarse(times) if has_bound && !is_least(times) => {
+        *arg = match TimeBranch::of(arg, &nanos, schema) {
+            TimeBranch::Far(FIRST_OPEN..) => nanos_literal(OPEN, &nanos)?,
+            TimeBranch::Coarse(times) if has_bound && !is_least(times) => {
                 let cap = bound(LAST_NEAR, &times.get_type(schema)?)?;
                 cast(least(vec![times.clone(), cap]), nanos.clone())
             }
@@ -272,13 +272,13 @@ fn rewrite_comparison(
     for (place, side) in sides.into_iter().enumerate() {
         let may_saturate = is_one_sided || (place == 0) == kinds[0].far;
         for branch in side {
-            *branch = match Operand::of(branch, &nanos, schema) {
-                Operand::Far(FIRST_OPEN..) => nanos_literal(OPEN, &nanos)?,
-                Operand::Far(micros) if may_saturate => {
+            *branch = match TimeBranch::of(branch, &nanos, schema) {
+                TimeBranch::Far(FIRST_OPEN..) => nanos_literal(OPEN, &nanos)?,
+                TimeBranch::Far(micros) if may_saturate => {
                     nanos_literal(if micros > 0 { LATE } else { EARLY }, &nanos)?
                 }
-                Operand::Coarse(times) if may_saturate => saturated(times, &nanos, schema)?,
-                Operand::Coarse(times) if !matches!(times, Expr::Case(_)) => {
+                TimeBranch::Coarse(times) if may_saturate => saturated(times, &nanos, schema)?,
+                TimeBranch::Coarse(times) if !matches!(times, Expr::Case(_)) => {
                     as_period_end(times.clone(), &nanos, schema)?
                 }
                 _ => continue,

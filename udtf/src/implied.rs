@@ -51,7 +51,7 @@ impl Implied {
 
     /// What `predicate` implies about the column `name`, whose type is `time`.
     pub fn by(predicate: &Expr, name: &str, time: &TimeType) -> Self {
-        Reader { name, time }.read(predicate).unwrap_or(Self::NOTHING)
+        PredicateReader { name, time }.read(predicate).unwrap_or(Self::NOTHING)
     }
 
     fn exactly(ticks: Bounds, null: bool) -> Self {
@@ -75,12 +75,12 @@ impl Implied {
     }
 }
 
-struct Reader<'a> {
+struct PredicateReader<'a> {
     name: &'a str,
     time: &'a TimeType,
 }
 
-impl Reader<'_> {
+impl PredicateReader<'_> {
     fn read(&self, predicate: &Expr) -> Option<Implied> {
         let part = |expr: &Expr| Implied::by(expr, self.name, self.time);
         match predicate {

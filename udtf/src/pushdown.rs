@@ -122,14 +122,14 @@ fn is_current(snapshot: &Snapshot) -> Result<Option<Expr>> {
 }
 
 /// A region that holds every indexed row that passes a filter.
-struct Enclosure {
+struct FilterRegion {
     region: Region,
     /// Whether every row in it passes.
     is_exact: bool,
 }
 
-fn region_of(snapshot: &Snapshot, filter: &Expr) -> Enclosure {
-    let mut enclosure = Enclosure { region: Region::ALL, is_exact: false };
+fn region_of(snapshot: &Snapshot, filter: &Expr) -> FilterRegion {
+    let mut enclosure = FilterRegion { region: Region::ALL, is_exact: false };
     for axis in Axis::BOTH {
         let Some(period) = &snapshot.layout().periods[axis] else { continue };
         let implied = |side: usize| {
@@ -185,7 +185,7 @@ fn key_ranges<'a>(
     snapshot.layout().key.iter().filter_map(range_of).collect()
 }
 
-type Limits<'a> = [Bound<&'a ScalarValue>; 2];
+type KeyBounds<'a> = [Bound<&'a ScalarValue>; 2];
 
 struct KeyReader<'a> {
     column: usize,
@@ -214,7 +214,7 @@ impl<'a> KeyReader<'a> {
     }
 
     /// Limits that the key is within wherever `filter` is true.
-    fn read<'e>(&self, filter: &'e Expr) -> Option<Limits<'e>> {
+    fn read<'e>(&self, filter: &'e Expr) -> Option<KeyBounds<'e>> {
         use Bound::{Excluded, Included, Unbounded};
         let is_key = |expr: &Expr| expr.try_as_col().is_some_and(|column| column.name == self.name);
         let comparable = |value: &'e ScalarValue| {
@@ -252,7 +252,7 @@ impl<'a> KeyReader<'a> {
 }
 
 /// On each side, the tighter of two limits if `both` must hold, and else the looser.
-fn combine<'a>(a: Limits<'a>, b: Limits<'a>, both: bool) -> Limits<'a> {
+fn combine<'a>(a: KeyBounds<'a>, b: KeyBounds<'a>, both: bool) -> KeyBounds<'a> {
     use Bound::{Excluded, Included, Unbounded};
     [0, 1].map(|side| {
         let a_is_tighter = match (a[side], b[side]) {

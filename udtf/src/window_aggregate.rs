@@ -14,7 +14,7 @@ use datafusion::physical_expr::expressions::col;
 use datafusion_bitemporal_physical::{AggregateCall, Aggregation, Details, Projection, free_name};
 
 use crate::expressions::{
-    Scope, check, columns_read, simplified_type, typed, typed_argument, with_simplified_type,
+    ExprCompiler, check, columns_read, simplified_type, typed, typed_argument, with_simplified_type,
 };
 
 /// `group_by` and `aggregates`, checked and taken apart.
@@ -100,7 +100,7 @@ impl Aggregates {
         details: &mut Details,
     ) -> Result<Arc<Aggregation>> {
         let results = || wanted.iter().map(|&column| &self.results[column]);
-        let outer = Scope::of(session, &self.values, results())?;
+        let outer = ExprCompiler::of(session, &self.values, results())?;
         let needed =
             outer.input.columns().iter().filter_map(|value| value.checked_sub(self.groups.len()));
         let calls: Vec<&Expr> = needed.map(|call| &self.calls[call]).collect();
@@ -108,7 +108,8 @@ impl Aggregates {
         let mut read = columns_read(table, self.groups.iter().chain(calls.iter().copied()))?;
         let row_id = table.fields().len() - 1;
         let reads_row_id = !read.insert(row_id);
-        let inner = Scope::new(session, Projection::new(table, read.iter().copied().collect())?)?;
+        let inner =
+            ExprCompiler::new(session, Projection::new(table, read.iter().copied().collect())?)?;
         let lowered =
             calls.iter().map(|call| lower(session, &inner, call, table.field(row_id).name()));
         let lowered = lowered.collect::<Result<Vec<_>>>()?;
@@ -165,7 +166,12 @@ fn over_values(expr: Expr, groups: &[Expr], calls: &mut Vec<Expr>) -> Result<Exp
     .data()
 }
 
-fn lower(session: &dyn Session, scope: &Scope, call: &Expr, row_id: &str) -> Result<AggregateCall> {
+fn lower(
+    session: &dyn Session,
+    scope: &ExprCompiler,
+    call: &Expr,
+    row_id: &str,
+) -> Result<AggregateCall> {
     let call = scope.simplify(call.clone())?;
     let (input, planning) = (scope.input.schema(), PhysicalPlanningContext::default());
     let lowered = LoweredAggregateBuilder::new(

@@ -15,7 +15,7 @@ use datafusion_bitemporal_physical::{
     StepContents, WindowQuery, metadata_fields,
 };
 
-use crate::arguments::{Constants, Route, choose_period, route};
+use crate::arguments::{Constants, ResolvedPath, choose_period, resolve_path};
 use crate::expressions::{can_evaluate, columns_read, predicate, typed_filter};
 use crate::fingerprint::{address, scan_name};
 use crate::steps::{step_tests, wanted_steps};
@@ -69,7 +69,7 @@ impl WindowTable {
     ) -> Result<Self> {
         let constants = Constants::at_present(options);
         let snapshot = choose_period(&arguments, source.snapshot(), constants)?;
-        route(&arguments, &source, &snapshot, constants, Details::default())?;
+        resolve_path(&arguments, &source, &snapshot, constants, Details::default())?;
         let table = DFSchema::try_from(Arc::clone(snapshot.schema()))?;
         arguments.filter =
             arguments.filter.map(|filter| typed_filter(filter, &table)).transpose()?;
@@ -182,8 +182,8 @@ impl TableProvider for WindowTable {
         let mut details = Details::default();
         details.add("function", self.function.name());
         details.add("table", &self.table_name);
-        let Route { path, follow, mut details } =
-            route(&self.arguments, &self.source, &snapshot, constants, details)?;
+        let ResolvedPath { path, follow, mut details } =
+            resolve_path(&self.arguments, &self.source, &snapshot, constants, details)?;
 
         let (mut before, mut after) = (Vec::from_iter(self.arguments.filter.clone()), Vec::new());
         for test in filters {

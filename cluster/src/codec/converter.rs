@@ -20,7 +20,7 @@ use datafusion_proto::protobuf::{
 use prost::Message;
 use recursive::recursive;
 
-use super::wire::{Input, Wire, unreadable};
+use super::wire::{Decoder, Wire, unreadable};
 use crate::plans::Plan;
 
 type Expr = Arc<dyn PhysicalExpr>;
@@ -82,7 +82,7 @@ impl PhysicalProtoConverterExtension for Converter {
         let (Self::Exact, Some(ExprType::Extension(opaque))) = (self, &node.expr_type) else {
             return self.default_proto_to_physical_expr(node, columns, context);
         };
-        let mut input = Input { bytes: &opaque.expr, context: context.task_ctx() };
+        let mut input = Decoder { bytes: &opaque.expr, context: context.task_ctx() };
         if let Some(constant) = input.get::<Option<ScalarValue>>()? {
             return Ok(lit(constant));
         }

@@ -15,8 +15,8 @@ use datafusion_proto::protobuf::PhysicalExprNode;
 use prost::Message;
 
 use super::converter::Converter;
-use super::functions::{Function, OwnFunctions, matching};
-use super::wire::{Input, Wire, put, put_bytes, put_list, record, unreadable, variants};
+use super::functions::{FunctionIdentity, OwnFunctions, matching};
+use super::wire::{Decoder, Wire, put, put_bytes, put_list, record, unreadable, variants};
 
 type Expr = Arc<dyn PhysicalExpr>;
 
@@ -31,7 +31,7 @@ fn put_exprs(exprs: &[Expr], out: &mut Vec<u8>) -> Result<()> {
     })
 }
 
-fn get_exprs(input: &mut Input, columns: &Schema) -> Result<Vec<Expr>> {
+fn get_exprs(input: &mut Decoder, columns: &Schema) -> Result<Vec<Expr>> {
     let functions = OwnFunctions::of(input.context);
     let context = PhysicalPlanDecodeContext::new(input.context, &functions);
     input.get_list(|input| {
@@ -45,7 +45,7 @@ impl Wire for Projection {
         put!(out; self.schema(), self.columns().to_vec())
     }
 
-    fn get(input: &mut Input) -> Result<Self> {
+    fn get(input: &mut Decoder) -> Result<Self> {
         let (schema, columns): (Schema, Vec<usize>) = (input.get()?, input.get()?);
         Ok(Self::new(&schema, (0..columns.len()).collect())?.moved_to(|&place| columns[place]))
     }
@@ -57,7 +57,7 @@ impl Wire for Predicate {
         put_exprs(std::slice::from_ref(&self.expr), out)
     }
 
-    fn get(input: &mut Input) -> Result<Self> {
+    fn get(input: &mut Decoder) -> Result<Self> {
         let columns: Projection = input.get()?;
         let expr = get_exprs(input, columns.schema())?.pop().ok_or_else(unreadable)?;
         Ok(Self { input: columns, expr })
@@ -71,7 +71,7 @@ impl Wire for OperatorInput {
         put_exprs(&self.keys, out)
     }
 
-    fn get(input: &mut Input) -> Result<Self> {
+    fn get(input: &mut Decoder) -> Result<Self> {
         let times = input.get()?;
         let columns: Projection = input.get()?;
         Ok(Self { times, keys: get_exprs(input, columns.schema())?, columns })
@@ -93,7 +93,7 @@ fn put_call(call: &AggregateCall, out: &mut Vec<u8>) -> Result<()> {
     put!(out; name, is_built_in, directions, function.is_distinct(), function.ignore_nulls(), call.stage)
 }
 
-fn get_call(input: &mut Input, columns: &Schema) -> Result<AggregateCall> {
+fn get_call(input: &mut Decoder, columns: &Schema) -> Result<AggregateCall> {
     let schema: SchemaRef = input.get()?;
     let (arguments, keys) = (get_exprs(input, &schema)?, get_exprs(input, &schema)?);
     let (inputs, filter) = (get_exprs(input, columns)?, get_exprs(input, columns)?.pop());
@@ -121,7 +121,7 @@ impl Wire for Aggregation {
         put!(out; self.group_schema, self.keeps_empty_steps)
     }
 
-    fn get(input: &mut Input) -> Result<Self> {
+    fn get(input: &mut Decoder) -> Result<Self> {
         let (columns, values): (Projection, Projection) = (input.get()?, input.get()?);
         Ok(Self {
             groups: get_exprs(input, columns.schema())?,

@@ -11,7 +11,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
 /// A function of any kind.
-pub(crate) trait Function {
+pub(crate) trait FunctionIdentity {
     fn identity(&self) -> (&str, TypeId);
 
     fn is_built_in(&self) -> bool {
@@ -33,7 +33,7 @@ pub(crate) trait Function {
 
 macro_rules! functions {
     ($($kind:ty),*) => {$(
-        impl Function for $kind {
+        impl FunctionIdentity for $kind {
             fn identity(&self) -> (&str, TypeId) {
                 (self.name(), (self.inner().as_ref() as &dyn Any).type_id())
             }
@@ -44,7 +44,7 @@ macro_rules! functions {
 functions!(ScalarUDF, AggregateUDF, HigherOrderUDF);
 
 /// The function that was sent as `name`, from the one that has that name here.
-pub(super) fn matching<F: Function>(
+pub(super) fn matching<F: FunctionIdentity>(
     name: &str,
     is_built_in: bool,
     here: Option<&Arc<F>>,
@@ -64,7 +64,9 @@ pub(super) struct OwnFunctions {
 }
 
 /// Those of `all` that are not DataFusion's.
-pub(crate) fn own<F: Function>(all: &HashMap<String, Arc<F>>) -> impl Iterator<Item = Arc<F>> {
+pub(crate) fn own<F: FunctionIdentity>(
+    all: &HashMap<String, Arc<F>>,
+) -> impl Iterator<Item = Arc<F>> {
     all.values().filter(|it| !it.is_built_in()).cloned()
 }
 

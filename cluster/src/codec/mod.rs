@@ -22,10 +22,10 @@ use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConve
 
 pub(crate) use functions::own;
 pub(crate) use travel::{can_shuffle, can_travel};
-use wire::{Input, Wire, put, record, unreadable, variants};
+use wire::{Decoder, Wire, put, record, unreadable, variants};
 
-use crate::parts::Recipe;
-use crate::plans::{GuardExec, Job, Share, ShareExec};
+use crate::parts::LoadSpec;
+use crate::plans::{GuardExec, Job, PartitionSet, ShareExec};
 
 pub(crate) fn encode(value: &impl Wire) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
@@ -33,7 +33,7 @@ pub(crate) fn encode(value: &impl Wire) -> Result<Vec<u8>> {
 }
 
 pub(crate) fn decode<T: Wire>(bytes: &[u8], context: &TaskContext) -> Result<T> {
-    Input { bytes, context }.get()
+    Decoder { bytes, context }.get()
 }
 
 record!(KeyRange { column, low, high });
@@ -43,7 +43,7 @@ record!(
 );
 variants!(StepContents { 0 => Rows(columns), 1 => Changes(columns), 2 => Aggregates(aggregation) });
 record!(Output { columns, filter, supplied });
-record!(Share { recipe, period, parts, outputs });
+record!(PartitionSet { recipe, period, parts, outputs });
 variants!(JoinKind { 0 => Inner, 1 => Left, 2 => Full, 3 => Semi, 4 => Anti });
 variants!(SetKind { 0 => Union, 1 => Except, 2 => Intersect });
 record!(Join { kind, times, output });
@@ -54,14 +54,14 @@ record!(AggregateOverTime { aggregation, range, time, output_time, output });
 enum Kind {
     Scan,
     Window,
-    Profile,
+    PartitionProfile,
     Aggregate,
     Join,
     Set,
     Guard,
 }
 
-variants!(Kind { 0 => Scan, 1 => Window, 2 => Profile, 3 => Aggregate, 4 => Join, 5 => Set, 6 => Guard });
+variants!(Kind { 0 => Scan, 1 => Window, 2 => PartitionProfile, 3 => Aggregate, 4 => Join, 5 => Set, 6 => Guard });
 
 fn put_share(exec: &ShareExec, out: &mut Vec<u8>) -> Result<()> {
     match &exec.job {
@@ -73,14 +73,14 @@ fn put_share(exec: &ShareExec, out: &mut Vec<u8>) -> Result<()> {
                 window.query();
             put!(out; Kind::Window, exec.share, path, steps, step_filter, filter, reader, output, limit)
         }
-        Job::Profile { current } => put!(out; Kind::Profile, exec.share, current),
+        Job::PartitionProfile { current } => put!(out; Kind::PartitionProfile, exec.share, current),
     }
 }
 
 /// The job is over a table of no rows, and is given each partition as it runs.
-fn get_share(kind: Kind, input: &mut Input) -> Result<ShareExec> {
-    let share: Share = input.get()?;
-    let Recipe { layouts, .. } = share.recipe.as_ref();
+fn get_share(kind: Kind, input: &mut Decoder) -> Result<ShareExec> {
+    let share: PartitionSet = input.get()?;
+    let LoadSpec { layouts, .. } = share.recipe.as_ref();
     let layout = layouts.get(share.period..=share.period).ok_or_else(unreadable)?;
     let snapshot = Arc::new(Snapshot::new(layout, &[], CommitState::default()));
     let job = match kind {
@@ -102,7 +102,7 @@ fn get_share(kind: Kind, input: &mut Input) -> Result<ShareExec> {
             };
             Job::Window(BitemporalWindowExec::new(query, true))
         }
-        _ => Job::Profile { current: input.get()? },
+        _ => Job::PartitionProfile { current: input.get()? },
     };
     Ok(ShareExec::new(share, job))
 }
@@ -151,13 +151,13 @@ impl PhysicalExtensionCodec for PlanCodec {
         context: &TaskContext,
         _: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let input = &mut Input { bytes, context };
+        let input = &mut Decoder { bytes, context };
         let operation: Arc<dyn Operation> = match (input.get()?, inputs) {
             (Kind::Aggregate, [_]) => Arc::new(input.get::<AggregateOverTime>()?),
             (Kind::Join, [_, _]) => Arc::new(input.get::<Join>()?),
             (Kind::Set, [_] | [_, _]) => Arc::new(input.get::<SetOperation>()?),
             (Kind::Guard, [only]) => return Ok(Arc::new(GuardExec(Arc::clone(only)))),
-            (kind @ (Kind::Scan | Kind::Window | Kind::Profile), []) => {
+            (kind @ (Kind::Scan | Kind::Window | Kind::PartitionProfile), []) => {
                 return Ok(Arc::new(get_share(kind, input)?));
             }
             _ => return Err(unreadable()),

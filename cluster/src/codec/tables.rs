@@ -18,8 +18,8 @@ use datafusion_proto::protobuf;
 use object_store::ObjectMeta;
 use prost::Message;
 
-use super::wire::{Input, Wire, put, put_bytes, record, through, unreadable, variants};
-use crate::parts::{Files, Part, PartName, Profile, Recipe};
+use super::wire::{Decoder, Wire, put, put_bytes, record, through, unreadable, variants};
+use crate::parts::{Files, LoadSpec, PartitionName, PartitionProfile, PartitionSource};
 
 /// Sends one of DataFusion's types as `datafusion-proto` does.
 macro_rules! as_protobuf {
@@ -29,7 +29,7 @@ macro_rules! as_protobuf {
                 put_bytes(&<$message>::try_from(self)?.encode_to_vec(), out)
             }
 
-            fn get(input: &mut Input) -> Result<Self> {
+            fn get(input: &mut Decoder) -> Result<Self> {
                 let message = <$message>::decode(input.get_bytes()?).map_err(|_| unreadable())?;
                 Ok(Self::try_from(&message)?)
             }
@@ -46,7 +46,7 @@ impl Wire for ScalarValue {
         self.data_type().put(out)
     }
 
-    fn get(input: &mut Input) -> Result<Self> {
+    fn get(input: &mut Decoder) -> Result<Self> {
         let message =
             protobuf::ScalarValue::decode(input.get_bytes()?).map_err(|_| unreadable())?;
         let (value, data_type) = (Self::try_from(&message)?, input.get()?);
@@ -70,7 +70,7 @@ impl<T: Wire> Wire for PerAxis<T> {
         put!(out; self.system, self.application)
     }
 
-    fn get(input: &mut Input) -> Result<Self> {
+    fn get(input: &mut Decoder) -> Result<Self> {
         Ok(Self { system: input.get()?, application: input.get()? })
     }
 }
@@ -89,7 +89,7 @@ impl Wire for TimeType {
         put!(out; self.data_type(), self.zone(), self.open_from())
     }
 
-    fn get(input: &mut Input) -> Result<Self> {
+    fn get(input: &mut Decoder) -> Result<Self> {
         let time = Self::new(&input.get()?)?.ok_or_else(unreadable)?;
         Ok(time.with_zone(Some(input.get()?)).with_open_end(input.get()?))
     }
@@ -108,7 +108,7 @@ impl Wire for Arc<dyn Track> {
         }
     }
 
-    fn get(input: &mut Input) -> Result<Self> {
+    fn get(input: &mut Decoder) -> Result<Self> {
         Ok(match input.get()? {
             true => Arc::new(input.get::<EvenTrack>()?),
             false => Arc::new(input.get::<CalendarTrack>()?),
@@ -137,7 +137,7 @@ record!(ObjectMeta { location, last_modified, size, e_tag, version });
 record!(RowGroups { store, file, groups, groups_in_file, first_row_id, folder_values });
 record!(ParquetFiles { options, in_files, columns, declared });
 variants!(Files { 0 => Parquet(files), 1 => Stored(commit) });
-variants!(Part { 0 => RowGroups(groups), 1 => RowFile(file) });
-record!(Recipe { table, layouts, files });
-record!(PartName { file, first_group });
-record!(Profile { name, partition_stats, null_counts });
+variants!(PartitionSource { 0 => RowGroups(groups), 1 => RowFile(file) });
+record!(LoadSpec { table, layouts, files });
+record!(PartitionName { file, first_group });
+record!(PartitionProfile { name, partition_stats, null_counts });

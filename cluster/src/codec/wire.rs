@@ -7,7 +7,7 @@ use std::sync::Arc;
 use datafusion::common::{DataFusionError, Result, internal_datafusion_err};
 use datafusion::execution::TaskContext;
 
-pub(crate) struct Input<'a> {
+pub(crate) struct Decoder<'a> {
     pub bytes: &'a [u8],
     /// Has the functions that expressions name.
     pub context: &'a TaskContext,
@@ -15,14 +15,14 @@ pub(crate) struct Input<'a> {
 
 pub(crate) trait Wire: Sized {
     fn put(&self, out: &mut Vec<u8>) -> Result<()>;
-    fn get(input: &mut Input) -> Result<Self>;
+    fn get(input: &mut Decoder) -> Result<Self>;
 }
 
 pub(super) fn unreadable() -> DataFusionError {
     internal_datafusion_err!("a message between machines cannot be read")
 }
 
-impl<'a> Input<'a> {
+impl<'a> Decoder<'a> {
     pub fn get<T: Wire>(&mut self) -> Result<T> {
         T::get(self)
     }
@@ -63,7 +63,7 @@ macro_rules! record {
                 put!(out; $(self.$field),*)
             }
 
-            fn get(input: &mut Input) -> Result<Self> {
+            fn get(input: &mut Decoder) -> Result<Self> {
                 Ok(Self { $($field: input.get()?,)* $($($local: Default::default(),)*)? })
             }
         }
@@ -83,7 +83,7 @@ macro_rules! variants {
                 }
             }
 
-            fn get(input: &mut Input) -> Result<Self> {
+            fn get(input: &mut Decoder) -> Result<Self> {
                 match input.get::<u8>()? {
                     $($tag => {
                         $($(let $item = input.get()?;)*)? $($(let $field = input.get()?;)*)?
@@ -105,7 +105,7 @@ macro_rules! through {
                 to(self).put(out)
             }
 
-            fn get(input: &mut Input) -> Result<Self> {
+            fn get(input: &mut Decoder) -> Result<Self> {
                 let from: fn($sent) -> Option<Self> = $from;
                 from(input.get()?).ok_or_else(unreadable)
             }
@@ -123,7 +123,7 @@ macro_rules! integers {
                 Ok(())
             }
 
-            fn get(input: &mut Input) -> Result<Self> {
+            fn get(input: &mut Decoder) -> Result<Self> {
                 let (bytes, rest) = input.bytes.split_first_chunk().ok_or_else(unreadable)?;
                 input.bytes = rest;
                 Ok(Self::from_le_bytes(*bytes))
@@ -147,7 +147,7 @@ impl Wire for String {
         put_bytes(self.as_bytes(), out)
     }
 
-    fn get(input: &mut Input) -> Result<Self> {
+    fn get(input: &mut Decoder) -> Result<Self> {
         str::from_utf8(input.get_bytes()?).map(str::to_owned).map_err(|_| unreadable())
     }
 }
@@ -157,8 +157,8 @@ impl<T: Wire> Wire for Vec<T> {
         put_list(self, out, T::put)
     }
 
-    fn get(input: &mut Input) -> Result<Self> {
-        input.get_list(Input::get)
+    fn get(input: &mut Decoder) -> Result<Self> {
+        input.get_list(Decoder::get)
     }
 }
 
@@ -167,7 +167,7 @@ impl<T: Wire> Wire for Option<T> {
         put_list(self.as_slice(), out, T::put)
     }
 
-    fn get(input: &mut Input) -> Result<Self> {
+    fn get(input: &mut Decoder) -> Result<Self> {
         Ok(input.get::<Vec<T>>()?.pop())
     }
 }
@@ -177,7 +177,7 @@ impl<T: Wire, const N: usize> Wire for [T; N] {
         put_list(self, out, T::put)
     }
 
-    fn get(input: &mut Input) -> Result<Self> {
+    fn get(input: &mut Decoder) -> Result<Self> {
         input.get::<Vec<T>>()?.try_into().map_err(|_| unreadable())
     }
 }
@@ -187,7 +187,7 @@ impl<T: Wire> Wire for Arc<T> {
         T::put(self, out)
     }
 
-    fn get(input: &mut Input) -> Result<Self> {
+    fn get(input: &mut Decoder) -> Result<Self> {
         input.get().map(Self::new)
     }
 }

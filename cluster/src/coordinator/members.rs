@@ -126,21 +126,21 @@ impl Members {
     }
 
     /// Who was up at the last check. There is one at least.
-    pub fn roster(&self) -> Roster {
+    pub fn roster(&self) -> WorkerList {
         let is_up: Vec<_> = self.health().iter().map(|health| *health == Health::Up).collect();
         let up =
             self.urls.iter().zip(&is_up).filter(|(_, is_up)| **is_up).map(|(url, _)| url.clone());
-        Roster { up: up.collect(), is_up }
+        WorkerList { up: up.collect(), is_up }
     }
 }
 
 #[derive(Debug)]
-pub(super) struct Roster {
+pub(super) struct WorkerList {
     pub up: Vec<Url>,
     is_up: Vec<bool>,
 }
 
-impl Roster {
+impl WorkerList {
     /// The place in `up` of the worker for a table's `number`th partition.
     ///
     /// Partitions are dealt out in turn, which is even and spreads the neighbours that survive

@@ -1,9 +1,9 @@
 //! The session that plans queries for the workers.
 
 mod members;
+mod metadata;
 mod placement;
 mod stage;
-mod survey;
 mod table;
 
 use std::sync::Arc;

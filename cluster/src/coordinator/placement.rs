@@ -22,10 +22,10 @@ use datafusion_bitemporal_physical::{
 };
 use datafusion_distributed::NetworkBoundaryExt;
 
-use super::members::{Members, Roster};
-use super::stage::{MIN_TASKS, Reading, Stage};
+use super::members::{Members, WorkerList};
+use super::stage::{MIN_TASKS, PartitionRead, Stage};
 use crate::codec::{can_shuffle, can_travel, put_plan};
-use crate::parts::Parts;
+use crate::parts::TablePartitions;
 use crate::plans::{Job, Plan, with_inputs};
 
 /// Starts a stage at each reading of a table that workers hold, and takes into it as much of the
@@ -80,7 +80,7 @@ impl Placed {
     }
 }
 
-fn place(plan: &Plan, roster: &Roster) -> Result<Placed> {
+fn place(plan: &Plan, roster: &WorkerList) -> Result<Placed> {
     if let Some(table) = table_read(plan).and_then(|table| RemoteTable::of(table)) {
         if let Some(scan) = plan.downcast_ref::<ScanExec>() {
             return table.scan(scan, roster).map(Placed::Remote);
@@ -149,7 +149,7 @@ fn works_on_a_part(plan: &Plan) -> bool {
 }
 
 /// Has each worker run a temporal operator for some of its keys.
-fn spread(operator: &OperatorExec, mut inputs: Vec<Stage>, roster: &Roster) -> Result<Stage> {
+fn spread(operator: &OperatorExec, mut inputs: Vec<Stage>, roster: &WorkerList) -> Result<Stage> {
     let mut operator = Arc::new(operator.clone());
     put_plan(operator.as_ref(), &mut Vec::new())?;
     if let Some([partial, combined]) = operator.in_two_stages()? {
@@ -175,7 +175,7 @@ fn spread(operator: &OperatorExec, mut inputs: Vec<Stage>, roster: &Roster) -> R
 
 struct RemoteTable<'a> {
     remote: &'a RemotePartitions,
-    parts: &'a Parts,
+    parts: &'a TablePartitions,
 }
 
 impl<'a> RemoteTable<'a> {
@@ -189,14 +189,14 @@ impl<'a> RemoteTable<'a> {
         job: Job,
         details: Details,
         mut is_wanted: impl FnMut(&PartitionStats) -> bool,
-    ) -> Reading<'a> {
+    ) -> PartitionRead<'a> {
         let RemotePartitions { partitions, period, .. } = self.remote;
         let wanted =
             (0..partitions.len()).filter(|&number| is_wanted(&partitions[number])).collect();
-        Reading { table: self.parts, wanted, period: *period, job, outputs: 1, details }
+        PartitionRead { table: self.parts, wanted, period: *period, job, outputs: 1, details }
     }
 
-    fn scan(&self, scan: &ScanExec, roster: &Roster) -> Result<Stage> {
+    fn scan(&self, scan: &ScanExec, roster: &WorkerList) -> Result<Stage> {
         let mut missing = scan.limit().unwrap_or(usize::MAX);
         let is_wanted = |partition: &PartitionStats| match scan.lookup() {
             Some(lookup) => !lookup.rules_out(partition),
@@ -208,10 +208,10 @@ impl<'a> RemoteTable<'a> {
         };
         let reading = self.reading(Job::Scan(scan.clone()), scan.details(), is_wanted);
         let outputs = scan.properties().partitioning.partition_count();
-        Stage::reading(Reading { outputs, ..reading }, roster)
+        Stage::reading(PartitionRead { outputs, ..reading }, roster)
     }
 
-    fn window(&self, window: &BitemporalWindowExec, roster: &Roster) -> Result<Plan> {
+    fn window(&self, window: &BitemporalWindowExec, roster: &WorkerList) -> Result<Plan> {
         let WindowQuery { path, steps, .. } = window.query();
         // Changes are relative to the step before.
         let hull = (!steps.is_empty()).then(|| path.hull(steps.start.saturating_sub(1)..steps.end));

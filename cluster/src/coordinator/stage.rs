@@ -23,10 +23,10 @@ use datafusion_distributed::{
 };
 use url::Url;
 
-use super::members::Roster;
+use super::members::WorkerList;
 use crate::codec::put_plan;
-use crate::parts::Parts;
-use crate::plans::{GuardExec, Job, Plan, Share, ShareExec, with_inputs};
+use crate::parts::TablePartitions;
+use crate::plans::{GuardExec, Job, PartitionSet, Plan, ShareExec, with_inputs};
 
 /// `datafusion-distributed` runs a stage of one task on the coordinator.
 pub(super) const MIN_TASKS: usize = 2;
@@ -39,8 +39,8 @@ pub(super) struct Stage {
 }
 
 /// A job, and the partitions that it needs.
-pub(super) struct Reading<'a> {
-    pub table: &'a Parts,
+pub(super) struct PartitionRead<'a> {
+    pub table: &'a TablePartitions,
     /// Their places in the table.
     pub wanted: Vec<usize>,
     pub period: usize,
@@ -51,20 +51,21 @@ pub(super) struct Reading<'a> {
 
 impl Stage {
     /// Gives each worker a task for the partitions that it holds.
-    pub fn reading(reading: Reading, roster: &Roster) -> Result<Self> {
-        let Reading { table, wanted, period, job, outputs, mut details } = reading;
+    pub fn reading(reading: PartitionRead, roster: &WorkerList) -> Result<Self> {
+        let PartitionRead { table, wanted, period, job, outputs, mut details } = reading;
         details.add("partitions", wanted.len());
         details.add("partitions_pruned", table.all.len() - wanted.len());
         let mut shares: Vec<_> = roster.up.iter().map(|worker| (worker, Vec::new())).collect();
         for number in wanted {
             shares[roster.holder(table.recipe.table, number)].1.push(table.all[number].clone());
         }
-        shares.retain(|(_, parts)| !parts.is_empty() || matches!(job, Job::Profile { .. }));
+        shares
+            .retain(|(_, parts)| !parts.is_empty() || matches!(job, Job::PartitionProfile { .. }));
         let spare = shares.first().map_or(&roster.up[0], |(worker, _)| worker);
         shares.resize(shares.len().max(MIN_TASKS), (spare, Vec::new()));
 
         let task = |worker: Option<&Url>, parts, details| -> Plan {
-            let share = Share { recipe: Arc::clone(&table.recipe), period, parts, outputs };
+            let share = PartitionSet { recipe: Arc::clone(&table.recipe), period, parts, outputs };
             let mut task = ShareExec::new(share, job.clone());
             (task.worker, task.details) = (worker.cloned(), details);
             Arc::new(task)
@@ -103,7 +104,7 @@ impl Stage {
 }
 
 /// The worker for each task of a stage: the one that holds its partitions, or else any that is up.
-pub(super) fn route(stage: &Plan, tasks: usize, roster: Roster) -> Result<Vec<Url>> {
+pub(super) fn route(stage: &Plan, tasks: usize, roster: WorkerList) -> Result<Vec<Url>> {
     let mut holders = Vec::new();
     stage.apply(|plan| {
         let shares =

@@ -18,10 +18,10 @@ use datafusion_bitemporal_physical::{
 use tokio::sync::Mutex;
 
 use super::members::Members;
-use super::stage::{Reading, Stage, distributed};
-use super::survey::Survey;
+use super::metadata::TableMetadata;
+use super::stage::{PartitionRead, Stage, distributed};
 use crate::codec::decode;
-use crate::parts::{Files, Part, PartName, Parts, Profile};
+use crate::parts::{Files, PartitionName, PartitionProfile, PartitionSource, TablePartitions};
 use crate::plans::Job;
 
 /// How often a table whose files change while they are read is tried again.
@@ -41,7 +41,7 @@ impl TableProviderFactory for ClusterFactory {
         session: &dyn Session,
         command: &CreateExternalTable,
     ) -> Result<Arc<dyn TableProvider>> {
-        let survey = match Survey::new(session, command).await? {
+        let survey = match TableMetadata::new(session, command).await? {
             Ok(survey) => survey,
             Err(LoadsWhole(reason)) => {
                 log::warn!(
@@ -56,7 +56,7 @@ impl TableProviderFactory for ClusterFactory {
             .with_config(session.config().clone())
             .with_runtime_env(Arc::clone(session.runtime_env()))
             .with_table_options(session.table_options().clone());
-        let origin = Origin {
+        let origin = TableOrigin {
             members: Arc::clone(&self.members),
             session: session.build(),
             command: command.clone(),
@@ -77,26 +77,30 @@ impl TableProviderFactory for ClusterFactory {
 }
 
 #[derive(Debug)]
-struct Origin {
+struct TableOrigin {
     members: Arc<Members>,
     session: SessionState,
     command: CreateExternalTable,
 }
 
 #[derive(Debug)]
-struct Known {
-    survey: Survey,
+struct KnownVersion {
+    survey: TableMetadata,
     /// For each of its partitions.
-    profiles: Vec<Profile>,
+    profiles: Vec<PartitionProfile>,
 }
 
-impl Origin {
+impl TableOrigin {
     /// Has the workers load and describe the partitions that `known` does not.
-    async fn learn(&self, mut survey: Survey, known: Option<&Known>) -> Result<Known> {
+    async fn learn(
+        &self,
+        mut survey: TableMetadata,
+        known: Option<&KnownVersion>,
+    ) -> Result<KnownVersion> {
         let mut tries = 0;
         loop {
             let error = match self.profiles(&survey.parts, known).await {
-                Ok(profiles) => return Ok(Known { survey, profiles }),
+                Ok(profiles) => return Ok(KnownVersion { survey, profiles }),
                 Err(error) => error,
             };
             tries += 1;
@@ -107,16 +111,20 @@ impl Origin {
         }
     }
 
-    async fn profiles(&self, table: &Parts, known: Option<&Known>) -> Result<Vec<Profile>> {
+    async fn profiles(
+        &self,
+        table: &TablePartitions,
+        known: Option<&KnownVersion>,
+    ) -> Result<Vec<PartitionProfile>> {
         let mut profiles = known.map(|known| known.still_true_of(table)).unwrap_or_default();
-        let names: Vec<_> = table.all.iter().map(Part::name).collect();
-        let reading = Reading {
+        let names: Vec<_> = table.all.iter().map(PartitionSource::name).collect();
+        let reading = PartitionRead {
             table,
             wanted: (0..names.len())
                 .filter(|&number| !profiles.contains_key(&names[number]))
                 .collect(),
             period: 0,
-            job: Job::Profile { current: names.clone() },
+            job: Job::PartitionProfile { current: names.clone() },
             outputs: 1,
             details: Details::default(),
         };
@@ -124,11 +132,11 @@ impl Origin {
         let context = self.session.task_ctx();
         for batch in collect(distributed(plan, &self.session).await?, Arc::clone(&context)).await? {
             for bytes in batch.column(0).as_binary::<i32>().iter().flatten() {
-                let profile: Profile = decode(bytes, &context)?;
+                let profile: PartitionProfile = decode(bytes, &context)?;
                 profiles.insert(profile.name.clone(), profile);
             }
         }
-        let find = |name: &PartName| {
+        let find = |name: &PartitionName| {
             profiles
                 .get(name)
                 .cloned()
@@ -138,10 +146,10 @@ impl Origin {
     }
 }
 
-impl Known {
+impl KnownVersion {
     /// The profiles of the partitions that are the same in `table`. A commit may have closed rows in any.
-    fn still_true_of(&self, table: &Parts) -> HashMap<PartName, Profile> {
-        let Parts { recipe, all } = self.survey.parts.as_ref();
+    fn still_true_of(&self, table: &TablePartitions) -> HashMap<PartitionName, PartitionProfile> {
+        let TablePartitions { recipe, all } = self.survey.parts.as_ref();
         let is_alike =
             recipe.table == table.recipe.table && matches!(recipe.files, Files::Parquet(_));
         let pairs = all.iter().zip(&table.all).zip(&self.profiles);
@@ -169,9 +177,9 @@ impl Known {
 
 #[derive(Debug)]
 struct ClusterTable {
-    origin: Origin,
+    origin: TableOrigin,
     is_versioned: bool,
-    known: Mutex<Known>,
+    known: Mutex<KnownVersion>,
     /// What is known, for readers that cannot wait for it.
     remote: RwLock<Arc<Snapshot>>,
     no_indexes: RangeIndexes,
@@ -192,7 +200,7 @@ impl SnapshotSource for ClusterTable {
     }
 
     async fn latest(&self) -> Result<Arc<Snapshot>> {
-        let Origin { members, session, command } = &self.origin;
+        let TableOrigin { members, session, command } = &self.origin;
         members.check().await?;
         let mut known = self.known.lock().await;
         if let Some(survey) = known.survey.newer(session, command).await? {

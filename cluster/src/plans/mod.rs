@@ -9,7 +9,7 @@ use datafusion::common::Result;
 use datafusion::physical_plan::{ChildrenPropertiesMode, ExecutionPlan, ReplaceChildrenOptions};
 
 pub(crate) use guard::GuardExec;
-pub(crate) use share::{Job, Share, ShareExec};
+pub(crate) use share::{Job, PartitionSet, ShareExec};
 
 pub(crate) type Plan = Arc<dyn ExecutionPlan>;
 

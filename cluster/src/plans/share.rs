@@ -24,17 +24,17 @@ use url::Url;
 
 use super::Plan;
 use crate::codec::encode;
-use crate::parts::{Part, PartName, Profile, Recipe};
-use crate::worker::{Held, Loader, Shelf};
+use crate::parts::{LoadSpec, PartitionName, PartitionProfile, PartitionSource};
+use crate::worker::{CachedPartition, PartitionCache, PartitionLoader};
 
 /// Some of a table's partitions.
 #[derive(Clone, Debug)]
-pub(crate) struct Share {
-    pub recipe: Arc<Recipe>,
+pub(crate) struct PartitionSet {
+    pub recipe: Arc<LoadSpec>,
     /// The application period by which they are read.
     pub period: usize,
     /// In order of row ID.
-    pub parts: Vec<Part>,
+    pub parts: Vec<PartitionSource>,
     pub outputs: usize,
 }
 
@@ -46,17 +46,17 @@ pub(crate) enum Job {
     /// It holds them all while it runs.
     Window(BitemporalWindowExec),
     /// Gives the profile of each, and forgets the table's partitions that are not `current`.
-    Profile { current: Vec<PartName> },
+    PartitionProfile { current: Vec<PartitionName> },
 }
 
 #[derive(Debug)]
 pub(crate) struct ShareExec {
-    pub share: Share,
+    pub share: PartitionSet,
     pub job: Job,
     /// Where the coordinator sends it.
     pub worker: Option<Url>,
     pub details: Details,
-    loader: OnceLock<Arc<Loader>>,
+    loader: OnceLock<Arc<PartitionLoader>>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
@@ -66,14 +66,14 @@ impl Job {
         match self {
             Self::Scan(scan) => Some(scan),
             Self::Window(window) => Some(window),
-            Self::Profile { .. } => None,
+            Self::PartitionProfile { .. } => None,
         }
     }
 }
 
-impl Share {
+impl PartitionSet {
     /// A table of just the partitions `held`.
-    fn table_of(&self, held: &[Arc<Held>]) -> Arc<Snapshot> {
+    fn table_of(&self, held: &[Arc<CachedPartition>]) -> Arc<Snapshot> {
         let periods = held.iter().filter_map(|held| held.table.periods().nth(self.period));
         let partitions: Vec<_> = periods.map(|period| period.partitions().to_vec()).collect();
         let layout = &self.recipe.layouts[self.period..=self.period];
@@ -84,14 +84,14 @@ impl Share {
 /// Keeps partitions from being evicted for as long as `plan` is read.
 fn run(
     plan: impl ExecutionPlan,
-    held: Vec<Arc<Held>>,
+    held: Vec<Arc<CachedPartition>>,
     context: Arc<TaskContext>,
 ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
     Ok(plan.execute(0, context)?.inspect(move |_| _ = &held).boxed())
 }
 
 impl ShareExec {
-    pub fn new(share: Share, job: Job) -> Self {
+    pub fn new(share: PartitionSet, job: Job) -> Self {
         let profiles =
             || Arc::new(Schema::new(vec![Field::new("profile", DataType::Binary, false)]));
         let properties = PlanProperties::new(
@@ -128,12 +128,12 @@ impl ExecutionPlan for ShareExec {
         output: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let shelf = context.session_config().get_extension::<Shelf>();
-        let shelf =
-            shelf.ok_or_else(|| internal_datafusion_err!("a worker's plan ran elsewhere"))?;
+        let cache = context.session_config().get_extension::<PartitionCache>();
+        let cache =
+            cache.ok_or_else(|| internal_datafusion_err!("a worker's plan ran elsewhere"))?;
         let (share, cores) = (self.share.clone(), context.session_config().target_partitions());
         let new_loader =
-            || Loader::new(Arc::clone(&shelf), Arc::clone(&share.recipe), &self.metrics);
+            || PartitionLoader::new(Arc::clone(&cache), Arc::clone(&share.recipe), &self.metrics);
         let loader = Arc::clone(self.loader.get_or_init(|| Arc::new(new_loader())));
         let parts: Vec<_> =
             share.parts.iter().skip(output).step_by(share.outputs).cloned().collect();
@@ -154,12 +154,12 @@ impl ExecutionPlan for ShareExec {
                 };
                 stream::once(slide).try_flatten().boxed()
             }
-            Job::Profile { current } => {
-                shelf.forget_all_but(share.recipe.table, &current);
+            Job::PartitionProfile { current } => {
+                cache.forget_all_but(share.recipe.table, &current);
                 let schema = self.schema();
-                let describe = move |held: Result<Arc<Held>>| {
+                let describe = move |held: Result<Arc<CachedPartition>>| {
                     let held = held?;
-                    let bytes = encode(&Profile::new(held.part.name(), &held.table))?;
+                    let bytes = encode(&PartitionProfile::new(held.part.name(), &held.table))?;
                     let column = Arc::new(BinaryArray::from_iter_values([bytes]));
                     Ok(RecordBatch::try_new(Arc::clone(&schema), vec![column])?)
                 };

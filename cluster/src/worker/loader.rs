@@ -1,4 +1,4 @@
-//! Gets a task its partitions: from the shelf if they are up to date there, and else from storage.
+//! Gets a task its partitions: from the cache if they are up to date there, and else from storage.
 
 use std::sync::Arc;
 
@@ -9,27 +9,31 @@ use datafusion_bitemporal::internal::{Commit, CommitReader};
 use datafusion_bitemporal_physical::{Changes, CommitState, Snapshot, blocking, index};
 use tokio::sync::OnceCell;
 
-use super::{Held, Shelf};
-use crate::parts::{Files, Part, Recipe};
+use super::{CachedPartition, PartitionCache};
+use crate::parts::{Files, LoadSpec, PartitionSource};
 
 #[derive(Debug)]
-pub(crate) struct Loader {
-    shelf: Arc<Shelf>,
-    recipe: Arc<Recipe>,
+pub(crate) struct PartitionLoader {
+    cache: Arc<PartitionCache>,
+    recipe: Arc<LoadSpec>,
     commit_reader: OnceCell<CommitReader>,
     loaded: Count,
     reused: Count,
 }
 
-impl Loader {
-    pub fn new(shelf: Arc<Shelf>, recipe: Arc<Recipe>, metrics: &ExecutionPlanMetricsSet) -> Self {
+impl PartitionLoader {
+    pub fn new(
+        cache: Arc<PartitionCache>,
+        recipe: Arc<LoadSpec>,
+        metrics: &ExecutionPlanMetricsSet,
+    ) -> Self {
         let counter = |name: &'static str| MetricBuilder::new(metrics).global_counter(name);
         let (loaded, reused) = (counter("partitions_loaded"), counter("partitions_reused"));
-        Self { shelf, recipe, commit_reader: OnceCell::new(), loaded, reused }
+        Self { cache, recipe, commit_reader: OnceCell::new(), loaded, reused }
     }
 
-    pub async fn load(self: Arc<Self>, part: Part) -> Result<Arc<Held>> {
-        let slot = self.shelf.slot(self.recipe.table, part.name());
+    pub async fn load(self: Arc<Self>, part: PartitionSource) -> Result<Arc<CachedPartition>> {
+        let slot = self.cache.slot(self.recipe.table, part.name());
         let mut slot = slot.lock().await;
         let known = slot.take().filter(|held| held.part == part);
         let known = known.and_then(|held| match (&held.files, &self.recipe.files) {
@@ -48,22 +52,22 @@ impl Loader {
 
     fn memory(&self) -> MemoryReservation {
         MemoryConsumer::new("BitemporalPartition")
-            .register(&self.shelf.session.runtime_env().memory_pool)
+            .register(&self.cache.session.runtime_env().memory_pool)
     }
 
     async fn commit_reader(&self, commit: &Arc<Commit>) -> Result<&CommitReader> {
         let open =
-            || async { CommitReader::new(&self.shelf.session, Arc::clone(commit), self.memory()) };
+            || async { CommitReader::new(&self.cache.session, Arc::clone(commit), self.memory()) };
         self.commit_reader.get_or_try_init(open).await
     }
 
-    async fn read(&self, part: Part) -> Result<Arc<Held>> {
+    async fn read(&self, part: PartitionSource) -> Result<Arc<CachedPartition>> {
         let (memory, layouts) = (self.memory(), self.recipe.layouts.clone());
         let rows = match (&self.recipe.files, &part) {
-            (Files::Parquet(files), Part::RowGroups(groups)) => {
-                files.read(&self.shelf.session, groups, &memory).await?
+            (Files::Parquet(files), PartitionSource::RowGroups(groups)) => {
+                files.read(&self.cache.session, groups, &memory).await?
             }
-            (Files::Stored(commit), Part::RowFile(file)) => {
+            (Files::Stored(commit), PartitionSource::RowFile(file)) => {
                 self.commit_reader(commit).await?.rows(&layouts[0], file, &memory).await?
             }
             _ => return internal_err!("a partition is not of its table's kind"),
@@ -74,7 +78,7 @@ impl Loader {
     }
 
     /// The partition with the rows closed that later commits have closed.
-    async fn caught_up(&self, held: Arc<Held>) -> Result<Arc<Held>> {
+    async fn caught_up(&self, held: Arc<CachedPartition>) -> Result<Arc<CachedPartition>> {
         let (Files::Stored(then), Files::Stored(now)) = (&held.files, &self.recipe.files) else {
             return Ok(held);
         };
@@ -92,9 +96,14 @@ impl Loader {
         self.held(held.part.clone(), table, memory)
     }
 
-    fn held(&self, part: Part, table: Snapshot, memory: MemoryReservation) -> Result<Arc<Held>> {
+    fn held(
+        &self,
+        part: PartitionSource,
+        table: Snapshot,
+        memory: MemoryReservation,
+    ) -> Result<Arc<CachedPartition>> {
         memory.try_resize(table.bytes())?;
-        Ok(Arc::new(Held {
+        Ok(Arc::new(CachedPartition {
             part,
             files: self.recipe.files.clone(),
             table: Arc::new(table),

@@ -1,8 +1,8 @@
 //! A process that holds partitions, and runs tasks on them.
 
+mod cache;
 mod loader;
 mod roots;
-mod shelf;
 
 use std::fmt::{self, Debug, Formatter};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -20,10 +20,10 @@ use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Status};
 
-pub(crate) use loader::Loader;
+use cache::EvictingPool;
+pub(crate) use cache::{CachedPartition, PartitionCache};
+pub(crate) use loader::PartitionLoader;
 use roots::{ConfinedStores, Root};
-use shelf::EvictingPool;
-pub(crate) use shelf::{Held, Shelf};
 
 use crate::RELEASE;
 use crate::channels::{Channels, PING_INTERVAL, PING_TIMEOUT, Peers};
@@ -83,10 +83,10 @@ impl WorkerBuilder {
         let listener = listener
             .map_err(|error| config_datafusion_err!("cannot listen on {address}: {error}"))?;
 
-        let shelf = shelf(self.session.unwrap_or_else(|| SessionContext::new().state()), roots)?;
+        let cache = cache(self.session.unwrap_or_else(|| SessionContext::new().state()), roots)?;
         let (runtime, peers) =
-            (Arc::clone(shelf.session.runtime_env()), Peers(Channels::new(credential.clone())));
-        let sessions = move |task| std::future::ready(task_session(task, &shelf, &peers));
+            (Arc::clone(cache.session.runtime_env()), Peers(Channels::new(credential.clone())));
+        let sessions = move |task| std::future::ready(task_session(task, &cache, &peers));
         let service = datafusion_distributed::Worker::from_session_builder(sessions);
         let service = service.with_runtime_env(runtime).with_version(RELEASE);
         Ok(Worker { address: listener.local_addr()?, listener, credential, service })
@@ -103,12 +103,12 @@ async fn resolve(address: &str) -> Result<Vec<SocketAddr>> {
     })
 }
 
-fn shelf(session: SessionState, roots: Vec<Root>) -> Result<Arc<Shelf>> {
+fn cache(session: SessionState, roots: Vec<Root>) -> Result<Arc<PartitionCache>> {
     let mut outcome = Ok(());
-    let shelf = Arc::new_cyclic(|shelf| {
+    let cache = Arc::new_cyclic(|cache| {
         let given = RuntimeEnv::clone(session.runtime_env());
         let runtime = Arc::new(RuntimeEnv {
-            memory_pool: Arc::new(EvictingPool { inner: given.memory_pool, shelf: shelf.clone() }),
+            memory_pool: Arc::new(EvictingPool { inner: given.memory_pool, cache: cache.clone() }),
             object_store_registry: Arc::new(ConfinedStores {
                 inner: given.object_store_registry,
                 roots,
@@ -117,24 +117,24 @@ fn shelf(session: SessionState, roots: Vec<Root>) -> Result<Arc<Shelf>> {
         });
         let confined = rebuilt(&session, |builder| builder.with_runtime_env(runtime));
         // A cycle cannot be left half made, so the error waits until it is whole.
-        Shelf::new(confined.unwrap_or_else(|error| {
+        PartitionCache::new(confined.unwrap_or_else(|error| {
             outcome = Err(error);
             session
         }))
     });
-    outcome.map(|()| shelf)
+    outcome.map(|()| cache)
 }
 
 fn task_session(
     task: WorkerQueryContext,
-    shelf: &Arc<Shelf>,
+    cache: &Arc<PartitionCache>,
     peers: &Peers,
 ) -> Result<SessionState> {
     let WorkerQueryContext { mut builder, headers } = task;
-    let (config, own) = (builder.config().get_or_insert_default(), &shelf.session);
+    let (config, own) = (builder.config().get_or_insert_default(), &cache.session);
     apply_settings(headers, config.options_mut())?;
     config.options_mut().execution.target_partitions = own.config().target_partitions();
-    config.set_extension(Arc::clone(shelf));
+    config.set_extension(Arc::clone(cache));
     config.set_distributed_user_codec(PlanCodec);
     config.set_distributed_channel_resolver(peers.clone());
     let mut session = builder.build();

@@ -11,7 +11,7 @@ const MATCH_CHOICES: &str = "'at_end' (visible when the window ends), 'overlaps'
      'starts' (began in it), 'ends' (ended in it), 'covers' (visible throughout), a comma list of those, or 'all'";
 
 /// One axis's window, and what tells when it has gone far enough.
-pub(super) struct AxisRoute {
+pub(super) struct ResolvedAxis {
     pub path: AxisPath,
     /// The signs of the paces of the window's start and end.
     pub directions: [i128; 2],
@@ -21,7 +21,7 @@ pub(super) struct AxisRoute {
     pub description: String,
 }
 
-impl AxisRoute {
+impl ResolvedAxis {
     pub fn still(path: AxisPath, description: &str) -> Self {
         Self {
             path,
@@ -64,17 +64,17 @@ pub(super) struct AxisReader<'a> {
     pub zone: &'a Zone,
 }
 
-pub(super) fn axis_route(
+pub(super) fn resolve_axis(
     axis: Axis,
     arguments: &AxisArguments,
     snapshot: &Snapshot,
     zone: Option<&Zone>,
     constants: Constants,
-) -> Result<AxisRoute> {
+) -> Result<ResolvedAxis> {
     let Some((first_given, _)) = arguments.given(axis).next() else {
         return Ok(match axis {
-            Axis::System => AxisRoute::still(AxisPath::Current, "current"),
-            Axis::Application => AxisRoute::still(AxisPath::All, "all"),
+            Axis::System => ResolvedAxis::still(AxisPath::Current, "current"),
+            Axis::Application => ResolvedAxis::still(AxisPath::All, "all"),
         });
     };
     let Some(period) = &snapshot.layout().periods[axis] else {
@@ -84,7 +84,8 @@ pub(super) fn axis_route(
         );
     };
     let zone = zone.unwrap_or(period.time.zone());
-    AxisReader { axis, arguments, constants, time: &period.time, zone }.route(snapshot.times(axis))
+    AxisReader { axis, arguments, constants, time: &period.time, zone }
+        .resolve_path(snapshot.times(axis))
 }
 
 impl AxisReader<'_> {
@@ -156,7 +157,7 @@ impl AxisReader<'_> {
         }
     }
 
-    fn route(&self, times: Bounds) -> Result<AxisRoute> {
+    fn resolve_path(&self, times: Bounds) -> Result<ResolvedAxis> {
         let Self { arguments, time, zone, .. } = *self;
         let match_list = self.word("match", &arguments.matches, "overlaps")?;
         if match_list.as_deref() == Some("all") {
@@ -164,7 +165,7 @@ impl AxisReader<'_> {
                 Some((other, _)) => {
                     plan_err!("{} => 'all' has no window: leave out {other}", self.name("match"))
                 }
-                None => Ok(AxisRoute::still(AxisPath::All, "all")),
+                None => Ok(ResolvedAxis::still(AxisPath::All, "all")),
             };
         }
         let range = self.read("range", &arguments.range, TimeType::range_of)?.unwrap_or_default();
@@ -189,7 +190,10 @@ impl AxisReader<'_> {
             if matches!(directions, [_, -1] | [-1, 0]) { times.max } else { times.min };
         let Some(start) = start.or((!times.is_empty()).then_some(default_start)) else {
             // No row can match and there is no time to start from, so the window's edges are NULL.
-            return Ok(AxisRoute { directions, ..AxisRoute::still(AxisPath::All, "no data") });
+            return Ok(ResolvedAxis {
+                directions,
+                ..ResolvedAxis::still(AxisPath::All, "no data")
+            });
         };
         let track = time.track(start, range, [start_slide, slide], zone);
         let show = |window: Window| {
@@ -207,7 +211,7 @@ impl AxisReader<'_> {
                 .filter(|_| directions != [0; 2])
                 .map(|next| format!(" then {}", show(next))),
         );
-        Ok(AxisRoute {
+        Ok(ResolvedAxis {
             path: AxisPath::Sliding { track, closed, matches },
             directions,
             until,

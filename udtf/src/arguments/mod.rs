@@ -9,7 +9,7 @@ use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, PerAxis};
 
 pub use constants::{Constants, constant};
-pub(crate) use path::{Route, choose_period, route};
+pub(crate) use path::{ResolvedPath, choose_period, resolve_path};
 
 /// The arguments stay expressions until a query runs, so that a view reads `now()` afresh.
 #[derive(Clone, Debug, Default)]

@@ -9,7 +9,7 @@ use datafusion_bitemporal_physical::{
     Details, Follow, Snapshot, SnapshotSource, Zone, whole_number,
 };
 
-use super::axis::{AxisRoute, axis_route};
+use super::axis::{ResolvedAxis, resolve_axis};
 use super::follow::follow;
 use super::{Arguments, Constants, name_on};
 use crate::Settings;
@@ -18,7 +18,7 @@ use crate::Settings;
 const ENDLESS: u64 = 1 << 62;
 
 /// A path, and what `EXPLAIN` says of it.
-pub(crate) struct Route {
+pub(crate) struct ResolvedPath {
     pub path: Path,
     pub follow: Option<Follow>,
     pub details: Details,
@@ -42,13 +42,13 @@ pub(crate) fn choose_period(
     })
 }
 
-pub(crate) fn route(
+pub(crate) fn resolve_path(
     arguments: &Arguments,
     source: &Arc<dyn SnapshotSource>,
     snapshot: &Snapshot,
     constants: Constants,
     mut details: Details,
-) -> Result<Route> {
+) -> Result<ResolvedPath> {
     let zone = arguments
         .time_zone
         .as_ref()
@@ -56,8 +56,8 @@ pub(crate) fn route(
     let zone = zone.transpose()?;
     let follow = follow(arguments, source, snapshot, zone.as_ref(), constants)?;
     let axes = PerAxis::try_from_fn(|axis| match (axis, &follow) {
-        (Axis::System, Some(_)) => Ok(AxisRoute::still(AxisPath::Current, "each commit")),
-        _ => axis_route(axis, &arguments.axes[axis], snapshot, zone.as_ref(), constants),
+        (Axis::System, Some(_)) => Ok(ResolvedAxis::still(AxisPath::Current, "each commit")),
+        _ => resolve_axis(axis, &arguments.axes[axis], snapshot, zone.as_ref(), constants),
     })?;
     let ratio =
         arguments.ratio.as_ref().map(|ratio| read_ratio(ratio, &axes, constants)).transpose()?;
@@ -94,10 +94,10 @@ pub(crate) fn route(
     if let Some(ratio) = ratio {
         details.add("ratio", format_args!("{}:{}", ratio.system, ratio.application));
     }
-    Ok(Route { path, follow, details })
+    Ok(ResolvedPath { path, follow, details })
 }
 
-fn read_ratio(expr: &Expr, axes: &PerAxis<AxisRoute>, constants: Constants) -> Result<Ratio> {
+fn read_ratio(expr: &Expr, axes: &PerAxis<ResolvedAxis>, constants: Constants) -> Result<Ratio> {
     let text = constants.text("ratio", expr, "1:2")?;
     let ratio = text.split_once(':').and_then(|(system, application)| {
         Some(Ratio {
@@ -139,7 +139,7 @@ fn read_slides(expr: &Expr, constants: Constants) -> Result<u64> {
 
 /// How many steps the path has, or `limit` if that is fewer. A window that has left its axis is
 /// past everything.
-fn count_steps(path: &Path, axes: &PerAxis<AxisRoute>, slides: Option<u64>, limit: u64) -> u64 {
+fn count_steps(path: &Path, axes: &PerAxis<ResolvedAxis>, slides: Option<u64>, limit: u64) -> u64 {
     let asked = slides.map(|slides| slides.saturating_add(1).min(limit));
     if Axis::BOTH.iter().any(|&axis| axes[axis].until.is_some()) {
         let is_past = |axis: Axis, step| {

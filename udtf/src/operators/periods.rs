@@ -88,13 +88,13 @@ impl Over {
 
 /// The inputs' periods, each in the ticks of the finest type on its axis.
 #[derive(Clone, Debug)]
-pub(super) struct Periods {
+pub(super) struct InputPeriods {
     pub over: Over,
     /// For each input, its period on each of the axes.
     pub columns: Vec<Vec<PeriodColumns>>,
 }
 
-impl Periods {
+impl InputPeriods {
     pub fn new(over: Over, operands: &[Operand], constants: Constants) -> Result<Self> {
         let mut columns =
             operands.iter().map(|it| it.periods(&over)).collect::<Result<Vec<_>>>()?;

@@ -17,11 +17,11 @@ use super::periods::Over;
 use super::subplan::subplan;
 use super::{Input, Operand};
 use crate::Constants;
-use crate::expressions::Scope;
+use crate::expressions::ExprCompiler;
 use crate::pushdown::{Visible, lookup};
 
 /// An operand as one query reads it.
-pub(super) struct Reading<'a> {
+pub(super) struct OperandRead<'a> {
     session: &'a dyn Session,
     operand: &'a Operand,
     /// For one of our tables, it and the rows that are wanted.
@@ -34,7 +34,7 @@ impl Operand {
         &'a self,
         session: &'a dyn Session,
         over: &Over,
-    ) -> Result<Reading<'a>> {
+    ) -> Result<OperandRead<'a>> {
         let mut table = None;
         if let Input::Table(source) = &self.input {
             let snapshot = over.choose(&source.latest().await?)?;
@@ -44,14 +44,14 @@ impl Operand {
         let mut filters = Vec::new();
         if let Some(filter) = &self.filter {
             filters = split_conjunction_owned(
-                Scope::of(session, &self.schema(), [filter])?.simplify(filter.clone())?,
+                ExprCompiler::of(session, &self.schema(), [filter])?.simplify(filter.clone())?,
             );
         }
-        Ok(Reading { session, operand: self, table, filters })
+        Ok(OperandRead { session, operand: self, table, filters })
     }
 }
 
-impl Reading<'_> {
+impl OperandRead<'_> {
     /// A plan that gives `columns` of the ordered schema, in that order.
     pub async fn plan(&self, columns: &[usize]) -> Result<Arc<dyn ExecutionPlan>> {
         let schema = self.operand.ordered_schema();

@@ -9,14 +9,14 @@ use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{AggregateOverTime, Length, OperatorExec};
 
-use super::periods::Periods;
+use super::periods::InputPeriods;
 use super::{Body, Operand, OperatorArguments, Request, add_period};
 use crate::Constants;
 use crate::window_aggregate::Aggregates;
 
 #[derive(Debug)]
 pub(super) struct TemporalAggregate {
-    periods: Periods,
+    periods: InputPeriods,
     aggregates: Aggregates,
     range: Length,
 }
@@ -26,7 +26,7 @@ pub(super) fn check(
     arguments: &OperatorArguments,
     constants: Constants,
 ) -> Result<TemporalAggregate> {
-    let periods = Periods::single(arguments.over.as_ref(), operands, constants)?;
+    let periods = InputPeriods::single(arguments.over.as_ref(), operands, constants)?;
     let time = periods.time(0);
     let length = |range: &Expr| {
         time.range_of("range", &constants.value("range", range, time.zone())?, time.zone())

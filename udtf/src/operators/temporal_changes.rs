@@ -11,7 +11,7 @@ use datafusion::physical_plan::union::UnionExec;
 use datafusion_bitemporal_index::{Bounds, Endpoint, OPEN, Tick};
 use datafusion_bitemporal_physical::{ChangeTest, MapExec, Recorded, free_name};
 
-use super::periods::{Over, Periods};
+use super::periods::{InputPeriods, Over};
 use super::{Body, Operand, OperatorArguments, Request};
 use crate::{Constants, window_changes};
 
@@ -20,7 +20,7 @@ const OWN_COLUMNS: usize = 2;
 
 #[derive(Debug)]
 pub(super) struct TemporalChanges {
-    periods: Periods,
+    periods: InputPeriods,
     since: Option<Expr>,
     until: Option<Expr>,
     is_net: bool,
@@ -39,7 +39,7 @@ pub(super) fn check(
         );
     }
     let (periods, schema) =
-        (Periods::new(Over::System, operands, constants)?, operands[0].schema());
+        (InputPeriods::new(Over::System, operands, constants)?, operands[0].schema());
     let mut fields = window_changes::fields(&schema);
     let name = free_name("changed_at", |name| schema.index_of(name).is_ok());
     fields.insert(1, Arc::new(Field::new(name, periods.time(0).data_type().clone(), true)));

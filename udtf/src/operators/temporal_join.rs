@@ -13,25 +13,25 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_index::{Bounds, Endpoint};
 use datafusion_bitemporal_physical::{Join, JoinKind, OperatorExec, Projection};
 
-use super::periods::{Over, Periods};
-use super::reading::Reading;
+use super::periods::{InputPeriods, Over};
+use super::reading::OperandRead;
 use super::{Body, Operand, OperatorArguments, Request, add_period};
-use crate::expressions::{Scope, check as check_expression, columns_read, typed_value};
+use crate::expressions::{ExprCompiler, check as check_expression, columns_read, typed_value};
 use crate::{Constants, can_evaluate};
 
 #[derive(Debug)]
 pub(super) struct TemporalJoin {
     kind: JoinKind,
-    periods: Periods,
+    periods: InputPeriods,
     /// For each input, in the same types.
     keys: [Vec<Expr>; 2],
     fields: Vec<FieldRef>,
     /// Where each of the first `fields` comes from.
-    origins: Vec<Origin>,
+    origins: Vec<InputColumn>,
 }
 
 #[derive(Debug)]
-struct Origin {
+struct InputColumn {
     input: usize,
     column: usize,
     name: String,
@@ -53,7 +53,7 @@ pub(super) fn check(
     constants: Constants,
 ) -> Result<TemporalJoin> {
     let kind = kind(arguments.how.as_ref(), constants)?;
-    let periods = Periods::new(
+    let periods = InputPeriods::new(
         Over::read(arguments.over.as_ref(), operands, constants)?,
         operands,
         constants,
@@ -90,7 +90,7 @@ pub(super) fn check(
                     .with_name(format!("{prefix}{}", field.name()))
                     .with_nullable(is_nullable),
             ));
-            origins.push(Origin { input, column, name: field.name().clone() });
+            origins.push(InputColumn { input, column, name: field.name().clone() });
         }
     }
     // System time is swept first, and shown last.
@@ -123,7 +123,7 @@ impl TemporalJoin {
     }
 
     /// Has one table's index pass over the partitions and buckets that lie outside all the other's times.
-    fn narrow(&self, readings: &mut [Reading]) {
+    fn narrow(&self, readings: &mut [OperandRead]) {
         for own in (0..2).filter(|&own| !self.kind.keeps_lone(own)) {
             let Some(extent) = readings[1 - own].table.as_ref().map(|(table, _)| table.extent())
             else {
@@ -186,8 +186,10 @@ impl Body for TemporalJoin {
             columns
                 .extend(wanted.filter(|origin| origin.input == input).map(|origin| origin.column));
             kept.extend(columns.iter().map(|&column| (input, column)));
-            let scope =
-                Scope::new(session, Projection::new(&schema, columns.into_iter().collect())?)?;
+            let scope = ExprCompiler::new(
+                session,
+                Projection::new(&schema, columns.into_iter().collect())?,
+            )?;
             let keys = scope.compile_all(&self.keys[input])?;
             let (plan, side) =
                 reading.side(&scope.input, keys, &self.periods.columns[input]).await?;

@@ -10,15 +10,15 @@ use datafusion::logical_expr::{Expr, ExprSchemable, ident};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{OperatorExec, PeriodColumns, SetKind, SetOperation};
 
-use super::periods::Periods;
+use super::periods::InputPeriods;
 use super::{Body, Input, Operand, OperatorArguments, Request, add_period};
 use crate::Constants;
-use crate::expressions::{Scope, check as check_expression, typed_value};
+use crate::expressions::{ExprCompiler, check as check_expression, typed_value};
 
 #[derive(Debug)]
 pub(super) struct TemporalSet {
     kind: SetKind,
-    periods: Periods,
+    periods: InputPeriods,
     /// For each input, the values, in the types of `fields`.
     values: Vec<Vec<Expr>>,
     fields: Vec<FieldRef>,
@@ -43,7 +43,7 @@ pub(super) fn check(
     arguments: &OperatorArguments,
     constants: Constants,
 ) -> Result<TemporalSet> {
-    let periods = Periods::single(arguments.over.as_ref(), operands, constants)?;
+    let periods = InputPeriods::single(arguments.over.as_ref(), operands, constants)?;
     let schemas = operands.iter().map(Operand::columns).collect::<Result<Vec<DFSchema>>>()?;
     let written = operands.iter().zip(&periods.columns).map(|(operand, periods)| {
         match arguments.columns.as_slice() {
@@ -101,7 +101,7 @@ impl Body for TemporalSet {
         for ((operand, values), periods) in
             operands.iter().zip(&self.values).zip(&self.periods.columns)
         {
-            let scope = Scope::of(session, &operand.schema(), values)?;
+            let scope = ExprCompiler::of(session, &operand.schema(), values)?;
             let reading = operand.read(session, &self.periods.over).await?;
             let (input, side) =
                 reading.side(&scope.input, scope.compile_all(values)?, periods).await?;

@@ -12,12 +12,12 @@ use datafusion::execution::memory_pool::{
 };
 use datafusion_bitemporal_physical::Snapshot;
 
-use crate::parts::{Files, Part, PartName};
+use crate::parts::{Files, PartitionName, PartitionSource};
 
 /// A partition, indexed. It is not evicted while a task has it.
 #[derive(Debug)]
-pub(crate) struct Held {
-    pub part: Part,
+pub(crate) struct CachedPartition {
+    pub part: PartitionSource,
     pub files: Files,
     /// A table of just this partition.
     pub table: Arc<Snapshot>,
@@ -25,21 +25,21 @@ pub(crate) struct Held {
 }
 
 /// It is locked while its partition loads, so that two tasks do not both load it.
-pub(super) type Slot = Arc<tokio::sync::Mutex<Option<Arc<Held>>>>;
+pub(super) type Slot = Arc<tokio::sync::Mutex<Option<Arc<CachedPartition>>>>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-struct Key {
+struct CacheKey {
     table: u64,
-    part: PartName,
+    part: PartitionName,
 }
 
 #[derive(Debug)]
-struct Entry {
+struct CacheEntry {
     slot: Slot,
     last_used: Instant,
 }
 
-impl Entry {
+impl CacheEntry {
     /// The memory that it holds, if no task is using it.
     fn idle_bytes(&self) -> Option<usize> {
         let held = self.slot.try_lock().ok().filter(|_| Arc::strong_count(&self.slot) == 1)?;
@@ -48,31 +48,31 @@ impl Entry {
 }
 
 #[derive(Debug)]
-pub(crate) struct Shelf {
+pub(crate) struct PartitionCache {
     /// For reading files.
     pub session: SessionState,
-    entries: Mutex<HashMap<Key, Entry>>,
+    entries: Mutex<HashMap<CacheKey, CacheEntry>>,
 }
 
-impl Shelf {
+impl PartitionCache {
     pub fn new(session: SessionState) -> Self {
         Self { session, entries: Mutex::default() }
     }
 
-    fn entries(&self) -> MutexGuard<'_, HashMap<Key, Entry>> {
+    fn entries(&self) -> MutexGuard<'_, HashMap<CacheKey, CacheEntry>> {
         self.entries.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn slot(&self, table: u64, part: PartName) -> Slot {
+    pub(super) fn slot(&self, table: u64, part: PartitionName) -> Slot {
         let (mut entries, last_used) = (self.entries(), Instant::now());
         let entry = entries
-            .entry(Key { table, part })
-            .or_insert(Entry { slot: Slot::default(), last_used });
+            .entry(CacheKey { table, part })
+            .or_insert(CacheEntry { slot: Slot::default(), last_used });
         entry.last_used = last_used;
         Arc::clone(&entry.slot)
     }
 
-    pub fn forget_all_but(&self, table: u64, current: &[PartName]) {
+    pub fn forget_all_but(&self, table: u64, current: &[PartitionName]) {
         let current: HashSet<_> = current.iter().collect();
         self.entries().retain(|key, _| key.table != table || current.contains(&key.part));
     }
@@ -90,7 +90,7 @@ impl Shelf {
 #[derive(Debug)]
 pub(super) struct EvictingPool {
     pub inner: Arc<dyn MemoryPool>,
-    pub shelf: Weak<Shelf>,
+    pub cache: Weak<PartitionCache>,
 }
 
 impl Display for EvictingPool {
@@ -103,7 +103,7 @@ impl MemoryPool for EvictingPool {
     fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
         loop {
             match self.inner.try_grow(reservation, bytes) {
-                Err(_) if self.shelf.upgrade().is_some_and(|shelf| shelf.evict()) => {}
+                Err(_) if self.cache.upgrade().is_some_and(|cache| cache.evict()) => {}
                 outcome => return outcome,
             }
         }
@@ -112,9 +112,9 @@ impl MemoryPool for EvictingPool {
     /// A window sizes its work by what is free, and idle partitions are as good as that.
     fn reserved(&self) -> usize {
         let idle = self
-            .shelf
+            .cache
             .upgrade()
-            .map_or(0, |shelf| shelf.entries().values().filter_map(Entry::idle_bytes).sum());
+            .map_or(0, |cache| cache.entries().values().filter_map(CacheEntry::idle_bytes).sum());
         self.inner.reserved().saturating_sub(idle)
     }
 

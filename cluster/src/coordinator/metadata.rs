@@ -12,18 +12,18 @@ use datafusion_bitemporal::internal::{
 };
 use object_store::ObjectMeta;
 
-use crate::parts::{Files, Part, Parts, Recipe};
+use crate::parts::{Files, LoadSpec, PartitionSource, TablePartitions};
 
 /// A table's files at one moment.
 #[derive(Debug)]
-pub(super) struct Survey {
-    pub parts: Arc<Parts>,
-    seen: Seen,
+pub(super) struct TableMetadata {
+    pub parts: Arc<TablePartitions>,
+    seen: FileVersions,
 }
 
 /// What tells whether they have changed.
 #[derive(Debug)]
-enum Seen {
+enum FileVersions {
     Listing(Vec<ObjectMeta>),
     Log(Box<StoredMetadata>),
 }
@@ -34,7 +34,7 @@ fn hash(value: impl Hash) -> u64 {
     hasher.finish()
 }
 
-impl Survey {
+impl TableMetadata {
     pub async fn new(
         session: &dyn Session,
         command: &CreateExternalTable,
@@ -51,19 +51,22 @@ impl Survey {
             command.locations.iter().map(|it| parse_location(it)).collect::<Result<Vec<_>>>()?;
         let table =
             hash((locations, &files.options, &files.in_files, &files.columns, &files.declared));
-        let recipe = Arc::new(Recipe { table, layouts, files: Files::Parquet(Arc::new(files)) });
-        let all = partitions.into_iter().map(Part::RowGroups).collect();
-        Ok(Ok(Self { parts: Arc::new(Parts { recipe, all }), seen: Seen::Listing(listing) }))
+        let recipe = Arc::new(LoadSpec { table, layouts, files: Files::Parquet(Arc::new(files)) });
+        let all = partitions.into_iter().map(PartitionSource::RowGroups).collect();
+        Ok(Ok(Self {
+            parts: Arc::new(TablePartitions { recipe, all }),
+            seen: FileVersions::Listing(listing),
+        }))
     }
 
     fn of_stored(survey: StoredMetadata) -> Self {
         let (commit, layouts) = (survey.commit(), survey.layouts.clone());
         let recipe =
-            Recipe { table: hash(commit.url()), layouts, files: Files::Stored(Arc::new(commit)) };
-        let all = survey.partitions().into_iter().map(Part::RowFile).collect();
+            LoadSpec { table: hash(commit.url()), layouts, files: Files::Stored(Arc::new(commit)) };
+        let all = survey.partitions().into_iter().map(PartitionSource::RowFile).collect();
         Self {
-            parts: Arc::new(Parts { recipe: Arc::new(recipe), all }),
-            seen: Seen::Log(Box::new(survey)),
+            parts: Arc::new(TablePartitions { recipe: Arc::new(recipe), all }),
+            seen: FileVersions::Log(Box::new(survey)),
         }
     }
 
@@ -74,15 +77,18 @@ impl Survey {
         command: &CreateExternalTable,
     ) -> Result<Option<Self>> {
         match &self.seen {
-            Seen::Log(survey) => return Ok(survey.newer().await?.map(Self::of_stored)),
-            Seen::Listing(files) if list_files(session, command).await? == *files => {
+            FileVersions::Log(survey) => return Ok(survey.newer().await?.map(Self::of_stored)),
+            FileVersions::Listing(files) if list_files(session, command).await? == *files => {
                 return Ok(None);
             }
-            Seen::Listing(_) => {}
+            FileVersions::Listing(_) => {}
         }
         let columns = |survey: &Self| Arc::clone(&survey.parts.recipe.layouts[0].stored);
         match Self::new(session, command).await? {
-            Ok(now) if columns(&now) == columns(self) && matches!(now.seen, Seen::Listing(_)) => {
+            Ok(now)
+                if columns(&now) == columns(self)
+                    && matches!(now.seen, FileVersions::Listing(_)) =>
+            {
                 Ok(Some(now))
             }
             _ => exec_err!(
