@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion_bitemporal_physical::SnapshotSource;
+use datafusion_bitemporal_table::SnapshotSource;
 
 use crate::BitemporalTable;
 pub use crate::load::{

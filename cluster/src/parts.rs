@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion_bitemporal::internal::{Commit, ParquetFiles, RowFile, RowGroups};
-use datafusion_bitemporal_physical::{Layout, PartitionStats, Snapshot};
+use datafusion_bitemporal_table::{Layout, PartitionStats, Snapshot};
 
 /// How to load any partition of a table, as one query sees it.
 #[derive(Debug)]

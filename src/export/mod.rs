@@ -21,7 +21,7 @@ use datafusion::physical_expr::expressions::{Column, cast};
 use datafusion::physical_expr::{LexOrdering, LexRequirement, PhysicalSortExpr};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
-use datafusion_bitemporal_physical::with_wide_keys;
+use datafusion_bitemporal_table::with_wide_keys;
 use object_store::{ObjectMeta, ObjectStore};
 
 use crate::load::{TableOptions, find_column, partition_rows};

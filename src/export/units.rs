@@ -7,7 +7,7 @@ use datafusion::catalog::Session;
 use datafusion::common::Result;
 use datafusion::parquet::file::metadata::{FileMetaData, KeyValue};
 use datafusion::parquet::file::properties::WriterPropertiesBuilder;
-use datafusion_bitemporal_physical::{has_leaf, map_leaf_types};
+use datafusion_bitemporal_table::{has_leaf, map_leaf_types};
 use object_store::{ObjectMeta, ObjectStore};
 
 use crate::storage::{cached_footer, map_types, with_parquet_units, with_readable_dictionaries};

@@ -7,7 +7,7 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
-use datafusion_bitemporal_physical::{Layout, Snapshot, UniqueViolation, compact};
+use datafusion_bitemporal_table::{Layout, Snapshot, UniqueViolation, compact};
 
 /// Where the columns that a write gives are: all but the system period's and `row_id`.
 pub(crate) fn user_columns(layout: &Layout) -> Vec<usize> {

@@ -6,7 +6,7 @@ use arrow::datatypes::DataType;
 use chrono::{DateTime, Utc};
 use datafusion::common::{Result, ScalarValue, exec_err};
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::TimeType;
+use datafusion_bitemporal_table::TimeType;
 
 /// The time `asked`, or else one of our own. Either is later than `last`.
 pub(crate) fn commit_time(

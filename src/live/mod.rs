@@ -15,7 +15,7 @@ use async_trait::async_trait;
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::{OPEN, Tick};
-use datafusion_bitemporal_physical::{
+use datafusion_bitemporal_table::{
     Changes, CommitState, RangeIndex, RangeIndexes, Snapshot, SnapshotSource,
 };
 use tokio::sync::{Mutex, watch};

@@ -8,7 +8,7 @@ use arrow::array::{Int64Array, RecordBatch};
 use datafusion::common::{Result, ScalarValue, exec_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::{
+use datafusion_bitemporal_table::{
     BatchCounter, Changes, CommitState, End, Rows, Snapshot, SnapshotSource,
 };
 use datafusion_bitemporal_udtf::constant;

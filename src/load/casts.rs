@@ -9,7 +9,7 @@ use arrow::compute::{CastOptions, cast, cast_with_options, nullif};
 use arrow::datatypes::{DataType, Field, FieldRef, Float64Type, Schema, SchemaRef};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion_bitemporal_index::{OPEN, Tick};
-use datafusion_bitemporal_physical::TimeType;
+use datafusion_bitemporal_table::TimeType;
 use datafusion_bitemporal_udtf::constant;
 
 use super::TableOptions;

@@ -21,7 +21,7 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
-use datafusion_bitemporal_physical::with_wide_keys;
+use datafusion_bitemporal_table::with_wide_keys;
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use object_store::ObjectStore;
 

@@ -7,7 +7,7 @@ use arrow::datatypes::{DataType, Schema};
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion::common::{Result, ScalarValue};
 use datafusion_bitemporal_index::{Axis, OPEN, Period, Tick};
-use datafusion_bitemporal_physical::PeriodColumns;
+use datafusion_bitemporal_table::PeriodColumns;
 
 use super::layout::period_columns;
 use super::names::find_column;

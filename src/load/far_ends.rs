@@ -1,7 +1,7 @@
 //! Warns of an end that looks like a sentinel, but is not known as one.
 
 use datafusion_bitemporal_index::{Axis, Tick};
-use datafusion_bitemporal_physical::Snapshot;
+use datafusion_bitemporal_table::Snapshot;
 
 /// An end is shared by many rows if one in this many has it.
 const MANY: usize = 50;

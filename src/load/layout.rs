@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
 use datafusion_bitemporal_index::{Axis, PerAxis, Tuning};
-use datafusion_bitemporal_physical::{
+use datafusion_bitemporal_table::{
     DATE_FORMAT_HINT, FIRST_PERIOD, Layout, Partition, PeriodColumns, TimeType, Unique,
 };
 use datafusion_bitemporal_udtf::constant;

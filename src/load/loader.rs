@@ -6,7 +6,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
-use datafusion_bitemporal_physical::{BatchCounter, batch_bytes};
+use datafusion_bitemporal_table::{BatchCounter, batch_bytes};
 use futures::{Stream, StreamExt, TryStreamExt};
 
 use super::casts::Casts;

@@ -3,7 +3,7 @@
 use arrow::array::RecordBatch;
 use arrow::datatypes::Schema;
 use datafusion::common::{Result, plan_err};
-use datafusion_bitemporal_physical::PeriodColumns;
+use datafusion_bitemporal_table::PeriodColumns;
 
 use super::TableOptions;
 use super::layout::period_columns;

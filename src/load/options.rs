@@ -8,7 +8,7 @@ use datafusion::common::config::{ConfigEntry, ConfigExtension, ExtensionOptions}
 use datafusion::common::{Result, config_datafusion_err, config_err};
 use datafusion::logical_expr::{Expr, lit};
 use datafusion_bitemporal_index::{Axis, PerAxis};
-use datafusion_bitemporal_physical::{DateFormat, FIRST_PERIOD, Zone, whole_number};
+use datafusion_bitemporal_table::{DateFormat, FIRST_PERIOD, Zone, whole_number};
 
 use super::OpenEndValue;
 use super::names::{loosely_equal, split_names};

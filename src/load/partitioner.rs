@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use arrow::array::RecordBatch;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion_bitemporal_physical::{
+use datafusion_bitemporal_table::{
     Allocations, BatchCounter, CommitState, Indexed, Layout, Partition, Rows, Snapshot, index,
 };
 use futures::stream::FuturesOrdered;

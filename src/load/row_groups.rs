@@ -14,7 +14,7 @@ use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::CreateExternalTable;
-use datafusion_bitemporal_physical::{BatchCounter, Layout, Partition, Rows, concat_batches};
+use datafusion_bitemporal_table::{BatchCounter, Layout, Partition, Rows, concat_batches};
 use futures::{StreamExt, TryStreamExt};
 use object_store::ObjectMeta;
 

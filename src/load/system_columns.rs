@@ -6,7 +6,7 @@ use arrow::array::{RecordBatch, TimestampMicrosecondArray};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use datafusion::common::{Result, ScalarValue, internal_datafusion_err, plan_err};
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::{TimeType, free_name};
+use datafusion_bitemporal_table::{TimeType, free_name};
 
 use super::names::find_column;
 use super::{PeriodOption, TableOptions};

@@ -4,7 +4,7 @@ use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::Schema;
 use datafusion::common::{DataFusionError, Result};
-use datafusion_bitemporal_physical::PeriodColumns;
+use datafusion_bitemporal_table::PeriodColumns;
 
 use super::TableOptions;
 use super::layout::period_columns;

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use datafusion::common::Result;
-use datafusion_bitemporal_physical::{Rows, Snapshot};
+use datafusion_bitemporal_table::{Rows, Snapshot};
 
 use super::Log;
 use super::entry::{DataFile, LogEntry, Manifest, format_for};

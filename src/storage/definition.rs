@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::Result;
 use datafusion_bitemporal_index::{PerAxis, Tick, Tuning};
-use datafusion_bitemporal_physical::{
+use datafusion_bitemporal_table::{
     Layout, Partition, PeriodColumns, RangeDefinition, RangeIndex, TimeType, Unique,
 };
 use serde::{Deserialize, Serialize};

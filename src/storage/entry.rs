@@ -6,7 +6,7 @@ use arrow::datatypes::Schema;
 use bytes::Bytes;
 use datafusion::common::{DataFusionError, Result, exec_err};
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::CommitState;
+use datafusion_bitemporal_table::CommitState;
 use serde::{Deserialize, Serialize};
 
 use super::Definition;

@@ -6,7 +6,7 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt64Array};
 use arrow::datatypes::{Field, Schema, SchemaRef, UInt64Type};
 use bytes::Bytes;
 use datafusion::common::{DataFusionError, Result};
-use datafusion_bitemporal_physical::{End, Layout, Rows};
+use datafusion_bitemporal_table::{End, Layout, Rows};
 use futures::{StreamExt, TryStreamExt};
 
 use super::entry::{DataFile, StoredRowFile};

@@ -16,7 +16,7 @@ use datafusion::parquet::arrow::{ArrowWriter, ProjectionMask};
 use datafusion::parquet::basic::Compression;
 use datafusion::parquet::file::metadata::ParquetMetaData;
 use datafusion::parquet::file::properties::WriterProperties;
-use datafusion_bitemporal_physical::has_leaf;
+use datafusion_bitemporal_table::has_leaf;
 use object_store::{ObjectMeta, ObjectStore};
 
 use super::types::{convert, map_types, with_readable_dictionaries, written_type};

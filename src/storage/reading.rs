@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::OPEN;
-use datafusion_bitemporal_physical::{
+use datafusion_bitemporal_table::{
     Changes, CommitState, End, Layout, PeriodColumns, Rows, Snapshot, batch_bytes,
 };
 use futures::{StreamExt, TryStreamExt};

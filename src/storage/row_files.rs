@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::catalog::Session;
 use datafusion::common::{Result, exec_err};
 use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion_bitemporal_physical::{CommitState, End, Layout, Rows, batch_bytes};
+use datafusion_bitemporal_table::{CommitState, End, Layout, Rows, batch_bytes};
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 

@@ -11,7 +11,7 @@ use arrow::datatypes::DataType::{self, *};
 use arrow::datatypes::TimeUnit::{Millisecond, Second};
 use arrow::datatypes::{Field, FieldRef, Int64Type, Schema};
 use datafusion::common::{Result, exec_datafusion_err};
-use datafusion_bitemporal_physical::{
+use datafusion_bitemporal_table::{
     convert_leaves, dictionary_encode, map_leaf_types, with_wide_keys,
 };
 

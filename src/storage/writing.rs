@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::common::{Result, exec_err};
-use datafusion_bitemporal_physical::{End, Rows, Snapshot};
+use datafusion_bitemporal_table::{End, Rows, Snapshot};
 use futures::{StreamExt, TryStreamExt};
 
 use super::entry::{LogEntry, Manifest, StoredRowFile, Table, format_for};

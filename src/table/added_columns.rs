@@ -7,7 +7,7 @@ use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::Column;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection, TableScan};
-use datafusion_bitemporal_physical::SnapshotSource;
+use datafusion_bitemporal_table::SnapshotSource;
 use datafusion_bitemporal_udtf::{Input, OperatorTable, WindowTable};
 
 use super::BitemporalTable;

@@ -8,7 +8,7 @@ use arrow::util::display::array_value_to_string;
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, PerAxis, Period, Region, Tick};
-use datafusion_bitemporal_physical::{PeriodColumns, Snapshot};
+use datafusion_bitemporal_table::{PeriodColumns, Snapshot};
 use datafusion_bitemporal_udtf::Constants;
 use datafusion_bitemporal_udtf::pushdown::indexes_all_in;
 

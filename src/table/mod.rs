@@ -20,7 +20,8 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::common::{Result, Statistics};
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion_bitemporal_physical::{Projection, ScanExec, SnapshotSource};
+use datafusion_bitemporal_physical::ScanExec;
+use datafusion_bitemporal_table::{Projection, SnapshotSource};
 use datafusion_bitemporal_udtf::Constants;
 use datafusion_bitemporal_udtf::pushdown::{self, Visible};
 

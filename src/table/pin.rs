@@ -10,7 +10,7 @@ use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::AnalyzerRule;
-use datafusion_bitemporal_physical::SnapshotSource;
+use datafusion_bitemporal_table::SnapshotSource;
 use datafusion_bitemporal_udtf::{Input, OperatorTable, WindowTable};
 
 use super::BitemporalTable;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::common::{Result, plan_err};
 use datafusion::prelude::SessionContext;
-use datafusion_bitemporal_physical::{RangeDefinition, RangeIndex};
+use datafusion_bitemporal_table::{RangeDefinition, RangeIndex};
 
 use super::BitemporalTable;
 use crate::load::find_column;

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::{RangeIndexes, Snapshot, SnapshotSource};
+use datafusion_bitemporal_table::{RangeIndexes, Snapshot, SnapshotSource};
 use tokio::sync::OnceCell;
 
 /// A table that was loaded, and cannot be written.

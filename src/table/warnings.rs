@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion_bitemporal_physical::Snapshot;
+use datafusion_bitemporal_table::Snapshot;
 
 pub(super) fn warn_of_shared_columns(table: &Arc<Snapshot>) {
     let (layout, name) = (table.layout(), |column: usize| table.schema().field(column).name());

@@ -10,7 +10,7 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion_bitemporal_index::OPEN;
-use datafusion_bitemporal_physical::Snapshot;
+use datafusion_bitemporal_table::Snapshot;
 
 use crate::live::{conform, user_columns};
 use crate::memory::reserve;

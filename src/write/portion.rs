@@ -6,7 +6,7 @@ use arrow::array::{Array, BooleanArray, Int64Array, RecordBatch};
 use arrow::compute::filter_record_batch;
 use datafusion::common::{Result, exec_err, plan_err};
 use datafusion_bitemporal_index::{Axis, Period};
-use datafusion_bitemporal_physical::{PeriodColumns, Snapshot};
+use datafusion_bitemporal_table::{PeriodColumns, Snapshot};
 use datafusion_bitemporal_udtf::Constants;
 
 use crate::table::{Clause, Form};

@@ -11,7 +11,8 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, WriteOp};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::{BitemporalWindowExec, Details, Snapshot};
+use datafusion_bitemporal_physical::{BitemporalWindowExec, Details};
+use datafusion_bitemporal_table::Snapshot;
 use datafusion_bitemporal_udtf::{Constants, Settings};
 use futures::TryStreamExt;
 

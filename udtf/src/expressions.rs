@@ -12,7 +12,7 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, cast};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::{PhysicalExpr, expressions};
-use datafusion_bitemporal_physical::{Predicate, Projection};
+use datafusion_bitemporal_table::{Predicate, Projection};
 
 use crate::far_times::{Comparisons, admit_far_literals, compare_safely};
 

@@ -6,7 +6,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use datafusion::common::TableReference;
-use datafusion_bitemporal_physical::SnapshotSource;
+use datafusion_bitemporal_table::SnapshotSource;
 
 /// A name that only calls with equal `arguments` share. Their `Debug` text counts, as an
 /// expression's `Display` drops brackets and casts, and its `Hash` a timestamp's unit.

@@ -4,7 +4,7 @@ use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 use datafusion_bitemporal_index::{Bounds, Tick};
-use datafusion_bitemporal_physical::TimeType;
+use datafusion_bitemporal_table::TimeType;
 
 /// A comparison with a constant that is not NULL, turned so that the constant is on the right.
 #[derive(Clone, Copy, Debug)]

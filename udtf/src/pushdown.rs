@@ -7,9 +7,8 @@ use datafusion::catalog::Session;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator, ident, lit};
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region};
-use datafusion_bitemporal_physical::{
-    KeyRange, Lookup, PeriodColumns, RangeIndex, Rectangle, Snapshot,
-};
+use datafusion_bitemporal_physical::Lookup;
+use datafusion_bitemporal_table::{KeyRange, PeriodColumns, RangeIndex, Rectangle, Snapshot};
 
 use crate::{Comparison, Implied, can_evaluate, predicate};
 

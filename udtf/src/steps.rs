@@ -6,7 +6,8 @@ use arrow::datatypes::{DataType, Schema};
 use datafusion::common::{Column, Result};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Bounds, Path, Tick, first_where};
-use datafusion_bitemporal_physical::{Layout, MetadataColumn, TimeType};
+use datafusion_bitemporal_physical::MetadataColumn;
+use datafusion_bitemporal_table::{Layout, TimeType};
 
 use crate::{Comparison, Implied};
 

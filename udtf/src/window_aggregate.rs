@@ -11,7 +11,8 @@ use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext
 use datafusion::logical_expr::{Expr, ExprSchemable, ident};
 use datafusion::physical_expr::aggregate::LoweredAggregateBuilder;
 use datafusion::physical_expr::expressions::col;
-use datafusion_bitemporal_physical::{AggregateCall, Aggregation, Details, Projection, free_name};
+use datafusion_bitemporal_physical::{AggregateCall, Aggregation, Details};
+use datafusion_bitemporal_table::{Projection, free_name};
 
 use crate::expressions::{
     ExprCompiler, check, columns_read, simplified_type, typed, typed_argument, with_simplified_type,

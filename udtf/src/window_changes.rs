@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use datafusion::common::Result;
-use datafusion_bitemporal_physical::{Projection, StepContents, free_name};
+use datafusion_bitemporal_physical::StepContents;
+use datafusion_bitemporal_table::{Projection, free_name};
 
 /// The columns that follow the metadata ones.
 pub(crate) fn fields(table: &Schema) -> Vec<FieldRef> {

@@ -2,7 +2,8 @@
 
 use arrow::datatypes::{FieldRef, Schema};
 use datafusion::common::Result;
-use datafusion_bitemporal_physical::{Projection, StepContents};
+use datafusion_bitemporal_physical::StepContents;
+use datafusion_bitemporal_table::Projection;
 
 /// The columns that follow the metadata ones.
 pub(crate) fn fields(table: &Schema) -> Vec<FieldRef> {

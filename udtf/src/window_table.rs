@@ -11,9 +11,10 @@ use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{
-    BitemporalWindowExec, Details, MetadataColumn, Output, Projection, SnapshotSource,
-    StepContents, WindowQuery, metadata_fields,
+    BitemporalWindowExec, Details, MetadataColumn, Output, StepContents, WindowQuery,
+    metadata_fields,
 };
+use datafusion_bitemporal_table::{Projection, SnapshotSource};
 
 use crate::arguments::{Constants, ResolvedPath, choose_period, resolve_path};
 use crate::expressions::{can_evaluate, columns_read, predicate, typed_filter};

@@ -7,9 +7,8 @@ use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::Result;
 use datafusion::physical_expr::aggregate::AggregateExprBuilder;
 use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
-use datafusion_bitemporal_physical::{
-    AggregateCall, AggregateStage, Aggregation, OperatorInput, Predicate, Projection,
-};
+use datafusion_bitemporal_physical::{AggregateCall, AggregateStage, Aggregation, OperatorInput};
+use datafusion_bitemporal_table::{Predicate, Projection};
 use datafusion_proto::physical_plan::{PhysicalPlanDecodeContext, PhysicalProtoConverterExtension};
 use datafusion_proto::protobuf::PhysicalExprNode;
 use prost::Message;

@@ -14,10 +14,10 @@ use datafusion::common::{Result, internal_err};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{
-    AggregateOverTime, BitemporalWindowExec, CommitState, Details, Join, JoinKind, KeyRange,
-    Lookup, Operation, OperatorExec, Output, ScanExec, SetKind, SetOperation, Snapshot,
-    StepContents, WindowQuery,
+    AggregateOverTime, BitemporalWindowExec, Details, Join, JoinKind, Lookup, Operation,
+    OperatorExec, Output, ScanExec, SetKind, SetOperation, StepContents, WindowQuery,
 };
+use datafusion_bitemporal_table::{CommitState, KeyRange, Snapshot};
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
 pub(crate) use functions::own;

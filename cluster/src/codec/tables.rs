@@ -11,7 +11,7 @@ use datafusion_bitemporal::internal::{Commit, ParquetFiles, RowFile, RowGroups};
 use datafusion_bitemporal_index::{
     AxisPath, Bounds, Closed, Endpoint, EvenTrack, Match, Path, PerAxis, Region, Track, Tuning,
 };
-use datafusion_bitemporal_physical::{
+use datafusion_bitemporal_table::{
     AxisMinMax, CalendarTrack, Layout, Length, PartitionStats, PeriodColumns, TimeType, Zone,
 };
 use datafusion_proto::protobuf;

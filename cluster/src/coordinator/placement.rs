@@ -17,9 +17,9 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 use datafusion_bitemporal_physical::{
-    BitemporalWindowExec, Details, OperatorExec, OperatorInput, PartitionStats, RemotePartitions,
-    ScanExec, Snapshot, WindowQuery,
+    BitemporalWindowExec, Details, OperatorExec, OperatorInput, ScanExec, WindowQuery,
 };
+use datafusion_bitemporal_table::{PartitionStats, RemotePartitions, Snapshot};
 use datafusion_distributed::NetworkBoundaryExt;
 
 use super::members::{Members, WorkerList};

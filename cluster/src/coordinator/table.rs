@@ -12,8 +12,9 @@ use datafusion::logical_expr::CreateExternalTable;
 use datafusion::physical_plan::collect;
 use datafusion_bitemporal::internal::{LoadsWhole, table_over, warn_of_far_ends};
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::{
-    CommitState, Details, RangeIndexes, RemotePartitions, Snapshot, SnapshotSource,
+use datafusion_bitemporal_physical::Details;
+use datafusion_bitemporal_table::{
+    CommitState, RangeIndexes, RemotePartitions, Snapshot, SnapshotSource,
 };
 use tokio::sync::Mutex;
 

@@ -15,9 +15,8 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
 };
-use datafusion_bitemporal_physical::{
-    BitemporalWindowExec, CommitState, Details, ScanExec, Snapshot,
-};
+use datafusion_bitemporal_physical::{BitemporalWindowExec, Details, ScanExec};
+use datafusion_bitemporal_table::{CommitState, Snapshot};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use url::Url;

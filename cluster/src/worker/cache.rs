@@ -10,7 +10,7 @@ use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::{
     MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
 };
-use datafusion_bitemporal_physical::Snapshot;
+use datafusion_bitemporal_table::Snapshot;
 
 use crate::parts::{Files, PartitionName, PartitionSource};
 

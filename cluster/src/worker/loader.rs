@@ -6,7 +6,8 @@ use datafusion::common::{DataFusionError, Result, internal_err};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder};
 use datafusion_bitemporal::internal::{Commit, CommitReader};
-use datafusion_bitemporal_physical::{Changes, CommitState, Snapshot, blocking, index};
+use datafusion_bitemporal_physical::blocking;
+use datafusion_bitemporal_table::{Changes, CommitState, Snapshot, index};
 use tokio::sync::OnceCell;
 
 use super::{CachedPartition, PartitionCache};

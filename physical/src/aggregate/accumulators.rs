@@ -6,11 +6,11 @@ use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
 use arrow::compute::{filter, filter_record_batch, not};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion_bitemporal_table::{evaluate_all, mask};
 
 use super::Aggregation;
 use super::kernels::{Deltas, Kernel};
 use crate::aggregate::RowSpans;
-use crate::projection::{evaluate_all, mask};
 
 pub(crate) struct Accumulators {
     aggregation: Arc<Aggregation>,

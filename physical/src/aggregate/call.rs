@@ -14,10 +14,10 @@ use datafusion::functions_aggregate::variance::{VariancePopulation, VarianceSamp
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregate};
 use datafusion::physical_expr::utils::collect_columns;
+use datafusion_bitemporal_table::with_columns_moved;
 
 use super::BufferingMode;
 use super::kernels::{self, Extremum, FloatStatistic, Kernel};
-use crate::projection::with_columns_moved;
 
 /// An aggregate function, bound to its input.
 #[derive(Clone, Debug)]

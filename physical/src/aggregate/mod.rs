@@ -24,13 +24,12 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use datafusion::physical_expr::PhysicalExpr;
+use datafusion_bitemporal_table::Projection;
 
 pub(crate) use accumulators::{Accumulators, Results};
 pub use call::{AggregateCall, AggregateStage};
 pub(crate) use row_spans::RowSpans;
 pub(crate) use split::{Split, columns_of};
-
-use crate::Projection;
 
 /// What `window_aggregate` or `temporal_aggregate` computes.
 #[derive(Clone, Debug)]

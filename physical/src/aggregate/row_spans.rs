@@ -1,8 +1,7 @@
 //! The steps or segments for which rows count.
 
 use datafusion_bitemporal_index::Span;
-
-use crate::projection::chosen;
+use datafusion_bitemporal_table::chosen;
 
 /// When each of a batch of rows is in the window.
 #[derive(Clone, Debug)]

@@ -15,12 +15,11 @@ use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::aggregates::group_values::new_group_values;
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion_bitemporal_index::Span;
+use datafusion_bitemporal_table::{Projection, evaluate_all};
 
 use super::accumulators::Accumulators;
 use super::{AggregateCall, Aggregation};
-use crate::Projection;
 use crate::aggregate::RowSpans;
-use crate::projection::evaluate_all;
 
 /// An aggregation in two stages.
 pub(crate) struct Split {

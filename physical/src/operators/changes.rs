@@ -7,10 +7,10 @@ use arrow::compute::take;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Bounds;
+use datafusion_bitemporal_table::{PeriodColumns, Projection};
 
 use super::BatchMap;
 use super::hash_partition::input_periods;
-use crate::{PeriodColumns, Projection};
 
 /// Which rows give a change of one sign.
 #[derive(Clone, Copy, Debug)]

@@ -13,13 +13,13 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::metrics::Time;
 use datafusion_bitemporal_index::{OPEN, Period, Tick};
+use datafusion_bitemporal_table::{
+    BatchCounter, PeriodColumns, Projection, concat_batches, evaluate_all, own_bytes,
+    with_columns_moved,
+};
 use futures::TryStreamExt;
 
 use crate::by_step::ByStep;
-use crate::memory::{BatchCounter, own_bytes};
-use crate::projection::{evaluate_all, with_columns_moved};
-use crate::table::concat_batches;
-use crate::{PeriodColumns, Projection};
 
 /// Ten million rows then make buckets that fit the processor's cache.
 pub(super) const BUCKETS: usize = 256;

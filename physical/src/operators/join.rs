@@ -8,12 +8,12 @@ use arrow::compute::take;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Period;
+use datafusion_bitemporal_table::{Projection, TimeType};
 
 use super::hash_partition::null_keys;
 use super::pairs::Pairs;
 use super::timelines::{both_sides, timelines};
 use super::{Grouper, KeyPartition, Operation, Prepared, period_column, uncovered};
-use crate::{Projection, TimeType};
 
 /// Which rows a join gives at each instant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

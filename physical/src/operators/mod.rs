@@ -22,6 +22,7 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::{OPEN, Period};
+use datafusion_bitemporal_table::TimeType;
 
 pub use changes::{ChangeTest, Recorded};
 pub use exec::OperatorExec;
@@ -33,8 +34,6 @@ pub use map_exec::{BatchMap, MapExec};
 pub use over_time::AggregateOverTime;
 pub use sets::{SetKind, SetOperation};
 pub(crate) use timelines::{Grouper, sort_each};
-
-use crate::TimeType;
 
 /// What an operator does with all the rows of some keys.
 pub trait Operation: Any + Debug + Send + Sync {

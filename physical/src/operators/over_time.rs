@@ -10,13 +10,14 @@ use arrow::datatypes::{DataType, Field};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Period;
+use datafusion_bitemporal_table::{
+    BatchCounter, Length, PeriodColumns, Projection, TimeType, evaluate_all,
+};
 
 use super::instants::TimeSegments;
 use super::{Grouper, KeyPartition, period_column};
 use crate::aggregate::{Accumulators, AggregateCall, Aggregation, Results, RowSpans, Split};
-use crate::memory::BatchCounter;
-use crate::projection::evaluate_all;
-use crate::{Length, Operation, OperatorInput, PeriodColumns, Prepared, Projection, TimeType};
+use crate::{Operation, OperatorInput, Prepared};
 
 /// Gives a row for each group and longest period over which its results stay the same.
 #[derive(Clone, Debug)]

@@ -7,10 +7,10 @@ use arrow::compute::take;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Period;
+use datafusion_bitemporal_table::{Projection, TimeType};
 
 use super::timelines::{TimedRow, coalesce, parts, timelines};
 use super::{Grouper, KeyPartition, Operation, Prepared, period_column};
-use crate::{Projection, TimeType};
 
 /// When a value is in the result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

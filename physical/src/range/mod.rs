@@ -1,15 +1,7 @@
-//! Count, sum and average over any key range and time range.
-//!
-//! The rows that overlap a time range are those that started before its end, less those that had
-//! ended by its start. So, as in Zhang et al., a rectangle is a few dominance sums over the rows'
-//! starts and ends. A commit only adds such events.
+//! Answers `count`, `sum` and `avg` from a table's range-aggregate indexes.
 
-mod index;
 mod probes;
 mod rule;
-mod run;
-mod values;
 
-pub use index::{RangeDefinition, RangeIndex, RangeIndexes};
 pub use probes::Probes;
-pub use rule::{RangeAggregates, Rectangle};
+pub use rule::RangeAggregates;

@@ -8,10 +8,9 @@ use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::execution::memory_pool::MemoryPool;
 use datafusion_bitemporal_index::{OPEN, Tick};
+use datafusion_bitemporal_table::{KeyLimits, Projection, RangeIndex, Snapshot, TimeType};
 
-use super::RangeIndex;
-use super::run::KeyLimits;
-use crate::{BatchMap, Projection, Snapshot, TimeType};
+use crate::BatchMap;
 
 /// Its columns are the input's, and then `count`, `sum` and `avg`.
 #[derive(Debug)]

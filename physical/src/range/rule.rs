@@ -8,7 +8,6 @@ use arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::execution::memory_pool::MemoryPool;
 use datafusion::functions_aggregate::average::Avg;
 use datafusion::functions_aggregate::count::Count;
 use datafusion::functions_aggregate::sum::Sum;
@@ -20,27 +19,9 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::placeholder_row::PlaceholderRowExec;
 use datafusion::physical_plan::projection::ProjectionExec;
-use datafusion_bitemporal_index::Tick;
+use datafusion_bitemporal_table::{KeyLimits, RangeIndex, Rectangle, Snapshot, ValueScale};
 
-use super::RangeIndex;
-use super::run::KeyLimits;
-use super::values::ValueScale;
-use crate::{BatchMap, Details, KeyRange, MapExec, ScanExec, Snapshot};
-
-/// Exactly the rows that a scan's filter lets through, in the terms of an index.
-#[derive(Debug)]
-pub struct Rectangle {
-    /// The index.
-    pub index: Arc<RangeIndex>,
-    /// What it counts against.
-    pub pool: Arc<dyn MemoryPool>,
-    /// The rows' keys.
-    pub keys: KeyRange,
-    /// They started at this time or earlier.
-    pub started_by: Tick,
-    /// They had not ended at this one, which is at most a tick later.
-    pub not_ended_by: Tick,
-}
+use crate::{BatchMap, Details, MapExec, ScanExec};
 
 /// It must run before DataFusion distributes the aggregate's input.
 #[derive(Debug)]

@@ -16,10 +16,11 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
 };
+use datafusion_bitemporal_table::{Partition, Predicate, Projection, Rectangle, Snapshot};
 
 use super::Lookup;
 use super::reader::ScanReader;
-use crate::{Details, Partition, Predicate, Projection, Rectangle, Snapshot};
+use crate::Details;
 
 /// Reads the rows of a table that pass a filter.
 ///

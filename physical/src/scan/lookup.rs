@@ -5,9 +5,9 @@ use std::sync::Arc;
 use arrow::array::{BooleanBufferBuilder, UInt32Array};
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Region;
-
-use crate::projection::chosen;
-use crate::{KeyRange, Partition, PartitionStats, Predicate, Rectangle};
+use datafusion_bitemporal_table::{
+    KeyRange, Partition, PartitionStats, Predicate, Rectangle, chosen,
+};
 
 /// An index pays while it finds less than one row in this many. Fetching a row by its number
 /// costs about as much as testing that many in sequence.

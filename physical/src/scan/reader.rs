@@ -11,11 +11,10 @@ use datafusion::execution::{TaskContext, memory_pool::MemoryConsumer};
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder,
 };
+use datafusion_bitemporal_table::{Partition, Projection, has_narrow_keys};
 
 use super::Lookup;
 use super::lookup::Access;
-use crate::table::has_narrow_keys;
-use crate::{Partition, Projection};
 
 pub(super) struct ScanReader {
     partitions: std::vec::IntoIter<Arc<Partition>>,

@@ -19,11 +19,12 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
 };
 use datafusion_bitemporal_index::Path;
+use datafusion_bitemporal_table::{Predicate, Projection, Snapshot};
 
 use super::merge::MergeStream;
 use super::stream::WindowStream;
 use super::{Follow, Output, WindowParts};
-use crate::{Aggregation, Details, Predicate, Projection, Snapshot};
+use crate::{Aggregation, Details};
 
 /// What to report of each step.
 #[derive(Clone, Debug)]

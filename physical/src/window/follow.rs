@@ -7,9 +7,9 @@ use datafusion::common::{Result, exec_err, internal_err};
 use datafusion_bitemporal_index::{
     Axis, AxisPath, Closed, Endpoint, Match, Path, Tick, Track, Window,
 };
+use datafusion_bitemporal_table::{Length, Snapshot, SnapshotSource, TimeType, Zone};
 
 use super::{StepContents, WindowQuery};
-use crate::{Length, Snapshot, SnapshotSource, TimeType, Zone};
 
 /// How many commits a reader that has fallen behind takes at a time.
 const MAX_COMMITS: usize = 4096;

@@ -11,15 +11,15 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
 use datafusion::physical_plan::metrics::BaselineMetrics;
 use datafusion_bitemporal_index::StepChunk;
+use datafusion_bitemporal_table::{Projection, batch_bytes, concat_batches};
 use futures::TryStreamExt;
 
 use super::output::{CachedColumns, MetadataColumns};
 use super::output_chunks::{OutputChunk, StepRows};
 use super::stream::MAX_CHUNK_STEPS;
 use super::{MetadataColumn, Output, StepContents, WantedSteps, WindowQuery};
+use crate::Aggregation;
 use crate::aggregate::columns_of;
-use crate::table::concat_batches;
-use crate::{Aggregation, Projection, batch_bytes};
 
 /// What a query asks of each part of its table, and how the answers become its own.
 #[derive(Debug)]

@@ -9,9 +9,9 @@ use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, Field};
 use datafusion::common::Result;
 use datafusion_bitemporal_index::{Axis, StepChunk, Window};
+use datafusion_bitemporal_table::{Layout, Predicate, Projection, free_name};
 
 use super::output_chunks::OutputChunk;
-use crate::{Layout, Predicate, Projection, free_name};
 
 /// One of the columns that every result starts with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,11 +5,10 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Int64Array};
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Span;
+use datafusion_bitemporal_table::{Projection, RowKey, Snapshot};
 
 use super::{StepReader, Sweep};
 use crate::by_step::ByStep;
-use crate::table::RowKey;
-use crate::{Projection, Snapshot};
 
 /// A row entering or leaving. At one step, those that leave sort first.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -7,12 +7,11 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_plan::metrics::Count;
 use datafusion_bitemporal_index::{SpannedRows, StepChunk};
+use datafusion_bitemporal_table::{Partition, Predicate, Snapshot, chosen};
 
 use super::WantedSteps;
 use crate::aggregate::RowSpans;
-use crate::projection::chosen;
 use crate::workers::Workers;
-use crate::{Partition, Predicate, Snapshot};
 
 /// Rows of one partition that pass the filter and are in the window at some step of a chunk.
 pub(crate) struct MatchedRows<'a> {

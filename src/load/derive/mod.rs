@@ -12,7 +12,7 @@ use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::common::{Result, exec_datafusion_err, plan_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::{Axis, OPEN, PerAxis, Period, Tick};
-use datafusion_bitemporal_physical::{BatchCounter, Length, PeriodColumns, TimeType, free_name};
+use datafusion_bitemporal_table::{BatchCounter, Length, PeriodColumns, TimeType, free_name};
 use datafusion_bitemporal_udtf::constant;
 
 use self::next_start::DerivedRow;

@@ -8,7 +8,7 @@ use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err}
 use datafusion::physical_plan::aggregates::group_values::new_group_values;
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion_bitemporal_index::{Period, Tick};
-use datafusion_bitemporal_physical::{PeriodColumns, TimeType};
+use datafusion_bitemporal_table::{PeriodColumns, TimeType};
 
 pub(super) struct HistoryRows {
     batches: Vec<RecordBatch>,

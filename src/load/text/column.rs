@@ -7,13 +7,13 @@ use arrow::array::{
     Array, ArrayRef, BooleanArray, Float64Array, Int64Array, NullBufferBuilder, StringArray,
     StringBuilder, new_null_array,
 };
+use datafusion_bitemporal_table::{DateOrder, Moment};
 
 use arrow::datatypes::{DataType, Field};
 use chrono::Datelike;
 use datafusion::common::format::DEFAULT_CAST_OPTIONS;
 use datafusion::common::nested_struct::cast_column;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
-use datafusion_bitemporal_physical::{DateOrder, Moment};
 
 use super::TextSettings;
 use super::number::{Mark, Number, NumberStyle, loses_its_spelling};

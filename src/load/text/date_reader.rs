@@ -7,7 +7,7 @@ use arrow::array::{ArrayRef, AsArray};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
-use datafusion_bitemporal_physical::TimeType;
+use datafusion_bitemporal_table::TimeType;
 
 use super::TextSettings;
 use super::column::{Cell, Column, is_calendar};

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use arrow::datatypes::{Field, SchemaRef};
 use datafusion::common::config::{ConfigField, CsvOptions};
 use datafusion::common::{Result, config_datafusion_err};
-use datafusion_bitemporal_physical::{DateFormat, Zone};
+use datafusion_bitemporal_table::{DateFormat, Zone};
 use encoding_rs::Encoding;
 use regex::Regex;
 

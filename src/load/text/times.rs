@@ -4,7 +4,7 @@ use arrow::array::ArrayRef;
 use arrow::datatypes::{DataType, TimeUnit};
 use chrono::{Datelike, NaiveDateTime, NaiveTime, Timelike};
 use datafusion::common::{Result, exec_datafusion_err, internal_datafusion_err};
-use datafusion_bitemporal_physical::{Moment, TimeType, Zone};
+use datafusion_bitemporal_table::{Moment, TimeType, Zone};
 
 /// Each with its nanoseconds, to tell which is fine enough.
 const UNITS: [(TimeUnit, u32); 4] = [

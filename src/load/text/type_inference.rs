@@ -1,7 +1,7 @@
 //! Settles on one way to read each column, from what every chunk found.
 
 use datafusion::common::{Result, exec_err};
-use datafusion_bitemporal_physical::DateOrder;
+use datafusion_bitemporal_table::DateOrder;
 
 use super::TextSettings;
 use super::column::{Column, ColumnChunk};

@@ -3,7 +3,7 @@
 use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, AxisPath, Bounds, Closed, Match, Tick, Window};
-use datafusion_bitemporal_physical::{Length, Snapshot, TimeType, Zone};
+use datafusion_bitemporal_table::{Length, Snapshot, TimeType, Zone};
 
 use super::{AxisArguments, Constants, name_on};
 

@@ -11,7 +11,7 @@ use datafusion::common::{DFSchema, Result, ScalarValue, plan_datafusion_err, pla
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{Expr, lit};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
-use datafusion_bitemporal_physical::{Moment, Zone};
+use datafusion_bitemporal_table::{Moment, Zone};
 
 use crate::expressions::{check, query_time};
 

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use datafusion::common::{Result, plan_err};
 use datafusion_bitemporal_index::{Axis, Closed};
-use datafusion_bitemporal_physical::{Follow, Length, Snapshot, SnapshotSource, TimeType, Zone};
+use datafusion_bitemporal_physical::Follow;
+use datafusion_bitemporal_table::{Length, Snapshot, SnapshotSource, TimeType, Zone};
 
 use super::axis::{AxisReader, is_instant};
 use super::{Arguments, Constants};

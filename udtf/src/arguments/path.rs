@@ -5,9 +5,8 @@ use std::sync::Arc;
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, AxisPath, Endpoint, Path, PerAxis, Ratio, first_where};
-use datafusion_bitemporal_physical::{
-    Details, Follow, Snapshot, SnapshotSource, Zone, whole_number,
-};
+use datafusion_bitemporal_physical::{Details, Follow};
+use datafusion_bitemporal_table::{Snapshot, SnapshotSource, Zone, whole_number};
 
 use super::axis::{ResolvedAxis, resolve_axis};
 use super::follow::follow;

@@ -21,7 +21,8 @@ use datafusion::common::{Result, TableReference};
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion_bitemporal_physical::{Details, Projection, SetKind, TimeType, free_name};
+use datafusion_bitemporal_physical::{Details, SetKind};
+use datafusion_bitemporal_table::{Projection, TimeType, free_name};
 
 pub use operand::{Input, Operand};
 

@@ -10,7 +10,7 @@ use datafusion::common::{DFSchema, Result, plan_err};
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Expr, LogicalPlan};
-use datafusion_bitemporal_physical::{SnapshotSource, free_name};
+use datafusion_bitemporal_table::{SnapshotSource, free_name};
 
 use crate::expressions::typed_filter;
 use crate::fingerprint::address;

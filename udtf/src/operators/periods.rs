@@ -6,7 +6,7 @@ use arrow::datatypes::Schema;
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region};
-use datafusion_bitemporal_physical::{FIRST_PERIOD, PeriodColumns, Snapshot, TimeType};
+use datafusion_bitemporal_table::{FIRST_PERIOD, PeriodColumns, Snapshot, TimeType};
 
 use super::{Input, Operand};
 use crate::Constants;

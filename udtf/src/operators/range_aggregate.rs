@@ -6,7 +6,8 @@ use arrow::datatypes::FieldRef;
 use async_trait::async_trait;
 use datafusion::common::{Result, internal_datafusion_err, plan_datafusion_err, plan_err};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion_bitemporal_physical::{MapExec, Probes, RangeIndex, SnapshotSource};
+use datafusion_bitemporal_physical::{MapExec, Probes};
+use datafusion_bitemporal_table::{RangeIndex, SnapshotSource};
 
 use super::periods::Over;
 use super::{Body, Input, Operand, OperatorArguments, Request, add_field};

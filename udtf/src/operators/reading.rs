@@ -9,9 +9,8 @@ use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_index::Region;
-use datafusion_bitemporal_physical::{
-    OperatorInput, PeriodColumns, Projection, ScanExec, Snapshot,
-};
+use datafusion_bitemporal_physical::{OperatorInput, ScanExec};
+use datafusion_bitemporal_table::{PeriodColumns, Projection, Snapshot};
 
 use super::periods::Over;
 use super::subplan::subplan;

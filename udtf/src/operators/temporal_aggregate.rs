@@ -7,7 +7,8 @@ use async_trait::async_trait;
 use datafusion::common::Result;
 use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion_bitemporal_physical::{AggregateOverTime, Length, OperatorExec};
+use datafusion_bitemporal_physical::{AggregateOverTime, OperatorExec};
+use datafusion_bitemporal_table::Length;
 
 use super::periods::InputPeriods;
 use super::{Body, Operand, OperatorArguments, Request, add_period};

@@ -9,7 +9,8 @@ use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::union::UnionExec;
 use datafusion_bitemporal_index::{Bounds, Endpoint, OPEN, Tick};
-use datafusion_bitemporal_physical::{ChangeTest, MapExec, Recorded, free_name};
+use datafusion_bitemporal_physical::{ChangeTest, MapExec, Recorded};
+use datafusion_bitemporal_table::free_name;
 
 use super::periods::{InputPeriods, Over};
 use super::{Body, Operand, OperatorArguments, Request};

@@ -11,7 +11,8 @@ use datafusion::logical_expr::binary::comparison_coercion;
 use datafusion::logical_expr::{Expr, ExprSchemable, ident};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_index::{Bounds, Endpoint};
-use datafusion_bitemporal_physical::{Join, JoinKind, OperatorExec, Projection};
+use datafusion_bitemporal_physical::{Join, JoinKind, OperatorExec};
+use datafusion_bitemporal_table::Projection;
 
 use super::periods::{InputPeriods, Over};
 use super::reading::OperandRead;

@@ -8,7 +8,8 @@ use datafusion::common::{DFSchema, Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::binary::type_union_coercion;
 use datafusion::logical_expr::{Expr, ExprSchemable, ident};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion_bitemporal_physical::{OperatorExec, PeriodColumns, SetKind, SetOperation};
+use datafusion_bitemporal_physical::{OperatorExec, SetKind, SetOperation};
+use datafusion_bitemporal_table::PeriodColumns;
 
 use super::periods::InputPeriods;
 use super::{Body, Input, Operand, OperatorArguments, Request, add_period};

@@ -4,9 +4,9 @@ use arrow::array::ArrayRef;
 use arrow::compute::concat;
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Span;
+use datafusion_bitemporal_table::own_bytes;
 
 use crate::aggregate::RowSpans;
-use crate::memory::own_bytes;
 
 pub(super) struct BufferedBatch {
     pub spans: Vec<Span>,

@@ -7,13 +7,11 @@ use arrow::compute::{SortOptions, interleave, take, take_record_batch};
 use datafusion::common::{HashMap, NullEquality, Result};
 use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool, MemoryReservation};
 use datafusion::physical_plan::joins::utils::JoinKeyComparator;
+use datafusion_bitemporal_table::{BatchCounter, Partition, concat_batches, evaluate_all};
 
 use super::condition::SideCondition;
 use super::index::{Candidates, Entry, IntervalIndex};
-use crate::memory::BatchCounter;
 use crate::operators::hash_partition::{key_hashes, null_keys};
-use crate::projection::evaluate_all;
-use crate::table::{Partition, concat_batches};
 
 /// With fewer rows than this for each key, a hash join tests their pairs faster than they are sorted.
 const ROWS_PER_KEY: usize = 8;

@@ -14,10 +14,10 @@ use datafusion::physical_expr_common::physical_expr::{fmt_sql, is_volatile};
 use datafusion::physical_plan::joins::utils::JoinFilter;
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec};
 use datafusion_bitemporal_index::Tick;
+use datafusion_bitemporal_table::{Predicate, Projection, evaluate, mask, with_columns_moved};
 
 use super::Plan;
-use crate::projection::{evaluate, mask, with_columns_moved};
-use crate::{Details, Predicate, Projection};
+use crate::Details;
 
 type Expr = Arc<dyn PhysicalExpr>;
 

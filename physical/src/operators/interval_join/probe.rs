@@ -7,11 +7,11 @@ use arrow::array::{RecordBatch, UInt32Array};
 use arrow::compute::{filter, take};
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Tick;
+use datafusion_bitemporal_table::evaluate_all;
 
 use super::build::BuildSide;
 use super::condition::{Condition, Intervals};
 use super::index::Candidates;
-use crate::projection::evaluate_all;
 
 /// What all the right batches of a partition are joined with, and how.
 pub(super) struct Prober {

@@ -8,11 +8,10 @@ use datafusion::logical_expr::EmitTo;
 use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion_bitemporal_index::Span;
+use datafusion_bitemporal_table::{evaluate_all, own_bytes};
 
 use crate::Aggregation;
 use crate::by_step::ByStep;
-use crate::memory::own_bytes;
-use crate::projection::evaluate_all;
 use crate::window::Sweep;
 
 /// Rows that wait for their segments to be numbered.

@@ -8,13 +8,12 @@ use std::sync::Arc;
 
 use arrow::array::ArrayRef;
 use datafusion::common::{Result, internal_datafusion_err};
+use datafusion_bitemporal_table::{evaluate_all, own_bytes};
 
 use self::grouping::{GroupSegment, Grouped, GroupedRows, SegmentNumbering, group};
 use self::pages::{Edit, Pages, ValueSource};
 use super::{StepReader, Sweep};
 use crate::aggregate::{Accumulators, Aggregation, Results, RowSpans};
-use crate::memory::own_bytes;
-use crate::projection::evaluate_all;
 
 const ABSENT: u32 = u32::MAX;
 

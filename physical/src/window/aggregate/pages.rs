@@ -4,9 +4,9 @@ use arrow::array::{Array, ArrayData, ArrayRef, RecordBatch, UInt32Array, make_ar
 use arrow::buffer::MutableBuffer;
 use arrow::compute::take;
 use datafusion::common::Result;
+use datafusion_bitemporal_table::Projection;
 
 use super::grouping::GroupSegment;
-use crate::Projection;
 
 /// Where a column's values are.
 #[derive(Clone, Copy)]

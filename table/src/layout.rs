@@ -7,7 +7,7 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion_bitemporal_index::{Axis, Endpoint, PerAxis, Period, Region, Tuning};
 
-use super::PeriodColumns;
+use crate::PeriodColumns;
 
 /// Everything about a table that does not depend on its rows.
 #[derive(Clone, Debug)]
@@ -61,7 +61,7 @@ impl Layout {
 
     /// The periods of the rows of `batch`, which has the stored schema and begins at `first_row`
     /// of its table.
-    pub(super) fn read(&self, batch: &RecordBatch, first_row: u64) -> Result<Periods> {
+    pub(crate) fn read(&self, batch: &RecordBatch, first_row: u64) -> Result<Periods> {
         let read = |columns: &PeriodColumns| {
             columns.read(batch, |invalid| Err(columns.error(batch, first_row, invalid)))
         };
@@ -69,7 +69,7 @@ impl Layout {
     }
 
     /// The periods of rows that are known to have them, from the values that `fetch` gives.
-    pub(super) fn read_valid(&self, fetch: impl Fn(usize) -> Result<ArrayRef>) -> Result<Periods> {
+    pub(crate) fn read_valid(&self, fetch: impl Fn(usize) -> Result<ArrayRef>) -> Result<Periods> {
         let read = |columns: &PeriodColumns| columns.read_valid(&fetch);
         PerAxis::try_from_fn(|axis| self.periods[axis].as_ref().map(read).transpose()).map(Periods)
     }
@@ -81,7 +81,7 @@ impl Layout {
 }
 
 /// Some rows' periods, on each axis that their table has.
-pub(crate) struct Periods(pub PerAxis<Option<Vec<Period>>>);
+pub struct Periods(pub PerAxis<Option<Vec<Period>>>);
 
 impl Periods {
     /// The least region that holds them all.
@@ -109,6 +109,7 @@ impl Periods {
         rows
     }
 
+    /// The periods of one row.
     #[inline]
     pub fn of(&self, row: usize) -> PerAxis<Period> {
         PerAxis::from_fn(|axis| self.0[axis].as_ref().map_or(Period::ALWAYS, |all| all[row]))

@@ -35,7 +35,7 @@ impl Projection {
     }
 
     /// Chooses one more column.
-    pub(crate) fn push(&mut self, column: usize, field: Field) {
+    pub fn push(&mut self, column: usize, field: Field) {
         let fields = self.schema.fields().iter().cloned().chain([Arc::new(field)]);
         self.schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
         self.columns.push(column);
@@ -84,7 +84,7 @@ impl Predicate {
 }
 
 /// `expr` over another batch, in which each column is at `place`.
-pub(crate) fn with_columns_moved(
+pub fn with_columns_moved(
     expr: &Arc<dyn PhysicalExpr>,
     place: impl Fn(usize) -> usize,
 ) -> Result<Arc<dyn PhysicalExpr>> {
@@ -103,25 +103,24 @@ pub(crate) fn with_columns_moved(
     Arc::clone(expr).transform_up(moved).data()
 }
 
-pub(crate) fn evaluate(expr: &dyn PhysicalExpr, batch: &RecordBatch) -> Result<ArrayRef> {
+/// The value of `expr` for each row of `batch`.
+pub fn evaluate(expr: &dyn PhysicalExpr, batch: &RecordBatch) -> Result<ArrayRef> {
     expr.evaluate(batch)?.into_array(batch.num_rows())
 }
 
-pub(crate) fn evaluate_all(
-    exprs: &[Arc<dyn PhysicalExpr>],
-    batch: &RecordBatch,
-) -> Result<Vec<ArrayRef>> {
+/// A column for each of `exprs`.
+pub fn evaluate_all(exprs: &[Arc<dyn PhysicalExpr>], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
     exprs.iter().map(|expr| evaluate(expr.as_ref(), batch)).collect()
 }
 
 /// Evaluates a Boolean expression, with NULL as false.
-pub(crate) fn mask(expr: &dyn PhysicalExpr, batch: &RecordBatch) -> Result<BooleanArray> {
+pub fn mask(expr: &dyn PhysicalExpr, batch: &RecordBatch) -> Result<BooleanArray> {
     let outcome = evaluate(expr, batch)?;
     let outcome = as_boolean_array(&outcome)?;
     Ok(if outcome.nulls().is_some() { prep_null_mask_filter(outcome) } else { outcome.clone() })
 }
 
 /// The `values` at which `mask`, which has no NULLs, is true.
-pub(crate) fn chosen<T: Copy>(values: &[T], mask: &BooleanArray) -> Vec<T> {
+pub fn chosen<T: Copy>(values: &[T], mask: &BooleanArray) -> Vec<T> {
     mask.values().set_indices().map(|at| values[at]).collect()
 }

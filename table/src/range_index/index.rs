@@ -32,17 +32,19 @@ pub struct RangeDefinition {
 pub struct RangeIndex {
     /// What it is of.
     pub definition: RangeDefinition,
-    pub(super) unit: ValueScale,
+    /// What its values are counted in, as far as their type tells.
+    pub unit: ValueScale,
     built: Mutex<Option<Arc<BuiltRuns>>>,
 }
 
 /// The index as of some commit.
 #[derive(Clone, Debug)]
-pub(super) struct BuiltRuns {
+pub struct BuiltRuns {
     /// In order of time. They merge as commits pile up.
     runs: Vec<Arc<(TimeRun, MemoryReservation)>>,
     through: Tick,
     deleted_rows: u64,
+    /// What its values are counted in.
     pub unit: ValueScale,
 }
 
@@ -93,11 +95,8 @@ impl RangeIndex {
         self.at(table, pool).map(drop)
     }
 
-    pub(super) fn at(
-        &self,
-        table: &Snapshot,
-        pool: &Arc<dyn MemoryPool>,
-    ) -> Result<Arc<BuiltRuns>> {
+    /// The index as of `table`, with whatever it lacked of that added.
+    pub fn at(&self, table: &Snapshot, pool: &Arc<dyn MemoryPool>) -> Result<Arc<BuiltRuns>> {
         let (mut latest, deleted_rows) = (lock(&self.built), table.progress().deleted_rows);
         latest.take_if(|built| built.deleted_rows < deleted_rows);
         let known = latest.as_ref().filter(|built| built.deleted_rows == deleted_rows);

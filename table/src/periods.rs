@@ -65,10 +65,7 @@ impl PeriodColumns {
     }
 
     /// The periods of rows that are known to have one, from the values that `fetch` gives.
-    pub(crate) fn read_valid(
-        &self,
-        fetch: impl Fn(usize) -> Result<ArrayRef>,
-    ) -> Result<Vec<Period>> {
+    pub fn read_valid(&self, fetch: impl Fn(usize) -> Result<ArrayRef>) -> Result<Vec<Period>> {
         self.read_values([fetch(self.columns[0])?, fetch(self.columns[1])?], |_| Ok(()))
     }
 

@@ -29,13 +29,15 @@ pub struct Allocations {
 }
 
 impl Allocations {
-    pub(crate) fn of(batch: &RecordBatch) -> Self {
+    /// Those behind the columns of `batch`.
+    pub fn of(batch: &RecordBatch) -> Self {
         let mut all = Self::default();
         batch.columns().iter().for_each(|column| each_buffer(column, |buffer| all.add(buffer)));
         all
     }
 
-    pub(crate) fn add(&mut self, buffer: &Buffer) {
+    /// Adds the one behind `buffer`.
+    pub fn add(&mut self, buffer: &Buffer) {
         self.insert(address(buffer), buffer.capacity());
     }
 
@@ -46,13 +48,14 @@ impl Allocations {
     }
 
     /// Adds those of `other`, and returns the size of the ones that are new.
-    pub(crate) fn merge(&mut self, other: &Self) -> usize {
+    pub fn merge(&mut self, other: &Self) -> usize {
         let before = self.bytes;
         other.sizes.iter().for_each(|(&address, &size)| self.insert(address, size));
         self.bytes - before
     }
 
-    pub(crate) fn bytes(&self) -> usize {
+    /// Their total size.
+    pub fn bytes(&self) -> usize {
         self.bytes
     }
 }
@@ -76,7 +79,8 @@ impl BatchCounter {
         self.add_arrays(batch.columns())
     }
 
-    pub(crate) fn add_arrays(&mut self, arrays: &[ArrayRef]) -> usize {
+    /// Counts `arrays`, and returns how much they add.
+    pub fn add_arrays(&mut self, arrays: &[ArrayRef]) -> usize {
         let before = self.bytes();
         arrays.iter().for_each(|array| self.add_array(array));
         self.bytes() - before
@@ -121,7 +125,7 @@ pub fn batch_bytes(batch: &RecordBatch) -> usize {
 }
 
 /// The memory of an array that was taken from a table, leaving out the buffers that it shares.
-pub(crate) fn own_bytes(array: &ArrayRef) -> usize {
+pub fn own_bytes(array: &ArrayRef) -> usize {
     walk(array, &mut |_| ())
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use datafusion_bitemporal_index::{PerAxis, Region};
 
-use super::AxisMinMax;
+use crate::AxisMinMax;
 
 /// The size and bounds of a partition.
 #[derive(Clone, Copy, Debug)]

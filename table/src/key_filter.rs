@@ -5,7 +5,7 @@ const KEYS_PER_WORD: usize = 4;
 
 /// A Bloom filter that keeps each key's bits in one word. Rising hashes read rising words.
 #[derive(Debug)]
-pub(super) struct KeyFilter(Vec<u64>);
+pub(crate) struct KeyFilter(Vec<u64>);
 
 impl KeyFilter {
     pub fn new(hashes: impl ExactSizeIterator<Item = u32>) -> Self {

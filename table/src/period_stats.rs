@@ -7,10 +7,10 @@ use arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
 use datafusion_bitemporal_index::{Axis, OPEN, PerAxis, Region};
 
-use super::layout::Periods;
-use super::{AxisMinMax, Layout, Rows};
+use crate::layout::Periods;
+use crate::{AxisMinMax, Layout, Rows};
 
-pub(super) struct PeriodStats {
+pub(crate) struct PeriodStats {
     /// The rows whose system end is open.
     pub current: BooleanBuffer,
     /// The rows with an empty period, in order.

@@ -8,13 +8,13 @@ use datafusion::common::Result;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion_bitemporal_index::Period;
 
-use super::key_filter::KeyFilter;
-use super::{RowKey, Snapshot, Unique};
+use crate::key_filter::KeyFilter;
+use crate::{RowKey, Snapshot, Unique};
 
 /// The current rows of a partition, by the hash of their key. A write finds the rows that it might
 /// clash with in constant time, however many old versions their key has.
 #[derive(Debug)]
-pub(super) struct KeyHashes {
+pub(crate) struct KeyHashes {
     /// In order of hash.
     entries: Vec<KeyHashEntry>,
     filter: KeyFilter,

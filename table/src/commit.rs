@@ -8,9 +8,9 @@ use datafusion::common::{Result, exec_err};
 use datafusion_bitemporal_index::{OPEN, RowClose, Tick, merge_from};
 use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
-use super::partition::is_small;
-use super::period_stats::PeriodStats;
-use super::{CommitState, Layout, Partition, RowKey, Rows, Snapshot};
+use crate::partition::is_small;
+use crate::period_stats::PeriodStats;
+use crate::{CommitState, Layout, Partition, RowKey, Rows, Snapshot};
 
 /// A partition's closed rows are folded into its index once they are one row in this many, since
 /// every query finds them twice.

@@ -8,9 +8,10 @@ use datafusion::common::stats::Precision;
 use datafusion::common::{ColumnStatistics, Result, ScalarValue, Statistics, exec_err};
 use datafusion_bitemporal_index::{Axis, Bounds, EarliestTimes, Region, Tick};
 
-use super::dictionary::interleave;
-use super::{AxisMinMax, Indexed, Layout, Partition, PartitionStats, RemotePartitions};
-use crate::Allocations;
+use crate::dictionary::interleave;
+use crate::{
+    Allocations, AxisMinMax, Indexed, Layout, Partition, PartitionStats, RemotePartitions,
+};
 
 /// The name of a first application period that was given none. It stands for the first in any table.
 pub const FIRST_PERIOD: &str = "application";
@@ -44,18 +45,19 @@ pub struct CommitState {
 
 /// Where a row is in a snapshot. Keys sort as row IDs do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct RowKey(u64);
+pub struct RowKey(u64);
 
 impl RowKey {
+    /// The key of `row` in the partition at that place.
     pub fn new(partition: usize, row: u32) -> Self {
         Self((partition as u64) << u32::BITS | u64::from(row))
     }
 
-    pub(super) fn partition(self) -> usize {
+    pub(crate) fn partition(self) -> usize {
         (self.0 >> u32::BITS) as usize
     }
 
-    pub(super) fn row(self) -> u32 {
+    pub(crate) fn row(self) -> u32 {
         self.0 as u32
     }
 }
@@ -98,7 +100,7 @@ impl Snapshot {
     }
 
     /// Fails if workers hold the rows, which would otherwise seem to be none.
-    pub(crate) fn check_is_here(&self) -> Result<()> {
+    pub fn check_is_here(&self) -> Result<()> {
         match self.remote {
             Some(_) => {
                 exec_err!("this table is on a cluster: query it from the context that made it")
@@ -118,7 +120,7 @@ impl Snapshot {
         self.periods().map(|period| Arc::clone(&period.layout)).collect()
     }
 
-    pub(super) fn indexed(self: &Arc<Self>) -> Vec<Indexed> {
+    pub(crate) fn indexed(self: &Arc<Self>) -> Vec<Indexed> {
         let at = |place: usize| self.periods().map(|p| Arc::clone(&p.partitions[place])).collect();
         (0..self.partitions.len()).map(at).collect()
     }
@@ -139,7 +141,7 @@ impl Snapshot {
     }
 
     /// The first `limit` system times from `first` on at which rows start or end.
-    pub(crate) fn system_times(&self, first: Tick, limit: usize) -> Result<Vec<Tick>> {
+    pub fn system_times(&self, first: Tick, limit: usize) -> Result<Vec<Tick>> {
         let mut times = EarliestTimes::new(first, limit);
         for partition in &self.partitions {
             if partition.times.system.all().max >= first {
@@ -228,7 +230,7 @@ impl Snapshot {
     }
 
     /// About how many indexed rows are in `region`.
-    pub(crate) fn estimate(&self, region: &Region) -> usize {
+    pub fn estimate(&self, region: &Region) -> usize {
         let elsewhere = self.remote.iter().flat_map(|remote| &remote.partitions);
         let elsewhere = elsewhere.filter(|it| it.extent.meets(region)).map(|it| it.rows);
         self.partitions.iter().map(|it| it.index.estimate(region)).chain(elsewhere).sum()
@@ -259,7 +261,7 @@ impl Snapshot {
     }
 
     /// A function that fetches any column's values at `keys`.
-    pub(crate) fn gather(&self, keys: &[RowKey]) -> impl Fn(usize) -> Result<ArrayRef> {
+    pub fn gather(&self, keys: &[RowKey]) -> impl Fn(usize) -> Result<ArrayRef> {
         let first = keys.first().map(|key| key.partition());
         let only = first.filter(|&first| keys.iter().all(|key| key.partition() == first));
         let rows = only

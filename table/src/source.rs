@@ -7,8 +7,7 @@ use async_trait::async_trait;
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Tick;
 
-use crate::RangeIndexes;
-use crate::Snapshot;
+use crate::{RangeIndexes, Snapshot};
 
 /// A table over time. Its layout never changes.
 #[async_trait]

@@ -10,21 +10,23 @@ use arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
 use datafusion_bitemporal_index::{Bisw, IndexWithDeltas, PerAxis, PeriodReader, Region, RowClose};
 
-use super::key_index::KeyIndex;
-use super::layout::Periods;
-use super::period_stats::PeriodStats;
-use super::unique::KeyHashes;
-use super::{AxisMinMax, Layout, PartitionStats, Rows};
-use crate::{Allocations, KeyRange, Predicate, Projection};
+use crate::key_index::KeyIndex;
+use crate::layout::Periods;
+use crate::period_stats::PeriodStats;
+use crate::unique::KeyHashes;
+use crate::{
+    Allocations, AxisMinMax, KeyRange, Layout, PartitionStats, Predicate, Projection, Rows,
+};
 
 /// The unit of pruning and of parallel loading. A commit that closes some of its rows makes a new
 /// one, which shares the rows and nearly all of the indexes.
 #[derive(Debug)]
 pub struct Partition {
     built: Arc<IndexedRows>,
-    pub(crate) index: IndexWithDeltas,
+    /// The time index, with the rows that commits have closed.
+    pub index: IndexWithDeltas,
     /// The first and last finite times of the rows with no empty period.
-    pub(super) times: PerAxis<AxisMinMax>,
+    pub(crate) times: PerAxis<AxisMinMax>,
 }
 
 /// What stays the same until closed rows are folded in.
@@ -45,7 +47,7 @@ struct IndexedRows {
 /// milliseconds, and is saved whenever a merge comes first.
 const SMALL_ROWS: usize = 1 << 16;
 
-pub(super) fn is_small(rows: usize, layout: &Layout) -> bool {
+pub(crate) fn is_small(rows: usize, layout: &Layout) -> bool {
     rows <= SMALL_ROWS.min(layout.partition_rows / 4)
 }
 
@@ -70,7 +72,7 @@ impl Partition {
     pub const MAX_BYTES: usize = 1 << 30;
 
     /// Indexes `rows`, of which there is one at least.
-    pub(super) fn new(layout: &Arc<Layout>, rows: Rows) -> Result<Self> {
+    pub(crate) fn new(layout: &Arc<Layout>, rows: Rows) -> Result<Self> {
         let periods = layout.read(&rows.batch, rows.id(0))?;
         let period_stats = PeriodStats::of(layout, &rows.batch, &periods);
         let mut skipped = period_stats.timeless.iter().peekable();
@@ -85,7 +87,7 @@ impl Partition {
 
     /// The same for a versioned table, whose writer does not wait for the time index. Another thread
     /// builds it, or a reader that comes first.
-    pub(super) fn deferred(
+    pub(crate) fn deferred(
         layout: &Arc<Layout>,
         rows: Rows,
         period_stats: PeriodStats,
@@ -132,7 +134,7 @@ impl Partition {
     }
 
     /// The partition with current rows closed.
-    pub(super) fn with_closed(&self, closes: Vec<RowClose>) -> Self {
+    pub(crate) fn with_closed(&self, closes: Vec<RowClose>) -> Self {
         let mut times = self.times;
         for close in closes.iter().filter(|it| self.timeless().binary_search(&it.row).is_err()) {
             times.system.add_end(close.end, 1);
@@ -142,7 +144,7 @@ impl Partition {
 
     /// The partition with its closed rows in the first index again, so that no query finds them
     /// twice. `rows` are its contents.
-    pub(super) fn folded(&self, rows: Rows) -> Result<Self> {
+    pub(crate) fn folded(&self, rows: Rows) -> Result<Self> {
         let (IndexedRows { layout, keys, unique, .. }, period_stats) =
             (&*self.built, self.period_stats());
         if is_small(rows.len(), layout) {
@@ -165,7 +167,7 @@ impl Partition {
     }
 
     /// Of its rows as they are now.
-    pub(super) fn period_stats(&self) -> PeriodStats {
+    pub(crate) fn period_stats(&self) -> PeriodStats {
         let current = self.without_closed(self.built.current.clone().into(), &(0..self.rows()));
         PeriodStats {
             current: current.into_parts().0,
@@ -177,7 +179,7 @@ impl Partition {
     }
 
     /// Whether the row's system end is open.
-    pub(crate) fn is_current(&self, row: u32) -> bool {
+    pub fn is_current(&self, row: u32) -> bool {
         self.built.current.value(row as usize) && !self.index.is_closed(row)
     }
 
@@ -187,12 +189,12 @@ impl Partition {
     }
 
     /// The rows as they were indexed. Those closed since still have an open end.
-    pub(super) fn stored(&self) -> &Rows {
+    pub(crate) fn stored(&self) -> &Rows {
         &self.built.rows
     }
 
     /// The rows with the IDs in `ids`, and their ends as they are now.
-    pub(super) fn contents(&self, ids: &Range<u64>) -> Result<Rows> {
+    pub(crate) fn contents(&self, ids: &Range<u64>) -> Result<Rows> {
         let stored = self.stored();
         let wanted = stored.before(ids.start)..stored.before(ids.end);
         let rows = stored.slice(wanted.clone());
@@ -208,12 +210,12 @@ impl Partition {
     }
 
     /// The rows with an empty period. They are in no window, so the index leaves them out.
-    pub(crate) fn timeless(&self) -> &[u32] {
+    pub fn timeless(&self) -> &[u32] {
         &self.built.timeless
     }
 
     /// The indexed rows that are in `region`, in no order.
-    pub(crate) fn rows_in(&self, region: &Region) -> Vec<u32> {
+    pub fn rows_in(&self, region: &Region) -> Vec<u32> {
         let mut rows = Vec::new();
         self.index
             .morsels(region)
@@ -222,13 +224,14 @@ impl Partition {
     }
 
     /// Whether its bounds show that every row is in `region`.
-    pub(crate) fn is_wholly_in(&self, region: &Region) -> bool {
+    pub fn is_wholly_in(&self, region: &Region) -> bool {
         self.built.layout.history
             && self.timeless().is_empty()
             && region.covers(self.index.extent())
     }
 
-    pub(crate) fn stats(&self) -> PartitionStats {
+    /// Its size and bounds.
+    pub fn stats(&self) -> PartitionStats {
         PartitionStats {
             rows: self.rows(),
             data_bytes: self.data_bytes(),
@@ -240,7 +243,7 @@ impl Partition {
         }
     }
 
-    pub(super) fn key_hashes(&self, constraint: usize) -> &KeyHashes {
+    pub(crate) fn key_hashes(&self, constraint: usize) -> &KeyHashes {
         &self.built.unique[constraint]
     }
 
@@ -265,7 +268,7 @@ impl Partition {
     }
 
     /// Whether commits have changed values of `column`.
-    pub(super) fn amends(&self, column: usize) -> bool {
+    pub(crate) fn amends(&self, column: usize) -> bool {
         self.built.layout.system_end() == Some(column) && self.index.closed_rows() > 0
     }
 
@@ -285,7 +288,7 @@ impl Partition {
     }
 
     /// Consecutive values of a column, without copying them where that is possible.
-    pub(crate) fn slice(&self, column: usize, rows: Range<usize>) -> Result<ArrayRef> {
+    pub fn slice(&self, column: usize, rows: Range<usize>) -> Result<ArrayRef> {
         self.amended(
             column,
             self.stored_slice(column, rows.clone()),
@@ -294,7 +297,7 @@ impl Partition {
     }
 
     /// The same as they were indexed, which is right for the rows that have not been closed since.
-    pub(crate) fn stored_slice(&self, column: usize, rows: Range<usize>) -> ArrayRef {
+    pub fn stored_slice(&self, column: usize, rows: Range<usize>) -> ArrayRef {
         match self.stored().batch.columns().get(column) {
             Some(values) => values.slice(rows.start, rows.len()),
             None => Arc::new(self.stored().slice(rows).ids()),
@@ -302,7 +305,7 @@ impl Partition {
     }
 
     /// `mask`, which is over `rows`, without those that have been closed since they were indexed.
-    pub(crate) fn without_closed(&self, mask: BooleanArray, rows: &Range<usize>) -> BooleanArray {
+    pub fn without_closed(&self, mask: BooleanArray, rows: &Range<usize>) -> BooleanArray {
         let Some(closed @ [_, ..]) = self.index.closed_bits().get(rows.start / 64..) else {
             return mask;
         };
@@ -313,7 +316,8 @@ impl Partition {
         BooleanArray::new(mask.values() & &open, None)
     }
 
-    pub(crate) fn take_column(&self, column: usize, rows: &UInt32Array) -> Result<ArrayRef> {
+    /// One column's values at `rows`.
+    pub fn take_column(&self, column: usize, rows: &UInt32Array) -> Result<ArrayRef> {
         let stored = self.stored();
         let Some(values) = stored.batch.columns().get(column) else {
             return Ok(Arc::new(rows.unary::<_, UInt64Type>(|row| stored.id(row as usize))));
@@ -321,20 +325,23 @@ impl Partition {
         self.amended(column, take(values, rows, None)?, rows.values().iter().copied())
     }
 
-    pub(crate) fn take(&self, columns: &Projection, rows: &UInt32Array) -> Result<RecordBatch> {
+    /// A batch of `columns` at `rows`.
+    pub fn take(&self, columns: &Projection, rows: &UInt32Array) -> Result<RecordBatch> {
         columns.batch(rows.len(), |column| self.take_column(column, rows))
     }
 
-    pub(crate) fn test(&self, predicate: &Predicate, rows: &UInt32Array) -> Result<BooleanArray> {
+    /// Which of `rows` pass `predicate`.
+    pub fn test(&self, predicate: &Predicate, rows: &UInt32Array) -> Result<BooleanArray> {
         predicate.test(rows.len(), |column| self.take_column(column, rows))
     }
 
-    pub(crate) fn periods(&self, rows: &UInt32Array) -> Result<Periods> {
+    /// The periods of `rows`.
+    pub fn periods(&self, rows: &UInt32Array) -> Result<Periods> {
         self.built.layout.read_valid(|column| self.take_column(column, rows))
     }
 
     /// The rows with a key in `range`, if its column has an index.
-    pub(crate) fn rows_with_key(&self, range: &KeyRange) -> Result<Option<&[u32]>> {
+    pub fn rows_with_key(&self, range: &KeyRange) -> Result<Option<&[u32]>> {
         let index = self.built.keys.iter().find(|index| index.column == range.column);
         index.map(|index| index.find(self.stored().batch.column(range.column), range)).transpose()
     }

@@ -82,7 +82,7 @@ impl Points {
 }
 
 /// One limit on keys for each of some rectangles.
-pub(super) struct KeyLimits {
+pub struct KeyLimits {
     /// NULL is no limit.
     pub values: ArrayRef,
     /// Whether a key that equals one counts as below it.

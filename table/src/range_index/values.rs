@@ -24,11 +24,16 @@ pub(super) enum Value {
 
 /// What a column's values are counted in.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum ValueScale {
+pub enum ValueScale {
+    /// Signed integers.
     Signed,
+    /// Unsigned integers.
     Unsigned,
+    /// Decimals.
     Decimal {
+        /// The column's precision.
         precision: u8,
+        /// The column's scale.
         scale: i8,
     },
     /// A power of two, once there has been a value to choose it by.
@@ -37,25 +42,29 @@ pub(super) enum ValueScale {
 
 /// The rows in a rectangle.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Sums {
+pub struct Sums {
     /// Those whose value is in units.
     pub total: Total,
+    /// How many have a NULL value.
     pub nulls: i64,
+    /// The floats that are not in units.
     pub odd: Vec<f64>,
 }
 
 impl Sums {
+    /// How many have a value.
     pub fn values(&self) -> i64 {
         self.total.count + self.odd.len() as i64
     }
 
+    /// How many there are.
     pub fn rows(&self) -> i64 {
         self.values() + self.nulls
     }
 }
 
 impl ValueScale {
-    pub fn of(data_type: &DataType) -> Option<Self> {
+    pub(super) fn of(data_type: &DataType) -> Option<Self> {
         use DataType::{Decimal32, Decimal64, Decimal128};
         match *data_type {
             Decimal32(precision, scale)
@@ -67,7 +76,7 @@ impl ValueScale {
         }
     }
 
-    pub fn read(&mut self, values: &ArrayRef) -> Result<Vec<Value>> {
+    pub(super) fn read(&mut self, values: &ArrayRef) -> Result<Vec<Value>> {
         let Self::Float(unit) = self else {
             let scale = if let Self::Decimal { scale, .. } = *self { scale } else { 0 };
             let whole = cast(values, &DataType::Decimal128(DECIMAL128_MAX_PRECISION, scale))?;
@@ -121,6 +130,7 @@ impl ValueScale {
         sums.odd.iter().fold(sums.total.sum as f64 * unit, |sum, odd| sum + odd)
     }
 
+    /// The `sum` of each rectangle.
     pub fn sums(self, all: &[Sums]) -> ArrayRef {
         let each = || all.iter().map(|sums| Some(sums).filter(|sums| sums.values() > 0));
         match self {
@@ -140,6 +150,7 @@ impl ValueScale {
         }
     }
 
+    /// The `avg` of each rectangle.
     pub fn averages(self, all: &[Sums]) -> Result<ArrayRef> {
         let each = all.iter().map(|sums| Some(sums).filter(|sums| sums.values() > 0));
         let [DataType::Decimal128(_, scale), result @ DataType::Decimal128(_, finer)] =

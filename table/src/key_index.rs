@@ -32,7 +32,7 @@ impl KeyRange {
 
 /// A partition's rows in the order of one key column, NULLs aside.
 #[derive(Debug)]
-pub(super) struct KeyIndex {
+pub(crate) struct KeyIndex {
     pub column: usize,
     rows: UInt32Array,
 }

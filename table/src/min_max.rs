@@ -16,11 +16,11 @@ pub struct AxisMinMax {
 }
 
 impl AxisMinMax {
-    pub(super) const EMPTY: Self =
+    pub(crate) const EMPTY: Self =
         Self { last_end: Tick::MIN, last_end_rows: 0, others: Bounds::EMPTY };
 
     /// Of all `periods` but those at the places `skipped`. A start before `earliest` stands for "always".
-    pub(super) fn of(periods: &[Period], skipped: &[u32], earliest: Tick) -> Self {
+    pub(crate) fn of(periods: &[Period], skipped: &[u32], earliest: Tick) -> Self {
         let (mut min_max, mut first) = (Self::EMPTY, 0);
         for end in skipped.iter().map(|&row| row as usize).chain([periods.len()]) {
             min_max = min_max.merge(Self::of_all(&periods[first..end], earliest));
@@ -46,7 +46,7 @@ impl AxisMinMax {
     }
 
     #[inline]
-    pub(super) fn add_end(&mut self, end: Tick, rows: usize) {
+    pub(crate) fn add_end(&mut self, end: Tick, rows: usize) {
         if end < self.last_end {
             self.others = self.others.hull(Bounds::exactly(end));
         } else if end == self.last_end {
@@ -56,7 +56,7 @@ impl AxisMinMax {
         }
     }
 
-    pub(super) fn merge(mut self, other: Self) -> Self {
+    pub(crate) fn merge(mut self, other: Self) -> Self {
         self.others = self.others.hull(other.others);
         if other.last_end_rows > 0 {
             self.add_end(other.last_end, other.last_end_rows);

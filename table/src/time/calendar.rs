@@ -32,7 +32,7 @@ impl TimeType {
     }
 
     /// The first instant that no longer sees a period ending at `end`, when it looks back by `range`.
-    pub(crate) fn seen_until(&self, end: Tick, range: Length) -> Tick {
+    pub fn seen_until(&self, end: Tick, range: Length) -> Tick {
         let Some(later) = self.add(end, range, self.zone()).filter(|_| end != OPEN) else {
             return OPEN;
         };

@@ -13,14 +13,14 @@ use arrow::datatypes::{DataType, Field, SchemaRef};
 use arrow::row::{RowConverter, SortField};
 use datafusion::common::{Result, exec_datafusion_err};
 
-use super::leaves::{convert_leaves, has_leaf, map_leaf_types};
+use crate::leaves::{convert_leaves, has_leaf, map_leaf_types};
 
 fn is_narrow(leaf: &DataType) -> bool {
     matches!(leaf, DataType::Dictionary(keys, _) if keys.primitive_width() < Some(size_of::<i32>()))
 }
 
 /// Whether `data_type` has a dictionary with keys of under 32 bits, at any depth.
-pub(crate) fn has_narrow_keys(data_type: &DataType) -> bool {
+pub fn has_narrow_keys(data_type: &DataType) -> bool {
     has_leaf(data_type, &is_narrow)
 }
 
@@ -123,7 +123,7 @@ fn share_dictionaries(a: &ArrayData, b: &ArrayData) -> bool {
 }
 
 /// Arrow's `interleave`, which fails on a dictionary only if its distinct values outgrow its keys.
-pub(super) fn interleave(
+pub(crate) fn interleave(
     field: &Field,
     sources: &[&dyn Array],
     places: &[(usize, usize)],

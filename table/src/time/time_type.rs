@@ -86,7 +86,7 @@ impl TimeType {
     }
 
     /// `Int64`, which holds any type's ticks as they are.
-    pub(crate) fn ticks_alone() -> Self {
+    pub fn ticks_alone() -> Self {
         let (data_type, zone) = (DataType::Int64, Zone::default());
         Self {
             data_type,
@@ -209,7 +209,7 @@ impl TimeType {
 
     /// The greatest time, as a column of one value. On the calendar that is the end of the year
     /// 9999, as in SQL, if the type reaches it: Arrow cannot print what its integers could hold.
-    pub(crate) fn greatest(&self) -> Result<ArrayRef> {
+    pub fn greatest(&self) -> Result<ArrayRef> {
         let last_instant = from_nanos((LAST_DAY + 1) * NANOS_PER_DAY - 1);
         let tick = last_instant.and_then(|local| self.tick_at_wall_clock(local, &self.zone));
         match self.data_type {

@@ -7,9 +7,9 @@ use arrow::buffer::ScalarBuffer;
 use arrow::compute::filter_record_batch;
 use datafusion::common::Result;
 
-use super::{Partition, concat_batches};
 use crate::memory::{Allocations, batch_bytes, compact};
 use crate::projection::chosen;
+use crate::{Partition, concat_batches};
 
 /// Rows of a table's stored schema, in rising order of ID.
 #[derive(Clone, Debug)]
@@ -97,11 +97,11 @@ impl Rows {
     }
 
     /// The rows, holding little that they do not use.
-    pub(super) fn compact(&self) -> Result<Self> {
+    pub(crate) fn compact(&self) -> Result<Self> {
         Ok(Self { batch: compact(&self.batch)?, ids: self.ids.clone() })
     }
 
-    pub(super) fn allocations(&self) -> Allocations {
+    pub(crate) fn allocations(&self) -> Allocations {
         let mut all = Allocations::of(&self.batch);
         if let RowIds::Listed(ids) = &self.ids {
             all.add(ids.inner());
@@ -109,7 +109,7 @@ impl Rows {
         all
     }
 
-    pub(super) fn filter(&self, mask: &BooleanArray) -> Result<Self> {
+    pub(crate) fn filter(&self, mask: &BooleanArray) -> Result<Self> {
         let batch = filter_record_batch(&self.batch, mask)?;
         Ok(Self::with_ids(batch, chosen(self.ids().values(), mask).into()))
     }

@@ -7,5 +7,5 @@ mod compact;
 mod count;
 
 pub use compact::{compact, self_contained};
-pub(crate) use count::own_bytes;
+pub use count::own_bytes;
 pub use count::{Allocations, BatchCounter, batch_bytes};

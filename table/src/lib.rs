@@ -1,0 +1,50 @@
+//! Time types, and a table's rows and indexes at one moment.
+//!
+//! This crate is internal to `datafusion-bitemporal` and changes without notice.
+
+mod commit;
+mod dictionary;
+mod key_filter;
+mod key_index;
+mod layout;
+mod leaves;
+mod memory;
+mod min_max;
+mod partition;
+mod period_stats;
+mod periods;
+mod projection;
+mod range_index;
+mod remote;
+mod rows;
+mod snapshot;
+mod source;
+mod time;
+mod unique;
+
+pub use commit::{Changes, End, Indexed, index};
+pub use dictionary::has_narrow_keys;
+pub use dictionary::{concat_batches, dictionary_encode, with_wide_keys};
+pub use key_index::KeyRange;
+pub use layout::{Layout, Periods, Unique, free_name};
+pub use leaves::{convert_leaves, has_leaf, map_leaf_types};
+pub use memory::{Allocations, BatchCounter, batch_bytes, compact, own_bytes, self_contained};
+pub use min_max::AxisMinMax;
+pub use partition::Partition;
+pub use periods::{Fault, InvalidRow, PeriodColumns};
+pub use projection::{
+    Predicate, Projection, chosen, evaluate, evaluate_all, mask, with_columns_moved,
+};
+pub use range_index::{
+    BuiltRuns, KeyLimits, RangeDefinition, RangeIndex, RangeIndexes, Rectangle, Sums, ValueScale,
+};
+pub use remote::{PartitionStats, RemotePartitions};
+pub use rows::Rows;
+pub use snapshot::RowKey;
+pub use snapshot::{CommitState, FIRST_PERIOD, Snapshot};
+pub use source::SnapshotSource;
+pub use time::{
+    CalendarTrack, DATE_FORMAT_HINT, DateFormat, DateOrder, Length, Moment, TimeType, Zone,
+    whole_number,
+};
+pub use unique::UniqueViolation;
