@@ -6,7 +6,8 @@ use datafusion_bitemporal_table::SnapshotSource;
 
 use crate::BitemporalTable;
 pub use crate::load::{
-    LoadsWhole, ParquetFiles, ParquetMetadata, RowGroups, list_files, survey, warn_of_far_ends,
+    LoadsWhole, ParquetFiles, ParquetMetadata, RowGroups, list_files, parquet_metadata,
+    warn_of_far_ends,
 };
 pub use crate::location::parse_location;
 pub use crate::register::rebuilt;

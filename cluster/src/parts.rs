@@ -46,10 +46,10 @@ impl PartitionSource {
     }
 }
 
-/// A whole table. It is the origin of its outlines.
+/// A whole table. It is the origin of its `RemotePartitions`.
 #[derive(Debug)]
 pub(crate) struct TablePartitions {
-    pub recipe: Arc<LoadSpec>,
+    pub spec: Arc<LoadSpec>,
     /// In order of row ID.
     pub all: Vec<PartitionSource>,
 }

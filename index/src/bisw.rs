@@ -33,7 +33,7 @@ pub struct Bisw {
     extent: Region,
 }
 
-/// A share of an index that one thread sweeps at a time.
+/// Consecutive buckets of an index, which one thread sweeps at a time.
 #[derive(Clone, Debug)]
 pub struct BucketRange(Range<usize>);
 

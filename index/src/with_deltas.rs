@@ -27,7 +27,7 @@ struct BaseIndex {
     expected_bytes: usize,
 }
 
-/// A share of an [`IndexWithDeltas`] index that one thread sweeps at a time.
+/// The part of an [`IndexWithDeltas`] that one thread sweeps at a time.
 #[derive(Clone, Debug)]
 pub struct Morsel {
     layer: Option<usize>,
@@ -149,7 +149,7 @@ impl IndexWithDeltas {
         self.closes.layers().nth(morsel.layer?)
     }
 
-    /// The shares that may have rows in `region`.
+    /// The morsels that may have rows in `region`.
     pub fn morsels(&self, region: &Region) -> impl Iterator<Item = Morsel> {
         self.indexes(region).flat_map(move |(layer, index)| {
             index.bucket_ranges(region).map(move |buckets| Morsel { layer, buckets })
@@ -161,7 +161,7 @@ impl IndexWithDeltas {
         self.base.meeting(region).map_or(0, |index| index.estimate(region))
     }
 
-    /// Appends the share's rows that are in `region`, in no order.
+    /// Appends the morsel's rows that are in `region`, in no order.
     pub fn rows_in(&self, morsel: &Morsel, region: &Region, found: &mut Vec<u32>) {
         let first = found.len();
         if let Some(layer) = self.layer(morsel) {
@@ -179,7 +179,7 @@ impl IndexWithDeltas {
         }
     }
 
-    /// Appends the share's rows that are in the window at some of the chunk's steps, but not all.
+    /// Appends the morsel's rows that are in the window at some of the chunk's steps, but not all.
     pub fn changes(&self, morsel: &Morsel, chunk: &StepChunk, found: &mut SpannedRows) {
         let first = found.rows.len();
         if let Some(layer) = self.layer(morsel) {

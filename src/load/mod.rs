@@ -37,5 +37,7 @@ pub use open_ends::OpenEndValue;
 pub use options::Versions;
 pub(crate) use options::{PeriodOption, TableOptions, UniqueOption};
 pub(crate) use partitioner::Loaded;
-pub use row_groups::{LoadsWhole, ParquetFiles, ParquetMetadata, RowGroups, list_files, survey};
+pub use row_groups::{
+    LoadsWhole, ParquetFiles, ParquetMetadata, RowGroups, list_files, parquet_metadata,
+};
 pub(crate) use table_files::{check_prefixes, describes_table};

@@ -87,7 +87,7 @@ pub async fn list_files(
 }
 
 /// Divides the command's files into partitions, if they can be loaded in parts.
-pub async fn survey(
+pub async fn parquet_metadata(
     session: &dyn Session,
     command: &CreateExternalTable,
 ) -> Result<Result<ParquetMetadata, LoadsWhole>> {

@@ -268,17 +268,17 @@ impl Partition {
     }
 
     /// Whether commits have changed values of `column`.
-    pub(crate) fn amends(&self, column: usize) -> bool {
+    pub(crate) fn has_new_ends(&self, column: usize) -> bool {
         self.built.layout.system_end() == Some(column) && self.index.closed_rows() > 0
     }
 
-    fn amended(
+    fn with_new_ends(
         &self,
         column: usize,
         values: ArrayRef,
         rows: impl Iterator<Item = u32>,
     ) -> Result<ArrayRef> {
-        match self.built.layout.periods.system.as_ref().filter(|_| self.amends(column)) {
+        match self.built.layout.periods.system.as_ref().filter(|_| self.has_new_ends(column)) {
             Some(period) => {
                 let ends: Int64Array = rows.map(|row| self.index.closed_at(row)).collect();
                 period.with_ends(values, &ends)
@@ -289,7 +289,7 @@ impl Partition {
 
     /// Consecutive values of a column, without copying them where that is possible.
     pub fn slice(&self, column: usize, rows: Range<usize>) -> Result<ArrayRef> {
-        self.amended(
+        self.with_new_ends(
             column,
             self.stored_slice(column, rows.clone()),
             rows.start as u32..rows.end as u32,
@@ -322,7 +322,7 @@ impl Partition {
         let Some(values) = stored.batch.columns().get(column) else {
             return Ok(Arc::new(rows.unary::<_, UInt64Type>(|row| stored.id(row as usize))));
         };
-        self.amended(column, take(values, rows, None)?, rows.values().iter().copied())
+        self.with_new_ends(column, take(values, rows, None)?, rows.values().iter().copied())
     }
 
     /// A batch of `columns` at `rows`.

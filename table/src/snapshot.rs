@@ -79,8 +79,8 @@ impl Snapshot {
         by_period(0, (1..layouts.len()).map(|at| Arc::new(by_period(at, Vec::new()))).collect())
     }
 
-    /// A table that can be planned over, and that only a cluster can read. There is an outline
-    /// for each layout.
+    /// A table that can be planned over, and that only a cluster can read. `remotes` has an
+    /// entry for each layout.
     pub fn of_remote(
         layouts: &[Arc<Layout>],
         remotes: Vec<RemotePartitions>,
@@ -282,8 +282,9 @@ impl Snapshot {
             let places: Vec<_> =
                 keys.iter().map(|key| (key.partition(), key.row() as usize)).collect();
             let values = interleave(self.schema.field(column), &sources, &places)?;
-            let is_amended = self.partitions.iter().any(|partition| partition.amends(column));
-            match self.layout.periods.system.as_ref().filter(|_| is_amended) {
+            let has_new_ends =
+                self.partitions.iter().any(|partition| partition.has_new_ends(column));
+            match self.layout.periods.system.as_ref().filter(|_| has_new_ends) {
                 Some(period) => {
                     let end =
                         |key: &RowKey| self.partitions[key.partition()].index.closed_at(key.row());

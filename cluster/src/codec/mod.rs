@@ -43,7 +43,7 @@ record!(
 );
 variants!(StepContents { 0 => Rows(columns), 1 => Changes(columns), 2 => Aggregates(aggregation) });
 record!(Output { columns, filter, supplied });
-record!(PartitionSet { recipe, period, parts, outputs });
+record!(PartitionSet { spec, period, parts, outputs });
 variants!(JoinKind { 0 => Inner, 1 => Left, 2 => Full, 3 => Semi, 4 => Anti });
 variants!(SetKind { 0 => Union, 1 => Except, 2 => Intersect });
 record!(Join { kind, times, output });
@@ -66,22 +66,24 @@ variants!(Kind { 0 => Scan, 1 => Window, 2 => PartitionProfile, 3 => Aggregate, 
 fn put_share(exec: &ShareExec, out: &mut Vec<u8>) -> Result<()> {
     match &exec.job {
         Job::Scan(scan) => {
-            put!(out; Kind::Scan, exec.share, scan.columns(), scan.lookup().cloned(), scan.limit())
+            put!(out; Kind::Scan, exec.partitions, scan.columns(), scan.lookup().cloned(), scan.limit())
         }
         Job::Window(window) => {
             let WindowQuery { path, steps, step_filter, filter, reader, output, limit, .. } =
                 window.query();
-            put!(out; Kind::Window, exec.share, path, steps, step_filter, filter, reader, output, limit)
+            put!(out; Kind::Window, exec.partitions, path, steps, step_filter, filter, reader, output, limit)
         }
-        Job::PartitionProfile { current } => put!(out; Kind::PartitionProfile, exec.share, current),
+        Job::PartitionProfile { current } => {
+            put!(out; Kind::PartitionProfile, exec.partitions, current)
+        }
     }
 }
 
 /// The job is over a table of no rows, and is given each partition as it runs.
 fn get_share(kind: Kind, input: &mut Decoder) -> Result<ShareExec> {
-    let share: PartitionSet = input.get()?;
-    let LoadSpec { layouts, .. } = share.recipe.as_ref();
-    let layout = layouts.get(share.period..=share.period).ok_or_else(unreadable)?;
+    let partitions: PartitionSet = input.get()?;
+    let LoadSpec { layouts, .. } = partitions.spec.as_ref();
+    let layout = layouts.get(partitions.period..=partitions.period).ok_or_else(unreadable)?;
     let snapshot = Arc::new(Snapshot::new(layout, &[], CommitState::default()));
     let job = match kind {
         Kind::Scan => {
@@ -104,7 +106,7 @@ fn get_share(kind: Kind, input: &mut Decoder) -> Result<ShareExec> {
         }
         _ => Job::PartitionProfile { current: input.get()? },
     };
-    Ok(ShareExec::new(share, job))
+    Ok(ShareExec::new(partitions, job))
 }
 
 fn put_operator(exec: &OperatorExec, out: &mut Vec<u8>) -> Result<()> {
@@ -124,7 +126,7 @@ fn put_operator(exec: &OperatorExec, out: &mut Vec<u8>) -> Result<()> {
 /// Fails if one of our plans cannot be sent. A worker would only wait for it in vain.
 pub(crate) fn put_plan(plan: &dyn ExecutionPlan, out: &mut Vec<u8>) -> Result<()> {
     match (plan.downcast_ref::<ShareExec>(), plan.downcast_ref::<OperatorExec>()) {
-        (Some(share), _) => put_share(share, out),
+        (Some(partitions), _) => put_share(partitions, out),
         (_, Some(operator)) => put_operator(operator, out),
         _ if plan.is::<GuardExec>() => Kind::Guard.put(out),
         _ => internal_err!("{} cannot be sent to a worker", plan.name()),

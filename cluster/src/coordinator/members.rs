@@ -126,7 +126,7 @@ impl Members {
     }
 
     /// Who was up at the last check. There is one at least.
-    pub fn roster(&self) -> WorkerList {
+    pub fn workers(&self) -> WorkerList {
         let is_up: Vec<_> = self.health().iter().map(|health| *health == Health::Up).collect();
         let up =
             self.urls.iter().zip(&is_up).filter(|(_, is_up)| **is_up).map(|(url, _)| url.clone());

@@ -7,8 +7,8 @@ use datafusion::catalog::Session;
 use datafusion::common::{Result, exec_err};
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion_bitemporal::internal::{
-    LoadsWhole, ParquetMetadata, StoredMetadata, list_files, parse_location, stored_location,
-    survey,
+    LoadsWhole, ParquetMetadata, StoredMetadata, list_files, parquet_metadata, parse_location,
+    stored_location,
 };
 use object_store::ObjectMeta;
 
@@ -43,30 +43,30 @@ impl TableMetadata {
             return Ok(Ok(Self::of_stored(StoredMetadata::open(session, location).await?)));
         }
         let ParquetMetadata { files, layouts, listing, partitions } =
-            match survey(session, command).await? {
-                Ok(survey) => survey,
+            match parquet_metadata(session, command).await? {
+                Ok(metadata) => metadata,
                 Err(reason) => return Ok(Err(reason)),
             };
         let locations =
             command.locations.iter().map(|it| parse_location(it)).collect::<Result<Vec<_>>>()?;
         let table =
             hash((locations, &files.options, &files.in_files, &files.columns, &files.declared));
-        let recipe = Arc::new(LoadSpec { table, layouts, files: Files::Parquet(Arc::new(files)) });
+        let spec = Arc::new(LoadSpec { table, layouts, files: Files::Parquet(Arc::new(files)) });
         let all = partitions.into_iter().map(PartitionSource::RowGroups).collect();
         Ok(Ok(Self {
-            parts: Arc::new(TablePartitions { recipe, all }),
+            parts: Arc::new(TablePartitions { spec, all }),
             seen: FileVersions::Listing(listing),
         }))
     }
 
-    fn of_stored(survey: StoredMetadata) -> Self {
-        let (commit, layouts) = (survey.commit(), survey.layouts.clone());
-        let recipe =
+    fn of_stored(metadata: StoredMetadata) -> Self {
+        let (commit, layouts) = (metadata.commit(), metadata.layouts.clone());
+        let spec =
             LoadSpec { table: hash(commit.url()), layouts, files: Files::Stored(Arc::new(commit)) };
-        let all = survey.partitions().into_iter().map(PartitionSource::RowFile).collect();
+        let all = metadata.partitions().into_iter().map(PartitionSource::RowFile).collect();
         Self {
-            parts: Arc::new(TablePartitions { recipe: Arc::new(recipe), all }),
-            seen: FileVersions::Log(Box::new(survey)),
+            parts: Arc::new(TablePartitions { spec: Arc::new(spec), all }),
+            seen: FileVersions::Log(Box::new(metadata)),
         }
     }
 
@@ -77,13 +77,13 @@ impl TableMetadata {
         command: &CreateExternalTable,
     ) -> Result<Option<Self>> {
         match &self.seen {
-            FileVersions::Log(survey) => return Ok(survey.newer().await?.map(Self::of_stored)),
+            FileVersions::Log(metadata) => return Ok(metadata.newer().await?.map(Self::of_stored)),
             FileVersions::Listing(files) if list_files(session, command).await? == *files => {
                 return Ok(None);
             }
             FileVersions::Listing(_) => {}
         }
-        let columns = |survey: &Self| Arc::clone(&survey.parts.recipe.layouts[0].stored);
+        let columns = |metadata: &Self| Arc::clone(&metadata.parts.spec.layouts[0].stored);
         match Self::new(session, command).await? {
             Ok(now)
                 if columns(&now) == columns(self)

@@ -65,7 +65,7 @@ impl Coordinator {
             (Arc::new(StagePlanner(Arc::clone(state.query_planner()))), Arc::clone(&members));
         let route = move |event: RouteTasksEvent| {
             Some(
-                stage::route(event.plan, event.task_count, routed.roster())
+                stage::route(event.plan, event.task_count, routed.workers())
                     .map(RouteTasksEventResponse::new),
             )
         };

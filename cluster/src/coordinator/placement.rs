@@ -38,7 +38,7 @@ impl PhysicalOptimizerRule for Placement {
         let is_remote =
             |plan: &Plan| Ok(table_read(plan).is_some_and(|it| RemoteTable::of(it).is_some()));
         match plan.exists(is_remote)? {
-            true => place(&plan, &self.0.roster())?.into_local(),
+            true => place(&plan, &self.0.workers())?.into_local(),
             false => Ok(plan),
         }
     }
@@ -80,15 +80,15 @@ impl Placed {
     }
 }
 
-fn place(plan: &Plan, roster: &WorkerList) -> Result<Placed> {
+fn place(plan: &Plan, workers: &WorkerList) -> Result<Placed> {
     if let Some(table) = table_read(plan).and_then(|table| RemoteTable::of(table)) {
         if let Some(scan) = plan.downcast_ref::<ScanExec>() {
-            return table.scan(scan, roster).map(Placed::Remote);
+            return table.scan(scan, workers).map(Placed::Remote);
         } else if let Some(window) = plan.downcast_ref::<BitemporalWindowExec>() {
-            return table.window(window, roster).map(Placed::Local);
+            return table.window(window, workers).map(Placed::Local);
         }
     }
-    let inputs = plan.children().into_iter().map(|input| place(input, roster));
+    let inputs = plan.children().into_iter().map(|input| place(input, workers));
     let mut inputs = inputs.collect::<Result<Vec<_>>>()?;
     if inputs.is_empty() {
         return Ok(Placed::Local(Arc::clone(plan)));
@@ -96,7 +96,7 @@ fn place(plan: &Plan, roster: &WorkerList) -> Result<Placed> {
     if inputs.iter().all(|input| matches!(input, Placed::Remote(_))) {
         let stages = inputs.into_iter().filter_map(Placed::into_stage).collect();
         match plan.downcast_ref::<OperatorExec>() {
-            Some(operator) => return spread(operator, stages, roster).map(Placed::Remote),
+            Some(operator) => return spread(operator, stages, workers).map(Placed::Remote),
             None => inputs = stages.into_iter().map(Placed::Remote).collect(),
         }
     }
@@ -149,7 +149,7 @@ fn works_on_a_part(plan: &Plan) -> bool {
 }
 
 /// Has each worker run a temporal operator for some of its keys.
-fn spread(operator: &OperatorExec, mut inputs: Vec<Stage>, roster: &WorkerList) -> Result<Stage> {
+fn spread(operator: &OperatorExec, mut inputs: Vec<Stage>, workers: &WorkerList) -> Result<Stage> {
     let mut operator = Arc::new(operator.clone());
     put_plan(operator.as_ref(), &mut Vec::new())?;
     if let Some([partial, combined]) = operator.in_two_stages()? {
@@ -169,7 +169,7 @@ fn spread(operator: &OperatorExec, mut inputs: Vec<Stage>, roster: &WorkerList) 
     let shuffled = shuffled.collect::<Result<_>>()?;
     Ok(Stage {
         plan: with_inputs(&(operator as Plan), shuffled)?,
-        tasks: roster.up.len().max(MIN_TASKS),
+        tasks: workers.up.len().max(MIN_TASKS),
     })
 }
 
@@ -196,7 +196,7 @@ impl<'a> RemoteTable<'a> {
         PartitionRead { table: self.parts, wanted, period: *period, job, outputs: 1, details }
     }
 
-    fn scan(&self, scan: &ScanExec, roster: &WorkerList) -> Result<Stage> {
+    fn scan(&self, scan: &ScanExec, workers: &WorkerList) -> Result<Stage> {
         let mut missing = scan.limit().unwrap_or(usize::MAX);
         let is_wanted = |partition: &PartitionStats| match scan.lookup() {
             Some(lookup) => !lookup.rules_out(partition),
@@ -208,10 +208,10 @@ impl<'a> RemoteTable<'a> {
         };
         let reading = self.reading(Job::Scan(scan.clone()), scan.details(), is_wanted);
         let outputs = scan.properties().partitioning.partition_count();
-        Stage::reading(PartitionRead { outputs, ..reading }, roster)
+        Stage::reading(PartitionRead { outputs, ..reading }, workers)
     }
 
-    fn window(&self, window: &BitemporalWindowExec, roster: &WorkerList) -> Result<Plan> {
+    fn window(&self, window: &BitemporalWindowExec, workers: &WorkerList) -> Result<Plan> {
         let WindowQuery { path, steps, .. } = window.query();
         // Changes are relative to the step before.
         let hull = (!steps.is_empty()).then(|| path.hull(steps.start.saturating_sub(1)..steps.end));
@@ -220,7 +220,7 @@ impl<'a> RemoteTable<'a> {
             let is_wanted =
                 |partition: &PartitionStats| hull.is_some_and(|hull| partition.extent.meets(&hull));
             let reading = self.reading(job, Details::default(), is_wanted);
-            Stage::reading(reading, roster)?.merged(Some(parts.order.clone()))
+            Stage::reading(reading, workers)?.merged(Some(parts.order.clone()))
         });
         Ok(Arc::new(merged?))
     }

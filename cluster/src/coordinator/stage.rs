@@ -51,22 +51,22 @@ pub(super) struct PartitionRead<'a> {
 
 impl Stage {
     /// Gives each worker a task for the partitions that it holds.
-    pub fn reading(reading: PartitionRead, roster: &WorkerList) -> Result<Self> {
+    pub fn reading(reading: PartitionRead, workers: &WorkerList) -> Result<Self> {
         let PartitionRead { table, wanted, period, job, outputs, mut details } = reading;
         details.add("partitions", wanted.len());
         details.add("partitions_pruned", table.all.len() - wanted.len());
-        let mut shares: Vec<_> = roster.up.iter().map(|worker| (worker, Vec::new())).collect();
+        let mut shares: Vec<_> = workers.up.iter().map(|worker| (worker, Vec::new())).collect();
         for number in wanted {
-            shares[roster.holder(table.recipe.table, number)].1.push(table.all[number].clone());
+            shares[workers.holder(table.spec.table, number)].1.push(table.all[number].clone());
         }
         shares
             .retain(|(_, parts)| !parts.is_empty() || matches!(job, Job::PartitionProfile { .. }));
-        let spare = shares.first().map_or(&roster.up[0], |(worker, _)| worker);
+        let spare = shares.first().map_or(&workers.up[0], |(worker, _)| worker);
         shares.resize(shares.len().max(MIN_TASKS), (spare, Vec::new()));
 
         let task = |worker: Option<&Url>, parts, details| -> Plan {
-            let share = PartitionSet { recipe: Arc::clone(&table.recipe), period, parts, outputs };
-            let mut task = ShareExec::new(share, job.clone());
+            let partitions = PartitionSet { spec: Arc::clone(&table.spec), period, parts, outputs };
+            let mut task = ShareExec::new(partitions, job.clone());
             (task.worker, task.details) = (worker.cloned(), details);
             Arc::new(task)
         };
@@ -104,17 +104,18 @@ impl Stage {
 }
 
 /// The worker for each task of a stage: the one that holds its partitions, or else any that is up.
-pub(super) fn route(stage: &Plan, tasks: usize, roster: WorkerList) -> Result<Vec<Url>> {
+pub(super) fn route(stage: &Plan, tasks: usize, workers: WorkerList) -> Result<Vec<Url>> {
     let mut holders = Vec::new();
     stage.apply(|plan| {
         let shares =
             plan.downcast_ref::<DistributedLeafExec>().into_iter().flat_map(|it| it.variants());
-        holders
-            .extend(shares.filter_map(|share| share.downcast_ref::<ShareExec>()?.worker.clone()));
+        holders.extend(
+            shares.filter_map(|partitions| partitions.downcast_ref::<ShareExec>()?.worker.clone()),
+        );
         Ok(TreeNodeRecursion::Continue)
     })?;
     Ok(if holders.is_empty() {
-        roster.up.into_iter().cycle().take(tasks).collect()
+        workers.up.into_iter().cycle().take(tasks).collect()
     } else {
         holders
     })

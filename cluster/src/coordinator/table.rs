@@ -42,8 +42,8 @@ impl TableProviderFactory for ClusterFactory {
         session: &dyn Session,
         command: &CreateExternalTable,
     ) -> Result<Arc<dyn TableProvider>> {
-        let survey = match TableMetadata::new(session, command).await? {
-            Ok(survey) => survey,
+        let metadata = match TableMetadata::new(session, command).await? {
+            Ok(metadata) => metadata,
             Err(LoadsWhole(reason)) => {
                 log::warn!(
                     "{} is loaded here, and not on the workers, because {reason}",
@@ -63,11 +63,11 @@ impl TableProviderFactory for ClusterFactory {
             command: command.clone(),
         };
         origin.members.check().await?;
-        let known = origin.learn(survey, None).await?;
+        let known = origin.learn(metadata, None).await?;
         let remote = known.remote();
         warn_of_far_ends(&remote);
         let table = ClusterTable {
-            is_versioned: matches!(known.survey.parts.recipe.files, Files::Stored(_)),
+            is_versioned: matches!(known.metadata.parts.spec.files, Files::Stored(_)),
             remote: RwLock::new(remote),
             known: Mutex::new(known),
             origin,
@@ -86,7 +86,7 @@ struct TableOrigin {
 
 #[derive(Debug)]
 struct KnownVersion {
-    survey: TableMetadata,
+    metadata: TableMetadata,
     /// For each of its partitions.
     profiles: Vec<PartitionProfile>,
 }
@@ -95,18 +95,18 @@ impl TableOrigin {
     /// Has the workers load and describe the partitions that `known` does not.
     async fn learn(
         &self,
-        mut survey: TableMetadata,
+        mut metadata: TableMetadata,
         known: Option<&KnownVersion>,
     ) -> Result<KnownVersion> {
         let mut tries = 0;
         loop {
-            let error = match self.profiles(&survey.parts, known).await {
-                Ok(profiles) => return Ok(KnownVersion { survey, profiles }),
+            let error = match self.profiles(&metadata.parts, known).await {
+                Ok(profiles) => return Ok(KnownVersion { metadata, profiles }),
                 Err(error) => error,
             };
             tries += 1;
-            match survey.newer(&self.session, &self.command).await {
-                Ok(Some(newer)) if tries < TRIES => survey = newer,
+            match metadata.newer(&self.session, &self.command).await {
+                Ok(Some(newer)) if tries < TRIES => metadata = newer,
                 _ => return Err(error),
             }
         }
@@ -129,7 +129,7 @@ impl TableOrigin {
             outputs: 1,
             details: Details::default(),
         };
-        let plan = Stage::reading(reading, &self.members.roster())?.merged(None)?;
+        let plan = Stage::reading(reading, &self.members.workers())?.merged(None)?;
         let context = self.session.task_ctx();
         for batch in collect(distributed(plan, &self.session).await?, Arc::clone(&context)).await? {
             for bytes in batch.column(0).as_binary::<i32>().iter().flatten() {
@@ -150,17 +150,16 @@ impl TableOrigin {
 impl KnownVersion {
     /// The profiles of the partitions that are the same in `table`. A commit may have closed rows in any.
     fn still_true_of(&self, table: &TablePartitions) -> HashMap<PartitionName, PartitionProfile> {
-        let TablePartitions { recipe, all } = self.survey.parts.as_ref();
-        let is_alike =
-            recipe.table == table.recipe.table && matches!(recipe.files, Files::Parquet(_));
+        let TablePartitions { spec, all } = self.metadata.parts.as_ref();
+        let is_alike = spec.table == table.spec.table && matches!(spec.files, Files::Parquet(_));
         let pairs = all.iter().zip(&table.all).zip(&self.profiles);
         let same = pairs.filter(|((then, now), _)| is_alike && then == now);
         same.map(|(_, profile)| (profile.name.clone(), profile.clone())).collect()
     }
 
     fn remote(&self) -> Arc<Snapshot> {
-        let (parts, profiles) = (&self.survey.parts, &self.profiles);
-        let layouts = &parts.recipe.layouts;
+        let (parts, profiles) = (&self.metadata.parts, &self.profiles);
+        let layouts = &parts.spec.layouts;
         let nulls = |column: usize| profiles.iter().map(|it| it.null_counts[column]).sum();
         let remotes = (0..layouts.len()).map(|period| RemotePartitions {
             partitions: profiles.iter().map(|it| it.partition_stats[period]).collect(),
@@ -168,7 +167,7 @@ impl KnownVersion {
             period,
             origin: Arc::clone(parts) as _,
         });
-        let progress = match &parts.recipe.files {
+        let progress = match &parts.spec.files {
             Files::Stored(commit) => commit.progress,
             Files::Parquet(_) => CommitState::default(),
         };
@@ -204,8 +203,8 @@ impl SnapshotSource for ClusterTable {
         let TableOrigin { members, session, command } = &self.origin;
         members.check().await?;
         let mut known = self.known.lock().await;
-        if let Some(survey) = known.survey.newer(session, command).await? {
-            *known = self.origin.learn(survey, Some(&known)).await?;
+        if let Some(metadata) = known.metadata.newer(session, command).await? {
+            *known = self.origin.learn(metadata, Some(&known)).await?;
             *self.remote.write().unwrap_or_else(PoisonError::into_inner) = known.remote();
         }
         Ok(self.snapshot())

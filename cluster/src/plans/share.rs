@@ -29,7 +29,7 @@ use crate::worker::{CachedPartition, PartitionCache, PartitionLoader};
 /// Some of a table's partitions.
 #[derive(Clone, Debug)]
 pub(crate) struct PartitionSet {
-    pub recipe: Arc<LoadSpec>,
+    pub spec: Arc<LoadSpec>,
     /// The application period by which they are read.
     pub period: usize,
     /// In order of row ID.
@@ -50,7 +50,7 @@ pub(crate) enum Job {
 
 #[derive(Debug)]
 pub(crate) struct ShareExec {
-    pub share: PartitionSet,
+    pub partitions: PartitionSet,
     pub job: Job,
     /// Where the coordinator sends it.
     pub worker: Option<Url>,
@@ -71,11 +71,11 @@ impl Job {
 }
 
 impl PartitionSet {
-    /// A table of just the partitions `held`.
-    fn table_of(&self, held: &[Arc<CachedPartition>]) -> Arc<Snapshot> {
-        let periods = held.iter().filter_map(|held| held.table.periods().nth(self.period));
+    /// A table of just the partitions `cached`.
+    fn table_of(&self, cached: &[Arc<CachedPartition>]) -> Arc<Snapshot> {
+        let periods = cached.iter().filter_map(|cached| cached.table.periods().nth(self.period));
         let partitions: Vec<_> = periods.map(|period| period.partitions().to_vec()).collect();
-        let layout = &self.recipe.layouts[self.period..=self.period];
+        let layout = &self.spec.layouts[self.period..=self.period];
         Arc::new(Snapshot::new(layout, &partitions, CommitState::default()))
     }
 }
@@ -83,24 +83,24 @@ impl PartitionSet {
 /// Keeps partitions from being evicted for as long as `plan` is read.
 fn run(
     plan: impl ExecutionPlan,
-    held: Vec<Arc<CachedPartition>>,
+    cached: Vec<Arc<CachedPartition>>,
     context: Arc<TaskContext>,
 ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
-    Ok(plan.execute(0, context)?.inspect(move |_| _ = &held).boxed())
+    Ok(plan.execute(0, context)?.inspect(move |_| _ = &cached).boxed())
 }
 
 impl ShareExec {
-    pub fn new(share: PartitionSet, job: Job) -> Self {
+    pub fn new(partitions: PartitionSet, job: Job) -> Self {
         let profiles =
             || Arc::new(Schema::new(vec![Field::new("profile", DataType::Binary, false)]));
         let properties = PlanProperties::new(
             EquivalenceProperties::new(job.plan().map_or_else(profiles, |plan| plan.schema())),
-            Partitioning::UnknownPartitioning(share.outputs),
+            Partitioning::UnknownPartitioning(partitions.outputs),
             EmissionType::Incremental,
             Boundedness::Bounded,
         );
         Self {
-            share,
+            partitions,
             job,
             worker: None,
             details: Details::default(),
@@ -130,35 +130,37 @@ impl ExecutionPlan for ShareExec {
         let cache = context.session_config().get_extension::<PartitionCache>();
         let cache =
             cache.ok_or_else(|| internal_datafusion_err!("a worker's plan ran elsewhere"))?;
-        let (share, cores) = (self.share.clone(), context.session_config().target_partitions());
-        let new_loader =
-            || PartitionLoader::new(Arc::clone(&cache), Arc::clone(&share.recipe), &self.metrics);
+        let (partitions, cores) =
+            (self.partitions.clone(), context.session_config().target_partitions());
+        let new_loader = || {
+            PartitionLoader::new(Arc::clone(&cache), Arc::clone(&partitions.spec), &self.metrics)
+        };
         let loader = Arc::clone(self.loader.get_or_init(|| Arc::new(new_loader())));
         let parts: Vec<_> =
-            share.parts.iter().skip(output).step_by(share.outputs).cloned().collect();
+            partitions.parts.iter().skip(output).step_by(partitions.outputs).cloned().collect();
         let loads = stream::iter(parts).map(move |part| Arc::clone(&loader).load(part));
 
         let batches = match self.job.clone() {
             Job::Scan(scan) => {
-                let read = move |held| {
-                    let held = vec![held?];
-                    run(scan.over(share.table_of(&held)), held, Arc::clone(&context))
+                let read = move |cached| {
+                    let cached = vec![cached?];
+                    run(scan.over(partitions.table_of(&cached)), cached, Arc::clone(&context))
                 };
                 loads.buffered(1).map(read).try_flatten().boxed()
             }
             Job::Window(window) => {
                 let slide = async move {
-                    let held: Vec<_> = loads.buffered(cores).try_collect().await?;
-                    run(window.over(share.table_of(&held)), held, context)
+                    let cached: Vec<_> = loads.buffered(cores).try_collect().await?;
+                    run(window.over(partitions.table_of(&cached)), cached, context)
                 };
                 stream::once(slide).try_flatten().boxed()
             }
             Job::PartitionProfile { current } => {
-                cache.forget_all_but(share.recipe.table, &current);
+                cache.forget_all_but(partitions.spec.table, &current);
                 let schema = self.schema();
-                let describe = move |held: Result<Arc<CachedPartition>>| {
-                    let held = held?;
-                    let bytes = encode(&PartitionProfile::new(held.part.name(), &held.table))?;
+                let describe = move |cached: Result<Arc<CachedPartition>>| {
+                    let cached = cached?;
+                    let bytes = encode(&PartitionProfile::new(cached.part.name(), &cached.table))?;
                     let column = Arc::new(BinaryArray::from_iter_values([bytes]));
                     Ok(RecordBatch::try_new(Arc::clone(&schema), vec![column])?)
                 };

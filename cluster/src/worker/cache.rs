@@ -42,8 +42,11 @@ struct CacheEntry {
 impl CacheEntry {
     /// The memory that it holds, if no task is using it.
     fn idle_bytes(&self) -> Option<usize> {
-        let held = self.slot.try_lock().ok().filter(|_| Arc::strong_count(&self.slot) == 1)?;
-        held.as_ref().filter(|held| Arc::strong_count(held) == 1).map(|held| held.memory.size())
+        let cached = self.slot.try_lock().ok().filter(|_| Arc::strong_count(&self.slot) == 1)?;
+        cached
+            .as_ref()
+            .filter(|cached| Arc::strong_count(cached) == 1)
+            .map(|cached| cached.memory.size())
     }
 }
 

@@ -16,7 +16,7 @@ use crate::parts::{Files, LoadSpec, PartitionSource};
 #[derive(Debug)]
 pub(crate) struct PartitionLoader {
     cache: Arc<PartitionCache>,
-    recipe: Arc<LoadSpec>,
+    spec: Arc<LoadSpec>,
     commit_reader: OnceCell<CommitReader>,
     loaded: Count,
     reused: Count,
@@ -25,30 +25,30 @@ pub(crate) struct PartitionLoader {
 impl PartitionLoader {
     pub fn new(
         cache: Arc<PartitionCache>,
-        recipe: Arc<LoadSpec>,
+        spec: Arc<LoadSpec>,
         metrics: &ExecutionPlanMetricsSet,
     ) -> Self {
         let counter = |name: &'static str| MetricBuilder::new(metrics).global_counter(name);
         let (loaded, reused) = (counter("partitions_loaded"), counter("partitions_reused"));
-        Self { cache, recipe, commit_reader: OnceCell::new(), loaded, reused }
+        Self { cache, spec, commit_reader: OnceCell::new(), loaded, reused }
     }
 
     pub async fn load(self: Arc<Self>, part: PartitionSource) -> Result<Arc<CachedPartition>> {
-        let slot = self.cache.slot(self.recipe.table, part.name());
+        let slot = self.cache.slot(self.spec.table, part.name());
         let mut slot = slot.lock().await;
-        let known = slot.take().filter(|held| held.part == part);
-        let known = known.and_then(|held| match (&held.files, &self.recipe.files) {
+        let known = slot.take().filter(|cached| cached.part == part);
+        let known = known.and_then(|cached| match (&cached.files, &self.spec.files) {
             (Files::Stored(then), Files::Stored(now)) if then != now && !now.follows(then) => None,
-            _ => Some(held),
+            _ => Some(cached),
         });
         if known.is_some() { &self.reused } else { &self.loaded }.add(1);
         // A task that is cancelled leaves it there.
         slot.clone_from(&known);
-        let held = match known {
-            Some(held) => self.caught_up(held).await,
+        let cached = match known {
+            Some(cached) => self.caught_up(cached).await,
             None => self.read(part).await,
         };
-        Ok(Arc::clone(slot.insert(held.map_err(with_advice)?)))
+        Ok(Arc::clone(slot.insert(cached.map_err(with_advice)?)))
     }
 
     fn memory(&self) -> MemoryReservation {
@@ -63,8 +63,8 @@ impl PartitionLoader {
     }
 
     async fn read(&self, part: PartitionSource) -> Result<Arc<CachedPartition>> {
-        let (memory, layouts) = (self.memory(), self.recipe.layouts.clone());
-        let rows = match (&self.recipe.files, &part) {
+        let (memory, layouts) = (self.memory(), self.spec.layouts.clone());
+        let rows = match (&self.spec.files, &part) {
             (Files::Parquet(files), PartitionSource::RowGroups(groups)) => {
                 files.read(&self.cache.session, groups, &memory).await?
             }
@@ -75,29 +75,29 @@ impl PartitionLoader {
         };
         let build =
             move || Ok(Snapshot::new(&layouts, &[index(&layouts, &rows)?], CommitState::default()));
-        self.held(part, blocking(build).await?, memory)
+        self.cached(part, blocking(build).await?, memory)
     }
 
     /// The partition with the rows closed that later commits have closed.
-    async fn caught_up(&self, held: Arc<CachedPartition>) -> Result<Arc<CachedPartition>> {
-        let (Files::Stored(then), Files::Stored(now)) = (&held.files, &self.recipe.files) else {
-            return Ok(held);
+    async fn caught_up(&self, cached: Arc<CachedPartition>) -> Result<Arc<CachedPartition>> {
+        let (Files::Stored(then), Files::Stored(now)) = (&cached.files, &self.spec.files) else {
+            return Ok(cached);
         };
-        let Some(stats) = held.table.partition_stats().next().filter(|_| then != now) else {
-            return Ok(held);
+        let Some(stats) = cached.table.partition_stats().next().filter(|_| then != now) else {
+            return Ok(cached);
         };
         let reader = self.commit_reader(now).await?;
-        let ends = reader.ends(held.table.layout(), stats.ids, Some(then)).await?;
-        let table = Arc::clone(&held.table);
+        let ends = reader.ends(cached.table.layout(), stats.ids, Some(then)).await?;
+        let table = Arc::clone(&cached.table);
         let table = blocking(move || table.after(&Changes { ends, ..Changes::default() })).await?;
         // The two share nearly all their memory, so the new one takes over what counts it.
-        let memory = held.memory.new_empty();
-        memory.try_grow(table.bytes().saturating_sub(held.memory.size()))?;
-        memory.grow(held.memory.free());
-        self.held(held.part.clone(), table, memory)
+        let memory = cached.memory.new_empty();
+        memory.try_grow(table.bytes().saturating_sub(cached.memory.size()))?;
+        memory.grow(cached.memory.free());
+        self.cached(cached.part.clone(), table, memory)
     }
 
-    fn held(
+    fn cached(
         &self,
         part: PartitionSource,
         table: Snapshot,
@@ -106,7 +106,7 @@ impl PartitionLoader {
         memory.try_resize(table.bytes())?;
         Ok(Arc::new(CachedPartition {
             part,
-            files: self.recipe.files.clone(),
+            files: self.spec.files.clone(),
             table: Arc::new(table),
             memory,
         }))

@@ -73,9 +73,9 @@ impl WindowQuery {
 /// Slides a window over a table, and emits one batch for each step.
 ///
 /// ```text
-///            path ──► chunk ──► chunk ──► chunk          a bounded number of steps at a time
+///            path ─► chunk ─► chunk ─► chunk       a bounded number of steps at a time
 ///                      │
-///         ┌────────────┼────────────┐              every core takes sections of the
+///         ┌────────────┼────────────┐              every core takes morsels of the
 ///     partition    partition    partition          partitions' indexes in turn
 ///         └────────────┼────────────┘
 ///                      ▼

@@ -97,7 +97,7 @@ impl MetadataColumns<'_> {
 }
 
 impl Output {
-    /// Queues a output chunk's batches: one for each step, or one in all if `packed`.
+    /// Queues an output chunk's batches: one for each step, or one in all if `packed`.
     pub(super) fn emit(
         &self,
         mut output_chunk: OutputChunk,

@@ -61,25 +61,25 @@ impl ByteCounts {
 }
 
 pub(super) async fn detect(file: &SourceFile) -> Result<&'static Encoding> {
-    let (mut survey, mut bytes, mut line) = (ByteCounts::default(), file.bytes(), Vec::new());
+    let (mut counts, mut bytes, mut line) = (ByteCounts::default(), file.bytes(), Vec::new());
     while let Some(block) = bytes.try_next().await? {
         for part in block.split_inclusive(|&byte| byte == b'\n') {
             line.extend_from_slice(part);
             if part.ends_with(b"\n") || line.len() > SAMPLE_BYTES {
-                survey.add_line(&line);
+                counts.add_line(&line);
                 line.clear();
             }
         }
     }
-    survey.add_line(&line);
-    let (name, line) = (&file.name, survey.first_bad_line.unwrap_or(1));
+    counts.add_line(&line);
+    let (name, line) = (&file.name, counts.first_bad_line.unwrap_or(1));
     // Legacy text is valid UTF-8 only here and there, by chance.
-    if survey.utf8_characters >= survey.other_bytes {
+    if counts.utf8_characters >= counts.other_bytes {
         return exec_err!(
             "{name} is UTF-8, but line {line} has bytes of another encoding: mend that line, or give one for the whole file as 'bitemporal.encoding'"
         );
     }
-    let guess = survey.guess();
+    let guess = counts.guess();
     log::warn!(
         "{name} is not UTF-8 (line {line}), so it is read as {}: set 'bitemporal.encoding' if that is wrong",
         guess.name()

@@ -1,4 +1,4 @@
-//! The greatest key over each segment, from keys that spans ranges.
+//! The greatest key over each segment, from keys that cover ranges.
 
 use datafusion_bitemporal_index::Span;
 

@@ -35,16 +35,16 @@ impl AggregateReader {
         aggregation: &Arc<Aggregation>,
         batch_size: usize,
     ) -> Result<Self> {
-        let (keys, segments, shares) = if aggregation.groups.is_empty() {
+        let (keys, segments, per_worker) = if aggregation.groups.is_empty() {
             let segments = SegmentNumbering::Dense { groups: 1, steps: sweep.chunk.span().exit };
             let start = || Accumulators::new(aggregation, segments.count(), &sweep.memory);
             let input = aggregation.input.clone();
-            let shares = sweep
-                .fold(true, start, move |totals, found| {
-                    totals.add(&found.row_spans, &found.partition.take(&input, &found.rows)?)
+            let per_worker = sweep
+                .fold(true, start, move |accumulators, found| {
+                    accumulators.add(&found.row_spans, &found.partition.take(&input, &found.rows)?)
                 })
                 .await?;
-            (Vec::new(), segments, shares)
+            (Vec::new(), segments, per_worker)
         } else {
             let Grouped { keys, segments, pieces } = group(sweep, aggregation).await?;
             // Each worker has state for every segment, so it must have more rows than that to add.
@@ -52,17 +52,18 @@ impl AggregateReader {
             let mut workers = sweep.workers.clone();
             workers.limit = workers.limit.min(rows / segments.count().max(1));
             let start = || Accumulators::new(aggregation, segments.count(), &sweep.memory);
-            let add = |totals: &mut Accumulators, piece: GroupedRows| {
-                totals.add(&RowSpans::Each(piece.spans), &piece.batch)
+            let add = |accumulators: &mut Accumulators, piece: GroupedRows| {
+                accumulators.add(&RowSpans::Each(piece.spans), &piece.batch)
             };
-            let shares = workers.fold(pieces, start, add).await?;
-            (keys, segments, shares)
+            let per_worker = workers.fold(pieces, start, add).await?;
+            (keys, segments, per_worker)
         };
 
         let _timer = sweep.workers.compute_time.timer();
-        let mut shares = shares.into_iter();
-        let first = shares.next().ok_or_else(|| internal_datafusion_err!("a leg had no worker"))?;
-        let results = shares.try_fold(first, Accumulators::merge)?.finish()?;
+        let mut per_worker = per_worker.into_iter();
+        let first =
+            per_worker.next().ok_or_else(|| internal_datafusion_err!("a chunk had no worker"))?;
+        let results = per_worker.try_fold(first, Accumulators::merge)?.finish()?;
         let values: usize = results.values.iter().map(own_bytes).sum();
         sweep.memory.try_grow(values + size_of_val(results.rows.as_slice()))?;
         Ok(Self {
