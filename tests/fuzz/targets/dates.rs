@@ -1,9 +1,9 @@
 //! A line of text as a time and as a length on each kind of axis. A second line is a `date_format`.
 #![no_main]
 
-use datafusion_bitemporal_table::{DateFormat, DateOrder, Moment, TimeType};
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::ScalarValue;
+use datafusion_bitemporal_table::{DateFormat, DateOrder, Moment, TimeType};
 
 libfuzzer_sys::fuzz_target!(|input: &str| {
     let (text, pattern) = input.split_once('\n').unwrap_or((input, "%d/%m/%y"));
