@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::bucket::Bucket;
 use crate::timeline::Selection;
-use crate::{EarliestTimes, PerAxis, Period, Region, Span, StepChunk, Tick, Tuning, build};
+use crate::{EarliestTimes, PerAxis, Period, Region, SpannedRows, StepChunk, Tick, Tuning, build};
 
 /// How many buckets make a [`BucketRange`].
 const BUCKETS_PER_RANGE: usize = 16;
@@ -36,15 +36,6 @@ pub struct Bisw {
 /// Consecutive buckets of an index, which one thread sweeps at a time.
 #[derive(Clone, Debug)]
 pub struct BucketRange(Range<usize>);
-
-/// Rows, each with the steps at which it is in the window.
-#[derive(Debug, Default)]
-pub struct SpannedRows {
-    /// The rows, in no order.
-    pub rows: Vec<u32>,
-    /// The span of each row.
-    pub spans: Vec<Span>,
-}
 
 impl Bisw {
     /// Indexes `rows`, whose periods must not be empty.

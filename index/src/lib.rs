@@ -26,7 +26,7 @@ mod timeline;
 mod window;
 mod with_deltas;
 
-pub use bisw::{Bisw, BucketRange, SpannedRows};
+pub use bisw::{Bisw, BucketRange};
 pub use build::Tuning;
 pub use dominance::{Dominance, Total, WeightedPoint};
 pub use earliest::EarliestTimes;
@@ -35,7 +35,7 @@ pub use path::{AxisPath, EvenTrack, Path, Ratio, Track, first_where};
 pub use region::{Bounds, Endpoint, Region};
 pub use row_closes::RowClose;
 pub use size_tiers::merge_from;
-pub use step_chunk::{Span, StepChunk};
+pub use step_chunk::{Span, SpannedRows, StepChunk};
 pub use time::{Axis, OPEN, PerAxis, Period, Tick};
 pub use window::{Closed, Match, Window};
 pub use with_deltas::{IndexWithDeltas, Morsel};

@@ -5,9 +5,7 @@ use std::fmt::Debug;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::{
-    Axis, Bounds, Closed, Endpoint, Match, OPEN, PerAxis, Region, StepChunk, Tick, Window,
-};
+use crate::{Axis, Bounds, Closed, Endpoint, Match, OPEN, PerAxis, Region, Tick, Window};
 
 /// One axis's window after any number of slides.
 ///
@@ -128,16 +126,6 @@ impl Path {
         }
     }
 
-    /// A chunk over `steps`, which must not be empty. It may stop early, but not before its third
-    /// step.
-    pub fn chunk(&self, steps: Range<u64>) -> StepChunk {
-        StepChunk::new(
-            self,
-            steps.clone(),
-            PerAxis::from_fn(|axis| self.windows(axis, steps.clone())),
-        )
-    }
-
     /// A region that holds every row that is in the window at one of `steps`, which must not be empty.
     pub fn hull(&self, steps: Range<u64>) -> Region {
         let mut hull = Region::ALL;
@@ -159,7 +147,7 @@ impl Path {
         hull
     }
 
-    fn windows(&self, axis: Axis, steps: Range<u64>) -> Vec<Window> {
+    pub(crate) fn windows(&self, axis: Axis, steps: Range<u64>) -> Vec<Window> {
         let AxisPath::Sliding { track, .. } = &self.axes[axis] else { return Vec::new() };
         let first = self.slides_at(axis, steps.start);
         let windows = track.windows(first..self.slides_at(axis, steps.end - 1) + 1);

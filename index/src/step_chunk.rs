@@ -14,6 +14,15 @@ pub struct Span {
     pub exit: u32,
 }
 
+/// Rows, each with the steps at which it is in the window.
+#[derive(Debug, Default)]
+pub struct SpannedRows {
+    /// The rows, in no order.
+    pub rows: Vec<u32>,
+    /// The span of each row.
+    pub spans: Vec<Span>,
+}
+
 /// Consecutive steps of a path, few enough to hold in memory.
 #[derive(Debug)]
 pub struct StepChunk {
@@ -39,8 +48,20 @@ pub(crate) struct MovingBound {
     pub passes: StepLookup,
 }
 
+impl Path {
+    /// A chunk over `steps`, which must not be empty. It may stop early, but not before its third
+    /// step.
+    pub fn chunk(&self, steps: Range<u64>) -> StepChunk {
+        StepChunk::new(
+            self,
+            steps.clone(),
+            PerAxis::from_fn(|axis| self.windows(axis, steps.clone())),
+        )
+    }
+}
+
 impl StepChunk {
-    pub(crate) fn new(path: &Path, steps: Range<u64>, windows: PerAxis<Vec<Window>>) -> Self {
+    fn new(path: &Path, steps: Range<u64>, windows: PerAxis<Vec<Window>>) -> Self {
         let is_alive = |at: &u32| {
             Axis::BOTH.iter().all(|&axis| match path.axes[axis] {
                 AxisPath::Sliding { closed, .. } => {

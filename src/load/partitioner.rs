@@ -6,7 +6,7 @@ use arrow::array::RecordBatch;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_table::{
-    Allocations, BatchCounter, CommitState, Indexed, Layout, Partition, Rows, Snapshot, index,
+    Allocations, BatchCounter, CommitState, Indexed, Layout, Rows, Snapshot, index,
 };
 use futures::stream::FuturesOrdered;
 use futures::{Stream, StreamExt, TryStreamExt};
@@ -123,7 +123,7 @@ impl Partitioner {
             let rows = (batch.num_rows() - offset).min(self.partition_rows - self.filling.rows);
             let piece = batch.slice(offset, rows);
             let bytes = self.counter.add(&piece);
-            if self.filling.bytes + bytes > Partition::MAX_BYTES {
+            if self.filling.bytes + bytes > Rows::MAX_BYTES {
                 full.extend(self.cut());
             }
             reserve(&self.memory.reservation, bytes)?;

@@ -165,8 +165,7 @@ fn runs(sizes: &[GroupSize], limit: usize) -> Vec<Range<usize>> {
     let (mut runs, mut total) = (Vec::<Range<usize>>::new(), GroupSize::default());
     for (place, size) in sizes.iter().enumerate().filter(|(_, size)| size.rows > 0) {
         total = GroupSize { rows: total.rows + size.rows, bytes: total.bytes + size.bytes };
-        match runs.last_mut().filter(|_| total.rows <= limit && total.bytes <= Partition::MAX_BYTES)
-        {
+        match runs.last_mut().filter(|_| total.rows <= limit && total.bytes <= Rows::MAX_BYTES) {
             Some(run) => run.end = place + 1,
             None => {
                 runs.push(place..place + 1);

@@ -10,7 +10,7 @@ use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
 use crate::partition::is_small;
 use crate::period_stats::PeriodStats;
-use crate::{CommitState, Layout, Partition, RowKey, Rows, Snapshot};
+use crate::{CommitState, Indexed, Layout, Partition, RowKey, Rows, Snapshot};
 
 /// A partition's closed rows are folded into its index once they are one row in this many, since
 /// every query finds them twice.
@@ -41,9 +41,6 @@ impl Changes {
         self.rows.iter().map(Rows::len).sum()
     }
 }
-
-/// The same rows as indexed by each application period.
-pub type Indexed = Vec<Arc<Partition>>;
 
 /// Indexes `rows` for each of `layouts`.
 pub fn index(layouts: &[Arc<Layout>], rows: &Rows) -> Result<Indexed> {

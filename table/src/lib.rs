@@ -5,6 +5,7 @@
 mod commit;
 mod dictionary;
 mod key_filter;
+mod key_hashes;
 mod key_index;
 mod layout;
 mod leaves;
@@ -22,7 +23,7 @@ mod source;
 mod time;
 mod unique;
 
-pub use commit::{Changes, End, Indexed, index};
+pub use commit::{Changes, End, index};
 pub use dictionary::has_narrow_keys;
 pub use dictionary::{concat_batches, dictionary_encode, with_wide_keys};
 pub use key_index::KeyRange;
@@ -41,7 +42,7 @@ pub use range_index::{
 pub use remote::{PartitionStats, RemotePartitions};
 pub use rows::Rows;
 pub use snapshot::RowKey;
-pub use snapshot::{CommitState, FIRST_PERIOD, Snapshot};
+pub use snapshot::{CommitState, FIRST_PERIOD, Indexed, Snapshot};
 pub use source::SnapshotSource;
 pub use time::{
     CalendarTrack, DATE_FORMAT_HINT, DateFormat, DateOrder, Length, Moment, TimeType, Zone,

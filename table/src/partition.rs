@@ -10,10 +10,10 @@ use arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
 use datafusion_bitemporal_index::{Bisw, IndexWithDeltas, PerAxis, PeriodReader, Region, RowClose};
 
+use crate::key_hashes::KeyHashes;
 use crate::key_index::KeyIndex;
 use crate::layout::Periods;
 use crate::period_stats::PeriodStats;
-use crate::unique::KeyHashes;
 use crate::{
     Allocations, AxisMinMax, KeyRange, Layout, PartitionStats, Predicate, Projection, Rows,
 };
@@ -68,8 +68,6 @@ fn period_reader(layout: &Arc<Layout>, batch: &RecordBatch) -> PeriodReader {
 impl Partition {
     /// The most rows that a partition can hold.
     pub const MAX_ROWS: usize = 1 << 30;
-    /// Keeps a partition's text within the reach of 32-bit offsets.
-    pub const MAX_BYTES: usize = 1 << 30;
 
     /// Indexes `rows`, of which there is one at least.
     pub(crate) fn new(layout: &Arc<Layout>, rows: Rows) -> Result<Self> {

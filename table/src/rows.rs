@@ -7,9 +7,9 @@ use arrow::buffer::ScalarBuffer;
 use arrow::compute::filter_record_batch;
 use datafusion::common::Result;
 
+use crate::concat_batches;
 use crate::memory::{Allocations, batch_bytes, compact};
 use crate::projection::chosen;
-use crate::{Partition, concat_batches};
 
 /// Rows of a table's stored schema, in rising order of ID.
 #[derive(Clone, Debug)]
@@ -27,6 +27,9 @@ enum RowIds {
 }
 
 impl Rows {
+    /// Keeps a partition's text within the reach of 32-bit offsets.
+    pub const MAX_BYTES: usize = 1 << 30;
+
     /// Rows with consecutive IDs.
     pub fn new(batch: RecordBatch, first_id: u64) -> Self {
         Self { batch, ids: RowIds::From(first_id) }
@@ -123,7 +126,7 @@ impl Rows {
             for first in (0..piece.len()).step_by(limit) {
                 let part = piece.slice(first..piece.len().min(first + limit));
                 (rows, bytes) = (rows + part.len(), bytes + part.len() * bytes_per_row);
-                match groups.last_mut().filter(|_| rows <= limit && bytes <= Partition::MAX_BYTES) {
+                match groups.last_mut().filter(|_| rows <= limit && bytes <= Self::MAX_BYTES) {
                     Some(group) => group.push(part),
                     None => {
                         (rows, bytes) = (part.len(), part.len() * bytes_per_row);

@@ -9,12 +9,13 @@ use datafusion::common::{ColumnStatistics, Result, ScalarValue, Statistics, exec
 use datafusion_bitemporal_index::{Axis, Bounds, EarliestTimes, Region, Tick};
 
 use crate::dictionary::interleave;
-use crate::{
-    Allocations, AxisMinMax, Indexed, Layout, Partition, PartitionStats, RemotePartitions,
-};
+use crate::{Allocations, AxisMinMax, Layout, Partition, PartitionStats, RemotePartitions};
 
 /// The name of a first application period that was given none. It stands for the first in any table.
 pub const FIRST_PERIOD: &str = "application";
+
+/// One partition, as indexed by each application period.
+pub type Indexed = Vec<Arc<Partition>>;
 
 /// An immutable table.
 #[derive(Debug)]
