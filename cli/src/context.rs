@@ -18,7 +18,7 @@ use object_store::ObjectStore;
 use url::Url;
 
 use crate::progress::with_progress;
-use crate::script::Shell;
+use crate::shell::Shell;
 
 pub struct StatementContext<'a> {
     ctx: &'a SessionContext,

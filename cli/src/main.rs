@@ -8,6 +8,7 @@ mod progress;
 mod prompt;
 mod script;
 mod session;
+mod shell;
 
 use std::process::ExitCode;
 

@@ -10,7 +10,7 @@ use rustyline::Editor;
 use rustyline::error::ReadlineError;
 
 use crate::editing::Editing;
-use crate::script::Shell;
+use crate::shell::Shell;
 
 /// The same file as `datafusion-cli` keeps.
 const HISTORY: &str = ".history";

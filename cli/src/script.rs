@@ -4,20 +4,14 @@ use std::path::Path;
 
 use datafusion::common::TableReference;
 use datafusion::error::{DataFusionError, Result};
-use datafusion::prelude::SessionContext;
-use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, dialect_from_str};
+use datafusion::sql::sqlparser::dialect::Dialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 use datafusion_bitemporal::internal::check_size;
 use datafusion_cli::exec::exec_from_commands;
-use datafusion_cli::print_options::PrintOptions;
 
 use crate::context::StatementContext;
-
-pub struct Shell {
-    pub ctx: SessionContext,
-    pub print: PrintOptions,
-}
+use crate::shell::Shell;
 
 impl Shell {
     pub async fn run_file(&mut self, path: &Path) -> Result<()> {
@@ -59,19 +53,6 @@ impl Shell {
             }
         }
     }
-
-    /// The tokens of `statement` but for white space, or none if it has a fault.
-    pub fn tokens(&self, statement: &str) -> Vec<Token> {
-        let mut tokens =
-            Tokenizer::new(self.dialect().as_ref(), statement).tokenize().unwrap_or_default();
-        tokens.retain(|token| !matches!(token, Token::Whitespace(_)));
-        tokens
-    }
-
-    pub fn dialect(&self) -> Box<dyn Dialect> {
-        let name = self.ctx.state_ref().read().config_options().sql_parser.dialect;
-        dialect_from_str(name).unwrap_or_else(|| Box::new(GenericDialect))
-    }
 }
 
 /// Splits `text` at the semicolons that are outside strings and comments. Whatever cannot be
@@ -100,6 +81,8 @@ fn statements<'a>(text: &'a str, dialect: &dyn Dialect) -> Vec<&'a str> {
 
 #[cfg(test)]
 mod tests {
+    use datafusion::sql::sqlparser::dialect::GenericDialect;
+
     use super::*;
 
     #[test]

@@ -22,7 +22,7 @@ use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
 
 use crate::args::Args;
-use crate::script::Shell;
+use crate::shell::Shell;
 
 const TABLE_ROWS: usize = 40;
 

@@ -13,6 +13,7 @@ use datafusion_bitemporal_table::TimeType;
 use datafusion_bitemporal_udtf::constant;
 
 use super::TableOptions;
+use super::layout::is_early_sentinel;
 use super::names::find_column;
 use super::open_ends::warn_of_null_end;
 use super::text::DateReader;
@@ -32,10 +33,6 @@ struct EarlySentinel {
     column: usize,
     time: TimeType,
     tick: Tick,
-}
-
-pub(super) fn is_early_sentinel(tick: Tick) -> bool {
-    tick <= 0
 }
 
 impl EarlySentinel {

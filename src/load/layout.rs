@@ -5,13 +5,12 @@ use std::sync::Arc;
 
 use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
-use datafusion_bitemporal_index::{Axis, PerAxis, Tuning};
+use datafusion_bitemporal_index::{Axis, PerAxis, Tick, Tuning};
 use datafusion_bitemporal_table::{
     DATE_FORMAT_HINT, FIRST_PERIOD, Layout, Partition, PeriodColumns, TimeType, Unique,
 };
 use datafusion_bitemporal_udtf::constant;
 
-use super::casts::is_early_sentinel;
 use super::names::find_column;
 use super::options::NamedPeriod;
 use super::{TableOptions, UniqueOption};
@@ -224,4 +223,9 @@ pub(super) fn period_columns(
     let types = [start, as_end(end, to.name(), options)?];
     let inclusive_end = is_whole && options.is_inclusive(period.axis);
     Ok(PeriodColumns { columns, types, time: time.with_zone(options.zone()?), inclusive_end })
+}
+
+/// Whether an `open_end` lies before the times that it ends, as 0 and -1 do.
+pub(super) fn is_early_sentinel(tick: Tick) -> bool {
+    tick <= 0
 }

@@ -33,7 +33,7 @@ pub(crate) use files::load_files;
 pub(crate) use layout::partition_rows;
 pub(crate) use loader::Loader;
 pub(crate) use names::{find_column, split_names};
-pub use open_ends::OpenEndValue;
+pub use options::OpenEndValue;
 pub use options::Versions;
 pub(crate) use options::{PeriodOption, TableOptions, UniqueOption};
 pub(crate) use partitioner::Loaded;

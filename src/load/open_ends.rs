@@ -8,16 +8,6 @@ use datafusion_bitemporal_table::PeriodColumns;
 use super::TableOptions;
 use super::layout::period_columns;
 
-/// What a table's end columns hold where a period is open.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum OpenEndValue {
-    /// What the rows gave, or NULL where the column cannot hold that, or the end is derived.
-    Null,
-    /// The greatest time of the column's type, so that a comparison such as `to > now()` is true.
-    Max,
-}
-
 /// The periods whose open ends are to be the greatest time.
 pub(super) struct GreatestEnds(Vec<PeriodColumns>);
 

@@ -10,11 +10,20 @@ use datafusion::logical_expr::{Expr, lit};
 use datafusion_bitemporal_index::{Axis, PerAxis};
 use datafusion_bitemporal_table::{DateFormat, FIRST_PERIOD, Zone, whole_number};
 
-use super::OpenEndValue;
 use super::names::{loosely_equal, split_names};
 
 const KNOWN: &str = "system_time, application_time, period.NAME, key, application_length, versions, system_end, application_end, open_end, \
      open_end_value, time_zone, encoding, date_format, decimal_mark, on_invalid, history, checkpoint_interval and partition_rows";
+
+/// What a table's end columns hold where a period is open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OpenEndValue {
+    /// What the rows gave, or NULL where the column cannot hold that, or the end is derived.
+    Null,
+    /// The greatest time of the column's type, so that a comparison such as `to > now()` is true.
+    Max,
+}
 
 /// What the rows of a table with a system start but no system end are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

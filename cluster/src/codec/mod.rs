@@ -23,18 +23,10 @@ use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConve
 pub(crate) use functions::own;
 pub(crate) use travel::{can_shuffle, can_travel};
 use wire::{Decoder, Wire, put, record, unreadable, variants};
+pub(crate) use wire::{decode, encode};
 
 use crate::parts::LoadSpec;
 use crate::plans::{GuardExec, Job, PartitionSet, ShareExec};
-
-pub(crate) fn encode(value: &impl Wire) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    value.put(&mut bytes).map(|()| bytes)
-}
-
-pub(crate) fn decode<T: Wire>(bytes: &[u8], context: &TaskContext) -> Result<T> {
-    Decoder { bytes, context }.get()
-}
 
 record!(KeyRange { column, low, high });
 record!(

@@ -18,6 +18,15 @@ pub(crate) trait Wire: Sized {
     fn get(input: &mut Decoder) -> Result<Self>;
 }
 
+pub(crate) fn encode(value: &impl Wire) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    value.put(&mut bytes).map(|()| bytes)
+}
+
+pub(crate) fn decode<T: Wire>(bytes: &[u8], context: &TaskContext) -> Result<T> {
+    Decoder { bytes, context }.get()
+}
+
 pub(super) fn unreadable() -> DataFusionError {
     internal_datafusion_err!("a message between machines cannot be read")
 }

@@ -1,7 +1,6 @@
 //! The plan of a window function.
 
 use std::fmt::{self, Formatter};
-use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use arrow::compute::SortOptions;
@@ -18,57 +17,11 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
 };
-use datafusion_bitemporal_index::Path;
-use datafusion_bitemporal_table::{Predicate, Projection, Snapshot};
+use datafusion_bitemporal_table::Snapshot;
 
 use super::merge::MergeStream;
 use super::stream::WindowStream;
-use super::{Follow, Output, WindowParts};
-use crate::{Aggregation, Details};
-
-/// What to report of each step.
-#[derive(Clone, Debug)]
-pub enum StepContents {
-    /// These columns of the table, for the rows in the window.
-    Rows(Projection),
-    /// These columns of `change` followed by the table's, for the rows that entered or left.
-    Changes(Projection),
-    /// Aggregates over the rows in the window.
-    Aggregates(Arc<Aggregation>),
-}
-
-/// A call of a window function, with everything resolved.
-#[derive(Clone, Debug)]
-pub struct WindowQuery {
-    /// The table.
-    pub snapshot: Arc<Snapshot>,
-    /// Where the window goes.
-    pub path: Path,
-    /// If given, commits move the system window, and the path has none of its own.
-    pub follow: Option<Follow>,
-    /// The steps of the path that are wanted.
-    pub steps: Range<u64>,
-    /// A test on the metadata columns. The steps in that range that fail it may be skipped.
-    pub step_filter: Option<Predicate>,
-    /// Which rows of the table count.
-    pub filter: Option<Predicate>,
-    /// What to report.
-    pub reader: StepContents,
-    /// What to return of that.
-    pub output: Output,
-    /// The most rows to return.
-    pub limit: Option<usize>,
-    /// What `EXPLAIN` shows.
-    pub details: Details,
-}
-
-impl WindowQuery {
-    pub(super) fn is_endless(&self) -> bool {
-        self.follow
-            .as_ref()
-            .is_some_and(|follow| follow.is_endless && self.steps.end == self.path.steps)
-    }
-}
+use super::{StepContents, WindowParts, WindowQuery};
 
 /// Slides a window over a table, and emits one batch for each step.
 ///

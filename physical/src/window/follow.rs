@@ -4,36 +4,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::common::{Result, exec_err, internal_err};
-use datafusion_bitemporal_index::{
-    Axis, AxisPath, Closed, Endpoint, Match, Path, Tick, Track, Window,
-};
-use datafusion_bitemporal_table::{Length, Snapshot, SnapshotSource, TimeType, Zone};
+use datafusion_bitemporal_index::{Axis, AxisPath, Endpoint, Path, Tick, Track, Window};
+use datafusion_bitemporal_table::{Snapshot, TimeType};
 
-use super::{StepContents, WindowQuery};
+use super::{Follow, StepContents, WindowQuery};
 
 /// How many commits a reader that has fallen behind takes at a time.
 const MAX_COMMITS: usize = 4096;
-
-/// The system window of a query that follows a table.
-#[derive(Clone, Debug)]
-pub struct Follow {
-    /// The table.
-    pub source: Arc<dyn SnapshotSource>,
-    /// Where the first window ends, unless the table has had no commit.
-    pub first_end: Option<Tick>,
-    /// No step ends later than this.
-    pub until: Option<Tick>,
-    /// Whether no argument ends the path.
-    pub is_endless: bool,
-    /// How far back from its commit each window reaches.
-    pub range: Length,
-    /// The zone of that length.
-    pub zone: Zone,
-    /// Which edges belong to the window.
-    pub closed: Closed,
-    /// The tests.
-    pub matches: Vec<Match>,
-}
 
 /// The windows of some consecutive steps.
 #[derive(Debug)]

@@ -11,7 +11,20 @@ use datafusion::common::Result;
 use datafusion_bitemporal_index::{Axis, StepChunk, Window};
 use datafusion_bitemporal_table::{Layout, Predicate, Projection, free_name};
 
-use super::output_chunks::OutputChunk;
+/// Some consecutive rows that belong to one step.
+#[derive(Clone, Copy)]
+pub(super) struct StepRows {
+    pub step: u32,
+    pub rows: usize,
+}
+
+/// The rows of several small steps, or part of one large step. Fetching their columns at once
+/// keeps the cost of a step low.
+pub(super) struct OutputChunk {
+    pub steps: Vec<StepRows>,
+    pub rows: usize,
+    pub columns: Vec<ArrayRef>,
+}
 
 /// One of the columns that every result starts with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

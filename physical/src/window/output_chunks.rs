@@ -7,6 +7,7 @@ use arrow::array::ArrayRef;
 use datafusion::common::Result;
 
 use super::WantedSteps;
+use super::output::{OutputChunk, StepRows};
 
 /// Walks the steps of a chunk, and fetches columns only for what will be output.
 pub(crate) trait StepReader: Send {
@@ -27,21 +28,6 @@ pub(crate) trait StepReader: Send {
     fn page(&mut self, _number: usize, items: Range<usize>) -> Result<Vec<ArrayRef>> {
         self.columns(&self.items()[items])
     }
-}
-
-/// Some consecutive rows that belong to one step.
-#[derive(Clone, Copy)]
-pub(super) struct StepRows {
-    pub step: u32,
-    pub rows: usize,
-}
-
-/// The rows of several small steps, or part of one large step. Fetching their columns at once
-/// keeps the cost of a step low.
-pub(super) struct OutputChunk {
-    pub steps: Vec<StepRows>,
-    pub rows: usize,
-    pub columns: Vec<ArrayRef>,
 }
 
 pub(super) trait OutputChunks: Send {

@@ -4,8 +4,7 @@ use arrow::array::BooleanArray;
 use datafusion_bitemporal_index::{Span, StepChunk};
 
 use super::WindowQuery;
-use super::output::{MetadataColumn, metadata_column};
-use super::output_chunks::{OutputChunk, StepRows};
+use super::output::{MetadataColumn, OutputChunk, StepRows, metadata_column};
 
 /// Which steps of a chunk pass a query's `step_filter`. The others are not computed, so their rows
 /// can raise no error.

@@ -16,9 +16,9 @@ use datafusion::common::nested_struct::cast_column;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
 use super::TextSettings;
-use super::number::{Mark, Number, NumberStyle, loses_its_spelling};
+use super::cell_type::{CellType, Example};
+use super::number::{Hint, Mark, Number, NumberStyle, loses_its_spelling};
 use super::times::ParsedTimes;
-use super::type_inference::{CellType, Example, Hint};
 use crate::load::names::loosely_equal;
 use crate::load::options::Role;
 

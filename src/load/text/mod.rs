@@ -9,6 +9,7 @@
 //! are read again, starting from the latest of those ways. So the whole table decides each type,
 //! and a clean one is still read once.
 
+mod cell_type;
 mod chunks;
 mod column;
 mod csv;

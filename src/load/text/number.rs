@@ -1,6 +1,15 @@
 //! Numbers, with either decimal mark and with their thousands grouped.
 
-use super::type_inference::Hint;
+/// What a cell says of the rival reading.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Hint {
+    /// That gives the same value.
+    None,
+    /// That gives another value.
+    Doubt,
+    /// That does not fit.
+    Proof,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Mark {

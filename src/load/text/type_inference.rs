@@ -4,57 +4,9 @@ use datafusion::common::{Result, exec_err};
 use datafusion_bitemporal_table::DateOrder;
 
 use super::TextSettings;
+use super::cell_type::{CellType, Example};
 use super::column::{Column, ColumnChunk};
 use super::number::Mark;
-
-/// The ways to read a cell, in the order in which they are tried.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum CellType {
-    Boolean,
-    Number(Mark),
-    Time(DateOrder),
-    Text,
-}
-
-impl CellType {
-    pub const ALL: [Self; 6] = [
-        Self::Boolean,
-        Self::Number(Mark::Point),
-        Self::Number(Mark::Comma),
-        Self::Time(DateOrder::DayFirst),
-        Self::Time(DateOrder::MonthFirst),
-        Self::Text,
-    ];
-
-    /// The reading that would give some of the same cells another value.
-    fn rival(self) -> Self {
-        match self {
-            Self::Number(Mark::Point) => Self::Number(Mark::Comma),
-            Self::Number(Mark::Comma) => Self::Number(Mark::Point),
-            Self::Time(DateOrder::DayFirst) => Self::Time(DateOrder::MonthFirst),
-            Self::Time(DateOrder::MonthFirst) => Self::Time(DateOrder::DayFirst),
-            other => other,
-        }
-    }
-}
-
-/// What a cell says of the rival reading.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Hint {
-    /// That gives the same value.
-    None,
-    /// That gives another value.
-    Doubt,
-    /// That does not fit.
-    Proof,
-}
-
-/// A cell to show in a message.
-#[derive(Clone)]
-pub(super) struct Example {
-    pub place: String,
-    pub text: String,
-}
 
 /// Whether every part was read in its column's final way. If not, each column's first reading is
 /// moved on, and the files must be read again.

@@ -1,0 +1,75 @@
+//! What a window's plan is to compute.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion_bitemporal_index::{Closed, Match, Path, Tick};
+use datafusion_bitemporal_table::{Length, Predicate, Projection, Snapshot, SnapshotSource, Zone};
+
+use super::Output;
+use crate::{Aggregation, Details};
+
+/// The system window of a query that follows a table.
+#[derive(Clone, Debug)]
+pub struct Follow {
+    /// The table.
+    pub source: Arc<dyn SnapshotSource>,
+    /// Where the first window ends, unless the table has had no commit.
+    pub first_end: Option<Tick>,
+    /// No step ends later than this.
+    pub until: Option<Tick>,
+    /// Whether no argument ends the path.
+    pub is_endless: bool,
+    /// How far back from its commit each window reaches.
+    pub range: Length,
+    /// The zone of that length.
+    pub zone: Zone,
+    /// Which edges belong to the window.
+    pub closed: Closed,
+    /// The tests.
+    pub matches: Vec<Match>,
+}
+
+/// What to report of each step.
+#[derive(Clone, Debug)]
+pub enum StepContents {
+    /// These columns of the table, for the rows in the window.
+    Rows(Projection),
+    /// These columns of `change` followed by the table's, for the rows that entered or left.
+    Changes(Projection),
+    /// Aggregates over the rows in the window.
+    Aggregates(Arc<Aggregation>),
+}
+
+/// A call of a window function, with everything resolved.
+#[derive(Clone, Debug)]
+pub struct WindowQuery {
+    /// The table.
+    pub snapshot: Arc<Snapshot>,
+    /// Where the window goes.
+    pub path: Path,
+    /// If given, commits move the system window, and the path has none of its own.
+    pub follow: Option<Follow>,
+    /// The steps of the path that are wanted.
+    pub steps: Range<u64>,
+    /// A test on the metadata columns. The steps in that range that fail it may be skipped.
+    pub step_filter: Option<Predicate>,
+    /// Which rows of the table count.
+    pub filter: Option<Predicate>,
+    /// What to report.
+    pub reader: StepContents,
+    /// What to return of that.
+    pub output: Output,
+    /// The most rows to return.
+    pub limit: Option<usize>,
+    /// What `EXPLAIN` shows.
+    pub details: Details,
+}
+
+impl WindowQuery {
+    pub(super) fn is_endless(&self) -> bool {
+        self.follow
+            .as_ref()
+            .is_some_and(|follow| follow.is_endless && self.steps.end == self.path.steps)
+    }
+}
