@@ -52,11 +52,13 @@
 struct Readme;
 
 mod export;
+mod frame;
 #[doc(hidden)]
 pub mod internal;
 mod live;
 mod load;
 mod location;
+mod lowering;
 mod memory;
 mod register;
 mod sql;

@@ -10,13 +10,16 @@ use datafusion::prelude::SessionContext;
 use datafusion_bitemporal_physical::{
     IntervalJoins, PackSteps, RangeAggregates, UnorderedGroupingSets,
 };
-use datafusion_bitemporal_udtf::{CommitTime, Function, IncrementalAggregates, Operator, Settings};
+use datafusion_bitemporal_udtf::nodes::TableFunction;
+use datafusion_bitemporal_udtf::{
+    CommitTime, IncrementalAggregates, Operator, Settings, WindowFunction,
+};
 
 use crate::export::PartitionedFormat;
 use crate::load::TableOptions;
+use crate::lowering::{LowerNodes, RaiseCalls};
 use crate::sql::{
-    FarTimes, NaturalJoinPlanner, NaturalJoins, OperatorFunction, OperatorPlanner, WindowFunction,
-    WindowPlanner,
+    BareWindow, CallPlanner, FarTimes, LOOKUP, NaturalJoinPlanner, NaturalJoins, TableLookup,
 };
 use crate::sql2011::TravelPlanner;
 use crate::table::{BitemporalFactory, PinSnapshots};
@@ -69,14 +72,13 @@ fn extended(old: &SessionState) -> Result<SessionState> {
     state.config_mut().options_mut().extensions.insert(settings);
     state.register_table_options_extension(TableOptions::default());
     state.register_relation_planner(Arc::new(NaturalJoinPlanner))?;
-    state.register_relation_planner(Arc::new(WindowPlanner))?;
     state.register_relation_planner(Arc::new(TravelPlanner))?;
-    state.register_relation_planner(Arc::new(OperatorPlanner))?;
-    for operator in Operator::ALL {
-        state.register_udtf(operator.name(), Arc::new(OperatorFunction));
+    state.register_relation_planner(Arc::new(CallPlanner))?;
+    for name in Operator::ALL.map(Operator::name).into_iter().chain([LOOKUP]) {
+        state.register_udtf(name, Arc::new(TableLookup));
     }
-    for function in Function::ALL {
-        state.register_udtf(function.name(), Arc::new(WindowFunction(function)));
+    for function in WindowFunction::ALL {
+        state.register_udtf(function.name(), Arc::new(BareWindow(function)));
     }
     Ok(state)
 }
@@ -109,8 +111,10 @@ fn add_rules<R: ?Sized>(
 
 fn analyzer_rules(old: &SessionState) -> Vec<Arc<dyn AnalyzerRule + Send + Sync>> {
     let mut rules = old.analyzer().rules.clone();
-    // Before the keys of joins are cast.
-    add_rules(&mut rules, 0, [Arc::new(NaturalJoins) as _], |rule| rule.name());
+    // Before DataFusion adds casts.
+    add_rules(&mut rules, 0, [Arc::new(RaiseCalls) as _, Arc::new(NaturalJoins) as _], |rule| {
+        rule.name()
+    });
     let (end, ours) = (
         rules.len(),
         [Arc::new(FarTimes) as _, Arc::new(CaptureWrites) as _, Arc::new(PinSnapshots) as _],
@@ -124,6 +128,7 @@ fn optimizer_rules(old: &SessionState) -> Vec<Arc<dyn OptimizerRule + Send + Syn
     let ours = [
         ("simplify_expressions", Arc::new(FarTimes) as _),
         ("push_down_filter", Arc::new(IncrementalAggregates) as _),
+        (IncrementalAggregates.name(), Arc::new(LowerNodes) as _),
     ];
     for (follows, rule) in ours {
         let place = rules.iter().position(|rule| rule.name() == follows).map_or(0, |at| at + 1);

@@ -2,13 +2,14 @@
 
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{Expr, JoinType, lit};
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlan};
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion_bitemporal_physical::{JoinKind, SetKind};
-use datafusion_bitemporal_udtf::{Input, Operand, Operator, OperatorArguments, OperatorTable};
+use datafusion_bitemporal_udtf::nodes::{CallNode, TableNode};
+use datafusion_bitemporal_udtf::{Arguments, Constants, InputArguments, Operator};
 
+use crate::frame::frame_of;
 use crate::load::find_column;
-use crate::register::with_our_rules;
 use crate::{BitemporalTable, Length, Time};
 
 /// Rows with a period, as the input of a temporal operator.
@@ -36,7 +37,8 @@ use crate::{BitemporalTable, Length, Time};
 #[must_use]
 pub struct Timeline {
     state: SessionState,
-    operand: Operand,
+    rows: TimelineRows,
+    given: InputArguments,
     over: Option<String>,
 }
 
@@ -61,7 +63,8 @@ impl BitemporalTable {
     pub fn timeline(&self, ctx: &SessionContext) -> Timeline {
         Timeline {
             state: ctx.state(),
-            operand: Operand::new(Input::Table(self.source())),
+            rows: TimelineRows::Table(self.clone()),
+            given: InputArguments::default(),
             over: None,
         }
     }
@@ -70,22 +73,28 @@ impl BitemporalTable {
     /// that name. Each probe is a half-open rectangle: `key_from`, `key_to`, `time_from` and `time_to`.
     pub fn range_aggregate(&self, probes: DataFrame, index: &str) -> Result<DataFrame> {
         let (state, plan) = probes.into_parts();
-        let operands =
-            [Input::Table(self.source()), Input::Query { plan, period: None }].map(Operand::new);
-        let arguments = OperatorArguments { index: Some(lit(index)), ..Default::default() };
-        frame(state, Operator::RangeAggregate, operands.into(), &arguments)
+        let arguments = Arguments { index: Some(index.to_owned()), ..Default::default() };
+        let table = TableNode::plan(self.source(), "table".into())?;
+        frame(state, Operator::RangeAggregate, vec![table, plan], arguments)
     }
+}
+
+/// What a [`Timeline`] reads.
+#[derive(Clone, Debug)]
+enum TimelineRows {
+    Table(BitemporalTable),
+    Query(Box<LogicalPlan>),
 }
 
 fn frame(
     state: SessionState,
     operator: Operator,
-    operands: Vec<Operand>,
-    arguments: &OperatorArguments,
+    inputs: Vec<LogicalPlan>,
+    arguments: Arguments,
 ) -> Result<DataFrame> {
-    let plan =
-        OperatorTable::new(operator, operands, arguments, state.config_options())?.into_plan()?;
-    Ok(DataFrame::new(with_our_rules(state)?, plan.build()?))
+    let call =
+        CallNode::new(operator, arguments, inputs, Constants::at_present(state.config_options()))?;
+    frame_of(state, call)
 }
 
 impl Timeline {
@@ -94,7 +103,8 @@ impl Timeline {
         let (state, plan) = frame.into_parts();
         let column = |name| find_column(plan.schema().inner(), "the period", name);
         let period = Some([column(from)?, column(to)?]);
-        Ok(Self { state, operand: Operand::new(Input::Query { plan, period }), over: None })
+        let given = InputArguments { period, ..InputArguments::default() };
+        Ok(Self { state, rows: TimelineRows::Query(Box::new(plan)), given, over: None })
     }
 
     /// Works along a table's system time.
@@ -114,13 +124,13 @@ impl Timeline {
 
     /// Fixes a table's other axis at `time`. It holds for this input alone, where SQL's holds for both.
     pub fn as_of(mut self, time: impl Into<Time>) -> Self {
-        self.operand.as_of = Some(time.into().0);
+        self.given.as_of = Some(time.into().0);
         self
     }
 
     /// Keeps only the rows that pass `predicate`, and any that was given before.
     pub fn filter(mut self, predicate: Expr) -> Self {
-        self.operand.filter = self.operand.filter.into_iter().chain([predicate]).reduce(Expr::and);
+        self.given.filter = self.given.filter.into_iter().chain([predicate]).reduce(Expr::and);
         self
     }
 
@@ -192,7 +202,7 @@ impl Timeline {
         self.call(
             Operator::Join,
             Some(right),
-            OperatorArguments { keys, how: Some(lit(kind.name())), ..Default::default() },
+            Arguments { keys, how: Some(kind), ..Default::default() },
         )
     }
 
@@ -245,11 +255,7 @@ impl Timeline {
 
     /// The same, without the rows that came and went in between.
     pub fn net_changes(self, since: Option<Time>, until: Option<Time>) -> Result<DataFrame> {
-        self.call(
-            Operator::Changes,
-            None,
-            OperatorArguments { net: Some(lit(true)), ..between(since, until) },
-        )
+        self.call(Operator::Changes, None, Arguments { net: true, ..between(since, until) })
     }
 
     fn aggregate_back(
@@ -261,7 +267,7 @@ impl Timeline {
         self.call(
             Operator::Aggregate,
             None,
-            OperatorArguments { range, group_by, aggregates, ..Default::default() },
+            Arguments { range, group_by, aggregates, ..Default::default() },
         )
     }
 
@@ -269,7 +275,7 @@ impl Timeline {
         self,
         operator: Operator,
         right: Option<Self>,
-        mut arguments: OperatorArguments,
+        mut arguments: Arguments,
     ) -> Result<DataFrame> {
         let mut overs = self.over.iter().chain(right.iter().flat_map(|right| &right.over));
         let over = overs.next();
@@ -285,18 +291,27 @@ impl Timeline {
                 "changes are along system time, and not over '{over}': leave that out"
             );
         }
-        arguments.over = over.map(lit);
-        let operands = [self.operand].into_iter().chain(right.map(|right| right.operand));
-        frame(self.state, operator, operands.collect(), &arguments)
+        arguments.over = over.cloned();
+        let mut inputs = Vec::new();
+        let sides =
+            [(self.rows, self.given)].into_iter().chain(right.map(|it| (it.rows, it.given)));
+        for ((rows, given), slot) in sides.zip(&mut arguments.inputs) {
+            *slot = given;
+            inputs.push(match rows {
+                TimelineRows::Table(table) => TableNode::plan(table.source(), "table".into())?,
+                TimelineRows::Query(plan) => *plan,
+            });
+        }
+        frame(self.state, operator, inputs, arguments)
     }
 }
 
-fn comparing(columns: impl IntoIterator<Item = Expr>) -> OperatorArguments {
-    OperatorArguments { columns: columns.into_iter().collect(), ..Default::default() }
+fn comparing(columns: impl IntoIterator<Item = Expr>) -> Arguments {
+    Arguments { columns: columns.into_iter().collect(), ..Default::default() }
 }
 
-fn between(since: Option<Time>, until: Option<Time>) -> OperatorArguments {
-    OperatorArguments {
+fn between(since: Option<Time>, until: Option<Time>) -> Arguments {
+    Arguments {
         since: since.map(|time| time.0),
         until: until.map(|time| time.0),
         ..Default::default()

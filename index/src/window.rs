@@ -37,15 +37,6 @@ pub enum Closed {
 impl Closed {
     /// Every choice.
     pub const ALL: [Self; 3] = [Self::Both, Self::Left, Self::Right];
-
-    /// The spelling in SQL.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Both => "both",
-            Self::Left => "left",
-            Self::Right => "right",
-        }
-    }
 }
 
 /// A test of a row's period against a window.
@@ -67,17 +58,6 @@ impl Match {
     /// Every choice.
     pub const ALL: [Self; 5] =
         [Self::AtEnd, Self::Overlaps, Self::Starts, Self::Ends, Self::Covers];
-
-    /// The spelling in SQL.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::AtEnd => "at_end",
-            Self::Overlaps => "overlaps",
-            Self::Starts => "starts",
-            Self::Ends => "ends",
-            Self::Covers => "covers",
-        }
-    }
 
     /// What the match asks of a period's start and of its end.
     pub(crate) fn limits(self, window: Bounds) -> [Bounds; 2] {

@@ -1,19 +1,15 @@
 //! The parts of a table function's call.
 
 use datafusion::common::{
-    DFSchema, DataFusionError, Result, TableReference, internal_datafusion_err,
-    plan_datafusion_err, plan_err,
+    DFSchema, DataFusionError, Result, TableReference, plan_datafusion_err, plan_err,
 };
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::sql::sqlparser::ast::{
     self, FunctionArg, FunctionArgExpr, ObjectName, TableAlias, TableFactor, TableFunctionArgs,
 };
-use datafusion_bitemporal_udtf::Parameter;
 
-use super::expression_list::{expression_list, one_predicate};
 use super::limits::SqlLimits;
-use super::string_in;
 
 pub(super) struct Call<'a> {
     pub name: String,
@@ -90,26 +86,6 @@ pub(super) struct Named<'a> {
     pub value: &'a ast::Expr,
 }
 
-impl Named<'_> {
-    /// Plans the value as its `parameter` asks, over an input's `columns`, and puts it there.
-    pub fn fill(
-        &self,
-        parameter: Option<Parameter>,
-        columns: &DFSchema,
-        context: &mut dyn RelationPlannerContext,
-    ) -> Result<()> {
-        let Self { name, value } = self;
-        match parameter.ok_or_else(|| internal_datafusion_err!("{name} has no place to go"))? {
-            Parameter::Constant(slot) => *slot = Some(constant(name, value, context)?),
-            Parameter::Predicate(slot) => {
-                *slot = Some(one_predicate(name, value, columns, context)?)
-            }
-            Parameter::List(slot) => *slot = expression_list(name, value, columns, context)?,
-        }
-        Ok(())
-    }
-}
-
 pub(super) fn unnamed(arg: &FunctionArg) -> Option<&ast::Expr> {
     if let FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) = arg { Some(value) } else { None }
 }
@@ -180,4 +156,14 @@ pub(super) fn quoted(name: &TableReference) -> ObjectName {
         .map(|part| ast::Ident::with_quote('"', part))
         .collect::<Vec<_>>()
         .into()
+}
+
+/// The text of a string literal.
+pub(crate) fn string_in(expr: &ast::Expr) -> Option<&str> {
+    let ast::Expr::Value(value) = expr else { return None };
+    match &value.value {
+        ast::Value::SingleQuotedString(text) | ast::Value::EscapedStringLiteral(text) => Some(text),
+        ast::Value::DollarQuotedString(text) => Some(&text.value),
+        _ => None,
+    }
 }

@@ -1,7 +1,5 @@
 //! Reads the arguments that hold expressions, bare or in a string.
 
-use std::ops::ControlFlow;
-
 use datafusion::common::{DFSchema, Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::planner::RelationPlannerContext;
@@ -11,6 +9,8 @@ use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::Grammar;
+use super::call::string_in;
+use super::inputs::mark_tables;
 
 pub(super) struct Item {
     pub expr: ast::Expr,
@@ -20,16 +20,6 @@ pub(super) struct Item {
 impl Item {
     fn unnamed(expr: ast::Expr) -> Self {
         Self { expr, alias: None }
-    }
-}
-
-/// The text of a string literal.
-pub(crate) fn string_in(expr: &ast::Expr) -> Option<&str> {
-    let ast::Expr::Value(value) = expr else { return None };
-    match &value.value {
-        Value::SingleQuotedString(text) | Value::EscapedStringLiteral(text) => Some(text),
-        Value::DollarQuotedString(text) => Some(&text.value),
-        _ => None,
     }
 }
 
@@ -92,20 +82,13 @@ fn parse(name: &str, text: &str, context: &dyn RelationPlannerContext) -> Result
     };
     let tokens = grammar.tokens(name, text, malformed)?;
     let mut parser = grammar.parser(tokens);
-    let items = parser.parse_comma_separated(parse_item).map_err(malformed)?;
+    let mut items = parser.parse_comma_separated(parse_item).map_err(malformed)?;
     if parser.peek_token() != Token::EOF {
         return parser
             .expected("a comma, an operator or AS", parser.peek_token())
             .map_err(malformed);
     }
-    // Tables named inside a string were never looked up, so planning would call them missing.
-    let names_table =
-        |item: &Item| ast::visit_relations(&item.expr, |_| ControlFlow::Break(())).is_break();
-    if items.iter().any(names_table) {
-        return plan_err!(
-            "{name} cannot hold a subquery: write its value, or join it to the result instead"
-        );
-    }
+    items.iter_mut().for_each(|item| mark_tables(&mut item.expr));
     Ok(items)
 }
 

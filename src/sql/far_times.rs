@@ -16,24 +16,23 @@ use datafusion::optimizer::{AnalyzerRule, OptimizerConfig, OptimizerRule};
 use datafusion_bitemporal_udtf::far_times::{
     Comparisons, as_period_end, as_time, compare_safely, widen_literals,
 };
-use datafusion_bitemporal_udtf::{OperatorTable, WindowTable};
+use datafusion_bitemporal_udtf::is_call;
 
 use crate::BitemporalTable;
+use crate::table::source_of;
 
 /// As an analyzer rule it follows type coercion, and as an optimizer rule simplification.
 #[derive(Debug)]
 pub(crate) struct FarTimes;
 
 fn is_ours(source: &Arc<dyn TableSource>) -> bool {
-    source_as_provider(source).is_ok_and(|it| {
-        it.is::<BitemporalTable>() || it.is::<WindowTable>() || it.is::<OperatorTable>()
-    })
+    source_as_provider(source).is_ok_and(|it| it.is::<BitemporalTable>())
 }
 
 fn has_our_table(plan: &LogicalPlan) -> Result<bool> {
     let search = plan.apply_with_subqueries(|node| {
         Ok(match node {
-            LogicalPlan::TableScan(scan) if is_ours(&scan.source) => TreeNodeRecursion::Stop,
+            _ if is_call(node) || source_of(node).is_some() => TreeNodeRecursion::Stop,
             LogicalPlan::Dml(write) if is_ours(&write.target) => TreeNodeRecursion::Stop,
             _ => TreeNodeRecursion::Continue,
         })

@@ -4,17 +4,21 @@ use std::sync::Arc;
 
 use datafusion::catalog::{TableFunctionArgs, TableFunctionImpl, TableProvider};
 use datafusion::common::{Result, TableReference, plan_datafusion_err, plan_err};
-use datafusion_bitemporal_udtf::{Arguments, Function, WindowTable};
+use datafusion_bitemporal_udtf::nodes::{CallTable, TableNode};
+use datafusion_bitemporal_udtf::{Arguments, Constants, WindowFunction};
 use futures::FutureExt;
 
 use crate::BitemporalTable;
 
-/// Takes only the table's name, because DataFusion gives table functions no named arguments. The
-/// relation planner adds those.
-#[derive(Debug)]
-pub(crate) struct WindowFunction(pub Function);
+/// The name of [`TableLookup`] for our own use.
+pub(crate) const LOOKUP: &str = "__bitemporal_table";
 
-impl TableFunctionImpl for WindowFunction {
+/// A window function for a caller that skips the SQL planner. It takes only the table's name,
+/// because DataFusion gives table functions no named arguments.
+#[derive(Debug)]
+pub(crate) struct BareWindow(pub WindowFunction);
+
+impl TableFunctionImpl for BareWindow {
     fn call_with_args(&self, args: TableFunctionArgs) -> Result<Arc<dyn TableProvider>> {
         let (name, provider) = find_table(&args)?;
         let Some(table) = provider.downcast_ref::<BitemporalTable>() else {
@@ -22,22 +26,18 @@ impl TableFunctionImpl for WindowFunction {
                 "'{name}' is not a bitemporal table: load its rows with CREATE EXTERNAL TABLE .. STORED AS BITEMPORAL"
             );
         };
-        let options = args.session().config_options();
-        Ok(Arc::new(WindowTable::new(
-            self.0,
-            table.source(),
-            name.to_quoted_string(),
-            Arguments::default(),
-            options,
-        )?))
+        let constants = Constants::at_present(args.session().config_options());
+        let call =
+            self.0.call(Arguments::default(), TableNode::plan(table.source(), name)?, constants)?;
+        Ok(Arc::new(CallTable(call)))
     }
 }
 
-/// Gives the table that it is named, for the relation planner to make an operator's input of.
+/// Gives the table that it is named, since a relation planner cannot reach the catalog itself.
 #[derive(Debug)]
-pub(crate) struct OperatorFunction;
+pub(crate) struct TableLookup;
 
-impl TableFunctionImpl for OperatorFunction {
+impl TableFunctionImpl for TableLookup {
     fn call_with_args(&self, args: TableFunctionArgs) -> Result<Arc<dyn TableProvider>> {
         find_table(&args).map(|(_, provider)| provider)
     }

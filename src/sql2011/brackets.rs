@@ -2,8 +2,9 @@
 
 use datafusion::common::Result;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use datafusion_bitemporal_index::{Axis, Match};
-use datafusion_bitemporal_udtf::Function;
+use datafusion_bitemporal_index::Axis;
+use datafusion_bitemporal_udtf::WindowFunction;
+use datafusion_bitemporal_udtf::nodes::TableFunction;
 
 use super::cursor::{TokenCursor, Tokens, made, string, word};
 
@@ -19,7 +20,8 @@ pub(super) fn begins_at(cursor: &TokenCursor, ahead: usize) -> bool {
 /// alias that follows, or else by the table's name.
 pub(super) fn read(cursor: &mut TokenCursor, name: Tokens, mut alias: Tokens) -> Result<Tokens> {
     let bare_name = name.last().cloned();
-    let mut call: Tokens = made([word(Function::Rows.name()), Token::LParen]).chain(name).collect();
+    let mut call: Tokens =
+        made([word(WindowFunction::Rows.name()), Token::LParen]).chain(name).collect();
     let mut add = |name: &str, value: Tokens| {
         call.extend(made([Token::Comma, word(name), Token::RArrow]).chain(value));
     };
@@ -27,10 +29,7 @@ pub(super) fn read(cursor: &mut TokenCursor, name: Tokens, mut alias: Tokens) ->
         cursor.expect_token(&Token::LBracket)?;
         match Axis::BOTH.into_iter().find(|axis| cursor.eat(axis.prefix())) {
             Some(axis) => {
-                add(
-                    &format!("{}_match", axis.prefix()),
-                    made([string(Match::AtEnd.name())]).collect(),
-                );
+                add(&format!("{}_match", axis.prefix()), made([string("at_end")]).collect());
                 while cursor.eat_token(&Token::Comma) {
                     let Some(part) =
                         ["start", "range", "slide"].into_iter().find(|it| cursor.eat(it))

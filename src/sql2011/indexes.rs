@@ -8,6 +8,7 @@ use datafusion::sql::sqlparser::ast::{
     self, CreateIndex, Ident, IndexType, ObjectName, ObjectType,
 };
 use datafusion_bitemporal_udtf::Operator;
+use datafusion_bitemporal_udtf::nodes::TableFunction;
 
 use super::writes::our_table;
 

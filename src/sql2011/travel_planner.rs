@@ -1,22 +1,20 @@
 //! Plans a table that has `FOR` clauses.
 
-use std::sync::Arc;
-
 use datafusion::common::{DFSchema, Result, plan_datafusion_err, plan_err};
-use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{
     self, FunctionArg, FunctionArgExpr, TableFactor, TableFunctionArgs, TableVersion,
 };
-use datafusion_bitemporal_udtf::fingerprint::{address, scan_name};
+use datafusion_bitemporal_udtf::Constants;
 
 use super::for_clauses::MARK;
 use crate::BitemporalTable;
 use crate::sql::string_in;
-use crate::table::{Clause, Form, SYSTEM_TIME};
+use crate::table::{Clause, Form, SYSTEM_TIME, TravelNode};
 
 #[derive(Debug)]
 pub(crate) struct TravelPlanner;
@@ -63,13 +61,9 @@ impl RelationPlanner for TravelPlanner {
                 "FOR {period} needs a bitemporal table, and '{name}' is not one: index its rows with CREATE TABLE .. (PERIOD FOR ..) AS SELECT"
             );
         };
-        let label = scan_name(&name.to_quoted_string(), &(address(&table.source()), &clauses));
-        let table = table.with_clauses(clauses, context.context_provider().options())?;
-        let scan = LogicalPlanBuilder::scan(label, provider_as_source(Arc::new(table)), None)?;
-        Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(
-            scan.alias(name)?.build()?,
-            alias,
-        ))))
+        let constants = Constants::at_present(context.context_provider().options());
+        let plan = TravelNode::plan(table, name, clauses, constants)?;
+        Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, alias))))
     }
 }
 

@@ -6,7 +6,7 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{LogicalPlan, WriteOp};
+use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::{IdentNormalizer, object_name_to_table_reference};
 use datafusion::sql::sqlparser::ast::{
@@ -23,7 +23,6 @@ use crate::live::user_columns;
 #[derive(Default)]
 pub(super) struct Adjusted {
     was_delete: bool,
-    has_clause: bool,
 }
 
 fn innermost(statement: &mut Statement) -> Option<&mut ast::Statement> {
@@ -101,7 +100,6 @@ pub(super) async fn adjust(
             }
         }
         ast::Statement::Update(update) if is_ours(&update.table, state).await? => {
-            adjusted.has_clause = has_clause(&update.table);
             name_targets(update, IdentNormalizer::new(normalizes(state)))?;
         }
         ast::Statement::Query(query)
@@ -117,10 +115,9 @@ pub(super) async fn adjust(
         ast::Statement::Delete(delete) => {
             let (FromTable::WithFromKeyword(from) | FromTable::WithoutKeyword(from)) = &delete.from;
             let [table] = from.as_slice() else { return Ok(adjusted) };
-            adjusted.has_clause = has_clause(table);
             // DataFusion plans a `DELETE` with no regard for its table's clauses or alias.
             let has_alias = matches!(table.relation, TableFactor::Table { alias: Some(_), .. });
-            if is_ours(table, state).await? && (adjusted.has_clause || has_alias) {
+            if is_ours(table, state).await? && (has_clause(table) || has_alias) {
                 *statement = ast::Statement::Update(as_update(delete, table)?);
                 adjusted.was_delete = true;
             }
@@ -181,23 +178,12 @@ fn as_update(delete: &Delete, table: &TableWithJoins) -> Result<Update> {
 
 impl Adjusted {
     pub fn restore(self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        if !self.was_delete && !self.has_clause {
+        if !self.was_delete {
             return Ok(plan);
         }
         let restore = |node| {
-            let LogicalPlan::Dml(mut write) = node else { return Ok(Transformed::no(node)) };
-            if self.was_delete {
-                write.op = WriteOp::Delete;
-            }
-            // The table that is read has the clause, which the write needs too.
-            let mut read = write.input.as_ref();
-            while let Some(input) = read.inputs().first() {
-                read = input;
-            }
-            if let LogicalPlan::TableScan(scan) = read {
-                write.target = scan.source.clone();
-            }
-            Ok(Transformed::yes(LogicalPlan::Dml(write)))
+            let LogicalPlan::Dml(write) = node else { return Ok(Transformed::no(node)) };
+            Ok(Transformed::yes(LogicalPlan::Dml(DmlStatement { op: WriteOp::Delete, ..write })))
         };
         plan.transform_down(restore).data()
     }

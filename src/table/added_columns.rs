@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::Column;
-use datafusion::datasource::source_as_provider;
-use datafusion::logical_expr::{Expr, LogicalPlan, Projection, TableScan};
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
 use datafusion_bitemporal_table::SnapshotSource;
-use datafusion_bitemporal_udtf::{Input, OperatorTable, WindowTable};
+use datafusion_bitemporal_udtf::nodes::{CallNode, node_of};
+use datafusion_bitemporal_udtf::{Operator, Spans, WindowFunction, raised};
 
-use super::BitemporalTable;
+use super::source_of;
 
 /// Where a column of a query comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,11 +30,14 @@ pub(crate) fn origin(plan: &LogicalPlan, place: usize) -> ColumnOrigin {
     let named = |origin| {
         if origin == ColumnOrigin::User { ColumnOrigin::User } else { ColumnOrigin::Named }
     };
+    if let Some(table) = source_of(plan) {
+        let is_added = added_names(&table).contains(&column.name);
+        return if is_added { ColumnOrigin::Implicit } else { ColumnOrigin::User };
+    } else if let Some(call) = raised(plan) {
+        return origin(&call, place);
+    }
     match plan {
-        LogicalPlan::TableScan(scan) => match table_of(scan) {
-            Some(table) if added_names(&table).contains(&column.name) => ColumnOrigin::Implicit,
-            _ => ColumnOrigin::User,
-        },
+        _ if passes_rows_on(plan) => origin_of(plan.inputs()[0], &Column::from_name(column.name)),
         LogicalPlan::SubqueryAlias(alias) => origin(&alias.input, place),
         LogicalPlan::Union(union) => origin(&union.inputs[0], place),
         LogicalPlan::Projection(projection) => match &projection.expr[place] {
@@ -74,18 +77,13 @@ fn is_added_period(from: &str, to: &str) -> bool {
     [from, to].map(|name| name.trim_end_matches('_')) == ["sys_from", "sys_to"]
 }
 
-/// The table whose rows `scan` gives, if it is ours.
-fn table_of(scan: &TableScan) -> Option<Arc<dyn SnapshotSource>> {
-    let provider = source_as_provider(&scan.source).ok()?;
-    if let Some(table) = provider.downcast_ref::<BitemporalTable>() {
-        Some(table.source())
-    } else if let Some(window) = provider.downcast_ref::<WindowTable>() {
-        window.gives_rows().then(|| Arc::clone(window.source()))
-    } else {
-        let operator = provider.downcast_ref::<OperatorTable>().filter(|it| it.gives_rows())?;
-        let Input::Table(table) = &operator.operands[0].input else { return None };
-        Some(Arc::clone(table))
-    }
+/// Whether `plan` is a call whose columns are its first input's, where they have the same names.
+fn passes_rows_on(plan: &LogicalPlan) -> bool {
+    node_of::<CallNode<Spans>>(plan).is_some()
+        || node_of::<CallNode<WindowFunction>>(plan)
+            .is_some_and(|call| call.function != WindowFunction::Aggregate)
+        || node_of::<CallNode<Operator>>(plan)
+            .is_some_and(|call| matches!(call.function, Operator::Changes | Operator::Join))
 }
 
 /// A stored table does not record who added its system period, so that goes by its looks.

@@ -9,8 +9,8 @@ use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, PerAxis, Period, Region, Tick};
 use datafusion_bitemporal_table::{PeriodColumns, Snapshot};
-use datafusion_bitemporal_udtf::Constants;
 use datafusion_bitemporal_udtf::pushdown::indexes_all_in;
+use datafusion_bitemporal_udtf::{Constants, parameters};
 
 pub(crate) const SYSTEM_TIME: &str = "system_time";
 /// Either stands for the first application period, unless a period has that name.
@@ -63,7 +63,7 @@ impl Form {
 }
 
 /// The times stay expressions until a query runs, so that a view reads `now()` afresh.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Clause {
     /// In lower case.
     pub period: String,
@@ -76,6 +76,18 @@ impl Display for Clause {
         write!(f, "FOR {} {}", self.period, self.form.name())?;
         self.times.iter().try_for_each(|time| write!(f, " {time}"))
     }
+}
+
+/// The `$1` parameters and subqueries in the times of `clauses`.
+pub(super) fn parameters_in(clauses: &[Clause]) -> Vec<Expr> {
+    parameters::find(clauses.iter().flat_map(|clause| &clause.times))
+}
+
+/// `clauses`, with `values` for their [`parameters_in`].
+pub(super) fn with_parameters(clauses: &[Clause], values: Vec<Expr>) -> Result<Vec<Clause>> {
+    let mut clauses = clauses.to_vec();
+    parameters::replace(clauses.iter_mut().flat_map(|clause| &mut clause.times), values)?;
+    Ok(clauses)
 }
 
 /// A table as indexed by the period that its clauses name, and the rows that they ask for.

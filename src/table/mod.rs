@@ -8,6 +8,7 @@ mod factory;
 mod pin;
 mod range_indexes;
 mod sources;
+mod travel_node;
 mod versioned;
 mod warnings;
 
@@ -16,24 +17,24 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::config::ConfigOptions;
 use datafusion::common::{Result, Statistics};
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::ScanExec;
 use datafusion_bitemporal_table::{Projection, SnapshotSource};
-use datafusion_bitemporal_udtf::Constants;
 use datafusion_bitemporal_udtf::pushdown::{self, Visible};
+use datafusion_bitemporal_udtf::{Constants, parameters};
 
 pub(crate) use added_columns::{ColumnOrigin, origin, origin_of};
 pub use builder::BitemporalTableBuilder;
 pub(crate) use clauses::{Clause, Form, SYSTEM_TIME};
-use clauses::{Travel, travel};
+use clauses::{Travel, parameters_in, travel, with_parameters};
 pub(crate) use defaults::ColumnDefault;
 pub(crate) use factory::BitemporalFactory;
 pub use factory::stored_location;
-pub(crate) use pin::PinSnapshots;
+pub(crate) use pin::{PinSnapshots, source_of};
 use sources::Fixed;
+pub(crate) use travel_node::TravelNode;
 pub(crate) use versioned::state_of;
 
 use crate::live::{LiveTable, check_unique};
@@ -88,16 +89,6 @@ impl BitemporalTable {
 
     pub(crate) fn with_defaults(self, defaults: impl Into<Arc<[ColumnDefault]>>) -> Self {
         Self { defaults: defaults.into(), ..self }
-    }
-
-    /// The rows that `clauses` ask for.
-    pub(crate) fn with_clauses(
-        &self,
-        clauses: Vec<Clause>,
-        options: &ConfigOptions,
-    ) -> Result<Self> {
-        travel(&clauses, &self.source.snapshot(), Constants::at_present(options))?;
-        Ok(Self { clauses: clauses.into(), ..self.clone() })
     }
 
     fn is_on_cluster(&self) -> bool {
@@ -165,7 +156,9 @@ impl TableProvider for BitemporalTable {
             ([], false) => (Arc::clone(&table), Visible::All),
             ([], true) => (Arc::clone(&table), Visible::Current),
             (clauses, _) => {
-                let Travel { snapshot, region } = travel(clauses, &table, Constants::of(session))?;
+                let values = parameters::evaluate(session, parameters_in(clauses)).await?;
+                let Travel { snapshot, region } =
+                    travel(&with_parameters(clauses, values)?, &table, Constants::of(session))?;
                 (snapshot, Visible::Within(region))
             }
         };

@@ -3,60 +3,46 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::catalog::TableProvider;
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{Transformed, TransformedResult};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNodeRecursion};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::AnalyzerRule;
 use datafusion_bitemporal_table::SnapshotSource;
-use datafusion_bitemporal_udtf::{Input, OperatorTable, WindowTable};
+use datafusion_bitemporal_udtf::nodes::{TableNode, node_of};
 
-use super::BitemporalTable;
 use super::sources::Pinned;
+use super::{BitemporalTable, TravelNode};
 
 /// Each scan takes its snapshot as it is planned, so a commit could fall between two scans of one table.
 #[derive(Debug)]
 pub(crate) struct PinSnapshots;
 
-/// Gives another source for a table, or `None` to keep it.
-type Replace<'a> = &'a mut dyn FnMut(&Arc<dyn SnapshotSource>) -> Option<Arc<dyn SnapshotSource>>;
-
-/// Offers `replace` each table of ours that `plan` reads.
-fn replace_sources(plan: LogicalPlan, replace: Replace) -> Result<Transformed<LogicalPlan>> {
-    plan.transform_up_with_subqueries(|node| {
-        let LogicalPlan::TableScan(mut scan) = node else { return Ok(Transformed::no(node)) };
-        let other = source_as_provider(&scan.source)
-            .ok()
-            .map(|provider| replaced(provider.as_ref(), replace));
-        let other =
-            other.transpose()?.flatten().map(|other| scan.source = provider_as_source(other));
-        Ok(Transformed::new_transformed(LogicalPlan::TableScan(scan), other.is_some()))
-    })
+/// The table of ours that `plan` itself reads, if it is a leaf that does.
+pub(crate) fn source_of(plan: &LogicalPlan) -> Option<Arc<dyn SnapshotSource>> {
+    if let LogicalPlan::TableScan(scan) = plan {
+        return Some(
+            source_as_provider(&scan.source).ok()?.downcast_ref::<BitemporalTable>()?.source(),
+        );
+    }
+    let indexed = node_of::<TableNode>(plan).map(|node| Arc::clone(&node.source));
+    indexed.or_else(|| Some(node_of::<TravelNode>(plan)?.table.source()))
 }
 
-fn replaced(
-    provider: &dyn TableProvider,
-    replace: Replace,
-) -> Result<Option<Arc<dyn TableProvider>>> {
-    if let Some(table) = provider.downcast_ref::<BitemporalTable>() {
-        return Ok(replace(&table.source)
-            .map(|source| Arc::new(BitemporalTable { source, ..table.clone() }) as _));
+/// A leaf of which [`source_of`] knows, reading `source` instead.
+fn with_source(mut leaf: LogicalPlan, source: Arc<dyn SnapshotSource>) -> Result<LogicalPlan> {
+    if let Some(node) = node_of::<TableNode>(&leaf) {
+        return TableNode::plan(source, node.name.clone());
+    } else if let Some(mut node) = node_of::<TravelNode>(&leaf).cloned() {
+        node.table.source = source;
+        return Ok(node.into_plan());
+    } else if let LogicalPlan::TableScan(scan) = &mut leaf
+        && let Some(table) = source_as_provider(&scan.source)?.downcast_ref::<BitemporalTable>()
+    {
+        scan.source = provider_as_source(Arc::new(BitemporalTable { source, ..table.clone() }));
     }
-    if let Some(window) = provider.downcast_ref::<WindowTable>() {
-        return Ok(replace(window.source()).map(|source| Arc::new(window.with_source(source)) as _));
-    }
-    let Some(mut operator) = provider.downcast_ref::<OperatorTable>().cloned() else {
-        return Ok(None);
-    };
-    for operand in &mut operator.operands {
-        match &mut operand.input {
-            Input::Table(source) => *source = replace(source).unwrap_or_else(|| Arc::clone(source)),
-            Input::Query { plan, .. } => *plan = replace_sources(plan.clone(), replace)?.data,
-        }
-    }
-    Ok(Some(Arc::new(operator)))
+    Ok(leaf)
 }
 
 fn identity(source: &Arc<dyn SnapshotSource>) -> *const () {
@@ -70,18 +56,28 @@ impl AnalyzerRule for PinSnapshots {
 
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         let (mut seen, mut pins) = (Vec::new(), HashMap::new());
-        let plan = replace_sources(plan, &mut |table| {
-            let can_change = table.is_versioned() || table.snapshot().remote().is_some();
-            if can_change && seen.contains(&identity(table)) {
-                let pinned = Pinned { table: Arc::clone(table), first_read: Default::default() };
-                pins.insert(identity(table), Arc::new(pinned) as Arc<dyn SnapshotSource>);
+        plan.apply_with_subqueries(|node| {
+            let can_change = |table: &Arc<dyn SnapshotSource>| {
+                table.is_versioned() || table.snapshot().remote().is_some()
+            };
+            if let Some(table) = source_of(node).filter(can_change) {
+                let id = identity(&table);
+                if seen.contains(&id) {
+                    pins.insert(id, Arc::new(Pinned { table, first_read: Default::default() }));
+                }
+                seen.push(id);
             }
-            seen.push(identity(table));
-            None
+            Ok(TreeNodeRecursion::Continue)
         })?;
         if pins.is_empty() {
-            return Ok(plan.data);
+            return Ok(plan);
         }
-        replace_sources(plan.data, &mut |table| pins.get(&identity(table)).cloned()).data()
+        plan.transform_up_with_subqueries(|node| {
+            match source_of(&node).and_then(|table| pins.get(&identity(&table))) {
+                Some(pinned) => with_source(node, Arc::clone(pinned) as _).map(Transformed::yes),
+                None => Ok(Transformed::no(node)),
+            }
+        })
+        .data()
     }
 }

@@ -2,7 +2,7 @@
 
 use datafusion::logical_expr::lit;
 use datafusion_bitemporal_index as index;
-use datafusion_bitemporal_udtf::AxisArguments;
+use datafusion_bitemporal_udtf::{AxisArguments, Matching};
 
 use crate::{Length, Time};
 
@@ -40,7 +40,9 @@ impl AxisWindow {
 
     /// No window: every period that is not empty matches. On system time that is all of history.
     pub fn all() -> Self {
-        Self { arguments: AxisArguments { matches: Some(lit("all")), ..AxisArguments::default() } }
+        Self {
+            arguments: AxisArguments { matches: Some(Matching::All), ..AxisArguments::default() },
+        }
     }
 
     /// The start of the first window. By default it is the axis's first time, or its last when
@@ -75,22 +77,21 @@ impl AxisWindow {
             Closed::Left => index::Closed::Left,
             Closed::Right => index::Closed::Right,
         };
-        self.arguments.closed = Some(lit(closed.name()));
+        self.arguments.closed = Some(closed);
         self
     }
 
     /// SQL's `_match`: the tests that a row's period must all pass. A window longer than an
     /// instant needs this.
     pub fn matching(mut self, matches: impl IntoIterator<Item = Match>) -> Self {
-        let names = matches.into_iter().map(|test| match test {
+        let tests = matches.into_iter().map(|test| match test {
             Match::AtEnd => index::Match::AtEnd,
             Match::Overlaps => index::Match::Overlaps,
             Match::Starts => index::Match::Starts,
             Match::Ends => index::Match::Ends,
             Match::Covers => index::Match::Covers,
         });
-        self.arguments.matches =
-            Some(lit(names.map(index::Match::name).collect::<Vec<_>>().join(",")));
+        self.arguments.matches = Some(Matching::Tests(tests.collect()));
         self
     }
 

@@ -5,12 +5,14 @@ mod axis;
 use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, lit};
 use datafusion::prelude::{DataFrame, SessionContext};
-use datafusion_bitemporal_udtf::{Arguments, Function, WindowTable};
+use datafusion_bitemporal_index::Ratio;
+use datafusion_bitemporal_udtf::nodes::TableNode;
+use datafusion_bitemporal_udtf::{Arguments, Constants, WindowFunction};
 
 pub use axis::{AxisWindow, Closed, Match};
 
 use crate::BitemporalTable;
-use crate::register::with_our_rules;
+use crate::frame::frame_of;
 
 /// A window on each axis, and the path that they take. Each method is the SQL argument of its name.
 ///
@@ -63,7 +65,7 @@ impl Window {
     /// Makes `system` system slides, then `application` application slides, in a loop. Without it
     /// both axes move at each step.
     pub fn ratio(mut self, system: u32, application: u32) -> Self {
-        self.arguments.ratio = Some(lit(format!("{system}:{application}")));
+        self.arguments.ratio = Some(Ratio { system, application });
         self
     }
 
@@ -75,13 +77,13 @@ impl Window {
 
     /// SQL's `app_period`: the period to use, where the table has several. It opens no window.
     pub fn application_period(mut self, name: impl Into<String>) -> Self {
-        self.arguments.app_period = Some(lit(name.into()));
+        self.arguments.app_period = Some(name.into());
         self
     }
 
     /// The zone of calendar slides and of times that name none, such as `America/Denver`.
     pub fn time_zone(mut self, zone: impl Into<String>) -> Self {
-        self.arguments.time_zone = Some(lit(zone.into()));
+        self.arguments.time_zone = Some(zone.into());
         self
     }
 
@@ -110,14 +112,14 @@ impl Window {
     /// # }
     /// ```
     pub fn follow(mut self, follow: bool) -> Self {
-        self.arguments.follow = Some(lit(follow));
+        self.arguments.follow = follow;
         self
     }
 
     /// Counts only the rows that pass `predicate`, and any that was given before.
     pub fn filter(mut self, predicate: Expr) -> Self {
-        self.arguments.filter =
-            self.arguments.filter.into_iter().chain([predicate]).reduce(Expr::and);
+        let filter = &mut self.arguments.inputs[0].filter;
+        *filter = filter.take().into_iter().chain([predicate]).reduce(Expr::and);
         self
     }
 }
@@ -128,12 +130,12 @@ impl Window {
 impl BitemporalTable {
     /// The rows in the window at each step.
     pub fn window_rows(&self, ctx: &SessionContext, window: Window) -> Result<DataFrame> {
-        self.call(ctx, Function::Rows, window.arguments)
+        self.call(ctx, WindowFunction::Rows, window.arguments)
     }
 
     /// The rows that entered or left the window since the step before, with `change` as 1 or -1.
     pub fn window_changes(&self, ctx: &SessionContext, window: Window) -> Result<DataFrame> {
-        self.call(ctx, Function::Changes, window.arguments)
+        self.call(ctx, WindowFunction::Changes, window.arguments)
     }
 
     /// Aggregates over the window at each step: one row for each group that has rows or, with no
@@ -147,20 +149,23 @@ impl BitemporalTable {
     ) -> Result<DataFrame> {
         let (group_by, aggregates) =
             (group_by.into_iter().collect(), aggregates.into_iter().collect());
-        self.call(ctx, Function::Aggregate, Arguments { group_by, aggregates, ..window.arguments })
+        self.call(
+            ctx,
+            WindowFunction::Aggregate,
+            Arguments { group_by, aggregates, ..window.arguments },
+        )
     }
 
     fn call(
         &self,
         ctx: &SessionContext,
-        function: Function,
+        function: WindowFunction,
         arguments: Arguments,
     ) -> Result<DataFrame> {
-        let (state, source) = (with_our_rules(ctx.state())?, self.source());
-        // The table has no name here, and its address tells it from others in a plan.
-        let name = format!("{:p}", std::sync::Arc::as_ptr(&source).cast::<()>());
-        let plan = WindowTable::new(function, source, name, arguments, state.config_options())?
-            .into_plan()?;
-        Ok(DataFrame::new(state, plan.build()?))
+        let state = ctx.state();
+        let input = TableNode::plan(self.source(), "table".into())?;
+        let call =
+            function.call(arguments, input, Constants::at_present(state.config_options()))?;
+        frame_of(state, call)
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt::{self, Formatter};
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, UInt64Array};
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, UInt64Array};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
@@ -73,8 +73,12 @@ impl ExecutionPlan for WriteExec {
     fn execute(&self, _: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let (write, schema) = (Arc::clone(&self.write), self.schema());
         let count = async move {
-            let rows = UInt64Array::from(vec![write.run().await?]);
-            Ok(RecordBatch::try_new(schema, vec![Arc::new(rows)])?)
+            let count: ArrayRef = Arc::new(UInt64Array::from(vec![write.run().await?]));
+            let (columns, one_row) = (
+                vec![count; schema.fields().len()],
+                RecordBatchOptions::new().with_row_count(Some(1)),
+            );
+            Ok(RecordBatch::try_new_with_options(schema, columns, &one_row)?)
         };
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), futures::stream::once(count))))
     }

@@ -4,12 +4,12 @@
 //! `WHERE false` arrives as no filter at all. Instead, the statement is captured whole before it is
 //! optimized. When it runs it takes the table's turn, runs its own query, and commits the result.
 
-mod capture;
 mod exec;
+mod node;
 mod nullable_values;
 mod overwrite;
 mod portion;
 mod statement;
 
-pub(crate) use capture::CaptureWrites;
+pub(crate) use node::{CaptureWrites, WriteNode};
 pub(crate) use nullable_values::with_nullable_values;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, RecordBatch};
 use datafusion::common::cast::as_uint64_array;
-use datafusion::common::tree_node::TreeNode;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, Result, ScalarValue, exec_err, plan_err};
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::dml::InsertOp;
@@ -13,6 +13,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_
 use datafusion_bitemporal_index::Tick;
 use datafusion_bitemporal_physical::{BitemporalWindowExec, Details};
 use datafusion_bitemporal_table::Snapshot;
+use datafusion_bitemporal_udtf::nodes::node_of;
 use datafusion_bitemporal_udtf::{Constants, Settings};
 use futures::TryStreamExt;
 
@@ -21,7 +22,7 @@ use super::portion::Portion;
 use super::with_nullable_values;
 use crate::live::{LiveTable, user_columns};
 use crate::storage::retry_conflicts;
-use crate::table::{ColumnOrigin, Form, origin_of};
+use crate::table::{ColumnOrigin, Form, TravelNode, origin_of};
 use crate::{BitemporalTable, Transaction};
 
 #[derive(Debug)]
@@ -45,16 +46,27 @@ pub(super) struct Write {
 }
 
 impl Write {
-    pub fn new(
+    pub async fn new(
         table: &BitemporalTable,
         statement: &DmlStatement,
         state: &SessionState,
     ) -> Result<Self> {
         let (live, snapshot) = (Arc::clone(table.writable()?), table.source().snapshot());
-        let (clause, constants) = (table.clauses().first(), Constants::of(state));
+        let mut query = with_nullable_values(statement.input.as_ref().clone())?;
+        let mut travel = None;
+        if let Some(node) = written_rows(statement) {
+            // The rows that are read and the bounds at which they are split must agree.
+            let values = travel.insert(node.evaluated(state).await?);
+            let replace = |leaf: LogicalPlan| match node_of(&leaf) == Some(node) {
+                true => Ok(Transformed::yes(values.clone().into_plan())),
+                false => Ok(Transformed::no(leaf)),
+            };
+            query = query.transform_up(replace)?.data;
+        }
+        let (clause, constants) =
+            (travel.as_ref().and_then(|it| it.table.clauses().first()), Constants::of(state));
         let portion =
             || clause.map(|clause| Portion::new(clause, &snapshot, constants)).transpose();
-        let mut query = with_nullable_values(statement.input.as_ref().clone())?;
         let action = match (&statement.op, clause) {
             (WriteOp::Insert(InsertOp::Append), _) => Action::Insert,
             (WriteOp::Insert(InsertOp::Overwrite), _) => Action::Overwrite,
@@ -173,6 +185,15 @@ impl Write {
         transaction.close(gone)?;
         Ok(count)
     }
+}
+
+/// The table that an `UPDATE` or `DELETE` reads, if it has a clause.
+fn written_rows(statement: &DmlStatement) -> Option<&TravelNode> {
+    let mut leaf = statement.input.as_ref();
+    while let Some(input) = leaf.inputs().first() {
+        leaf = input;
+    }
+    node_of(leaf).filter(|_| matches!(statement.op, WriteOp::Update | WriteOp::Delete))
 }
 
 /// The user's columns of an `INSERT`'s query, if all the others came with a `*` over a table of ours.

@@ -14,6 +14,7 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::{PhysicalExpr, expressions};
 use datafusion_bitemporal_table::{Predicate, Projection};
 
+use crate::arguments::parameters::{self, is_parameter};
 use crate::far_times::{Comparisons, admit_far_literals, compare_safely};
 
 /// What in `expr` needs more than one row's values, if anything does.
@@ -29,14 +30,12 @@ fn obstacle(expr: &Expr, allow_aggregates: bool) -> Option<&'static str> {
             }
             Expr::AggregateFunction(_) => Some("an aggregate function in that place"),
             Expr::WindowFunction(_) => Some("a function with OVER: apply it to the result instead"),
+            _ if is_parameter(node) => None,
             Expr::Exists(_)
             | Expr::InSubquery(_)
             | Expr::ScalarSubquery(_)
             | Expr::SetComparison(_) => {
-                Some("a subquery: write its value, or join it to the result instead")
-            }
-            Expr::Placeholder(_) => {
-                Some("a parameter such as $1: write the value, or use the Rust API")
+                Some("a subquery that gives rows or reads the outer row: join it to the input or the result instead")
             }
             Expr::OuterReferenceColumn(..) => {
                 Some("a column of another table: join that to the result instead")
@@ -52,7 +51,7 @@ fn obstacle(expr: &Expr, allow_aggregates: bool) -> Option<&'static str> {
 
 /// Whether our plans can take over `expr` from the operator that holds it.
 pub(crate) fn can_evaluate(expr: &Expr) -> bool {
-    obstacle(expr, true).is_none() && !expr.is_volatile()
+    obstacle(expr, true).is_none() && !expr.is_volatile() && parameters::find([expr]).is_empty()
 }
 
 /// Refuses what the argument `name` cannot hold.

@@ -1,26 +1,26 @@
-//! The table functions, and the arguments that they share.
+//! The table functions: their arguments, their nodes in the logical plan, and the rewrites of those.
 //!
 //! This crate is internal to `datafusion-bitemporal` and changes without notice.
 
+mod aggregates;
 mod arguments;
+mod calls;
 mod expressions;
 pub mod far_times;
-pub mod fingerprint;
 mod implied;
-mod incremental_rule;
+pub mod nodes;
 mod operators;
 pub mod pushdown;
 mod settings;
-mod steps;
-mod window_aggregate;
-mod window_changes;
-mod window_rows;
-mod window_table;
+mod window;
 
-pub use arguments::{Arguments, AxisArguments, Constants, Parameter, constant};
+pub use arguments::{
+    Arguments, AxisArguments, Constants, InputArguments, Matching, Slot, Word, WordSlot, constant,
+    parameters,
+};
+pub use calls::{is_call, lowered, raised};
 use expressions::{can_evaluate, predicate};
 use implied::{Comparison, Implied};
-pub use incremental_rule::IncrementalAggregates;
-pub use operators::{Input, Operand, Operator, OperatorArguments, OperatorTable};
+pub use operators::Operator;
 pub use settings::{CommitTime, Settings};
-pub use window_table::{Function, WindowTable};
+pub use window::{IncrementalAggregates, Spans, WindowFunction};

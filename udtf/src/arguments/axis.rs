@@ -1,14 +1,13 @@
 //! Turns one axis's arguments into its part of a path.
 
-use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
+use datafusion::common::{Result, ScalarValue, plan_err};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, AxisPath, Bounds, Closed, Match, Tick, Window};
 use datafusion_bitemporal_table::{Length, Snapshot, TimeType, Zone};
 
-use super::{AxisArguments, Constants, name_on};
-
-const MATCH_CHOICES: &str = "'at_end' (visible when the window ends), 'overlaps' (visible at any time in it), \
-     'starts' (began in it), 'ends' (ended in it), 'covers' (visible throughout), a comma list of those, or 'all'";
+use super::Constants;
+use super::registry::{AxisArguments, name_on};
+use super::words::{MATCH_CHOICES, Matching, closed_name, match_name};
 
 /// One axis's window, and what tells when it has gone far enough.
 pub(super) struct ResolvedAxis {
@@ -71,7 +70,7 @@ pub(super) fn resolve_axis(
     zone: Option<&Zone>,
     constants: Constants,
 ) -> Result<ResolvedAxis> {
-    let Some((first_given, _)) = arguments.given(axis).next() else {
+    let Some(first_given) = arguments.first_given(axis, true) else {
         return Ok(match axis {
             Axis::System => ResolvedAxis::still(AxisPath::Current, "current"),
             Axis::Application => ResolvedAxis::still(AxisPath::All, "all"),
@@ -85,7 +84,7 @@ pub(super) fn resolve_axis(
     };
     let zone = zone.unwrap_or(period.time.zone());
     AxisReader { axis, arguments, constants, time: &period.time, zone }
-        .resolve_path(snapshot.times(axis))
+        .resolve(snapshot.times(axis))
 }
 
 impl AxisReader<'_> {
@@ -107,49 +106,24 @@ impl AxisReader<'_> {
         value.map(|value| convert(self.time, &name, &value, self.zone)).transpose()
     }
 
-    pub fn word(
-        &self,
-        suffix: &str,
-        argument: &Option<Expr>,
-        example: &str,
-    ) -> Result<Option<String>> {
-        let text =
-            argument.as_ref().map(|expr| self.constants.text(&self.name(suffix), expr, example));
-        Ok(text.transpose()?.map(|text| text.to_lowercase()))
-    }
-
     /// Which ends belong to a window of this range.
     pub fn closed(&self, range: Length) -> Result<Closed> {
-        let Some(word) = self.word("closed", &self.arguments.closed, "left")? else {
-            return Ok(Closed::Both);
-        };
-        let closed =
-            Closed::ALL.into_iter().find(|closed| closed.name() == word).ok_or_else(|| {
-                plan_datafusion_err!(
-                    "{} is '{word}', but must be 'both', 'left' or 'right'",
-                    self.name("closed")
-                )
-            })?;
+        let closed = self.arguments.closed.unwrap_or_default();
         if closed != Closed::Both && range.signum() == 0 {
-            let (closed_name, range) = (self.name("closed"), self.name("range"));
+            let (name, range) = (self.name("closed"), self.name("range"));
             return plan_err!(
-                "{closed_name} => '{}' needs a {range} of one tick or more, or the window is empty",
-                closed.name()
+                "{name} => '{}' needs a {range} of one tick or more, or the window is empty",
+                closed_name(closed)
             );
         }
         Ok(closed)
     }
 
-    pub fn matches(&self, list: Option<String>, is_instant: bool) -> Result<Vec<Match>> {
+    pub fn matches(&self, is_instant: bool) -> Result<Vec<Match>> {
         let name = self.name("match");
-        let parse = |word: &str| {
-            let known = Match::ALL.into_iter().find(|test| test.name() == word.trim());
-            known.ok_or_else(|| {
-                plan_datafusion_err!("{name} holds '{}', but must be {MATCH_CHOICES}", word.trim())
-            })
-        };
-        match list {
-            Some(list) => list.split(',').map(parse).collect(),
+        match &self.arguments.matches {
+            Some(Matching::Tests(tests)) if !tests.is_empty() => Ok(tests.clone()),
+            Some(_) => plan_err!("{name} holds no test, but must be {MATCH_CHOICES}"),
             None if is_instant => Ok(vec![Match::AtEnd]),
             None => plan_err!(
                 "{name} is needed, because the window is longer than an instant: give {MATCH_CHOICES}"
@@ -157,12 +131,11 @@ impl AxisReader<'_> {
         }
     }
 
-    fn resolve_path(&self, times: Bounds) -> Result<ResolvedAxis> {
+    fn resolve(&self, times: Bounds) -> Result<ResolvedAxis> {
         let Self { arguments, time, zone, .. } = *self;
-        let match_list = self.word("match", &arguments.matches, "overlaps")?;
-        if match_list.as_deref() == Some("all") {
-            return match arguments.given(self.axis).find(|(name, _)| *name != self.name("match")) {
-                Some((other, _)) => {
+        if arguments.matches == Some(Matching::All) {
+            return match arguments.first_given(self.axis, false) {
+                Some(other) => {
                     plan_err!("{} => 'all' has no window: leave out {other}", self.name("match"))
                 }
                 None => Ok(ResolvedAxis::still(AxisPath::All, "all")),
@@ -182,8 +155,7 @@ impl AxisReader<'_> {
                 self.name("slide")
             );
         }
-        let matches =
-            self.matches(match_list, is_instant(range, closed) && start_slide == slide)?;
+        let matches = self.matches(is_instant(range, closed) && start_slide == slide)?;
 
         let directions = [start_slide.signum(), slide.signum()];
         let default_start =
@@ -203,7 +175,7 @@ impl AxisReader<'_> {
             );
             format!("{open}{}, {}{close}", time.show(window.start), time.show(window.end))
         };
-        let mut description = matches.iter().map(|test| test.name()).collect::<Vec<_>>().join(",");
+        let mut description = matches.iter().copied().map(match_name).collect::<Vec<_>>().join(",");
         description.extend(track.window(0).map(|first| format!(" {}", show(first))));
         description.extend(
             track

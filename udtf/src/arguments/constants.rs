@@ -67,12 +67,11 @@ impl<'a> Constants<'a> {
         })
     }
 
-    /// The value of an argument that must be true or false, and is false if it is left out.
-    pub fn truth(&self, name: &str, expr: Option<&Expr>) -> Result<bool> {
-        match expr.map(|expr| self.value(name, expr, &Zone::default())).transpose()? {
-            None => Ok(false),
-            Some(ScalarValue::Boolean(Some(truth))) => Ok(truth),
-            Some(other) => {
+    /// The value of an argument that must be true or false.
+    pub fn truth(&self, name: &str, expr: &Expr) -> Result<bool> {
+        match self.value(name, expr, &Zone::default())? {
+            ScalarValue::Boolean(Some(truth)) => Ok(truth),
+            other => {
                 plan_err!("{name} must be true or false, with no quotes, but it is {other}")
             }
         }
@@ -80,6 +79,12 @@ impl<'a> Constants<'a> {
 
     fn fold(&self, name: &str, expr: &Expr, zone: &Zone) -> Result<ScalarValue> {
         check(name, expr, false)?;
+        if let Some(parameter) = super::parameters::find([expr]).first() {
+            return plan_err!(
+                "{name} holds {parameter}, which has no value here: write the value, or bind it. \
+                 Only times, lengths, counts and values in expressions can be parameters or subqueries"
+            );
+        }
         // DataFusion gives instants in UTC with no zone, which would be misread as a wall clock in ours.
         let instant =
             |nanos: Option<i64>| lit(ScalarValue::TimestampNanosecond(nanos, Some(zone.name())));

@@ -8,7 +8,7 @@ use datafusion_bitemporal_physical::Follow;
 use datafusion_bitemporal_table::{Length, Snapshot, SnapshotSource, TimeType, Zone};
 
 use super::axis::{AxisReader, is_instant};
-use super::{Arguments, Constants};
+use super::{Arguments, Constants, Matching};
 
 /// The system window, if `follow` is true.
 pub(super) fn follow(
@@ -18,7 +18,7 @@ pub(super) fn follow(
     zone: Option<&Zone>,
     constants: Constants,
 ) -> Result<Option<Follow>> {
-    if !constants.truth("follow", arguments.follow.as_ref())? {
+    if !arguments.follow {
         return Ok(None);
     }
     if snapshot.remote().is_some() {
@@ -34,14 +34,14 @@ pub(super) fn follow(
     };
     let (system, application) = (&arguments.axes.system, &arguments.axes.application);
     let paces = [
-        ("sys_slide", &system.slide),
-        ("sys_start_slide", &system.start_slide),
-        ("ratio", &arguments.ratio),
+        ("sys_slide", system.slide.is_some()),
+        ("sys_start_slide", system.start_slide.is_some()),
+        ("ratio", arguments.ratio.is_some()),
     ];
-    if let Some((name, _)) = paces.iter().find(|(_, given)| given.is_some()) {
+    if let Some((name, _)) = paces.iter().find(|(_, is_given)| *is_given) {
         return plan_err!("with follow, each commit moves the system window: leave out {name}");
     }
-    let has_window = application.given(Axis::Application).any(|(name, _)| name != "app_match");
+    let has_window = application.first_given(Axis::Application, false).is_some();
     if has_window && application.start.is_none() && snapshot.times(Axis::Application).is_empty() {
         return plan_err!("the table has no rows yet to start the window from: give app_start");
     }
@@ -49,9 +49,8 @@ pub(super) fn follow(
     let (time, zone) = (&period.time, zone.unwrap_or(period.time.zone()));
     let reader = AxisReader { axis: Axis::System, arguments: system, constants, time, zone };
     let range = reader.read("range", &system.range, TimeType::range_of)?.unwrap_or_default();
-    let (closed, matches) =
-        (reader.closed(range)?, reader.word("match", &system.matches, "starts")?);
-    if closed == Closed::Left || matches.as_deref() == Some("all") {
+    let closed = reader.closed(range)?;
+    if closed == Closed::Left || system.matches == Some(Matching::All) {
         return plan_err!(
             "with follow, the system window ends at each commit and holds it: leave out sys_closed => 'left' and sys_match => 'all'"
         );
@@ -70,6 +69,6 @@ pub(super) fn follow(
         range,
         zone: zone.clone(),
         closed,
-        matches: reader.matches(matches, is_instant(range, closed))?,
+        matches: reader.matches(is_instant(range, closed))?,
     }))
 }

@@ -10,7 +10,9 @@ use datafusion_bitemporal_table::{Snapshot, SnapshotSource, Zone, whole_number};
 
 use super::axis::{ResolvedAxis, resolve_axis};
 use super::follow::follow;
-use super::{Arguments, Constants, name_on};
+use super::registry::name_on;
+use super::words::bad_ratio;
+use super::{Arguments, Constants};
 use crate::Settings;
 
 /// More commits than a table will ever have.
@@ -24,15 +26,10 @@ pub(crate) struct ResolvedPath {
 }
 
 /// The table as indexed by the application period that `app_period` names.
-pub(crate) fn choose_period(
-    arguments: &Arguments,
-    table: Arc<Snapshot>,
-    constants: Constants,
-) -> Result<Arc<Snapshot>> {
+pub(crate) fn choose_period(arguments: &Arguments, table: Arc<Snapshot>) -> Result<Arc<Snapshot>> {
     let Some(name) = &arguments.app_period else { return Ok(table) };
-    let name = constants.text("app_period", name, "delivery")?;
     let periods = || table.periods().filter(|period| period.layout().periods.application.is_some());
-    table.period_named(&name).cloned().ok_or_else(|| {
+    table.period_named(name).cloned().ok_or_else(|| {
         let known: Vec<_> = periods().map(|period| format!("'{}'", period.layout().period_name)).collect();
         plan_datafusion_err!(
             "app_period is '{name}', but the table's application periods are [{}]: choose one, or load it with 'bitemporal.period.{name}'",
@@ -48,18 +45,13 @@ pub(crate) fn resolve_path(
     constants: Constants,
     mut details: Details,
 ) -> Result<ResolvedPath> {
-    let zone = arguments
-        .time_zone
-        .as_ref()
-        .map(|zone| constants.text("time_zone", zone, "Europe/Paris")?.parse::<Zone>());
-    let zone = zone.transpose()?;
+    let zone = arguments.time_zone.as_deref().map(str::parse::<Zone>).transpose()?;
     let follow = follow(arguments, source, snapshot, zone.as_ref(), constants)?;
     let axes = PerAxis::try_from_fn(|axis| match (axis, &follow) {
         (Axis::System, Some(_)) => Ok(ResolvedAxis::still(AxisPath::Current, "each commit")),
         _ => resolve_axis(axis, &arguments.axes[axis], snapshot, zone.as_ref(), constants),
     })?;
-    let ratio =
-        arguments.ratio.as_ref().map(|ratio| read_ratio(ratio, &axes, constants)).transpose()?;
+    let ratio = arguments.ratio.map(|ratio| check_ratio(ratio, &axes)).transpose()?;
     let slides =
         arguments.slides.as_ref().map(|slides| read_slides(slides, constants)).transpose()?;
 
@@ -96,19 +88,11 @@ pub(crate) fn resolve_path(
     Ok(ResolvedPath { path, follow, details })
 }
 
-fn read_ratio(expr: &Expr, axes: &PerAxis<ResolvedAxis>, constants: Constants) -> Result<Ratio> {
-    let text = constants.text("ratio", expr, "1:2")?;
-    let ratio = text.split_once(':').and_then(|(system, application)| {
-        Some(Ratio {
-            system: system.trim().parse().ok()?,
-            application: application.trim().parse().ok()?,
-        })
-    });
-    let ratio = ratio.filter(|ratio| *ratio != Ratio::default()).ok_or_else(|| {
-        plan_datafusion_err!(
-            "ratio is '{text}', but must be two whole numbers that are not both 0, such as '1:2'"
-        )
-    })?;
+fn check_ratio(ratio: Ratio, axes: &PerAxis<ResolvedAxis>) -> Result<Ratio> {
+    let text = format!("{}:{}", ratio.system, ratio.application);
+    if ratio == Ratio::default() {
+        return Err(bad_ratio("ratio", &text));
+    }
     for axis in Axis::BOTH {
         if ratio[axis] > 0 && !axes[axis].slides() {
             let slide = name_on(axis, "slide");

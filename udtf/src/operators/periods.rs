@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use arrow::datatypes::Schema;
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
-use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region};
 use datafusion_bitemporal_table::{FIRST_PERIOD, PeriodColumns, Snapshot, TimeType};
 
@@ -22,10 +21,9 @@ pub(super) enum Over {
 }
 
 impl Over {
-    pub fn read(over: Option<&Expr>, operands: &[Operand], constants: Constants) -> Result<Self> {
+    pub fn read(over: Option<&str>, operands: &[Operand]) -> Result<Self> {
         let lacks_application = |operand: &Operand| matches!(&operand.input, Input::Table(table) if table.snapshot().layout().periods.application.is_none());
-        let word = over.map(|over| constants.text("over", over, "system")).transpose()?;
-        let word = word.map(|word| word.to_lowercase());
+        let word = over.map(str::to_lowercase);
         let has_choice = |operand: &Operand| match (&operand.input, word.as_deref()) {
             (Input::Table(_), _) | (_, None | Some("both")) => true,
             (Input::Query { period, .. }, Some("application")) => period.is_none(),
@@ -95,7 +93,7 @@ pub(super) struct InputPeriods {
 }
 
 impl InputPeriods {
-    pub fn new(over: Over, operands: &[Operand], constants: Constants) -> Result<Self> {
+    pub fn new(over: Over, operands: &[Operand]) -> Result<Self> {
         let mut columns =
             operands.iter().map(|it| it.periods(&over)).collect::<Result<Vec<_>>>()?;
         if let [left, right] = columns.as_mut_slice() {
@@ -120,7 +118,6 @@ impl InputPeriods {
         for operand in operands {
             if let Input::Table(table) = &operand.input {
                 let table = over.choose(&table.snapshot())?;
-                operand.region(&over, &table, constants)?;
                 is_fixed |= over != Over::Both
                     && Axis::BOTH.iter().all(|&axis| table.layout().periods[axis].is_some());
             }
@@ -133,13 +130,27 @@ impl InputPeriods {
         Ok(Self { over, columns })
     }
 
-    /// The same, for an operator that takes one axis.
-    pub fn single(over: Option<&Expr>, operands: &[Operand], constants: Constants) -> Result<Self> {
-        match Over::read(over, operands, constants)? {
+    /// Checks each input's `as_of`.
+    pub fn check_values(&self, operands: &[Operand], constants: Constants) -> Result<()> {
+        for operand in operands {
+            if let Input::Table(table) = &operand.input {
+                operand.region(
+                    &self.over,
+                    self.over.choose(&table.snapshot())?.as_ref(),
+                    constants,
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The periods of an operator that takes one axis.
+    pub fn single(over: Option<&str>, operands: &[Operand]) -> Result<Self> {
+        match Over::read(over, operands)? {
             Over::Both => plan_err!(
                 "over => 'both' is for temporal_join: choose 'application' or 'system', and fix the other with as_of"
             ),
-            over => Self::new(over, operands, constants),
+            over => Self::new(over, operands),
         }
     }
 

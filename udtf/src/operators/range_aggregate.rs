@@ -10,8 +10,9 @@ use datafusion_bitemporal_physical::{MapExec, Probes};
 use datafusion_bitemporal_table::{RangeIndex, SnapshotSource};
 
 use super::periods::Over;
-use super::{Body, Input, Operand, OperatorArguments, Request, add_field};
-use crate::Constants;
+use super::{Body, Input, Operand, add_field};
+use crate::nodes::ScanRequest;
+use crate::{Arguments, Constants};
 
 const LIMITS: [&str; 4] = ["key_from", "key_to", "time_from", "time_to"];
 
@@ -31,18 +32,10 @@ fn table_of(operands: &[Operand]) -> Result<&Arc<dyn SnapshotSource>> {
     }
 }
 
-pub(super) fn check(
-    operands: &[Operand],
-    arguments: &OperatorArguments,
-    constants: Constants,
-) -> Result<RangeAggregate> {
+pub(super) fn check(operands: &[Operand], arguments: &Arguments) -> Result<RangeAggregate> {
     let indexes = table_of(operands)?.range_indexes().all();
-    let name = arguments
-        .index
-        .as_ref()
-        .map(|name| constants.text("index", name, "by_price"))
-        .transpose()?;
-    let index = match (&name, indexes.as_slice()) {
+    let name = &arguments.index;
+    let index = match (name, indexes.as_slice()) {
         (None, [only]) => Some(only),
         _ => indexes.iter().find(|index| {
             name.as_ref()
@@ -78,8 +71,16 @@ impl Body for RangeAggregate {
         self.fields.clone()
     }
 
-    async fn plan(&self, request: Request<'_>) -> Result<Arc<dyn ExecutionPlan>> {
-        let Request { session, operands, output, mut details, .. } = request;
+    fn check_values(&self, _: &[Operand], _: Constants) -> Result<()> {
+        Ok(())
+    }
+
+    async fn plan(
+        &self,
+        operands: &[Operand],
+        request: ScanRequest<'_>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let ScanRequest { session, output, mut details, .. } = request;
         details.add("index", &self.index.definition.name);
         let table = table_of(operands)?.latest().await?;
         let period = table.layout().periods[RangeIndex::axis(table.layout())].as_ref();

@@ -11,29 +11,22 @@ use datafusion_bitemporal_physical::{AggregateOverTime, OperatorExec};
 use datafusion_bitemporal_table::Length;
 
 use super::periods::InputPeriods;
-use super::{Body, Operand, OperatorArguments, Request, add_period};
-use crate::Constants;
-use crate::window_aggregate::Aggregates;
+use super::{Body, Operand, add_period};
+use crate::aggregates::Aggregates;
+use crate::nodes::ScanRequest;
+use crate::{Arguments, Constants};
 
 #[derive(Debug)]
 pub(super) struct TemporalAggregate {
     periods: InputPeriods,
     aggregates: Aggregates,
-    range: Length,
+    range: Option<Expr>,
 }
 
-pub(super) fn check(
-    operands: &[Operand],
-    arguments: &OperatorArguments,
-    constants: Constants,
-) -> Result<TemporalAggregate> {
-    let periods = InputPeriods::single(arguments.over.as_ref(), operands, constants)?;
-    let time = periods.time(0);
-    let length = |range: &Expr| {
-        time.range_of("range", &constants.value("range", range, time.zone())?, time.zone())
-    };
+pub(super) fn check(operands: &[Operand], arguments: &Arguments) -> Result<TemporalAggregate> {
+    let periods = InputPeriods::single(arguments.over.as_deref(), operands)?;
     Ok(TemporalAggregate {
-        range: arguments.range.as_ref().map(length).transpose()?.unwrap_or_default(),
+        range: arguments.range.clone(),
         aggregates: Aggregates::new(
             &arguments.group_by,
             &arguments.aggregates,
@@ -41,6 +34,15 @@ pub(super) fn check(
         )?,
         periods,
     })
+}
+
+impl TemporalAggregate {
+    fn range(&self, constants: Constants) -> Result<Length> {
+        let (Some(range), time) = (&self.range, self.periods.time(0)) else {
+            return Ok(Length::default());
+        };
+        time.range_of("range", &constants.value("range", range, time.zone())?, time.zone())
+    }
 }
 
 #[async_trait]
@@ -51,8 +53,17 @@ impl Body for TemporalAggregate {
         fields
     }
 
-    async fn plan(&self, request: Request<'_>) -> Result<Arc<dyn ExecutionPlan>> {
-        let Request { session, operands, output, mut details, .. } = request;
+    fn check_values(&self, operands: &[Operand], constants: Constants) -> Result<()> {
+        self.periods.check_values(operands, constants)?;
+        self.range(constants).map(drop)
+    }
+
+    async fn plan(
+        &self,
+        operands: &[Operand],
+        request: ScanRequest<'_>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let ScanRequest { session, output, mut details, .. } = request;
         // Each result decides where periods end, so none can be left out.
         let all: Vec<_> = (0..self.aggregates.fields.len()).collect();
         let aggregation = self.aggregates.aggregation(
@@ -68,7 +79,7 @@ impl Body for TemporalAggregate {
         let (schema, time) = (Arc::clone(output.schema()), self.periods.time(0).clone());
         let operation = Arc::new(AggregateOverTime {
             aggregation,
-            range: self.range,
+            range: self.range(Constants::of(session))?,
             output_time: time.clone(),
             time,
             output,

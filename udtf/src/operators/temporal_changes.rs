@@ -13,8 +13,10 @@ use datafusion_bitemporal_physical::{ChangeTest, MapExec, Recorded};
 use datafusion_bitemporal_table::free_name;
 
 use super::periods::{InputPeriods, Over};
-use super::{Body, Operand, OperatorArguments, Request};
-use crate::{Constants, window_changes};
+use super::{Body, Operand};
+use crate::nodes::ScanRequest;
+use crate::window::change_fields;
+use crate::{Arguments, Constants};
 
 /// `change` and `changed_at`.
 const OWN_COLUMNS: usize = 2;
@@ -28,31 +30,24 @@ pub(super) struct TemporalChanges {
     fields: Vec<FieldRef>,
 }
 
-pub(super) fn check(
-    operands: &[Operand],
-    arguments: &OperatorArguments,
-    constants: Constants,
-) -> Result<TemporalChanges> {
+pub(super) fn check(operands: &[Operand], arguments: &Arguments) -> Result<TemporalChanges> {
     if matches!(&operands[0].input, super::Input::Table(table) if table.snapshot().layout().periods.system.is_none())
     {
         return plan_err!(
             "temporal_changes needs system time, which this table lacks: load it with system_time"
         );
     }
-    let (periods, schema) =
-        (InputPeriods::new(Over::System, operands, constants)?, operands[0].schema());
-    let mut fields = window_changes::fields(&schema);
+    let (periods, schema) = (InputPeriods::new(Over::System, operands)?, operands[0].schema());
+    let mut fields = change_fields(&schema);
     let name = free_name("changed_at", |name| schema.index_of(name).is_ok());
     fields.insert(1, Arc::new(Field::new(name, periods.time(0).data_type().clone(), true)));
-    let is_net = constants.truth("net", arguments.net.as_ref())?;
-    let changes = TemporalChanges {
+    Ok(TemporalChanges {
         periods,
         since: arguments.since.clone(),
         until: arguments.until.clone(),
-        is_net,
+        is_net: arguments.net,
         fields,
-    };
-    changes.stretch(constants).map(|_| changes)
+    })
 }
 
 impl TemporalChanges {
@@ -88,8 +83,17 @@ impl Body for TemporalChanges {
         self.fields.clone()
     }
 
-    async fn plan(&self, request: Request<'_>) -> Result<Arc<dyn ExecutionPlan>> {
-        let Request { session, operands, output, details, .. } = request;
+    fn check_values(&self, operands: &[Operand], constants: Constants) -> Result<()> {
+        self.periods.check_values(operands, constants)?;
+        self.stretch(constants).map(drop)
+    }
+
+    async fn plan(
+        &self,
+        operands: &[Operand],
+        request: ScanRequest<'_>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let ScanRequest { session, output, details, .. } = request;
         let (since, until) = self.stretch(Constants::of(session))?;
         let inside = Bounds { min: since.map_or(Tick::MIN, |since| since + 1), max: until };
         let (earlier, later) = match self.is_net {

@@ -16,9 +16,10 @@ use datafusion_bitemporal_table::Projection;
 
 use super::periods::{InputPeriods, Over};
 use super::reading::OperandRead;
-use super::{Body, Operand, OperatorArguments, Request, add_period};
+use super::{Body, Operand, add_period};
 use crate::expressions::{ExprCompiler, check as check_expression, columns_read, typed_value};
-use crate::{Constants, can_evaluate};
+use crate::nodes::ScanRequest;
+use crate::{Arguments, Constants, can_evaluate};
 
 #[derive(Debug)]
 pub(super) struct TemporalJoin {
@@ -38,27 +39,9 @@ struct InputColumn {
     name: String,
 }
 
-fn kind(how: Option<&Expr>, constants: Constants) -> Result<JoinKind> {
-    let Some(how) = how else { return Ok(JoinKind::Inner) };
-    let word = constants.text("how", how, "left")?.to_lowercase();
-    JoinKind::ALL.into_iter().find(|kind| kind.name() == word).ok_or_else(|| {
-        plan_datafusion_err!(
-            "how is '{word}', but must be 'inner', 'left', 'full', 'semi' or 'anti'"
-        )
-    })
-}
-
-pub(super) fn check(
-    operands: &[Operand],
-    arguments: &OperatorArguments,
-    constants: Constants,
-) -> Result<TemporalJoin> {
-    let kind = kind(arguments.how.as_ref(), constants)?;
-    let periods = InputPeriods::new(
-        Over::read(arguments.over.as_ref(), operands, constants)?,
-        operands,
-        constants,
-    )?;
+pub(super) fn check(operands: &[Operand], arguments: &Arguments) -> Result<TemporalJoin> {
+    let kind = arguments.how.unwrap_or(JoinKind::Inner);
+    let periods = InputPeriods::new(Over::read(arguments.over.as_deref(), operands)?, operands)?;
     let (schemas, mut keys) =
         ([operands[0].columns()?, operands[1].columns()?], [Vec::new(), Vec::new()]);
     for pair in &arguments.keys {
@@ -160,8 +143,16 @@ impl Body for TemporalJoin {
         self.on_input(filter).is_some()
     }
 
-    async fn plan(&self, request: Request<'_>) -> Result<Arc<dyn ExecutionPlan>> {
-        let Request { session, operands, output, filters, mut details } = request;
+    fn check_values(&self, operands: &[Operand], constants: Constants) -> Result<()> {
+        self.periods.check_values(operands, constants)
+    }
+
+    async fn plan(
+        &self,
+        operands: &[Operand],
+        request: ScanRequest<'_>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let ScanRequest { session, output, filters, mut details, .. } = request;
         details.add("how", self.kind.name());
         details.add_list(
             "keys",

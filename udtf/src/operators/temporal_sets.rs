@@ -12,9 +12,10 @@ use datafusion_bitemporal_physical::{OperatorExec, SetKind, SetOperation};
 use datafusion_bitemporal_table::PeriodColumns;
 
 use super::periods::InputPeriods;
-use super::{Body, Input, Operand, OperatorArguments, Request, add_period};
-use crate::Constants;
+use super::{Body, Input, Operand, add_period};
 use crate::expressions::{ExprCompiler, check as check_expression, typed_value};
+use crate::nodes::ScanRequest;
+use crate::{Arguments, Constants};
 
 #[derive(Debug)]
 pub(super) struct TemporalSet {
@@ -41,10 +42,9 @@ fn default_columns(operand: &Operand, period: &PeriodColumns) -> Vec<Expr> {
 pub(super) fn check(
     kind: SetKind,
     operands: &[Operand],
-    arguments: &OperatorArguments,
-    constants: Constants,
+    arguments: &Arguments,
 ) -> Result<TemporalSet> {
-    let periods = InputPeriods::single(arguments.over.as_ref(), operands, constants)?;
+    let periods = InputPeriods::single(arguments.over.as_deref(), operands)?;
     let schemas = operands.iter().map(Operand::columns).collect::<Result<Vec<DFSchema>>>()?;
     let written = operands.iter().zip(&periods.columns).map(|(operand, periods)| {
         match arguments.columns.as_slice() {
@@ -95,8 +95,16 @@ impl Body for TemporalSet {
         fields
     }
 
-    async fn plan(&self, request: Request<'_>) -> Result<Arc<dyn ExecutionPlan>> {
-        let Request { session, operands, output, mut details, .. } = request;
+    fn check_values(&self, operands: &[Operand], constants: Constants) -> Result<()> {
+        self.periods.check_values(operands, constants)
+    }
+
+    async fn plan(
+        &self,
+        operands: &[Operand],
+        request: ScanRequest<'_>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let ScanRequest { session, output, mut details, .. } = request;
         details.add_list("columns", self.fields.iter().map(|field| field.name()));
         let (mut inputs, mut sides) = (Vec::new(), Vec::new());
         for ((operand, values), periods) in

@@ -1,4 +1,4 @@
-//! `window_aggregate`: aggregates over the window at each step.
+//! The arguments `group_by` and `aggregates`.
 
 use std::sync::Arc;
 

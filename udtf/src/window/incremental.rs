@@ -1,14 +1,18 @@
 //! Turns a `GROUP BY step` over `window_rows` into `window_aggregate`.
 
+use std::sync::Arc;
+
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Column, Result};
-use datafusion::datasource::{DefaultTableSource, TableProvider};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
-use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, ident};
+use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, ident};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 use datafusion_bitemporal_physical::MetadataColumn;
 
-use crate::{Function, WindowTable, can_evaluate};
+use super::function::spans_of;
+use super::{Spans, WindowFunction};
+use crate::nodes::{CallNode, node_of};
+use crate::{Arguments, can_evaluate};
 
 /// Any other aggregate would gain nothing.
 const INCREMENTAL: [&str; 9] =
@@ -32,16 +36,16 @@ impl OptimizerRule for IncrementalAggregates {
     fn rewrite(
         &self,
         plan: LogicalPlan,
-        config: &dyn OptimizerConfig,
+        _: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
         let LogicalPlan::Aggregate(aggregate) = &plan else { return Ok(Transformed::no(plan)) };
-        Ok(incremental(aggregate, config)?.map_or(Transformed::no(plan), Transformed::yes))
+        Ok(incremental(aggregate)?.map_or(Transformed::no(plan), Transformed::yes))
     }
 }
 
 /// A plan that only filters, renames and computes from the result of `window_rows`.
 struct RowsView<'a> {
-    call: &'a WindowTable,
+    call: &'a CallNode<WindowFunction>,
     /// Each of the plan's columns, as an expression over the function's result.
     columns: Vec<Expr>,
     filters: Vec<Expr>,
@@ -52,7 +56,7 @@ impl<'a> RowsView<'a> {
         let (LogicalPlan::Filter(_) | LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_)) =
             plan
         else {
-            return Ok(Self::of_scan(plan));
+            return Ok(Self::of_call(plan));
         };
         let input = plan.inputs()[0];
         let Some(mut view) = Self::of(input)? else { return Ok(None) };
@@ -69,22 +73,11 @@ impl<'a> RowsView<'a> {
         Ok(Some(view).filter(|view| view.columns.iter().chain(&view.filters).all(can_evaluate)))
     }
 
-    fn of_scan(plan: &'a LogicalPlan) -> Option<Self> {
-        let LogicalPlan::TableScan(scan) = plan else { return None };
-        let call = scan
-            .source
-            .downcast_ref::<DefaultTableSource>()?
-            .table_provider
-            .downcast_ref::<WindowTable>()?;
-        let columns =
-            scan.projected_schema.fields().iter().map(|field| ident(field.name())).collect();
-        let filters =
-            datafusion::logical_expr::expr_rewriter::unnormalize_cols(scan.filters.iter().cloned());
-        (call.function == Function::Rows && scan.fetch.is_none()).then_some(Self {
-            call,
-            columns,
-            filters,
-        })
+    fn of_call(plan: &'a LogicalPlan) -> Option<Self> {
+        let call = node_of::<CallNode<WindowFunction>>(plan)?;
+        let columns = call.columns().fields().iter().map(|field| ident(field.name())).collect();
+        let filters = call.arguments.result_filters.clone();
+        (call.function == WindowFunction::Rows).then_some(Self { call, columns, filters })
     }
 
     /// Rewrites expressions over `plan`, of which this is the view, to be over the function's result.
@@ -106,12 +99,12 @@ impl<'a> RowsView<'a> {
     }
 }
 
-fn incremental(aggregate: &Aggregate, config: &dyn OptimizerConfig) -> Result<Option<LogicalPlan>> {
+fn incremental(aggregate: &Aggregate) -> Result<Option<LogicalPlan>> {
     let Some(view) = RowsView::of(&aggregate.input)? else { return Ok(None) };
     let groups = view.inline(&aggregate.group_expr, &aggregate.input)?;
     let calls = view.inline(&aggregate.aggr_expr, &aggregate.input)?;
 
-    let rows = view.call.schema();
+    let rows = view.call.columns();
     let metadata = |column: &Column| {
         rows.index_of(&column.name).ok().filter(|&place| place < MetadataColumn::ALL.len())
     };
@@ -131,20 +124,25 @@ fn incremental(aggregate: &Aggregate, config: &dyn OptimizerConfig) -> Result<Op
     let (step_filters, table_filters): (Vec<_>, Vec<_>) =
         view.filters.into_iter().partition(is_of_step);
     let value = |place: usize| format!("value {place}");
-    let mut arguments = view.call.arguments.clone();
-    arguments.filter = conjunction(arguments.filter.into_iter().chain(table_filters));
+    let spans = spans_of(&view.call.inputs[0])?;
+    let mut path = Arguments::clone(&spans.arguments);
+    path.inputs[0].filter =
+        conjunction(path.inputs[0].filter.take().into_iter().chain(table_filters));
+    let spans = CallNode::of(Spans, path, spans.inputs.clone())?;
     let table_groups = groups.iter().enumerate().filter(|(_, group)| !is_of_step(group));
-    arguments.group_by =
-        table_groups.map(|(place, group)| group.clone().alias(value(place))).collect();
-    arguments.aggregates =
-        (groups.len()..).zip(calls).map(|(place, call)| call.alias(value(place))).collect();
-    let mut call = view.call.with_call(Function::Aggregate, arguments, &config.options())?;
-    if let Some(aggregates) = &mut call.aggregates {
-        aggregates.keeps_empty_steps = false;
-    }
+    let arguments = Arguments {
+        group_by: table_groups.map(|(place, group)| group.clone().alias(value(place))).collect(),
+        aggregates: (groups.len()..)
+            .zip(calls)
+            .map(|(place, call)| call.alias(value(place)))
+            .collect(),
+        skips_empty_steps: true,
+        ..Arguments::default()
+    };
+    let call = CallNode::of(WindowFunction::Aggregate, arguments, vec![spans.into_plan()])?;
 
     // The metadata columns keep their places, but may lose underscores that avoided a user's names.
-    let result = call.schema();
+    let result = Arc::clone(call.columns());
     let renamed = |expr: &Expr| {
         let rename = |node: Expr| match node.try_as_col().and_then(metadata) {
             Some(place) => Ok(Transformed::yes(ident(result.field(place).name()))),
@@ -152,7 +150,7 @@ fn incremental(aggregate: &Aggregate, config: &dyn OptimizerConfig) -> Result<Op
         };
         expr.clone().transform_up(rename).data()
     };
-    let mut plan = call.into_plan()?;
+    let mut plan = LogicalPlanBuilder::from(call.into_plan());
     if let Some(test) = conjunction(step_filters) {
         plan = plan.filter(renamed(&test)?)?;
     }

@@ -1,0 +1,236 @@
+//! Plans a call of one of our functions, with its inputs and named arguments.
+
+use datafusion::common::{DFSchema, Result, plan_datafusion_err, plan_err};
+use datafusion::logical_expr::planner::{
+    PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
+};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::sql::sqlparser::ast::{self, BinaryOperator, TableFactor};
+use datafusion_bitemporal_udtf::nodes::{CallNode, TableFunction, TableNode};
+use datafusion_bitemporal_udtf::{Arguments, Constants, Operator, Slot, WindowFunction};
+
+use super::call::{Call, Named, constant, unnamed};
+use super::expression_list::{expression_list, items, one_predicate};
+use super::inputs::{input_plan, our_table, plan_lookup};
+use crate::load::{find_column, split_names};
+use crate::table::{Clause, Form, SYSTEM_TIME, TravelNode};
+
+#[derive(Debug)]
+pub(crate) struct CallPlanner;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Callee {
+    Window(WindowFunction),
+    Operator(Operator),
+}
+
+impl Callee {
+    fn named(name: &str) -> Option<Self> {
+        let window = WindowFunction::ALL.into_iter().find(|it| it.name() == name).map(Self::Window);
+        window
+            .or_else(|| Operator::ALL.into_iter().find(|it| it.name() == name).map(Self::Operator))
+    }
+
+    fn inputs(self) -> usize {
+        match self {
+            Self::Window(_) => 1,
+            Self::Operator(operator) => operator.inputs(),
+        }
+    }
+
+    fn argument_names(self) -> &'static [&'static str] {
+        match self {
+            Self::Window(_) => WindowFunction::ARGUMENT_NAMES,
+            Self::Operator(operator) => operator.argument_names(),
+        }
+    }
+
+    fn usage(self, name: &str) -> String {
+        let known = self.argument_names().join(", ");
+        match (self, self.inputs()) {
+            (Self::Window(_), _) => format!(
+                "{name} takes a table's name and then named arguments, as in {name}(accounts, sys_start => 100, sys_slide => 1)"
+            ),
+            (_, 1) => {
+                format!("{name} takes a table or subquery, and then named arguments: {known}")
+            }
+            _ => {
+                format!("{name} takes two tables or subqueries, and then named arguments: {known}")
+            }
+        }
+    }
+}
+
+impl RelationPlanner for CallPlanner {
+    fn plan_relation(
+        &self,
+        relation: TableFactor,
+        context: &mut dyn RelationPlannerContext,
+    ) -> Result<RelationPlanning> {
+        let Some(call) = Call::of(&relation, context) else {
+            return Ok(RelationPlanning::Original(Box::new(relation)));
+        };
+        let plan = match Callee::named(&call.name) {
+            Some(callee) => Some(plan_call(callee, &call, context)?),
+            None => plan_lookup(&call, context)?,
+        };
+        Ok(match plan {
+            Some(plan) => {
+                RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, call.alias.clone())))
+            }
+            None => RelationPlanning::Original(Box::new(relation)),
+        })
+    }
+}
+
+fn plan_call(
+    callee: Callee,
+    call: &Call,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<LogicalPlan> {
+    call.check(context)?;
+    let usage = || plan_datafusion_err!("{}", callee.usage(&call.name));
+    let given = call.named_arguments(callee.inputs(), callee.argument_names(), usage)?;
+    let mut inputs = Vec::new();
+    for input in &call.args[..callee.inputs()] {
+        inputs.push(input_plan(unnamed(input).ok_or_else(usage)?, context)?.ok_or_else(usage)?);
+    }
+    let mut arguments = Arguments::default();
+    for argument in &given {
+        fill(&mut arguments, argument, &inputs, context)?;
+    }
+    if callee.inputs() == 2 {
+        arguments.inputs[1].as_of = arguments.inputs[0].as_of.clone();
+    }
+
+    let constants = Constants::at_present(context.context_provider().options());
+    for (place, (input, given)) in inputs.iter_mut().zip(&arguments.inputs).enumerate() {
+        let is_probes = callee == Callee::Operator(Operator::RangeAggregate) && place == 1;
+        if !is_probes {
+            *input = through_index(std::mem::take(input), given.period, constants)?;
+        }
+    }
+    let node = match callee {
+        Callee::Window(function) => {
+            function.call(arguments, inputs.remove(0), constants)?.into_plan()
+        }
+        Callee::Operator(operator) => {
+            CallNode::new(operator, arguments, inputs, constants)?.into_plan()
+        }
+    };
+    LogicalPlanBuilder::from(node).alias(call.name.as_str())?.build()
+}
+
+/// Plans the value of `argument` as its slot asks, and puts it there.
+fn fill(
+    arguments: &mut Arguments,
+    Named { name, value }: &Named,
+    inputs: &[LogicalPlan],
+    context: &mut dyn RelationPlannerContext,
+) -> Result<()> {
+    let columns = inputs[0].schema();
+    let slot =
+        arguments.slot(name).ok_or_else(|| plan_datafusion_err!("there is no argument {name}"))?;
+    match slot {
+        Slot::Value(slot) => *slot = Some(constant(name, value, context)?),
+        Slot::Word(slot) => slot.fill(name, &text(name, value, slot.example(), context)?)?,
+        Slot::Flag(slot) => {
+            let value = constant(name, value, context)?;
+            *slot =
+                Constants::at_present(context.context_provider().options()).truth(name, &value)?;
+        }
+        Slot::Period(input, slot) => *slot = Some(period(name, value, &inputs[input], context)?),
+        Slot::Predicate(slot) => *slot = Some(one_predicate(name, value, columns, context)?),
+        Slot::List(slot) => *slot = expression_list(name, value, columns, context)?,
+        Slot::Keys(slot) => *slot = keys(value, [columns, inputs[1].schema()], context)?,
+    }
+    Ok(())
+}
+
+fn text(
+    name: &str,
+    value: &ast::Expr,
+    example: &str,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<String> {
+    let value = constant(name, value, context)?;
+    Constants::at_present(context.context_provider().options()).text(name, &value, example)
+}
+
+/// If `input` is one of our tables, the node that reads its index. Given a `period`, it is read as
+/// any other table, but along system time with all the versions that its plain name hides.
+fn through_index(
+    input: LogicalPlan,
+    period: Option<[usize; 2]>,
+    constants: Constants,
+) -> Result<LogicalPlan> {
+    let Some((name, table)) = our_table(&input) else { return Ok(input) };
+    let source = table.source();
+    let Some(columns) = period else { return TableNode::plan(source, name) };
+    let system = source.snapshot().layout().periods.system.as_ref().map(|it| it.columns);
+    if !source.is_versioned() || !system.iter().flatten().any(|column| columns.contains(column)) {
+        return Ok(input);
+    }
+    let all = Clause { period: SYSTEM_TIME.to_owned(), form: Form::All, times: Vec::new() };
+    TravelNode::plan(&table, name, vec![all], constants)
+}
+
+fn period(
+    name: &str,
+    value: &ast::Expr,
+    input: &LogicalPlan,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<[usize; 2]> {
+    let text = text(name, value, "valid_from,valid_to", context)?;
+    let column = |column: &String| find_column(input.schema().inner(), name, column);
+    match split_names(&text).as_slice() {
+        [from, to] => Ok([column(from)?, column(to)?]),
+        _ => plan_err!(
+            "{name} is '{text}', but must name two columns, as 'valid_from,valid_to' does"
+        ),
+    }
+}
+
+/// Reads `a = b AND c = d`, or the same with a comma. A name alone is a column of both inputs.
+fn keys(
+    value: &ast::Expr,
+    scopes: [&DFSchema; 2],
+    context: &mut dyn RelationPlannerContext,
+) -> Result<Vec<[Expr; 2]>> {
+    let (mut unread, mut keys) = (Vec::new(), Vec::new());
+    for item in items("keys", value, context)? {
+        if let Some(alias) = item.alias {
+            return plan_err!("keys takes no names: leave out AS {alias}");
+        }
+        unread.push(item.expr);
+    }
+    while let Some(expr) = unread.pop() {
+        let [left, right] = match expr {
+            ast::Expr::BinaryOp { left, op: BinaryOperator::Eq, right } => [*left, *right],
+            ast::Expr::BinaryOp { left, op: BinaryOperator::And, right } => {
+                unread.extend([*left, *right]);
+                continue;
+            }
+            ast::Expr::Nested(inner) => {
+                unread.push(*inner);
+                continue;
+            }
+            name @ ast::Expr::Identifier(_) => [name.clone(), name],
+            other => {
+                return plan_err!(
+                    "keys holds {other}, but must hold equalities such as 'a = b': put other tests in WHERE"
+                );
+            }
+        };
+        let mut on = |side: &str, key: ast::Expr, scope: &DFSchema| {
+            context.sql_to_expr(key, scope).map_err(|error| {
+                plan_datafusion_err!(
+                    "in keys, the {side} of each = is over the {side} input: {}",
+                    error.message()
+                )
+            })
+        };
+        keys.insert(0, [on("left", left, scopes[0])?, on("right", right, scopes[1])?]);
+    }
+    Ok(keys)
+}

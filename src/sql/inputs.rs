@@ -1,0 +1,94 @@
+//! Plans the tables that arguments name, which DataFusion has not looked up.
+
+use std::ops::ControlFlow;
+
+use datafusion::common::{Result, TableReference};
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::planner::RelationPlannerContext;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion::sql::sqlparser::ast::{
+    self, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName, TableFactor,
+    TableFunctionArgs, VisitMut, VisitorMut,
+};
+
+use super::call::{Call, quoted, relation, table_name, unnamed};
+use super::functions::LOOKUP;
+use crate::BitemporalTable;
+
+/// A table, view, `WITH` query, subquery or call of a table function.
+pub(super) fn input_plan(
+    input: &ast::Expr,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<Option<LogicalPlan>> {
+    let relation = match (input, table_name(input, context)?) {
+        (_, Some(name)) => return named_plan(name, context).map(Some),
+        (ast::Expr::Subquery(query), _) => TableFactor::Derived {
+            lateral: false,
+            subquery: query.clone(),
+            alias: None,
+            sample: None,
+        },
+        (
+            ast::Expr::Function(ast::Function {
+                name, args: FunctionArguments::List(list), ..
+            }),
+            _,
+        ) => relation(name.clone(), Some(list.args.clone())),
+        _ => return Ok(None),
+    };
+    context.plan(relation).map(Some)
+}
+
+/// DataFusion has fetched only the tables that the statement names outside arguments.
+fn named_plan(
+    name: TableReference,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<LogicalPlan> {
+    context.plan(relation(quoted(&name), None)).or_else(|_| {
+        let source = context
+            .context_provider()
+            .get_table_function_source(LOOKUP, vec![lit(name.to_quoted_string())])?;
+        LogicalPlanBuilder::scan(name, source, None)?.build()
+    })
+}
+
+/// The table that `plan` is a plain scan of, if it is ours.
+pub(super) fn our_table(plan: &LogicalPlan) -> Option<(TableReference, BitemporalTable)> {
+    let LogicalPlan::TableScan(scan) = plan else { return None };
+    let table = source_as_provider(&scan.source).ok()?.downcast_ref::<BitemporalTable>()?.clone();
+    Some((scan.table_name.clone(), table))
+}
+
+/// Has each table in `expr`, which was read from a string, looked up when it is planned.
+pub(super) fn mark_tables(expr: &mut ast::Expr) {
+    struct Mark;
+
+    impl VisitorMut for Mark {
+        type Break = ();
+
+        fn post_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<()> {
+            if let TableFactor::Table { name, args: args @ None, version: None, .. } = table {
+                let parts = name.0.iter().filter_map(|part| part.as_ident()).cloned().collect();
+                let argument = FunctionArg::Unnamed(FunctionArgExpr::Expr(
+                    ast::Expr::CompoundIdentifier(parts),
+                ));
+                *args = Some(TableFunctionArgs { args: vec![argument], settings: None });
+                *name = ObjectName::from(Ident::new(LOOKUP));
+            }
+            ControlFlow::Continue(())
+        }
+    }
+
+    let _ = expr.visit(&mut Mark);
+}
+
+/// The table that `call` stands for, if [`mark_tables`] made it.
+pub(super) fn plan_lookup(
+    call: &Call,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<Option<LogicalPlan>> {
+    match call.args.first().and_then(unnamed) {
+        Some(name) if call.name == LOOKUP => input_plan(name, context),
+        _ => Ok(None),
+    }
+}

@@ -1,0 +1,120 @@
+//! A write to one of our tables, as a node of the logical plan.
+
+use std::fmt::{self, Formatter};
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{DFSchemaRef, Result, internal_datafusion_err};
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::{
+    DmlStatement, Expr, Extension, LogicalPlan, TableType, UserDefinedLogicalNodeCore, ident,
+};
+use datafusion::optimizer::AnalyzerRule;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion_bitemporal_table::Projection;
+use datafusion_bitemporal_udtf::nodes::as_scan;
+
+use super::exec::WriteExec;
+use super::statement::Write;
+use crate::BitemporalTable;
+use crate::table::state_of;
+
+/// Puts a [`WriteNode`] in the place of each write to one of our tables, before it is optimized.
+#[derive(Debug)]
+pub(crate) struct CaptureWrites;
+
+impl AnalyzerRule for CaptureWrites {
+    fn name(&self) -> &str {
+        "bitemporal_capture_writes"
+    }
+
+    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
+        let capture = |node: LogicalPlan| match node {
+            LogicalPlan::Dml(statement) if target_of(&statement).is_some() => {
+                Ok(Transformed::yes(LogicalPlan::Extension(Extension {
+                    node: Arc::new(WriteNode(statement)),
+                })))
+            }
+            other => Ok(Transformed::no(other)),
+        };
+        plan.transform_down(capture).data()
+    }
+}
+
+fn target_of(statement: &DmlStatement) -> Option<BitemporalTable> {
+    source_as_provider(&statement.target).ok()?.downcast_ref::<BitemporalTable>().cloned()
+}
+
+/// Gives the count of rows that it has written. Its query is not an input, since that is planned
+/// only once the write holds the table's lock.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+pub(crate) struct WriteNode(DmlStatement);
+
+impl WriteNode {
+    /// The same count from standard nodes alone.
+    pub fn lowered(&self) -> Result<LogicalPlan> {
+        let count = self
+            .0
+            .output_schema
+            .fields()
+            .iter()
+            .map(|field| ident(field.name()).alias(field.name()));
+        as_scan(Arc::new(self.clone()), "write", "write")?.project(count)?.build()
+    }
+}
+
+impl UserDefinedLogicalNodeCore for WriteNode {
+    fn name(&self) -> &str {
+        "BitemporalWrite"
+    }
+
+    fn inputs(&self) -> Vec<&LogicalPlan> {
+        Vec::new()
+    }
+
+    fn schema(&self) -> &DFSchemaRef {
+        &self.0.output_schema
+    }
+
+    fn expressions(&self) -> Vec<Expr> {
+        Vec::new()
+    }
+
+    fn fmt_for_explain(&self, f: &mut Formatter) -> fmt::Result {
+        write!(f, "BitemporalWrite: {} {}", self.0.op, self.0.table_name)
+    }
+
+    fn with_exprs_and_inputs(&self, _: Vec<Expr>, _: Vec<LogicalPlan>) -> Result<Self> {
+        Ok(self.clone())
+    }
+}
+
+#[async_trait]
+impl TableProvider for WriteNode {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(self.0.output_schema.inner())
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let table = target_of(&self.0)
+            .ok_or_else(|| internal_datafusion_err!("a write has lost its table"))?;
+        let write = Write::new(&table, &self.0, state_of(session)?).await?;
+        let output =
+            Projection::new(self.0.output_schema.inner(), projection.cloned().unwrap_or(vec![0]))?;
+        Ok(Arc::new(WriteExec::new(write, Arc::clone(output.schema()))))
+    }
+}

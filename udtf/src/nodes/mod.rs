@@ -1,0 +1,21 @@
+//! Our calls as nodes of the logical plan, and the scans into which they are lowered.
+//!
+//! As a node, a call shows DataFusion its inputs and its parameters, so analyzer rules reach the
+//! first and `$1` the second. An optimizer rule then lowers it to a scan of a provider that plans
+//! it. So a session's own `QueryPlanner` never meets a node that it does not know.
+
+mod call;
+mod scan;
+mod table;
+
+pub use call::{CallNode, TableFunction};
+pub use scan::{CallTable, Executable, ScanRequest, as_scan};
+pub use table::TableNode;
+
+use datafusion::logical_expr::LogicalPlan;
+
+/// `plan`, if it is a node of type `N`.
+pub fn node_of<N: 'static>(plan: &LogicalPlan) -> Option<&N> {
+    let LogicalPlan::Extension(extension) = plan else { return None };
+    extension.node.as_any().downcast_ref()
+}

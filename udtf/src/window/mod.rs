@@ -1,0 +1,14 @@
+//! The three window functions.
+//!
+//! A call is two nodes. [`Spans`] gives each row of the input with the steps at which it enters and
+//! leaves the window, and a [`WindowFunction`] above it reads those as rows, changes or aggregates.
+
+mod function;
+mod incremental;
+mod spans;
+mod steps;
+
+pub use function::WindowFunction;
+pub(crate) use function::change_fields;
+pub use incremental::IncrementalAggregates;
+pub use spans::Spans;
