@@ -8,6 +8,7 @@ mod calls;
 mod expressions;
 pub mod far_times;
 mod implied;
+mod inputs;
 pub mod nodes;
 mod operators;
 pub mod pushdown;

@@ -2,11 +2,8 @@
 
 mod body;
 mod function;
-mod operand;
 mod periods;
 mod range_aggregate;
-mod reading;
-mod subplan;
 mod temporal_aggregate;
 mod temporal_changes;
 mod temporal_join;
@@ -14,4 +11,5 @@ mod temporal_sets;
 
 use body::{Body, add_field, add_period};
 pub use function::Operator;
-use operand::{Input, Operand};
+
+use crate::inputs::{Input, Operand};

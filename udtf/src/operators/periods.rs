@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::Schema;
+use datafusion::catalog::Session;
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region};
 use datafusion_bitemporal_table::{FIRST_PERIOD, PeriodColumns, Snapshot, TimeType};
 
 use super::{Input, Operand};
 use crate::Constants;
+use crate::inputs::{OperandRead, operator_period, period_in};
 use crate::pushdown::indexes_all_in;
 
 /// What an operator works along.
@@ -160,6 +161,21 @@ impl InputPeriods {
 }
 
 impl Operand {
+    /// Begins to read the rows that count along `over`.
+    pub(super) async fn read<'a>(
+        &'a self,
+        session: &'a dyn Session,
+        over: &Over,
+    ) -> Result<OperandRead<'a>> {
+        let mut table = None;
+        if let Input::Table(source) = &self.input {
+            let snapshot = over.choose(&source.latest().await?)?;
+            let region = self.region(over, &snapshot, Constants::of(session))?;
+            table = Some((snapshot, region));
+        }
+        OperandRead::new(session, self, table)
+    }
+
     fn periods(&self, over: &Over) -> Result<Vec<PeriodColumns>> {
         let period = match &self.input {
             Input::Table(table) => {
@@ -224,32 +240,4 @@ impl Operand {
         }
         Ok(region)
     }
-}
-
-/// An operator puts its own period last, with underscores added if its input had one.
-fn operator_period(schema: &Schema, prefix: &str) -> Option<[usize; 2]> {
-    let last = |edge: &str| {
-        let name = format!("{prefix}period_{edge}");
-        schema.fields().iter().rposition(|field| field.name().trim_end_matches('_') == name)
-    };
-    Some([last("start")?, last("end")?])
-}
-
-fn period_in(schema: &Schema, columns: [usize; 2]) -> Result<PeriodColumns> {
-    let [from, to] = columns.map(|column| schema.field(column));
-    let start = TimeType::new(from.data_type())?;
-    // A list of values with no finite end gives that column no type.
-    let end = if to.data_type().is_null() { start.clone() } else { TimeType::new(to.data_type())? };
-    let types = start.zip(end).filter(|_| columns[0] != columns[1]);
-    let found = types.and_then(|(start, end)| Some((start.finer(&end)?, [start, end])));
-    let (time, types) = found.ok_or_else(|| {
-        plan_datafusion_err!(
-            "a period needs two columns of integers, or of dates or timestamps, but \"{}\" holds {} and \"{}\" {}: cast them",
-            from.name(),
-            from.data_type(),
-            to.name(),
-            to.data_type()
-        )
-    })?;
-    Ok(PeriodColumns { columns, types, time, inclusive_end: false })
 }

@@ -15,9 +15,9 @@ use datafusion_bitemporal_physical::{Join, JoinKind, OperatorExec};
 use datafusion_bitemporal_table::Projection;
 
 use super::periods::{InputPeriods, Over};
-use super::reading::OperandRead;
 use super::{Body, Operand, add_period};
 use crate::expressions::{ExprCompiler, check as check_expression, columns_read, typed_value};
+use crate::inputs::OperandRead;
 use crate::nodes::ScanRequest;
 use crate::{Arguments, Constants, can_evaluate};
 

@@ -1,4 +1,4 @@
-//! Plans the reading of an operator's input.
+//! Plans the reading of a call's input.
 
 use std::sync::Arc;
 
@@ -12,15 +12,13 @@ use datafusion_bitemporal_index::Region;
 use datafusion_bitemporal_physical::{OperatorInput, ScanExec};
 use datafusion_bitemporal_table::{PeriodColumns, Projection, Snapshot};
 
-use super::periods::Over;
 use super::subplan::subplan;
 use super::{Input, Operand};
-use crate::Constants;
 use crate::expressions::ExprCompiler;
 use crate::pushdown::{Visible, lookup};
 
 /// An operand as one query reads it.
-pub(super) struct OperandRead<'a> {
+pub(crate) struct OperandRead<'a> {
     session: &'a dyn Session,
     operand: &'a Operand,
     /// For one of our tables, it and the rows that are wanted.
@@ -28,29 +26,21 @@ pub(super) struct OperandRead<'a> {
     pub filters: Vec<Expr>,
 }
 
-impl Operand {
-    pub(super) async fn read<'a>(
-        &'a self,
+impl<'a> OperandRead<'a> {
+    /// Reads the rows that pass the operand's `filter`.
+    pub fn new(
         session: &'a dyn Session,
-        over: &Over,
-    ) -> Result<OperandRead<'a>> {
-        let mut table = None;
-        if let Input::Table(source) = &self.input {
-            let snapshot = over.choose(&source.latest().await?)?;
-            let region = self.region(over, &snapshot, Constants::of(session))?;
-            table = Some((snapshot, region));
-        }
+        operand: &'a Operand,
+        table: Option<(Arc<Snapshot>, Region)>,
+    ) -> Result<Self> {
         let mut filters = Vec::new();
-        if let Some(filter) = &self.filter {
-            filters = split_conjunction_owned(
-                ExprCompiler::of(session, &self.schema(), [filter])?.simplify(filter.clone())?,
-            );
+        if let Some(filter) = &operand.filter {
+            let compiler = ExprCompiler::of(session, &operand.schema(), [filter])?;
+            filters = split_conjunction_owned(compiler.simplify(filter.clone())?);
         }
-        Ok(OperandRead { session, operand: self, table, filters })
+        Ok(Self { session, operand, table, filters })
     }
-}
 
-impl OperandRead<'_> {
     /// A plan that gives `columns` of the ordered schema, in that order.
     pub async fn plan(&self, columns: &[usize]) -> Result<Arc<dyn ExecutionPlan>> {
         let schema = self.operand.ordered_schema();

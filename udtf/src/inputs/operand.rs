@@ -1,4 +1,4 @@
-//! An operator's input.
+//! A call's input.
 
 use std::sync::Arc;
 
@@ -11,9 +11,9 @@ use crate::expressions::typed_filter;
 use crate::nodes::{TableNode, node_of};
 use crate::{Arguments, InputArguments};
 
-/// What an operator reads.
+/// What a call reads.
 #[derive(Clone, Debug)]
-pub(super) enum Input {
+pub(crate) enum Input {
     /// One of our tables, with its own periods.
     Table(Arc<dyn SnapshotSource>),
     /// Any rows.
@@ -27,7 +27,7 @@ pub(super) enum Input {
 
 /// An input, and which of its rows count.
 #[derive(Clone, Debug)]
-pub(super) struct Operand {
+pub(crate) struct Operand {
     /// The input.
     pub input: Input,
     /// The time on a table's other axis.
@@ -62,7 +62,7 @@ impl Operand {
     }
 
     /// The same with a last column that orders the rows: a table's `row_id`, or else a constant.
-    pub(super) fn ordered_schema(&self) -> SchemaRef {
+    pub(crate) fn ordered_schema(&self) -> SchemaRef {
         let (schema, Input::Query { .. }) = (self.schema(), &self.input) else {
             return self.schema();
         };
@@ -76,7 +76,7 @@ impl Operand {
         ))
     }
 
-    pub(super) fn columns(&self) -> Result<DFSchema> {
+    pub(crate) fn columns(&self) -> Result<DFSchema> {
         DFSchema::try_from(self.schema())
     }
 }

@@ -1,4 +1,4 @@
-//! Plans an operator's input as a part of the query around it.
+//! Plans a call's input as a part of the query around it.
 
 use std::sync::{Arc, OnceLock};
 
@@ -34,7 +34,7 @@ impl PhysicalOptimizerRule for Intercept {
     }
 }
 
-pub(super) async fn subplan(
+pub(crate) async fn subplan(
     session: &dyn Session,
     plan: &LogicalPlan,
 ) -> Result<Arc<dyn ExecutionPlan>> {
