@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::step_lookup::StepLookup;
-use crate::{Axis, AxisPath, Bounds, Endpoint, Path, PerAxis, Region, Tick, Window};
+use crate::{Axis, AxisPath, Bounds, Endpoint, Path, PerAxis, Period, Region, Tick, Window};
 
 /// The steps from `enter` up to, but not including, `exit`, counted from the start of a chunk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -150,6 +150,37 @@ impl StepChunk {
     /// A region that holds every row that is in the window at any step.
     pub fn hull(&self) -> &Region {
         &self.hull
+    }
+
+    /// The span of each of `rows` rows that no index holds. It is empty for a row that is never in
+    /// the window. An axis with no `periods` is one that the rows lack.
+    pub fn spans(&self, rows: usize, periods: &PerAxis<Option<Vec<Period>>>) -> Vec<Span> {
+        let mut spans = vec![if self.hull.is_empty() { Span::default() } else { self.alive }; rows];
+        for axis in Axis::BOTH {
+            let (Some(periods), [from, to]) = (&periods[axis], Endpoint::of(axis)) else {
+                continue;
+            };
+            let (starts, ends) = (self.hull[from], self.hull[to]);
+            for (span, period) in spans.iter_mut().zip(periods) {
+                let may_match =
+                    starts.contains(period.from) & ends.contains(period.to) & !period.is_empty();
+                span.exit *= u32::from(may_match);
+            }
+            for bound in self.moving_bounds.iter().filter(|it| [from, to].contains(&it.endpoint)) {
+                for (span, period) in spans.iter_mut().zip(periods) {
+                    let step = bound.passes.step(if bound.endpoint == from {
+                        period.from
+                    } else {
+                        period.to
+                    });
+                    match bound.admits {
+                        true => span.enter = span.enter.max(step),
+                        false => span.exit = span.exit.min(step),
+                    }
+                }
+            }
+        }
+        spans
     }
 
     /// About how much memory the chunk holds.

@@ -90,6 +90,15 @@ impl UnevenLookup {
 }
 
 impl StepLookup {
+    /// The first step at which the edge has passed `time`.
+    #[inline]
+    pub fn step(&self, time: Tick) -> u32 {
+        match self {
+            Self::Even(lookup) => lookup.step(time),
+            Self::Uneven(lookup) => lookup.step(time),
+        }
+    }
+
     /// `positions` rises or falls, is not constant, and stays above the least tick.
     pub fn new(first_step: u32, mut positions: Vec<Tick>) -> Self {
         let count = positions.len() as u32;
@@ -131,15 +140,6 @@ impl StepLookup {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    impl StepLookup {
-        fn step(&self, time: Tick) -> u32 {
-            match self {
-                Self::Even(lookup) => lookup.step(time),
-                Self::Uneven(lookup) => lookup.step(time),
-            }
-        }
-    }
 
     #[test]
     fn is_right_on_both_sides_of_every_position_however_wide_the_gaps() {

@@ -54,11 +54,13 @@ impl RowKey {
         Self((partition as u64) << u32::BITS | u64::from(row))
     }
 
-    pub(crate) fn partition(self) -> usize {
+    /// The place of its partition.
+    pub fn partition(self) -> usize {
         (self.0 >> u32::BITS) as usize
     }
 
-    pub(crate) fn row(self) -> u32 {
+    /// Its place in that partition.
+    pub fn row(self) -> u32 {
         self.0 as u32
     }
 }

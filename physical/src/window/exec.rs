@@ -7,6 +7,7 @@ use arrow::compute::SortOptions;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, Statistics};
+use datafusion::execution::memory_pool::MemoryPool;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr, PhysicalSortExpr};
@@ -20,6 +21,7 @@ use datafusion::physical_plan::{
 use datafusion_bitemporal_table::Snapshot;
 
 use super::merge::MergeStream;
+use super::span_inputs::{SpanInput, span_inputs};
 use super::stream::WindowStream;
 use super::{StepContents, WindowParts, WindowQuery};
 
@@ -42,17 +44,21 @@ use super::{StepContents, WindowParts, WindowQuery};
 pub struct BitemporalWindowExec {
     query: Arc<WindowQuery>,
     packed: bool,
-    /// If given, the window is slid over parts of the table elsewhere, and this merges the results.
-    merged: Option<Merged>,
+    input: WindowInput,
     rows: OnceLock<Precision<usize>>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
 
+/// Where a window's rows come from.
 #[derive(Clone, Debug)]
-struct Merged {
-    parts: Arc<WindowParts>,
-    input: Arc<dyn ExecutionPlan>,
+enum WindowInput {
+    /// The table's index.
+    Index,
+    /// A plan for each chunk.
+    Spans(Vec<SpanInput>),
+    /// The window is slid over parts of the table elsewhere, and this plan gives their results.
+    Parts(Arc<WindowParts>, Arc<dyn ExecutionPlan>),
 }
 
 impl BitemporalWindowExec {
@@ -76,11 +82,22 @@ impl BitemporalWindowExec {
         Self {
             query: Arc::new(query),
             packed,
-            merged: None,
+            input: WindowInput::Index,
             rows: OnceLock::new(),
             properties: Arc::new(properties),
             metrics: ExecutionPlanMetricsSet::new(),
         }
+    }
+
+    /// This window over the rows of `plan`, whose last two columns are their spans. Those come from
+    /// each [`SpansExec`](super::SpansExec) in it. `table` is the indexed table behind them, if any.
+    pub fn over_spans(
+        self,
+        plan: &Arc<dyn ExecutionPlan>,
+        table: Option<&Snapshot>,
+        pool: &dyn MemoryPool,
+    ) -> Result<Self> {
+        Ok(Self { input: WindowInput::Spans(span_inputs(&self.query, plan, table, pool)?), ..self })
     }
 
     /// The call.
@@ -100,7 +117,8 @@ impl BitemporalWindowExec {
         run: impl FnOnce(&WindowParts) -> Result<Arc<dyn ExecutionPlan>>,
     ) -> Result<Self> {
         let parts = Arc::new(WindowParts::new(&self.query)?);
-        Ok(Self { merged: Some(Merged { input: run(&parts)?, parts }), ..self.clone() })
+        let plan = run(&parts)?;
+        Ok(Self { input: WindowInput::Parts(parts, plan), ..self.clone() })
     }
 
     /// Whether it waits for commits.
@@ -126,6 +144,7 @@ impl BitemporalWindowExec {
                 let is_exact = aggregation.keeps_empty_steps && output.filter.is_none();
                 if is_exact { Precision::Exact(count) } else { Precision::Inexact(count) }
             }
+            _ if matches!(self.input, WindowInput::Spans(_)) => Precision::Absent,
             StepContents::Changes(_) => Precision::Inexact(window().saturating_mul(count.min(3))),
             // The planner multiplies this further, and does not expect to overflow.
             _ => Precision::Inexact(window().saturating_mul(count).min(u32::MAX as usize)),
@@ -158,15 +177,31 @@ impl ExecutionPlan for BitemporalWindowExec {
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        self.merged.iter().map(|merged| &merged.input).collect()
+        match &self.input {
+            WindowInput::Index => Vec::new(),
+            WindowInput::Spans(inputs) => inputs.iter().map(|input| &input.plan).collect(),
+            WindowInput::Parts(_, plan) => vec![plan],
+        }
+    }
+
+    // Spans are folded in whatever partitions they come.
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false; self.children().len()]
     }
 
     fn with_new_children(
         self: Arc<Self>,
-        mut inputs: Vec<Arc<dyn ExecutionPlan>>,
+        mut plans: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let Some((merged, input)) = self.merged.clone().zip(inputs.pop()) else { return Ok(self) };
-        Ok(Arc::new(Self { merged: Some(Merged { input, ..merged }), ..self.as_ref().clone() }))
+        let mut exec = Arc::unwrap_or_clone(self);
+        match &mut exec.input {
+            WindowInput::Index => {}
+            WindowInput::Spans(inputs) => {
+                inputs.iter_mut().zip(plans).for_each(|(it, plan)| it.plan = plan)
+            }
+            WindowInput::Parts(_, plan) => *plan = plans.remove(0),
+        }
+        Ok(Arc::new(exec))
     }
 
     fn apply_expressions(
@@ -179,7 +214,7 @@ impl ExecutionPlan for BitemporalWindowExec {
     }
 
     fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        if let Some(Merged { parts, input }) = &self.merged {
+        if let WindowInput::Parts(parts, input) = &self.input {
             let (query, input) = (Arc::clone(&self.query), input.execute(0, Arc::clone(&context))?);
             let metrics = BaselineMetrics::new(&self.metrics, 0);
             let stream = MergeStream::new(query, parts, self.packed, input, &context, metrics);
@@ -189,8 +224,15 @@ impl ExecutionPlan for BitemporalWindowExec {
             return Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)));
         }
         self.query.snapshot.check_is_here()?;
-        let stream =
-            WindowStream::new(Arc::clone(&self.query), self.packed, &context, &self.metrics);
+        let inputs =
+            if let WindowInput::Spans(inputs) = &self.input { inputs.clone() } else { Vec::new() };
+        let stream = WindowStream::new(
+            Arc::clone(&self.query),
+            inputs,
+            self.packed,
+            &context,
+            &self.metrics,
+        );
         let batches = futures::stream::try_unfold(Box::new(stream), |mut stream| async {
             Ok(stream.next_batch().await?.map(|batch| (batch, stream)))
         });

@@ -14,8 +14,8 @@ use datafusion_bitemporal_index::StepChunk;
 use datafusion_bitemporal_table::{Projection, batch_bytes, concat_batches};
 use futures::TryStreamExt;
 
+use super::chunking::MAX_CHUNK_STEPS;
 use super::output::{CachedColumns, MetadataColumns, OutputChunk, StepRows};
-use super::stream::MAX_CHUNK_STEPS;
 use super::{MetadataColumn, Output, StepContents, WantedSteps, WindowQuery};
 use crate::Aggregation;
 use crate::aggregate::columns_of;

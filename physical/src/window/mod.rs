@@ -1,6 +1,7 @@
 //! The plan that slides a window, and the three ways to read what it passes over.
 
 mod aggregate;
+mod chunking;
 mod exec;
 mod follow;
 mod merge;
@@ -9,6 +10,8 @@ mod output_chunks;
 mod pack_steps;
 mod query;
 mod rows;
+mod span_inputs;
+mod spans;
 mod stream;
 mod sweep;
 mod wanted_steps;
@@ -19,5 +22,6 @@ pub use output::{MetadataColumn, Output, metadata_fields};
 use output_chunks::StepReader;
 pub use pack_steps::PackSteps;
 pub use query::{Follow, StepContents, WindowQuery};
+pub use spans::{AxisColumns, SpansExec, finite_times};
 use sweep::Sweep;
 use wanted_steps::WantedSteps;

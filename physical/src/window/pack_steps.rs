@@ -35,7 +35,7 @@ impl PhysicalOptimizerRule for PackSteps {
         _: &ConfigOptions,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         if shows_steps(&plan) {
-            return plan.transform_up(remove_shuffle).data();
+            return remove_shuffles(plan).data();
         }
         plan.transform_down(|node| match hides_batches(node.as_ref()) {
             true => {
@@ -87,11 +87,14 @@ fn shows_steps(plan: &Arc<dyn ExecutionPlan>) -> bool {
         || (passes_batches_on && plan.children().into_iter().all(shows_steps))
 }
 
-fn remove_shuffle(plan: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
-    if !is_shuffle(plan.as_ref()) {
-        return Ok(Transformed::no(plan));
+/// Removes the shuffles between the root of `plan` and the window whose steps it shows.
+fn remove_shuffles(plan: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
+    if plan.is::<BitemporalWindowExec>() {
+        return plan.map_children(|input| input.transform_down(pack));
+    } else if !is_shuffle(plan.as_ref()) {
+        return plan.map_children(remove_shuffles);
     }
-    let input = Arc::clone(plan.children()[0]);
+    let input = remove_shuffles(Arc::clone(plan.children()[0]))?.data;
     Ok(Transformed::yes(match plan.fetch() {
         Some(fetch) => Arc::new(LocalLimitExec::new(input, fetch)),
         None => input,

@@ -44,7 +44,7 @@ pub enum StepContents {
 /// A call of a window function, with everything resolved.
 #[derive(Clone, Debug)]
 pub struct WindowQuery {
-    /// The table.
+    /// The table. For a window that reads spans from a plan, it has only the layout.
     pub snapshot: Arc<Snapshot>,
     /// Where the window goes.
     pub path: Path,
@@ -66,7 +66,36 @@ pub struct WindowQuery {
     pub details: Details,
 }
 
+impl StepContents {
+    /// The input's columns that it reads, and the same contents over a batch of just those.
+    pub fn narrowed(mut self) -> (Vec<usize>, Self) {
+        let (projection, own) = match &mut self {
+            Self::Rows(columns) => (columns, 0),
+            Self::Changes(columns) => (columns, 1),
+            Self::Aggregates(aggregation) => (&mut Arc::make_mut(aggregation).input, 0),
+        };
+        let mut read = Vec::new();
+        *projection = projection.moved_to(|&column| match column.checked_sub(own) {
+            Some(input) => {
+                read.push(input);
+                own + read.len() - 1
+            }
+            None => column,
+        });
+        (read, self)
+    }
+}
+
 impl WindowQuery {
+    pub(super) fn reads_changes(&self) -> bool {
+        matches!(self.reader, StepContents::Changes(_))
+    }
+
+    /// Where the chunk that reports on `step` first begins. Changes are relative to the step before.
+    pub fn chunk_start(&self, step: u64) -> u64 {
+        step.saturating_sub(self.reads_changes().into())
+    }
+
     pub(super) fn is_endless(&self) -> bool {
         self.follow
             .as_ref()

@@ -1,12 +1,14 @@
 //! Reads a chunk as the rows that change at each step, or as the rows that are inside.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
-use arrow::array::{ArrayRef, Int64Array};
+use arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt32Array};
+use arrow::compute::interleave;
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Span;
-use datafusion_bitemporal_table::{Projection, RowKey, Snapshot};
+use datafusion_bitemporal_table::{Projection, RowKey, Snapshot, batch_bytes};
 
+use super::sweep::{MatchedRows, RowLocation, RowSource};
 use super::{StepReader, Sweep};
 use crate::by_step::ByStep;
 
@@ -17,34 +19,77 @@ pub(super) struct Change {
     row: RowKey,
 }
 
+/// Where the rows that keys stand for are.
+enum RowStore {
+    Table(Arc<Snapshot>),
+    Batches(Vec<RecordBatch>),
+}
+
+impl RowStore {
+    /// A function that fetches any column's values at `keys`.
+    fn gather<'a>(&'a self, keys: &'a [RowKey]) -> Box<dyn Fn(usize) -> Result<ArrayRef> + 'a> {
+        let batches = match self {
+            Self::Table(snapshot) => return Box::new(snapshot.gather(keys)),
+            Self::Batches(batches) => batches,
+        };
+        // Arrow looks at every array that it is given, so it gets only those in use.
+        let (mut used, mut places) = (Vec::new(), vec![None; batches.len()]);
+        let mut place_of = |batch: usize| {
+            *places[batch].get_or_insert_with(|| {
+                used.push(&batches[batch]);
+                used.len() - 1
+            })
+        };
+        let rows: Vec<_> =
+            keys.iter().map(|key| (place_of(key.partition()), key.row() as usize)).collect();
+        Box::new(move |column| {
+            let sources: Vec<_> = used.iter().map(|batch| batch.column(column).as_ref()).collect();
+            Ok(interleave(&sources, &rows)?)
+        })
+    }
+}
+
 /// The changes at each step of a chunk. With `from_empty`, all the rows of its first step enter there.
-async fn changes(sweep: &Sweep, from_empty: bool) -> Result<ByStep<Change>> {
+async fn changes(sweep: &Sweep, from_empty: bool) -> Result<(RowStore, ByStep<Change>)> {
     const BYTES_PER_ROW: usize = size_of::<(RowKey, Span)>() + 2 * size_of::<Change>();
-    let memory = Arc::clone(&sweep.memory);
-    let runs: Vec<Vec<(RowKey, Span)>> = sweep
-        .fold(
-            from_empty,
-            || Ok(Vec::new()),
-            move |runs, found| {
-                memory.try_grow(found.rows.len() * BYTES_PER_ROW)?;
-                let keys = found.rows.values().iter().map(|&row| RowKey::new(found.number, row));
-                runs.extend(keys.zip(found.row_spans.into_spans(found.rows.len())));
-                Ok(())
-            },
-        )
-        .await?;
+    let (memory, batches) = (Arc::clone(&sweep.memory), Arc::new(Mutex::new(Vec::new())));
+    let kept = Arc::clone(&batches);
+    let add = move |runs: &mut Vec<(RowKey, Span)>, found: MatchedRows| {
+        let (number, rows) = match found.location {
+            RowLocation::Indexed { number, rows, .. } => (number, rows),
+            RowLocation::Batch(batch) => {
+                memory.try_grow(batch_bytes(&batch))?;
+                let rows = UInt32Array::from_iter_values(0..batch.num_rows() as u32);
+                let mut kept = kept.lock().unwrap_or_else(PoisonError::into_inner);
+                kept.push(batch);
+                (kept.len() - 1, rows)
+            }
+        };
+        memory.try_grow(rows.len() * BYTES_PER_ROW)?;
+        let keys = rows.values().iter().map(|&row| RowKey::new(number, row));
+        runs.extend(keys.zip(found.row_spans.into_spans(rows.len())));
+        Ok(())
+    };
+    let runs = sweep.fold(from_empty, || Ok(Vec::new()), add).await?;
+    let store = match &sweep.source {
+        RowSource::Index(snapshot) => RowStore::Table(Arc::clone(snapshot)),
+        RowSource::Spans(..) => RowStore::Batches(std::mem::take(
+            &mut batches.lock().unwrap_or_else(PoisonError::into_inner),
+        )),
+    };
     let _timer = sweep.workers.compute_time.timer();
     let steps = sweep.chunk.span().exit;
-    Ok(ByStep::new(steps, || {
+    let changes = ByStep::new(steps, || {
         runs.iter().flatten().flat_map(|&(row, Span { enter, exit })| {
             let enter = (from_empty || enter > 0).then_some((enter, Change { enters: true, row }));
             enter.into_iter().chain((exit < steps).then_some((exit, Change { enters: false, row })))
         })
-    }))
+    });
+    Ok((store, changes))
 }
 
 pub(super) struct ChangeReader {
-    snapshot: Arc<Snapshot>,
+    store: RowStore,
     /// Columns of `change` followed by the table's.
     columns: Projection,
     changes: ByStep<Change>,
@@ -53,8 +98,8 @@ pub(super) struct ChangeReader {
 
 impl ChangeReader {
     pub async fn new(sweep: &Sweep, columns: Projection, from_empty: bool) -> Result<Self> {
-        let changes = changes(sweep, from_empty).await?;
-        Ok(Self { snapshot: Arc::clone(&sweep.snapshot), columns, changes, step: 0 })
+        let (store, changes) = changes(sweep, from_empty).await?;
+        Ok(Self { store, columns, changes, step: 0 })
     }
 }
 
@@ -73,7 +118,7 @@ impl StepReader for ChangeReader {
 
     fn columns(&self, changes: &[Change]) -> Result<Vec<ArrayRef>> {
         let keys: Vec<_> = changes.iter().map(|change| change.row).collect();
-        let gather = self.snapshot.gather(&keys);
+        let gather = self.store.gather(&keys);
         let signs =
             || Int64Array::from_iter_values(changes.iter().map(|c| if c.enters { 1 } else { -1 }));
         let column = |&column: &usize| match column {
@@ -85,7 +130,7 @@ impl StepReader for ChangeReader {
 }
 
 pub(super) struct RowReader {
-    snapshot: Arc<Snapshot>,
+    store: RowStore,
     columns: Projection,
     changes: ByStep<Change>,
     /// In order, and so in order of row ID.
@@ -95,9 +140,8 @@ pub(super) struct RowReader {
 
 impl RowReader {
     pub async fn new(sweep: &Sweep, columns: Projection) -> Result<Self> {
-        let changes = changes(sweep, true).await?;
-        let snapshot = Arc::clone(&sweep.snapshot);
-        Ok(Self { snapshot, columns, changes, inside: Vec::new(), previous: Vec::new() })
+        let (store, changes) = changes(sweep, true).await?;
+        Ok(Self { store, columns, changes, inside: Vec::new(), previous: Vec::new() })
     }
 }
 
@@ -128,6 +172,6 @@ impl StepReader for RowReader {
     }
 
     fn columns(&self, keys: &[RowKey]) -> Result<Vec<ArrayRef>> {
-        self.columns.columns().iter().copied().map(self.snapshot.gather(keys)).collect()
+        self.columns.columns().iter().copied().map(self.store.gather(keys)).collect()
     }
 }

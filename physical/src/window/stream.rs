@@ -6,35 +6,28 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
-use datafusion::execution::memory_pool::{
-    MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
-};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder,
 };
 use datafusion_bitemporal_index::StepChunk;
 
 use super::aggregate::AggregateReader;
+use super::chunking::longest_chunk;
 use super::follow::Follower;
 use super::output::{CachedColumns, MetadataColumns};
 use super::output_chunks::{OutputChunker, OutputChunks};
 use super::rows::{ChangeReader, RowReader};
+use super::span_inputs::SpanInput;
+use super::sweep::RowSource;
 use super::{StepContents, Sweep, WantedSteps, WindowQuery};
-use crate::aggregate::BufferingMode;
 use crate::workers::Workers;
-
-/// Keeps the state for each step within the processor's cache.
-pub(super) const MAX_CHUNK_STEPS: usize = 1 << 17;
-/// How many rows a chunk may keep beyond those of one window.
-const MAX_CHUNK_CHANGES: usize = 1 << 22;
-/// How many rows aggregates that start afresh at each step may read in one chunk.
-const MAX_CHUNK_REREADS: usize = 1 << 22;
-/// A generous guess at what a step or a kept row costs, for fitting a chunk under a memory limit.
-const BYTES_EACH: usize = 512;
 
 pub(super) struct WindowStream {
     query: Arc<WindowQuery>,
     follower: Option<Follower>,
+    /// The spans of each chunk that is still to come. With none, the index finds them.
+    inputs: std::vec::IntoIter<SpanInput>,
     packed: bool,
     batch_size: usize,
     next_step: u64,
@@ -44,7 +37,7 @@ pub(super) struct WindowStream {
     ready: VecDeque<RecordBatch>,
     remaining: usize,
     workers: Workers,
-    pool: Arc<dyn MemoryPool>,
+    context: Arc<TaskContext>,
     memory: MemoryReservation,
     metrics: WindowMetrics,
 }
@@ -66,8 +59,9 @@ struct WindowMetrics {
 impl WindowStream {
     pub fn new(
         query: Arc<WindowQuery>,
+        inputs: Vec<SpanInput>,
         packed: bool,
-        context: &TaskContext,
+        context: &Arc<TaskContext>,
         metrics: &ExecutionPlanMetricsSet,
     ) -> Self {
         let counter = |name: &'static str| MetricBuilder::new(metrics).counter(name, 0);
@@ -91,7 +85,8 @@ impl WindowStream {
                 limit: config.target_partitions(),
                 compute_time: baseline.elapsed_compute().clone(),
             },
-            pool: Arc::clone(context.memory_pool()),
+            context: Arc::clone(context),
+            inputs: inputs.into_iter(),
             memory: MemoryConsumer::new("BitemporalWindowExec").register(context.memory_pool()),
             metrics: WindowMetrics {
                 baseline,
@@ -147,9 +142,13 @@ impl WindowStream {
         if self.next_step > self.query.steps.start {
             tokio::task::yield_now().await;
         }
-        // Changes are relative to the step before, so their chunks overlap by one.
-        let overlaps = matches!(self.query.reader, StepContents::Changes(_)) && self.next_step > 0;
-        let chunk = self.plan_chunk(overlaps);
+        let overlaps = self.query.chunk_start(self.next_step) < self.next_step;
+        let (chunk, source) = match self.inputs.next() {
+            Some(SpanInput { steps, plan }) => {
+                (self.query.path.chunk(steps), RowSource::Spans(plan, Arc::clone(&self.context)))
+            }
+            None => (self.plan_chunk(), RowSource::Index(Arc::clone(&self.query.snapshot))),
+        };
         let steps = u32::from(overlaps)..chunk.span().exit;
         self.next_step = chunk.steps().end;
         self.metrics.steps.add(steps.len());
@@ -162,7 +161,7 @@ impl WindowStream {
             wanted: wanted
                 .clone()
                 .filter(|_| !matches!(self.query.reader, StepContents::Changes(_))),
-            snapshot: Arc::clone(&self.query.snapshot),
+            source,
             filter: self.query.filter.clone(),
             chunk: Arc::new(chunk),
             workers: self.workers.clone(),
@@ -195,49 +194,16 @@ impl WindowStream {
         Ok(ActiveChunk { sweep, output_chunks, kept: CachedColumns::default() })
     }
 
-    /// The longest next chunk that keeps memory and the wait for a batch bounded.
-    fn plan_chunk(&mut self, overlaps: bool) -> StepChunk {
-        let _timer = self.workers.compute_time.timer();
-        let room = match self.pool.memory_limit() {
-            MemoryLimit::Finite(limit) => limit.saturating_sub(self.pool.reserved()) / BYTES_EACH,
-            _ => usize::MAX,
-        };
-        let left = usize::try_from(self.query.steps.end - self.next_step).unwrap_or(usize::MAX);
-        let mut steps = self.stride.min(left).min(MAX_CHUNK_STEPS).min(room).max(1);
-        loop {
-            let chunk = self
-                .query
-                .path
-                .chunk(self.next_step - u64::from(overlaps)..self.next_step + steps as u64);
-            if steps == 1 || self.fits(&chunk, steps, room.min(MAX_CHUNK_CHANGES)) {
-                self.stride = steps * 4;
-                return chunk;
-            }
-            steps /= 2;
-        }
-    }
-
-    fn fits(&self, chunk: &StepChunk, steps: usize, room: usize) -> bool {
-        let snapshot = &self.query.snapshot;
-        let buffering_mode = match &self.query.reader {
-            StepContents::Aggregates(aggregation) => aggregation.buffering_mode(),
-            StepContents::Rows(_) | StepContents::Changes(_) => BufferingMode::KeepsRows,
-        };
-        match buffering_mode {
-            BufferingMode::Streams => true,
-            BufferingMode::KeepsRows if snapshot.rows() <= room => true,
-            BufferingMode::KeepsRows => {
-                let rows = snapshot.estimate(chunk.hull());
-                // Each chunk reads a whole window, so shorter chunks than this would only repeat work.
-                rows <= room || {
-                    let first = self.query.path.chunk(chunk.steps().start..chunk.steps().start + 1);
-                    let window = snapshot.estimate(first.hull());
-                    rows <= window + room.max(window / 4)
-                }
-            }
-            BufferingMode::Rereads => {
-                snapshot.estimate(chunk.hull()).saturating_mul(steps) <= room.min(MAX_CHUNK_REREADS)
-            }
-        }
+    fn plan_chunk(&mut self) -> StepChunk {
+        let (_timer, pool) = (self.workers.compute_time.timer(), self.context.memory_pool());
+        let (steps, chunk) = longest_chunk(
+            &self.query,
+            &self.query.snapshot,
+            pool.as_ref(),
+            self.next_step,
+            self.stride,
+        );
+        self.stride = steps * 4;
+        chunk
     }
 }

@@ -1,30 +1,58 @@
-//! Sweeps one chunk over every partition, on all cores.
+//! Finds the rows that are in the window during one chunk, on all cores.
 
 use std::sync::Arc;
 
-use arrow::array::UInt32Array;
+use arrow::array::{AsArray, RecordBatch, UInt32Array};
+use arrow::compute::filter_record_batch;
+use arrow::datatypes::UInt32Type;
 use datafusion::common::Result;
+use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_plan::metrics::Count;
-use datafusion_bitemporal_index::{SpannedRows, StepChunk};
-use datafusion_bitemporal_table::{Partition, Predicate, Snapshot, chosen};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion_bitemporal_index::{Span, SpannedRows, StepChunk};
+use datafusion_bitemporal_table::{Partition, Predicate, Projection, Snapshot, chosen};
+use futures::TryStreamExt;
 
 use super::WantedSteps;
 use crate::aggregate::RowSpans;
-use crate::workers::Workers;
+use crate::workers::{Workers, spawn};
 
-/// Rows of one partition that pass the filter and are in the window at some step of a chunk.
+/// Rows that pass the filter and are in the window at some step of a chunk.
 pub(crate) struct MatchedRows<'a> {
-    pub partition: &'a Partition,
-    /// The partition's place in the snapshot.
-    pub number: usize,
-    pub rows: UInt32Array,
+    pub location: RowLocation<'a>,
     pub row_spans: RowSpans,
+}
+
+pub(crate) enum RowLocation<'a> {
+    /// In the partition at place `number` of the snapshot.
+    Indexed { partition: &'a Partition, number: usize, rows: UInt32Array },
+    /// All of a batch.
+    Batch(RecordBatch),
+}
+
+impl MatchedRows<'_> {
+    pub fn take(&self, columns: &Projection) -> Result<RecordBatch> {
+        match &self.location {
+            RowLocation::Indexed { partition, rows, .. } => partition.take(columns, rows),
+            RowLocation::Batch(batch) => {
+                columns.batch(batch.num_rows(), |at| Ok(Arc::clone(batch.column(at))))
+            }
+        }
+    }
+}
+
+/// What finds the rows and their spans.
+pub(crate) enum RowSource {
+    /// The index of each partition.
+    Index(Arc<Snapshot>),
+    /// A plan whose last two columns are the spans.
+    Spans(Arc<dyn ExecutionPlan>, Arc<TaskContext>),
 }
 
 /// What a reader needs to work through one chunk.
 pub(crate) struct Sweep {
-    pub snapshot: Arc<Snapshot>,
+    pub source: RowSource,
     pub filter: Option<Predicate>,
     pub chunk: Arc<StepChunk>,
     /// If given, rows that are in the window at none of these steps are left out.
@@ -38,21 +66,65 @@ pub(crate) struct Sweep {
 
 impl Sweep {
     /// Folds all that is found into one state for each worker. Rows that are in the window
-    /// throughout the chunk are left out unless `with_steady`.
+    /// throughout the chunk may be left out unless `with_steady`.
     pub async fn fold<S: Send + 'static>(
         &self,
         with_steady: bool,
         start: impl Fn() -> Result<S>,
         add: impl Fn(&mut S, MatchedRows) -> Result<()> + Send + Sync + 'static,
     ) -> Result<Vec<S>> {
+        match &self.source {
+            RowSource::Index(snapshot) => self.fold_index(snapshot, with_steady, start, add).await,
+            RowSource::Spans(plan, context) => self.fold_plan(plan, context, start, add).await,
+        }
+    }
+
+    async fn fold_plan<S: Send + 'static>(
+        &self,
+        plan: &Arc<dyn ExecutionPlan>,
+        context: &Arc<TaskContext>,
+        start: impl Fn() -> Result<S>,
+        add: impl Fn(&mut S, MatchedRows) -> Result<()> + Send + Sync + 'static,
+    ) -> Result<Vec<S>> {
+        let (add, mut tasks) = (Arc::new(add), Vec::new());
+        for partition in 0..plan.output_partitioning().partition_count() {
+            let (mut batches, mut state) =
+                (plan.execute(partition, Arc::clone(context))?, start()?);
+            let (add, wanted) = (Arc::clone(&add), self.wanted.clone());
+            let (rows_found, compute_time) =
+                (self.rows_found.clone(), self.workers.compute_time.clone());
+            tasks.push(spawn(async move {
+                while let Some(batch) = batches.try_next().await? {
+                    let _timer = compute_time.timer();
+                    rows_found.add(batch.num_rows());
+                    if let Some(rows) = split_off_spans(batch, wanted.as_deref())? {
+                        add(&mut state, rows)?;
+                    }
+                }
+                Ok(state)
+            }));
+        }
+        match tasks.is_empty() {
+            true => Ok(vec![start()?]),
+            false => futures::future::try_join_all(tasks).await,
+        }
+    }
+
+    async fn fold_index<S: Send + 'static>(
+        &self,
+        snapshot: &Arc<Snapshot>,
+        with_steady: bool,
+        start: impl Fn() -> Result<S>,
+        add: impl Fn(&mut S, MatchedRows) -> Result<()> + Send + Sync + 'static,
+    ) -> Result<Vec<S>> {
         let mut morsels = Vec::new();
-        for (number, partition) in self.snapshot.partitions().iter().enumerate() {
+        for (number, partition) in snapshot.partitions().iter().enumerate() {
             let before = morsels.len();
             morsels
                 .extend(partition.index.morsels(self.chunk.hull()).map(|morsel| (number, morsel)));
             self.partitions_pruned.add(usize::from(morsels.len() == before));
         }
-        let (snapshot, chunk) = (Arc::clone(&self.snapshot), Arc::clone(&self.chunk));
+        let (snapshot, chunk) = (Arc::clone(snapshot), Arc::clone(&self.chunk));
         let (filter, rows_found) = (self.filter.clone(), self.rows_found.clone());
         let wanted = self.wanted.clone();
         let work = move |state: &mut S, (number, morsel): (usize, _)| {
@@ -79,11 +151,36 @@ impl Sweep {
                         (chosen(rows.values(), &mask).into(), row_spans.filter(&mask));
                 }
                 if !rows.is_empty() {
-                    add(state, MatchedRows { partition, number, rows, row_spans })?;
+                    add(
+                        state,
+                        MatchedRows {
+                            location: RowLocation::Indexed { partition, number, rows },
+                            row_spans,
+                        },
+                    )?;
                 }
             }
             Ok(())
         };
         self.workers.fold(morsels, start, work).await
     }
+}
+
+/// The rows of `batch` that have a wanted step, if any do.
+fn split_off_spans(
+    mut batch: RecordBatch,
+    wanted: Option<&WantedSteps>,
+) -> Result<Option<MatchedRows<'static>>> {
+    let [exits, enters] = [(); 2].map(|()| batch.remove_column(batch.num_columns() - 1));
+    let [enters, exits] =
+        [&enters, &exits].map(|steps| steps.as_primitive::<UInt32Type>().values());
+    let mut spans: Vec<_> =
+        enters.iter().zip(exits).map(|(&enter, &exit)| Span { enter, exit }).collect();
+    if let Some(mask) = wanted.map(|wanted| wanted.mask(&spans)) {
+        (batch, spans) = (filter_record_batch(&batch, &mask)?, chosen(&spans, &mask));
+    }
+    Ok((!spans.is_empty()).then(|| MatchedRows {
+        location: RowLocation::Batch(batch),
+        row_spans: RowSpans::Each(spans),
+    }))
 }

@@ -69,7 +69,7 @@ pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Resu
     let (plan, memory) = (Arc::clone(aggregation), Arc::clone(&sweep.memory));
     let collectors = sweep
         .fold(true, start, move |collector, found| {
-            let batch = found.partition.take(&plan.input, &found.rows)?;
+            let batch = found.take(&plan.input)?;
             let before = collector.groups.size();
             collector.ids.clear();
             collector.groups.intern(&evaluate_all(&plan.groups, &batch)?, &mut collector.ids)?;

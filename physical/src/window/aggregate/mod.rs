@@ -41,7 +41,7 @@ impl AggregateReader {
             let input = aggregation.input.clone();
             let per_worker = sweep
                 .fold(true, start, move |accumulators, found| {
-                    accumulators.add(&found.row_spans, &found.partition.take(&input, &found.rows)?)
+                    accumulators.add(&found.row_spans, &found.take(&input)?)
                 })
                 .await?;
             (Vec::new(), segments, per_worker)
