@@ -107,7 +107,12 @@ fn plan_call(
     for (place, (input, given)) in inputs.iter_mut().zip(&arguments.inputs).enumerate() {
         let is_probes = callee == Callee::Operator(Operator::RangeAggregate) && place == 1;
         if !is_probes {
-            *input = through_index(std::mem::take(input), given.period, constants)?;
+            let periods = [given.period, arguments.periods.system, arguments.periods.application];
+            *input = through_index(
+                std::mem::take(input),
+                &periods.into_iter().flatten().flatten().collect::<Vec<_>>(),
+                constants,
+            )?;
         }
     }
     let node = match callee {
@@ -157,16 +162,18 @@ fn text(
     Constants::at_present(context.context_provider().options()).text(name, &value, example)
 }
 
-/// If `input` is one of our tables, the node that reads its index. Given a `period`, it is read as
+/// If `input` is one of our tables, the node that reads its index. Given the `columns` of periods, it is read as
 /// any other table, but along system time with all the versions that its plain name hides.
 fn through_index(
     input: LogicalPlan,
-    period: Option<[usize; 2]>,
+    columns: &[usize],
     constants: Constants,
 ) -> Result<LogicalPlan> {
     let Some((name, table)) = our_table(&input) else { return Ok(input) };
     let source = table.source();
-    let Some(columns) = period else { return TableNode::plan(source, name) };
+    if columns.is_empty() {
+        return TableNode::plan(source, name);
+    }
     let system = source.snapshot().layout().periods.system.as_ref().map(|it| it.columns);
     if !source.is_versioned() || !system.iter().flatten().any(|column| columns.contains(column)) {
         return Ok(input);

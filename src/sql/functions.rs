@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::catalog::{TableFunctionArgs, TableFunctionImpl, TableProvider};
+use datafusion::catalog::{SchemaProvider, TableFunctionArgs, TableFunctionImpl, TableProvider};
 use datafusion::common::{Result, TableReference, plan_datafusion_err, plan_err};
 use datafusion_bitemporal_udtf::nodes::{CallTable, TableNode};
 use datafusion_bitemporal_udtf::{Arguments, Constants, WindowFunction};
@@ -63,7 +63,10 @@ fn find_table(args: &TableFunctionArgs) -> Result<(TableReference, Arc<dyn Table
         .catalog_list()
         .catalog(&full.catalog)
         .and_then(|catalog| catalog.schema(&full.schema));
-    let schema = schema.filter(|schema| schema.table_exist(&full.table)).ok_or_else(missing)?;
+    let schema = schema.ok_or_else(missing)?;
+    if !schema.table_exist(&full.table) {
+        return Ok((name, file_table(schema.as_ref(), &full.table)?.ok_or_else(missing)?));
+    }
     // Planning cannot wait, and blocking here could stall the very thread that would answer.
     let Some(provider) = schema.table(&full.table).now_or_never() else {
         return plan_err!(
@@ -71,4 +74,20 @@ fn find_table(args: &TableFunctionArgs) -> Result<(TableReference, Arc<dyn Table
         );
     };
     Ok((name.clone(), provider?.ok_or_else(missing)?))
+}
+
+/// The file `name`, in a session that reads files by name. Planning cannot await its schema, so a
+/// thread with a runtime of its own fetches that.
+fn file_table(schema: &dyn SchemaProvider, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
+    if !name.contains(['.', '/']) {
+        return Ok(None);
+    }
+    let fetch = || {
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?
+            .block_on(schema.table(name))
+    };
+    std::thread::scope(|scope| scope.spawn(fetch).join())
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }

@@ -11,7 +11,7 @@ use datafusion::sql::sqlparser::ast::{
     TableFunctionArgs, VisitMut, VisitorMut,
 };
 
-use super::call::{Call, quoted, relation, table_name, unnamed};
+use super::call::{Call, quoted, relation, string_in, table_name, unnamed};
 use super::functions::LOOKUP;
 use crate::BitemporalTable;
 
@@ -21,7 +21,15 @@ pub(super) fn input_plan(
     context: &mut dyn RelationPlannerContext,
 ) -> Result<Option<LogicalPlan>> {
     let relation = match (input, table_name(input, context)?) {
-        (_, Some(name)) => return named_plan(name, context).map(Some),
+        (_, Some(name)) => {
+            // 'orders.parquet' reads as a schema and a table, where the session takes it for a file.
+            let found = named_plan(name, context).or_else(|error| {
+                let file =
+                    string_in(input).map(|file| named_plan(TableReference::bare(file), context));
+                file.and_then(Result::ok).ok_or(error)
+            });
+            return found.map(Some);
+        }
         (ast::Expr::Subquery(query), _) => TableFactor::Derived {
             lateral: false,
             subquery: query.clone(),

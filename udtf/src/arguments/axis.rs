@@ -3,7 +3,7 @@
 use datafusion::common::{Result, ScalarValue, plan_err};
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, AxisPath, Bounds, Closed, Match, Tick, Window};
-use datafusion_bitemporal_table::{Length, Snapshot, TimeType, Zone};
+use datafusion_bitemporal_table::{Layout, Length, TimeType, Zone};
 
 use super::Constants;
 use super::registry::{AxisArguments, name_on};
@@ -66,7 +66,8 @@ pub(super) struct AxisReader<'a> {
 pub(super) fn resolve_axis(
     axis: Axis,
     arguments: &AxisArguments,
-    snapshot: &Snapshot,
+    layout: &Layout,
+    times: Bounds,
     zone: Option<&Zone>,
     constants: Constants,
 ) -> Result<ResolvedAxis> {
@@ -76,15 +77,14 @@ pub(super) fn resolve_axis(
             Axis::Application => ResolvedAxis::still(AxisPath::All, "all"),
         });
     };
-    let Some(period) = &snapshot.layout().periods[axis] else {
+    let Some(period) = &layout.periods[axis] else {
         return plan_err!(
-            "{first_given} needs {0} time, which this table lacks: leave it out, or load the table with {0}_time",
+            "{first_given} needs {0} time, which this table lacks: leave it out, or give it {0}_time",
             axis.name()
         );
     };
     let zone = zone.unwrap_or(period.time.zone());
-    AxisReader { axis, arguments, constants, time: &period.time, zone }
-        .resolve(snapshot.times(axis))
+    AxisReader { axis, arguments, constants, time: &period.time, zone }.resolve(times)
 }
 
 impl AxisReader<'_> {

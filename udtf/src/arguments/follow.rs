@@ -13,7 +13,7 @@ use super::{Arguments, Constants, Matching};
 /// The system window, if `follow` is true.
 pub(super) fn follow(
     arguments: &Arguments,
-    source: &Arc<dyn SnapshotSource>,
+    source: Option<&Arc<dyn SnapshotSource>>,
     snapshot: &Snapshot,
     zone: Option<&Zone>,
     constants: Constants,
@@ -26,7 +26,8 @@ pub(super) fn follow(
             "follow does not run on a cluster: open the table in a session with no workers"
         );
     }
-    let Some(period) = snapshot.layout().periods.system.as_ref().filter(|_| source.is_versioned())
+    let Some((period, source)) =
+        snapshot.layout().periods.system.as_ref().zip(source.filter(|it| it.is_versioned()))
     else {
         return plan_err!(
             "follow needs a table that commits can change: create it WITH SYSTEM VERSIONING, or leave follow out"

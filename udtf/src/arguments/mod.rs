@@ -9,6 +9,6 @@ mod registry;
 mod words;
 
 pub use constants::{Constants, constant};
-pub(crate) use path::{ResolvedPath, choose_period, resolve_path};
+pub(crate) use path::{ResolvedPath, choose_period, needs_times, resolve_path};
 pub use registry::{Arguments, AxisArguments, InputArguments, Slot};
 pub use words::{Matching, Word, WordSlot};

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Expr;
-use datafusion_bitemporal_index::{Axis, AxisPath, Endpoint, Path, PerAxis, Ratio, first_where};
+use datafusion_bitemporal_index::{
+    Axis, AxisPath, Bounds, Endpoint, Path, PerAxis, Ratio, first_where,
+};
 use datafusion_bitemporal_physical::{Details, Follow};
 use datafusion_bitemporal_table::{Snapshot, SnapshotSource, Zone, whole_number};
 
@@ -12,7 +14,7 @@ use super::axis::{ResolvedAxis, resolve_axis};
 use super::follow::follow;
 use super::registry::name_on;
 use super::words::bad_ratio;
-use super::{Arguments, Constants};
+use super::{Arguments, Constants, Matching};
 use crate::Settings;
 
 /// More commits than a table will ever have.
@@ -38,10 +40,25 @@ pub(crate) fn choose_period(arguments: &Arguments, table: Arc<Snapshot>) -> Resu
     })
 }
 
+/// Whether the path takes a start or an end from the data.
+pub(crate) fn needs_times(arguments: &Arguments) -> bool {
+    let axes = Axis::BOTH.map(|axis| &arguments.axes[axis]);
+    let lacks_start = Axis::BOTH.into_iter().zip(axes).any(|(axis, given)| {
+        given.start.is_none()
+            && given.matches != Some(Matching::All)
+            && given.first_given(axis, true).is_some()
+    });
+    let slides = axes.iter().any(|given| given.slide.is_some() || given.start_slide.is_some());
+    lacks_start
+        || slides && arguments.slides.is_none() && axes.iter().all(|given| given.until.is_none())
+}
+
+/// `times` are the input's first and last on each axis. Only a bitemporal table has a `source`.
 pub(crate) fn resolve_path(
     arguments: &Arguments,
-    source: &Arc<dyn SnapshotSource>,
+    source: Option<&Arc<dyn SnapshotSource>>,
     snapshot: &Snapshot,
+    times: PerAxis<Bounds>,
     constants: Constants,
     mut details: Details,
 ) -> Result<ResolvedPath> {
@@ -49,7 +66,14 @@ pub(crate) fn resolve_path(
     let follow = follow(arguments, source, snapshot, zone.as_ref(), constants)?;
     let axes = PerAxis::try_from_fn(|axis| match (axis, &follow) {
         (Axis::System, Some(_)) => Ok(ResolvedAxis::still(AxisPath::Current, "each commit")),
-        _ => resolve_axis(axis, &arguments.axes[axis], snapshot, zone.as_ref(), constants),
+        _ => resolve_axis(
+            axis,
+            &arguments.axes[axis],
+            snapshot.layout(),
+            times[axis],
+            zone.as_ref(),
+            constants,
+        ),
     })?;
     let ratio = arguments.ratio.map(|ratio| check_ratio(ratio, &axes)).transpose()?;
     let slides =

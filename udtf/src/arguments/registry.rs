@@ -14,6 +14,8 @@ use super::words::{Matching, WordSlot};
 pub struct Arguments {
     /// The `sys_` and `app_` arguments.
     pub axes: PerAxis<AxisArguments>,
+    /// Where a window's input has its periods, if it is not read as a bitemporal table.
+    pub periods: PerAxis<Option<[usize; 2]>>,
     /// The turns that the axes take.
     pub ratio: Option<Ratio>,
     /// The most slides to make.
@@ -164,6 +166,8 @@ impl Arguments {
     fn slots(&mut self) -> impl Iterator<Item = (&'static str, Slot<'_>)> {
         let [first, second] = &mut self.inputs;
         let others = [
+            ("system_time", Slot::Period(0, &mut self.periods.system)),
+            ("application_time", Slot::Period(0, &mut self.periods.application)),
             ("ratio", Slot::Word(&mut self.ratio)),
             ("slides", Slot::Value(&mut self.slides)),
             ("app_period", Slot::Word(&mut self.app_period)),

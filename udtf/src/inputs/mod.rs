@@ -6,6 +6,6 @@ mod reading;
 mod subplan;
 
 pub(crate) use operand::{Input, Operand};
-pub(crate) use period_columns::{operator_period, period_in};
+pub(crate) use period_columns::{keep_periods, operator_period, period_in};
 pub(crate) use reading::OperandRead;
 pub(crate) use subplan::subplan;

@@ -13,12 +13,13 @@ pub(crate) fn operator_period(schema: &Schema, prefix: &str) -> Option<[usize; 2
     Some([last("start")?, last("end")?])
 }
 
+/// One column named twice is an instant, which lasts a tick.
 pub(crate) fn period_in(schema: &Schema, columns: [usize; 2]) -> Result<PeriodColumns> {
     let [from, to] = columns.map(|column| schema.field(column));
     let start = TimeType::new(from.data_type())?;
     // A list of values with no finite end gives that column no type.
     let end = if to.data_type().is_null() { start.clone() } else { TimeType::new(to.data_type())? };
-    let types = start.zip(end).filter(|_| columns[0] != columns[1]);
+    let types = start.zip(end);
     let found = types.and_then(|(start, end)| Some((start.finer(&end)?, [start, end])));
     let (time, types) = found.ok_or_else(|| {
         plan_datafusion_err!(
@@ -29,5 +30,16 @@ pub(crate) fn period_in(schema: &Schema, columns: [usize; 2]) -> Result<PeriodCo
             to.data_type()
         )
     })?;
-    Ok(PeriodColumns { columns, types, time, inclusive_end: false })
+    Ok(PeriodColumns { columns, types, time, inclusive_end: columns[0] == columns[1] })
+}
+
+/// Adds the columns of `periods` to those that are `kept`, and moves the periods to their places there.
+pub(crate) fn keep_periods<'a>(
+    kept: &mut Vec<usize>,
+    periods: impl IntoIterator<Item = &'a mut PeriodColumns>,
+) {
+    for column in periods.into_iter().flat_map(|period| &mut period.columns) {
+        kept.extend(Some(*column).filter(|column| !kept.contains(column)));
+        *column = kept.iter().position(|other| other == column).unwrap_or_default();
+    }
 }

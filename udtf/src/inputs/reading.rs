@@ -13,7 +13,7 @@ use datafusion_bitemporal_physical::{OperatorInput, ScanExec};
 use datafusion_bitemporal_table::{PeriodColumns, Projection, Snapshot};
 
 use super::subplan::subplan;
-use super::{Input, Operand};
+use super::{Input, Operand, keep_periods};
 use crate::expressions::ExprCompiler;
 use crate::pushdown::{Visible, lookup};
 
@@ -83,13 +83,10 @@ impl<'a> OperandRead<'a> {
     pub async fn plan_with(
         &self,
         columns: &[usize],
-        periods: &mut [PeriodColumns],
+        periods: impl IntoIterator<Item = &mut PeriodColumns>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let mut all = columns.to_vec();
-        for column in periods.iter_mut().flat_map(|period| &mut period.columns) {
-            all.extend(Some(*column).filter(|column| !all.contains(column)));
-            *column = all.iter().position(|other| other == column).unwrap_or_default();
-        }
+        keep_periods(&mut all, periods);
         self.plan(&all).await
     }
 

@@ -18,7 +18,7 @@ use crate::arguments::{Arguments, Constants, parameters};
 
 /// Qualifies the columns of every call. DataFusion moves an expression into a node's input where
 /// that has columns of the same names, and no input has this qualifier.
-pub(super) const QUALIFIER: &str = "bitemporal_call";
+pub(crate) const QUALIFIER: &str = "bitemporal_call";
 
 /// One of our functions.
 pub trait TableFunction: Copy + Debug + Eq + Send + Sync + 'static {

@@ -8,6 +8,7 @@ mod call;
 mod scan;
 mod table;
 
+pub(crate) use call::QUALIFIER;
 pub use call::{CallNode, TableFunction};
 pub use scan::{CallTable, Executable, ScanRequest, as_scan};
 pub use table::TableNode;

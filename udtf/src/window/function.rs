@@ -3,22 +3,16 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
-use async_trait::async_trait;
-use datafusion::common::{Column, DFSchema, Result, internal_datafusion_err, plan_err};
-use datafusion::logical_expr::{Expr, LogicalPlan};
-use datafusion::physical_plan::ExecutionPlan;
-use datafusion_bitemporal_physical::{
-    BitemporalWindowExec, MetadataColumn, Output, StepContents, WindowQuery, metadata_fields,
-};
-use datafusion_bitemporal_table::{Projection, free_name};
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, Result, internal_datafusion_err, plan_err};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion_bitemporal_physical::metadata_fields;
+use datafusion_bitemporal_table::free_name;
 
 use super::Spans;
-use super::steps::{step_tests, wanted_steps};
 use crate::aggregates::Aggregates;
-use crate::arguments::{ResolvedPath, choose_period, resolve_path};
-use crate::expressions::{can_evaluate, columns_read, predicate};
-use crate::nodes::{CallNode, Executable, ScanRequest, TableFunction, node_of};
-use crate::{Arguments, Constants, Settings};
+use crate::nodes::{CallNode, TableFunction, node_of};
+use crate::{Arguments, Constants};
 
 /// The three window functions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +47,8 @@ impl WindowFunction {
         "app_until",
         "ratio",
         "slides",
+        "system_time",
+        "application_time",
         "app_period",
         "time_zone",
         "follow",
@@ -82,8 +78,8 @@ impl WindowFunction {
 #[derive(Debug)]
 pub struct CheckedWindow {
     /// The input's columns, but for the span.
-    rows: SchemaRef,
-    aggregates: Option<Aggregates>,
+    pub(super) rows: SchemaRef,
+    pub(super) aggregates: Option<Aggregates>,
 }
 
 /// `change`, and then the columns of `rows`.
@@ -93,9 +89,27 @@ pub(crate) fn change_fields(rows: &Schema) -> Vec<FieldRef> {
     [change].into_iter().chain(rows.fields().iter().cloned()).collect()
 }
 
-/// The node that has the window's path.
+/// The spans that a window's `input` is made from, left to right. The first has the window's path.
+pub(super) fn all_spans(input: &LogicalPlan) -> Vec<&CallNode<Spans>> {
+    let mut found = Vec::new();
+    let _ = input.apply(|node| {
+        found.extend(node_of::<CallNode<Spans>>(node));
+        // What lies below any call is that call's own.
+        Ok(if matches!(node, LogicalPlan::Extension(_)) {
+            TreeNodeRecursion::Jump
+        } else {
+            TreeNodeRecursion::Continue
+        })
+    });
+    found
+}
+
+/// The node that has the path of the window above `input`.
 pub(super) fn spans_of(input: &LogicalPlan) -> Result<&CallNode<Spans>> {
-    node_of(input).ok_or_else(|| internal_datafusion_err!("a window has lost its spans"))
+    all_spans(input)
+        .into_iter()
+        .next()
+        .ok_or_else(|| internal_datafusion_err!("a window has lost its spans"))
 }
 
 impl TableFunction for WindowFunction {
@@ -145,91 +159,5 @@ impl TableFunction for WindowFunction {
 
     fn check_values(_: &CallNode<Self>, _: Constants) -> Result<()> {
         Ok(())
-    }
-}
-
-impl CheckedWindow {
-    /// `test`, which is over the result, as a test of the input's rows, if it is one.
-    fn over_rows(&self, test: &Expr) -> Option<Expr> {
-        let is_own = |column: &Column| self.rows.index_of(&column.name).is_ok();
-        match &self.aggregates {
-            Some(aggregates) => aggregates.over_rows(test),
-            None => test.column_refs().into_iter().all(is_own).then(|| test.clone()),
-        }
-    }
-}
-
-#[async_trait]
-impl Executable for WindowFunction {
-    // DataFusion's own filter would merge the batches of different steps.
-    fn takes(_: &CallNode<Self>, filter: &Expr) -> bool {
-        can_evaluate(filter)
-    }
-
-    async fn plan(
-        call: &CallNode<Self>,
-        request: ScanRequest<'_>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let ScanRequest { session, output, filters, limit, mut details } = request;
-        let (spans, result) =
-            (spans_of(&call.inputs[0])?.evaluated(session).await?, call.columns());
-        let (table, rows) = (spans.table()?, &call.checked.rows);
-        let snapshot = choose_period(&spans.arguments, table.source.latest().await?)?;
-        details.add("table", table.name.to_quoted_string());
-        let ResolvedPath { path, follow, mut details } = resolve_path(
-            &spans.arguments,
-            &table.source,
-            &snapshot,
-            Constants::of(session),
-            details,
-        )?;
-
-        let (mut before, mut after) = (Vec::from_iter(spans.checked.filter.clone()), Vec::new());
-        for test in filters {
-            match call.checked.over_rows(test) {
-                Some(test) => before.push(test),
-                None => after.push(test.clone()),
-            }
-        }
-        details.add_list("filter", before.iter().map(Expr::human_display));
-        details.add_list("result_filter", after.iter().map(Expr::human_display));
-
-        let mut needed = columns_read(result, &after)?;
-        needed.extend(output.columns());
-        let supplied: Vec<usize> = needed.range(MetadataColumn::ALL.len()..).copied().collect();
-        let wanted: Vec<usize> =
-            supplied.iter().map(|column| column - MetadataColumn::ALL.len()).collect();
-        let reader = match (&call.checked.aggregates, call.function) {
-            (Some(aggregates), _) => StepContents::Aggregates(aggregates.aggregation(
-                session,
-                rows,
-                &wanted,
-                &mut details,
-            )?),
-            (_, Self::Changes) => {
-                StepContents::Changes(Projection::new(&Schema::new(change_fields(rows)), wanted)?)
-            }
-            _ => StepContents::Rows(Projection::new(rows, wanted)?),
-        };
-        let query = WindowQuery {
-            steps: wanted_steps(&path, snapshot.layout(), result, &after)?,
-            step_filter: predicate(session, result, step_tests(result, &after))?,
-            path,
-            follow,
-            filter: predicate(session, rows, before)?,
-            reader,
-            output: Output {
-                columns: output,
-                filter: predicate(session, result, after)?,
-                supplied,
-            },
-            limit,
-            details,
-            snapshot,
-        };
-        Ok(Arc::new(BitemporalWindowExec::new(
-            query,
-            Settings::of(session.config_options()).pack_steps,
-        )))
     }
 }

@@ -5,7 +5,9 @@
 
 mod function;
 mod incremental;
+mod plan;
 mod spans;
+mod spans_table;
 mod steps;
 
 pub use function::WindowFunction;

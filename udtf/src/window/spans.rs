@@ -2,14 +2,18 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Field, FieldRef};
-use datafusion::common::{DFSchema, Result, plan_datafusion_err};
-use datafusion::logical_expr::{Expr, LogicalPlan};
-use datafusion_bitemporal_physical::Details;
-use datafusion_bitemporal_table::{Layout, free_name};
+use arrow::datatypes::{DataType, Field, FieldRef, SchemaRef};
+use datafusion::catalog::Session;
+use datafusion::common::{DFSchema, Result, plan_err};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream};
+use datafusion_bitemporal_index::{Bounds, PerAxis, Tuning};
+use datafusion_bitemporal_physical::{AxisColumns, Details, finite_times};
+use datafusion_bitemporal_table::{FIRST_PERIOD, Layout, Snapshot, free_name};
 
-use crate::arguments::{choose_period, resolve_path};
+use crate::arguments::{ResolvedPath, choose_period, needs_times, resolve_path};
 use crate::expressions::typed_filter;
+use crate::inputs::{Input, Operand, keep_periods, operator_period, period_in};
 use crate::nodes::{CallNode, TableFunction, TableNode, node_of};
 use crate::{Arguments, Constants};
 
@@ -25,20 +29,109 @@ pub struct CheckedSpans {
     pub(super) filter: Option<Expr>,
 }
 
-fn table_of(inputs: &[LogicalPlan]) -> Result<&TableNode> {
-    node_of(&inputs[0]).ok_or_else(|| match &inputs[0] {
-        LogicalPlan::TableScan(scan) => plan_datafusion_err!(
-            "'{}' is not a bitemporal table: load its rows with CREATE EXTERNAL TABLE .. STORED AS BITEMPORAL",
-            scan.table_name
-        ),
-        _ => plan_datafusion_err!("the input is a query, not a bitemporal table: name the table itself, and use filter to narrow it"),
+/// A window's input and path, as one query finds them.
+pub(super) struct ResolvedSpans {
+    /// The table, or for any other input one with its layout and no rows.
+    pub snapshot: Arc<Snapshot>,
+    pub path: ResolvedPath,
+}
+
+/// The layout of an input that is not a bitemporal table. An operator's result has its own periods.
+fn layout_of(arguments: &Arguments, rows: &SchemaRef) -> Result<Layout> {
+    let mut columns = arguments.periods;
+    if columns == PerAxis::default() {
+        columns = PerAxis {
+            system: operator_period(rows, "sys_"),
+            application: operator_period(rows, ""),
+        };
+    }
+    if columns == PerAxis::default() {
+        return plan_err!(
+            "the input is not a bitemporal table, so name its periods, as in system_time => 'sys_from,sys_to', \
+             application_time => 'valid_from,valid_to', or just one of them"
+        );
+    } else if arguments.app_period.is_some() {
+        return plan_err!(
+            "app_period chooses among a bitemporal table's periods: here, name the columns in application_time"
+        );
+    }
+    Ok(Layout {
+        stored: Arc::clone(rows),
+        periods: PerAxis::try_from_fn(|axis| {
+            columns[axis].map(|it| period_in(rows, it)).transpose()
+        })?,
+        key: Vec::new(),
+        period_name: FIRST_PERIOD.to_owned(),
+        history: true,
+        tuning: Tuning::default(),
+        partition_rows: 1,
+        unique: Vec::new(),
     })
 }
 
+/// A table with `layout` and no rows.
+pub(super) fn without_rows(layout: &Layout) -> Arc<Snapshot> {
+    Arc::new(Snapshot::new(&[Arc::new(layout.clone())], &[], Default::default()))
+}
+
+/// The first and last finite times of `input` on each axis.
+async fn read_times(
+    session: &dyn Session,
+    input: &LogicalPlan,
+    mut periods: AxisColumns,
+) -> Result<PerAxis<Bounds>> {
+    let mut read = Vec::new();
+    keep_periods(&mut read, [&mut periods.system, &mut periods.application].into_iter().flatten());
+    let narrowed = LogicalPlanBuilder::from(input.clone()).select(read)?.build()?;
+    let plan = session.create_physical_plan(&narrowed).await?;
+    if plan.boundedness().is_unbounded() {
+        return plan_err!(
+            "a window reads its whole input first, so that must end: leave out follow, or any other stream"
+        );
+    }
+    finite_times(execute_stream(plan, session.task_ctx())?, &periods).await
+}
+
 impl CallNode<Spans> {
-    /// The indexed table that it reads.
-    pub(super) fn table(&self) -> Result<&TableNode> {
-        table_of(&self.inputs)
+    /// The indexed table that it reads, if it does.
+    pub(super) fn table(&self) -> Option<&TableNode> {
+        node_of(&self.inputs[0])
+    }
+
+    /// All the rows of its input.
+    pub(super) fn operand(&self) -> Operand {
+        let input = match self.table() {
+            Some(table) => Input::Table(Arc::clone(&table.source)),
+            None => Input::Query { plan: self.inputs[0].clone(), period: None },
+        };
+        Operand { input, as_of: None, filter: None }
+    }
+
+    /// Fixes the path of a call that has no parameters left. With no index, ends that the
+    /// arguments leave out cost a pass over the periods.
+    pub(super) async fn resolve(
+        &self,
+        session: &dyn Session,
+        mut details: Details,
+    ) -> Result<ResolvedSpans> {
+        let (arguments, layout) = (&self.arguments, &self.checked.layout);
+        let (snapshot, times) = match self.table() {
+            Some(table) => {
+                details.add("table", table.name.to_quoted_string());
+                let snapshot = choose_period(arguments, table.source.latest().await?)?;
+                let times = PerAxis::from_fn(|axis| snapshot.times(axis));
+                (snapshot, times)
+            }
+            None if needs_times(arguments) => (
+                without_rows(layout),
+                read_times(session, &self.inputs[0], layout.periods.clone()).await?,
+            ),
+            None => (without_rows(layout), PerAxis::from_fn(|_| Bounds::EMPTY)),
+        };
+        let source = self.table().map(|table| &table.source);
+        let path =
+            resolve_path(arguments, source, &snapshot, times, Constants::of(session), details)?;
+        Ok(ResolvedSpans { snapshot, path })
     }
 }
 
@@ -54,9 +147,11 @@ impl TableFunction for Spans {
         arguments: &Arguments,
         inputs: &[LogicalPlan],
     ) -> Result<(CheckedSpans, Vec<FieldRef>)> {
-        let layout =
-            choose_period(arguments, table_of(inputs)?.source.snapshot())?.layout().clone();
         let rows = inputs[0].schema().inner();
+        let layout = match node_of::<TableNode>(&inputs[0]) {
+            Some(table) => choose_period(arguments, table.source.snapshot())?.layout().clone(),
+            None => layout_of(arguments, rows)?,
+        };
         let columns = DFSchema::try_from(Arc::clone(rows))?;
         let filter =
             arguments.inputs[0].filter.clone().map(|it| typed_filter(it, &columns)).transpose()?;
@@ -71,8 +166,13 @@ impl TableFunction for Spans {
     }
 
     fn check_values(call: &CallNode<Self>, constants: Constants) -> Result<()> {
-        let source = &call.table()?.source;
-        let snapshot = choose_period(&call.arguments, source.snapshot())?;
-        resolve_path(&call.arguments, source, &snapshot, constants, Details::default()).map(drop)
+        let source = call.table().map(|table| &table.source);
+        let snapshot = match source {
+            Some(source) => choose_period(&call.arguments, source.snapshot())?,
+            None => without_rows(&call.checked.layout),
+        };
+        let times = PerAxis::from_fn(|axis| snapshot.times(axis));
+        resolve_path(&call.arguments, source, &snapshot, times, constants, Details::default())
+            .map(drop)
     }
 }
