@@ -5,7 +5,7 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{AnalyzerRule, ApplyOrder, OptimizerConfig, OptimizerRule};
-use datafusion_bitemporal_udtf::nodes::node_of;
+use datafusion_bitemporal_udtf::nodes::{is_prepare, node_of};
 use datafusion_bitemporal_udtf::{lowered, raised};
 
 use crate::table::TravelNode;
@@ -29,10 +29,7 @@ impl OptimizerRule for LowerNodes {
         plan: LogicalPlan,
         config: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
-        // `PREPARE` optimizes with no session. Each `EXECUTE` does so again, with its values in place.
-        let is_prepare =
-            config.query_execution_start_time().is_none() && config.function_registry().is_none();
-        if is_prepare {
+        if is_prepare(config) {
             return Ok(Transformed::no(plan));
         }
         let scan = lowered(&plan)

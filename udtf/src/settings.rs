@@ -19,6 +19,8 @@ pub struct Settings {
     pub pack_steps: bool,
     /// Whether an ordinary join on overlapping periods may be swept.
     pub interval_joins: bool,
+    /// Whether a join below `GROUP BY step` may be made on a window's spans.
+    pub span_joins: bool,
     /// The next write's system time.
     pub commit_time: CommitTime,
 }
@@ -51,6 +53,7 @@ impl Default for Settings {
             max_sql_depth: 1_000,
             pack_steps: false,
             interval_joins: true,
+            span_joins: true,
             commit_time: CommitTime::default(),
         }
     }
@@ -105,6 +108,7 @@ impl ExtensionOptions for Settings {
             "max_sql_depth" => self.max_sql_depth = count_from(100)? as usize,
             "pack_steps" => self.pack_steps = truth()?,
             "interval_joins" => self.interval_joins = truth()?,
+            "span_joins" => self.span_joins = truth()?,
             "commit_time" => {
                 let time = Some(value.trim().to_owned()).filter(|time| !time.is_empty());
                 self.commit_time = CommitTime(Arc::new(Mutex::new(time)));
@@ -147,6 +151,11 @@ impl ExtensionOptions for Settings {
                 "interval_joins",
                 self.interval_joins.to_string(),
                 "Let an ordinary join on overlapping periods take the plan of temporal_join",
+            ),
+            entry(
+                "span_joins",
+                self.span_joins.to_string(),
+                "Join each row of a window once, and not at each of its steps",
             ),
             ConfigEntry {
                 value: self.commit_time.get(),

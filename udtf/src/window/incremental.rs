@@ -1,18 +1,19 @@
-//! Turns a `GROUP BY step` over `window_rows` into `window_aggregate`.
+//! Turns a `GROUP BY step` over `window_rows`, or over joins of it, into `window_aggregate`.
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{Column, Result};
-use datafusion::logical_expr::utils::{conjunction, split_conjunction};
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, ident};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
-use datafusion_bitemporal_physical::MetadataColumn;
 
-use super::function::spans_of;
-use super::{Spans, WindowFunction};
-use crate::nodes::{CallNode, node_of};
-use crate::{Arguments, can_evaluate};
+use super::WindowFunction;
+use super::span_view::{
+    SpanView, metadata, metadata_place, reads_only_metadata, reads_only_rows, substitute,
+};
+use crate::nodes::{CallNode, is_prepare};
+use crate::{Arguments, Settings};
 
 /// Any other aggregate would gain nothing.
 const INCREMENTAL: [&str; 9] =
@@ -36,127 +37,65 @@ impl OptimizerRule for IncrementalAggregates {
     fn rewrite(
         &self,
         plan: LogicalPlan,
-        _: &dyn OptimizerConfig,
+        config: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
         let LogicalPlan::Aggregate(aggregate) = &plan else { return Ok(Transformed::no(plan)) };
-        Ok(incremental(aggregate)?.map_or(Transformed::no(plan), Transformed::yes))
+        Ok(incremental(aggregate, config)?.map_or(Transformed::no(plan), Transformed::yes))
     }
 }
 
-/// A plan that only filters, renames and computes from the result of `window_rows`.
-struct RowsView<'a> {
-    call: &'a CallNode<WindowFunction>,
-    /// Each of the plan's columns, as an expression over the function's result.
-    columns: Vec<Expr>,
-    filters: Vec<Expr>,
-}
-
-impl<'a> RowsView<'a> {
-    fn of(plan: &'a LogicalPlan) -> Result<Option<Self>> {
-        let (LogicalPlan::Filter(_) | LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_)) =
-            plan
-        else {
-            return Ok(Self::of_call(plan));
-        };
-        let input = plan.inputs()[0];
-        let Some(mut view) = Self::of(input)? else { return Ok(None) };
-        match plan {
-            LogicalPlan::Filter(filter) => {
-                let tests = view.inline(split_conjunction(&filter.predicate), input)?;
-                view.filters.extend(tests);
-            }
-            LogicalPlan::Projection(projection) => {
-                view.columns = view.inline(&projection.expr, input)?
-            }
-            _ => {}
-        }
-        Ok(Some(view).filter(|view| view.columns.iter().chain(&view.filters).all(can_evaluate)))
-    }
-
-    fn of_call(plan: &'a LogicalPlan) -> Option<Self> {
-        let call = node_of::<CallNode<WindowFunction>>(plan)?;
-        let columns = call.columns().fields().iter().map(|field| ident(field.name())).collect();
-        let filters = call.arguments.result_filters.clone();
-        (call.function == WindowFunction::Rows).then_some(Self { call, columns, filters })
-    }
-
-    /// Rewrites expressions over `plan`, of which this is the view, to be over the function's result.
-    fn inline<'e>(
-        &self,
-        exprs: impl IntoIterator<Item = &'e Expr>,
-        plan: &LogicalPlan,
-    ) -> Result<Vec<Expr>> {
-        let replace = |node: Expr| match node {
-            Expr::Column(column) => {
-                Ok(Transformed::yes(self.columns[plan.schema().index_of_column(&column)?].clone()))
-            }
-            other => Ok(Transformed::no(other)),
-        };
-        exprs
-            .into_iter()
-            .map(|expr| expr.clone().unalias_nested().data.transform_up(replace).data())
-            .collect()
-    }
-}
-
-fn incremental(aggregate: &Aggregate) -> Result<Option<LogicalPlan>> {
-    let Some(view) = RowsView::of(&aggregate.input)? else { return Ok(None) };
-    let groups = view.inline(&aggregate.group_expr, &aggregate.input)?;
-    let calls = view.inline(&aggregate.aggr_expr, &aggregate.input)?;
-
-    let rows = view.call.columns();
-    let metadata = |column: &Column| {
-        rows.index_of(&column.name).ok().filter(|&place| place < MetadataColumn::ALL.len())
+fn incremental(aggregate: &Aggregate, config: &dyn OptimizerConfig) -> Result<Option<LogicalPlan>> {
+    // Under `PREPARE` the rules that follow would go on to move the spans.
+    let joins_spans = Settings::of(&config.options()).span_joins && !is_prepare(config);
+    let names = config.alias_generator().as_ref();
+    let Some(mut view) = SpanView::of(&aggregate.input, joins_spans.then_some(names))? else {
+        return Ok(None);
     };
-    let is_of_table =
-        |expr: &Expr| expr.column_refs().into_iter().all(|column| metadata(column).is_none());
-    let is_of_step =
-        |expr: &Expr| expr.column_refs().into_iter().all(|column| metadata(column).is_some());
+    let exprs =
+        view.inline(aggregate.group_expr.iter().chain(&aggregate.aggr_expr), &aggregate.input);
+    let Some(mut exprs) = exprs else { return Ok(None) };
+    let group_count = aggregate.group_expr.len();
+
+    let (groups, calls) = exprs.split_at(group_count);
     let is_incremental = |expr: &Expr| matches!(expr, Expr::AggregateFunction(call) if INCREMENTAL.contains(&call.func.name()));
-    let applies = groups.contains(&ident(rows.field(0).name()))
-        && groups.iter().chain(&calls).all(can_evaluate)
-        && groups.iter().chain(&view.filters).all(|expr| is_of_step(expr) || is_of_table(expr))
-        && calls.iter().all(|call| is_incremental(call) && is_of_table(call));
+    let applies = groups.contains(&metadata(0))
+        && groups.iter().all(|group| reads_only_metadata(group) || reads_only_rows(group))
+        && calls.iter().all(|call| is_incremental(call) && reads_only_rows(call));
     if !applies {
         return Ok(None);
     }
 
-    let (step_filters, table_filters): (Vec<_>, Vec<_>) =
-        view.filters.into_iter().partition(is_of_step);
+    let step_filter = conjunction(std::mem::take(&mut view.step_filters));
+    let input = view.into_input(names, &mut exprs)?;
     let value = |place: usize| format!("value {place}");
-    let spans = spans_of(&view.call.inputs[0])?;
-    let mut path = Arguments::clone(&spans.arguments);
-    path.inputs[0].filter =
-        conjunction(path.inputs[0].filter.take().into_iter().chain(table_filters));
-    let spans = CallNode::of(Spans, path, spans.inputs.clone())?;
-    let table_groups = groups.iter().enumerate().filter(|(_, group)| !is_of_step(group));
+    let named = |(place, expr): (usize, &Expr)| expr.clone().alias(value(place));
+    let groups = &exprs[..group_count];
     let arguments = Arguments {
-        group_by: table_groups.map(|(place, group)| group.clone().alias(value(place))).collect(),
-        aggregates: (groups.len()..)
-            .zip(calls)
-            .map(|(place, call)| call.alias(value(place)))
+        group_by: groups
+            .iter()
+            .enumerate()
+            .filter(|(_, it)| !reads_only_metadata(it))
+            .map(named)
             .collect(),
+        aggregates: exprs.iter().enumerate().skip(group_count).map(named).collect(),
         skips_empty_steps: true,
         ..Arguments::default()
     };
-    let call = CallNode::of(WindowFunction::Aggregate, arguments, vec![spans.into_plan()])?;
+    let call = CallNode::of(WindowFunction::Aggregate, arguments, vec![input])?;
 
-    // The metadata columns keep their places, but may lose underscores that avoided a user's names.
     let result = Arc::clone(call.columns());
-    let renamed = |expr: &Expr| {
-        let rename = |node: Expr| match node.try_as_col().and_then(metadata) {
-            Some(place) => Ok(Transformed::yes(ident(result.field(place).name()))),
-            None => Ok(Transformed::no(node)),
-        };
-        expr.clone().transform_up(rename).data()
+    let over_result = |expr: &Expr| {
+        let found =
+            substitute(expr, |column| Some(ident(result.field(metadata_place(column)?).name())));
+        found.ok_or_else(|| internal_datafusion_err!("{expr} reads more than the step"))
     };
     let mut plan = LogicalPlanBuilder::from(call.into_plan());
-    if let Some(test) = conjunction(step_filters) {
-        plan = plan.filter(renamed(&test)?)?;
+    if let Some(test) = step_filter {
+        plan = plan.filter(over_result(&test)?)?;
     }
     let columns = aggregate.schema.iter().enumerate().map(|(place, (qualifier, field))| {
         let expr = match groups.get(place) {
-            Some(group) if is_of_step(group) => renamed(group)?,
+            Some(group) if reads_only_metadata(group) => over_result(group)?,
             _ => ident(value(place)),
         };
         Ok(expr.alias_qualified(qualifier.cloned(), field.name()))

@@ -6,6 +6,7 @@
 mod function;
 mod incremental;
 mod plan;
+mod span_view;
 mod spans;
 mod spans_table;
 mod steps;
