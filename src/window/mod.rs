@@ -87,6 +87,12 @@ impl Window {
         self
     }
 
+    /// With `true`, an edge that starts on a month's last day stays on last days.
+    pub fn month_end(mut self, month_end: bool) -> Self {
+        self.arguments.month_end = month_end;
+        self
+    }
+
     /// With `true`, on a versioned table, stays open with a step for each commit.
     ///
     /// ```

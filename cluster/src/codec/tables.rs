@@ -96,7 +96,7 @@ impl Wire for TimeType {
 }
 
 record!(EvenTrack { start, range, start_slide, end_slide, axis });
-record!(CalendarTrack { time, zone, start, range, start_slide, end_slide });
+record!(CalendarTrack { time, zone, start, range, start_slide, end_slide, month_end });
 
 impl Wire for Arc<dyn Track> {
     fn put(&self, out: &mut Vec<u8>) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use chrono::{Months, TimeDelta};
+use chrono::{Datelike, Months, TimeDelta};
 use datafusion_bitemporal_index::{EvenTrack, OPEN, Tick, Track, Window, first_where};
 
 use super::{Length, NANOS_PER_DAY, NANOS_PER_SECOND, TimeType, Zone};
@@ -55,6 +55,23 @@ impl TimeType {
         self.add(tick, length.times_plus(-1, Length::default())?, zone)
     }
 
+    fn is_month_end(&self, tick: Tick, zone: &Zone) -> bool {
+        self.wall_clock(tick, zone).is_some_and(|it| it.day() == u32::from(it.num_days_in_month()))
+    }
+
+    /// As [`add`](Self::add), but whole months from a month's last day lead to a last day.
+    fn add_keeping_month_end(&self, tick: Tick, length: Length, zone: &Zone) -> Option<Tick> {
+        if length.months == 0 || !self.is_month_end(tick, zone) {
+            return self.add(tick, length, zone);
+        }
+        let today = self.wall_clock(tick, zone)?.date();
+        let month = i128::from(today.year()) * 12 + i128::from(today.month0()) + length.months;
+        let (year, month) = (month.div_euclid(12).try_into().ok()?, month.rem_euclid(12) as u32);
+        let last = chrono::NaiveDate::from_ymd_opt(year, month + 1, 1)?.num_days_in_month();
+        let missing = u32::from(last).saturating_sub(today.day());
+        self.add(tick, Length { days: length.days + i128::from(missing), ..length }, zone)
+    }
+
     /// The windows that begin as `[start, start + range]`, and whose start and end move by `slides`.
     pub fn track(
         &self,
@@ -62,6 +79,7 @@ impl TimeType {
         range: Length,
         slides: [Length; 2],
         zone: &Zone,
+        month_end: bool,
     ) -> Arc<dyn Track> {
         let [start_slide, end_slide] = slides;
         if [range, start_slide, end_slide].iter().all(|length| length.is_even()) {
@@ -74,7 +92,7 @@ impl TimeType {
             });
         }
         let (time, zone) = (self.clone(), zone.clone());
-        Arc::new(CalendarTrack { time, zone, start, range, start_slide, end_slide })
+        Arc::new(CalendarTrack { time, zone, start, range, start_slide, end_slide, month_end })
     }
 }
 
@@ -93,15 +111,31 @@ pub struct CalendarTrack {
     pub start_slide: Length,
     /// How far a slide moves the end.
     pub end_slide: Length,
+    /// Whether an edge that starts on a month's last day stays on last days.
+    pub month_end: bool,
 }
 
 impl CalendarTrack {
     fn offset(&self, slide: Length, slides: u64, extra: Length) -> Option<Tick> {
-        self.time.add(self.start, slide.times_plus(slides.into(), extra)?, &self.zone)
+        self.add(self.start, slide.times_plus(slides.into(), extra)?)
+    }
+
+    fn add(&self, tick: Tick, length: Length) -> Option<Tick> {
+        match self.month_end {
+            true => self.time.add_keeping_month_end(tick, length, &self.zone),
+            false => self.time.add(tick, length, &self.zone),
+        }
     }
 
     /// Where the end would be if it were allowed to move against its slide.
     fn free_end(&self, slides: u64) -> Option<Tick> {
+        if self.month_end && (self.end_slide.months != 0 || self.end_slide.signum() == 0) {
+            let first = self.add(self.start, self.range)?;
+            if self.time.is_month_end(first, &self.zone) {
+                return self
+                    .add(first, self.end_slide.times_plus(slides.into(), Length::default())?);
+            }
+        }
         if self.end_slide.months != 0 {
             return self.offset(self.end_slide, slides, self.range);
         }
@@ -174,7 +208,7 @@ mod tests {
             let start = time.tick_of("start", &ScalarValue::from(start), zone).unwrap();
             let [range, slide] =
                 [range, slide].map(|text| time.slide_of("length", &text.into(), zone).unwrap());
-            let track = time.track(start, range, [slide; 2], zone);
+            let track = time.track(start, range, [slide; 2], zone, false);
             let walked = track.windows(0..50);
             let jumped: Vec<_> = (0..50).map(|slides| track.window(slides).unwrap()).collect();
             assert_eq!(walked, jumped);

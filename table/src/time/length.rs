@@ -111,6 +111,19 @@ impl TimeType {
     }
 }
 
+/// Arrow knows no quarters.
+fn with_quarters_as_months(text: &str) -> String {
+    let mut words: Vec<_> = text.split_whitespace().map(str::to_lowercase).collect();
+    for unit in 1..words.len() {
+        if let ("quarter" | "quarters", Ok(count)) = (&*words[unit], words[unit - 1].parse::<i32>())
+        {
+            words[unit - 1] = (i64::from(count) * 3).to_string();
+            words[unit] = "months".to_owned();
+        }
+    }
+    words.join(" ")
+}
+
 /// Months, days and nanoseconds.
 fn interval_parts(value: &ScalarValue) -> Option<[i128; 3]> {
     let duration = |count: &Option<i64>, unit| Some([0, 0, i128::from((*count)?) * nanos_in(unit)]);
@@ -129,7 +142,7 @@ fn interval_parts(value: &ScalarValue) -> Option<[i128; 3]> {
             .try_as_str()?
             .map(str::trim)
             .filter(|text| text.ends_with(char::is_alphabetic))
-            .and_then(|text| parse_interval_month_day_nano(text).ok())?,
+            .and_then(|text| parse_interval_month_day_nano(&with_quarters_as_months(text)).ok())?,
     };
     Some([interval.months.into(), interval.days.into(), interval.nanoseconds.into()])
 }

@@ -6,7 +6,7 @@ use datafusion_bitemporal_index::{Axis, AxisPath, Bounds, Closed, Match, Tick, W
 use datafusion_bitemporal_table::{Layout, Length, TimeType, Zone};
 
 use super::Constants;
-use super::registry::{AxisArguments, name_on};
+use super::registry::{Arguments, AxisArguments, name_on};
 use super::words::{MATCH_CHOICES, Matching, closed_name, match_name};
 
 /// One axis's window, and what tells when it has gone far enough.
@@ -61,16 +61,18 @@ pub(super) struct AxisReader<'a> {
     pub constants: Constants<'a>,
     pub time: &'a TimeType,
     pub zone: &'a Zone,
+    pub month_end: bool,
 }
 
 pub(super) fn resolve_axis(
     axis: Axis,
-    arguments: &AxisArguments,
+    all: &Arguments,
     layout: &Layout,
     times: Bounds,
     zone: Option<&Zone>,
     constants: Constants,
 ) -> Result<ResolvedAxis> {
+    let (arguments, month_end) = (&all.axes[axis], all.month_end);
     let Some(first_given) = arguments.first_given(axis, true) else {
         return Ok(match axis {
             Axis::System => ResolvedAxis::still(AxisPath::Current, "current"),
@@ -84,7 +86,7 @@ pub(super) fn resolve_axis(
         );
     };
     let zone = zone.unwrap_or(period.time.zone());
-    AxisReader { axis, arguments, constants, time: &period.time, zone }.resolve(times)
+    AxisReader { axis, arguments, constants, time: &period.time, zone, month_end }.resolve(times)
 }
 
 impl AxisReader<'_> {
@@ -167,7 +169,7 @@ impl AxisReader<'_> {
                 ..ResolvedAxis::still(AxisPath::All, "no data")
             });
         };
-        let track = time.track(start, range, [start_slide, slide], zone);
+        let track = time.track(start, range, [start_slide, slide], zone, self.month_end);
         let show = |window: Window| {
             let (open, close) = (
                 if closed == Closed::Right { '(' } else { '[' },

@@ -48,7 +48,14 @@ pub(super) fn follow(
     }
 
     let (time, zone) = (&period.time, zone.unwrap_or(period.time.zone()));
-    let reader = AxisReader { axis: Axis::System, arguments: system, constants, time, zone };
+    let reader = AxisReader {
+        axis: Axis::System,
+        arguments: system,
+        constants,
+        time,
+        zone,
+        month_end: arguments.month_end,
+    };
     let range = reader.read("range", &system.range, TimeType::range_of)?.unwrap_or_default();
     let closed = reader.closed(range)?;
     if closed == Closed::Left || system.matches == Some(Matching::All) {
@@ -58,8 +65,9 @@ pub(super) fn follow(
     }
     let last_commit = snapshot.progress().last_commit;
     let start = reader.read("start", &system.start, TimeType::tick_of)?;
-    let asked_end =
-        start.and_then(|start| time.track(start, range, [Length::default(); 2], zone).window(0));
+    let asked_end = start.and_then(|start| {
+        time.track(start, range, [Length::default(); 2], zone, arguments.month_end).window(0)
+    });
     let until = reader.read("until", &system.until, TimeType::tick_of)?;
     Ok(Some(Follow {
         source: Arc::clone(source),

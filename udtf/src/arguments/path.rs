@@ -66,14 +66,9 @@ pub(crate) fn resolve_path(
     let follow = follow(arguments, source, snapshot, zone.as_ref(), constants)?;
     let axes = PerAxis::try_from_fn(|axis| match (axis, &follow) {
         (Axis::System, Some(_)) => Ok(ResolvedAxis::still(AxisPath::Current, "each commit")),
-        _ => resolve_axis(
-            axis,
-            &arguments.axes[axis],
-            snapshot.layout(),
-            times[axis],
-            zone.as_ref(),
-            constants,
-        ),
+        _ => {
+            resolve_axis(axis, arguments, snapshot.layout(), times[axis], zone.as_ref(), constants)
+        }
     })?;
     let ratio = arguments.ratio.map(|ratio| check_ratio(ratio, &axes)).transpose()?;
     let slides =
@@ -102,6 +97,9 @@ pub(crate) fn resolve_path(
 
     for axis in Axis::BOTH.into_iter().filter(|&axis| snapshot.layout().periods[axis].is_some()) {
         details.add(axis.prefix(), &axes[axis].description);
+    }
+    if arguments.month_end {
+        details.add("month_end", true);
     }
     if arguments.app_period.is_some() {
         details.add("app_period", &snapshot.layout().period_name);

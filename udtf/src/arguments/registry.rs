@@ -24,6 +24,8 @@ pub struct Arguments {
     pub app_period: Option<String>,
     /// The zone of calendar slides, and of times that name none.
     pub time_zone: Option<String>,
+    /// Whether an edge that starts on a month's last day stays on last days.
+    pub month_end: bool,
     /// Whether to stay open, with a step for each commit.
     pub follow: bool,
     /// What is said of the first input, and of any second.
@@ -172,6 +174,7 @@ impl Arguments {
             ("slides", Slot::Value(&mut self.slides)),
             ("app_period", Slot::Word(&mut self.app_period)),
             ("time_zone", Slot::Word(&mut self.time_zone)),
+            ("month_end", Slot::Flag(&mut self.month_end)),
             ("follow", Slot::Flag(&mut self.follow)),
             ("period", Slot::Period(0, &mut first.period)),
             ("right_period", Slot::Period(1, &mut second.period)),

@@ -51,6 +51,7 @@ impl WindowFunction {
         "application_time",
         "app_period",
         "time_zone",
+        "month_end",
         "follow",
         "filter",
         "aggregates",
