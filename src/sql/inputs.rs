@@ -69,9 +69,9 @@ pub(super) fn our_table(plan: &LogicalPlan) -> Option<(TableReference, Bitempora
 
 /// Has each table in `expr`, which was read from a string, looked up when it is planned.
 pub(super) fn mark_tables(expr: &mut ast::Expr) {
-    struct Mark;
+    struct LookUpTables;
 
-    impl VisitorMut for Mark {
+    impl VisitorMut for LookUpTables {
         type Break = ();
 
         fn post_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<()> {
@@ -87,7 +87,7 @@ pub(super) fn mark_tables(expr: &mut ast::Expr) {
         }
     }
 
-    let _ = expr.visit(&mut Mark);
+    let _ = expr.visit(&mut LookUpTables);
 }
 
 /// The table that `call` stands for, if [`mark_tables`] made it.
@@ -96,7 +96,7 @@ pub(super) fn plan_lookup(
     context: &mut dyn RelationPlannerContext,
 ) -> Result<Option<LogicalPlan>> {
     match call.args.first().and_then(unnamed) {
-        Some(name) if call.name == LOOKUP => input_plan(name, context),
+        Some(name) if call.name == LOOKUP && call.args.len() == 1 => input_plan(name, context),
         _ => Ok(None),
     }
 }

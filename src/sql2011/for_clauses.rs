@@ -6,6 +6,7 @@ use datafusion::common::{Result, plan_err};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::cursor::{TokenCursor, Tokens, made, string, word};
+use crate::sql::LOOKUP;
 use crate::table::{Form, SYSTEM_TIME};
 
 /// The first argument, which tells these from the arguments of a table function.
@@ -52,6 +53,14 @@ pub(super) fn read(cursor: &mut TokenCursor, name: Tokens, is_written: bool) -> 
         add_clause(cursor, &mut call, &period, form)?;
     }
     call.extend(made([Token::RParen]));
+    Ok(call)
+}
+
+/// A `subquery` in its parentheses with the clauses that come next. It becomes their last argument.
+pub(super) fn read_after_subquery(cursor: &mut TokenCursor, subquery: Tokens) -> Result<Tokens> {
+    let mut call = read(cursor, made([word(LOOKUP)]).collect(), false)?;
+    let end = call.len() - 1;
+    call.splice(end..end, made([Token::Comma]).chain(subquery));
     Ok(call)
 }
 

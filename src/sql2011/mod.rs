@@ -12,6 +12,7 @@ mod indexes;
 mod insert_star;
 mod joins;
 mod tables;
+mod travel_in_query;
 mod travel_planner;
 mod writes;
 

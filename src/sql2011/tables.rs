@@ -30,6 +30,8 @@ struct ClauseState {
     /// Whether `FROM` would come before tables, which in `EXTRACT(.. FROM ..)` it does not.
     is_query: bool,
     in_from: bool,
+    /// Where the opening bracket is in the output, if it stands in a table's place.
+    table_start: Option<usize>,
 }
 
 pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
@@ -39,7 +41,8 @@ pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
         return Ok(tokens);
     }
     let (mut cursor, mut out) = (TokenCursor::new(tokens, grammar), Tokens::new());
-    let (mut level, mut outer) = (ClauseState { is_query: true, in_from: false }, Vec::new());
+    let (mut level, mut outer) =
+        (ClauseState { is_query: true, ..ClauseState::default() }, Vec::new());
     let mut expects_table = false;
     while !cursor.is_done() {
         let before =
@@ -71,10 +74,17 @@ pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
         match cursor.peek(0) {
             Token::LParen | Token::LBracket | Token::LBrace => {
                 expects_table = was_expecting && *cursor.peek(0) == Token::LParen;
+                let table_start = expects_table.then_some(out.len());
                 outer.push(std::mem::replace(
                     &mut level,
-                    ClauseState { is_query: false, in_from: expects_table },
+                    ClauseState { is_query: false, in_from: expects_table, table_start },
                 ));
+            }
+            Token::RParen if level.is_query && level.table_start.is_some() => {
+                out.push(cursor.next());
+                subquery(&mut cursor, &mut out, level.table_start.unwrap_or_default())?;
+                level = outer.pop().unwrap_or(level);
+                continue;
             }
             Token::RParen | Token::RBracket | Token::RBrace => level = outer.pop().unwrap_or(level),
             Token::Comma => expects_table = level.in_from,
@@ -90,6 +100,7 @@ pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
                 level = ClauseState {
                     is_query: level.is_query || is_keyword("SELECT"),
                     in_from: false,
+                    ..level
                 };
             }
             _ => {}
@@ -99,18 +110,32 @@ pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
     Ok(out)
 }
 
-/// Copies a table's name and alias, with its clauses, which may come before the alias or after it.
-fn table(cursor: &mut TokenCursor, out: &mut Tokens, is_written: bool) -> Result<()> {
-    let name = cursor.name();
-    let has_clause_at = |cursor: &TokenCursor, ahead: usize| {
-        for_clauses::begins_at(cursor, ahead) || brackets::begins_at(cursor, ahead)
-    };
-    let alias_words = match (cursor.peek(0), cursor.sees(0, "AS")) {
+fn has_clause_at(cursor: &TokenCursor, ahead: usize) -> bool {
+    for_clauses::begins_at(cursor, ahead) || brackets::begins_at(cursor, ahead)
+}
+
+/// How many tokens an alias would take here.
+fn alias_words(cursor: &TokenCursor) -> usize {
+    match (cursor.peek(0), cursor.sees(0, "AS")) {
         (Token::Word(_), true) => 2,
         (Token::Word(_), false) if !has_clause_at(cursor, 0) => 1,
         _ => 0,
-    };
-    if !has_clause_at(cursor, alias_words) {
+    }
+}
+
+/// Takes in any `FOR` clauses of the subquery that `out` holds from `start` on.
+fn subquery(cursor: &mut TokenCursor, out: &mut Tokens, start: usize) -> Result<()> {
+    if for_clauses::begins_at(cursor, alias_words(cursor)) {
+        let (query, alias) = (out.split_off(start), cursor.alias()?);
+        out.extend(for_clauses::read_after_subquery(cursor, query)?.into_iter().chain(alias));
+    }
+    Ok(())
+}
+
+/// Copies a table's name and alias, with its clauses, which may come before the alias or after it.
+fn table(cursor: &mut TokenCursor, out: &mut Tokens, is_written: bool) -> Result<()> {
+    let name = cursor.name();
+    if !has_clause_at(cursor, alias_words(cursor)) {
         out.extend(name);
         return Ok(());
     }

@@ -12,8 +12,9 @@ use datafusion::sql::sqlparser::ast::{
 use datafusion_bitemporal_udtf::Constants;
 
 use super::for_clauses::MARK;
+use super::travel_in_query::travel_in_query;
 use crate::BitemporalTable;
-use crate::sql::string_in;
+use crate::sql::{LOOKUP, string_in};
 use crate::table::{Clause, Form, SYSTEM_TIME, TravelNode};
 
 #[derive(Debug)]
@@ -39,6 +40,13 @@ impl RelationPlanner for TravelPlanner {
             return Ok(RelationPlanning::Original(Box::new(relation)));
         };
         let clauses = match (marked(args), &*version) {
+            (Some(values), _) if name.to_string() == LOOKUP => {
+                let plan = plan_subquery(&values, context)?;
+                return Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(
+                    plan,
+                    alias.take(),
+                ))));
+            }
             (Some(values), _) => read_clauses(&values, context)?,
             // Some dialects parse this, and DataFusion then ignores it.
             (_, Some(TableVersion::ForSystemTimeAsOf(time))) if args.is_none() => {
@@ -49,10 +57,11 @@ impl RelationPlanner for TravelPlanner {
         let (name, alias) = (context.object_name_to_table_reference(name.clone())?, alias.take());
         (*args, *version) = (None, None);
         let period = clauses.first().map_or("", |clause| &clause.period);
-        let LogicalPlan::TableScan(scan) = context.plan(relation)? else {
-            return plan_err!(
-                "FOR {period} needs a bitemporal table, and '{name}' is a view or a WITH query: put the clause after the table's name, inside its query"
-            );
+        let planned = context.plan(relation)?;
+        let constants = Constants::at_present(context.context_provider().options());
+        let LogicalPlan::TableScan(scan) = planned else {
+            let plan = travel_in_query(planned, &format!("'{name}'"), &clauses, constants)?;
+            return Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, alias))));
         };
         let provider = source_as_provider(&scan.source).ok();
         let Some(table) = provider.as_ref().and_then(|it| it.downcast_ref::<BitemporalTable>())
@@ -61,10 +70,31 @@ impl RelationPlanner for TravelPlanner {
                 "FOR {period} needs a bitemporal table, and '{name}' is not one: index its rows with CREATE TABLE .. (PERIOD FOR ..) AS SELECT"
             );
         };
-        let constants = Constants::at_present(context.context_provider().options());
         let plan = TravelNode::plan(table, name, clauses, constants)?;
         Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, alias))))
     }
+}
+
+/// Plans clauses that are followed by their subquery.
+fn plan_subquery(
+    values: &[&ast::Expr],
+    context: &mut dyn RelationPlannerContext,
+) -> Result<LogicalPlan> {
+    let Some((ast::Expr::Subquery(query), values)) = values.split_last() else {
+        return plan_err!(
+            "a FOR clause follows a table, a view or a (SELECT ..): put it right after one"
+        );
+    };
+    let clauses = read_clauses(values, context)?;
+    let subquery = query.clone();
+    let plan = context.plan(TableFactor::Derived {
+        lateral: false,
+        subquery,
+        alias: None,
+        sample: None,
+    })?;
+    let constants = Constants::at_present(context.context_provider().options());
+    travel_in_query(plan, "the subquery", &clauses, constants)
 }
 
 fn read_clauses(

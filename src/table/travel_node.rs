@@ -12,7 +12,7 @@ use datafusion_bitemporal_udtf::nodes::as_scan;
 use datafusion_bitemporal_udtf::{Constants, parameters};
 
 use super::BitemporalTable;
-use super::clauses::{Clause, parameters_in, travel, with_parameters};
+use super::clauses::{Clause, SYSTEM_TIME, parameters_in, travel, with_parameters};
 
 /// The rows of a table that its clauses ask for. Its expressions are the parameters in their times.
 #[derive(Clone, Debug)]
@@ -32,13 +32,29 @@ impl TravelNode {
         if parameters_in(&clauses).is_empty() {
             travel(&clauses, &table.source.snapshot(), constants)?;
         }
+        let table = BitemporalTable { clauses: clauses.into(), ..table.clone() };
+        Self::new(table, name).map(Self::into_plan)
+    }
+
+    pub fn new(table: BitemporalTable, name: TableReference) -> Result<Self> {
         let schema = Arc::new(DFSchema::try_from_qualified_schema(name.clone(), &table.schema())?);
-        Ok(Self {
-            table: BitemporalTable { clauses: clauses.into(), ..table.clone() },
-            name,
-            schema,
+        Ok(Self { table, name, schema })
+    }
+
+    /// This table with `clauses` too, unless it lacks system time or has a clause on that already.
+    pub fn with_system_time(
+        &self,
+        clauses: &[Clause],
+        constants: Constants,
+    ) -> Result<Option<LogicalPlan>> {
+        let own = &self.table.clauses;
+        if self.table.source.snapshot().layout().periods.system.is_none()
+            || own.iter().any(|clause| clause.period == SYSTEM_TIME)
+        {
+            return Ok(None);
         }
-        .into_plan())
+        Self::plan(&self.table, self.name.clone(), [own.as_ref(), clauses].concat(), constants)
+            .map(Some)
     }
 
     pub fn into_plan(self) -> LogicalPlan {

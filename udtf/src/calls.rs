@@ -3,13 +3,32 @@
 use datafusion::common::Result;
 use datafusion::logical_expr::LogicalPlan;
 
-use crate::nodes::{CallNode, node_of};
-use crate::{Operator, WindowFunction};
+use crate::nodes::{CallNode, TableFunction, TableNode, node_of};
+use crate::window::Spans;
+use crate::{AxisArguments, Operator, WindowFunction};
 
 /// Whether `plan` is the node of a call.
 pub fn is_call(plan: &LogicalPlan) -> bool {
     node_of::<CallNode<WindowFunction>>(plan).is_some()
         || node_of::<CallNode<Operator>>(plan).is_some()
+}
+
+/// The function's name, if `plan` is a call that reads a table with system time and says nothing of
+/// that time.
+pub fn call_on_current_rows(plan: &LogicalPlan) -> Option<&'static str> {
+    let has_system_time = |input: &LogicalPlan| {
+        node_of::<TableNode>(input)
+            .is_some_and(|table| table.source.snapshot().layout().periods.system.is_some())
+    };
+    if let Some(window) = node_of::<CallNode<WindowFunction>>(plan) {
+        let spans = node_of::<CallNode<Spans>>(&window.inputs[0])?;
+        let is_silent = spans.arguments.axes.system == AxisArguments::default();
+        return (is_silent && has_system_time(&spans.inputs[0])).then(|| window.function.name());
+    }
+    let call = node_of::<CallNode<Operator>>(plan)?;
+    let given = &call.arguments;
+    let is_silent = given.inputs[0].as_of.is_none() && given.since.is_none();
+    (is_silent && call.inputs.iter().any(has_system_time)).then(|| call.function.name())
 }
 
 /// The scan for `plan`, if it is the node of a call.

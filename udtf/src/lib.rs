@@ -19,7 +19,7 @@ pub use arguments::{
     Arguments, AxisArguments, Constants, InputArguments, Matching, Slot, Word, WordSlot, constant,
     parameters,
 };
-pub use calls::{is_call, lowered, raised};
+pub use calls::{call_on_current_rows, is_call, lowered, raised};
 use expressions::{can_evaluate, predicate};
 use implied::{Comparison, Implied};
 pub use operators::Operator;
