@@ -72,7 +72,7 @@ mod write;
 
 pub use live::Transaction;
 pub use load::{OpenEndValue, Versions};
-pub use register::register;
+pub use register::{WithBitemporal, register};
 pub use sql2011::TemporalSql;
 pub use storage::WriteConflict;
 pub use table::{BitemporalTable, BitemporalTableBuilder};

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use datafusion::common::Result;
+use datafusion::catalog;
+use datafusion::common::{Result, config};
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
 use datafusion::optimizer::{AnalyzerRule, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
@@ -58,29 +59,64 @@ fn is_extended(state: &SessionState) -> bool {
 }
 
 fn extended(old: &SessionState) -> Result<SessionState> {
-    let mut state = rebuilt(old, |builder| {
-        builder
-            .with_analyzer_rules(analyzer_rules(old))
-            .with_optimizer_rules(optimizer_rules(old))
-            .with_physical_optimizer_rules(physical_rules(old))
-            .with_table_factory("BITEMPORAL".to_owned(), Arc::new(BitemporalFactory))
-    })?;
-    state.register_file_format(Arc::new(<PartitionedFormat as Default>::default()), true)?;
-    // A pending commit time is for the session in which it was set.
-    let settings =
-        Settings { commit_time: CommitTime::default(), ..Settings::of(old.config_options()) };
-    state.config_mut().options_mut().extensions.insert(settings);
-    state.register_table_options_extension(TableOptions::default());
-    state.register_relation_planner(Arc::new(NaturalJoinPlanner))?;
-    state.register_relation_planner(Arc::new(TravelPlanner))?;
-    state.register_relation_planner(Arc::new(CallPlanner))?;
-    for name in Operator::ALL.map(Operator::name).into_iter().chain([LOOKUP]) {
-        state.register_udtf(name, Arc::new(TableLookup));
+    rebuilt(old, WithBitemporal::with_bitemporal)
+}
+
+/// Adds [`with_bitemporal`](Self::with_bitemporal) to a [`SessionStateBuilder`].
+pub trait WithBitemporal: sealed::Sealed {
+    /// Adds what [`register`] does. Call it after any method that replaces the configuration or a
+    /// whole list of rules, planners or functions.
+    ///
+    /// ```
+    /// use datafusion::execution::SessionStateBuilder;
+    /// use datafusion::prelude::SessionContext;
+    /// use datafusion_bitemporal::WithBitemporal;
+    ///
+    /// let state = SessionStateBuilder::new().with_default_features().with_bitemporal().build();
+    /// assert!(SessionContext::new_with_state(state).table_function("window_rows").is_ok());
+    /// ```
+    #[must_use]
+    fn with_bitemporal(self) -> Self;
+}
+
+mod sealed {
+    pub trait Sealed {}
+    impl Sealed for datafusion::execution::SessionStateBuilder {}
+}
+
+impl WithBitemporal for SessionStateBuilder {
+    fn with_bitemporal(mut self) -> Self {
+        add_analyzer_rules(&mut self.analyzer().get_or_insert_default().rules);
+        add_optimizer_rules(&mut self.optimizer().get_or_insert_default().rules);
+        add_physical_rules(&mut self.physical_optimizers().get_or_insert_default().rules);
+
+        let options = self.config().get_or_insert_default().options_mut();
+        // A pending commit time is for the session in which it was set.
+        let settings = Settings { commit_time: CommitTime::default(), ..Settings::of(options) };
+        options.extensions.insert(settings);
+        let defaults = config::TableOptions::default_from_session_config(options);
+        self.table_options().get_or_insert(defaults).extensions.insert(TableOptions::default());
+
+        // Of two formats with one name, the first wins.
+        let format = Arc::new(<PartitionedFormat as Default>::default());
+        self.file_formats().get_or_insert_default().insert(0, format);
+        let planners = [
+            Arc::new(CallPlanner) as _,
+            Arc::new(TravelPlanner) as _,
+            Arc::new(NaturalJoinPlanner) as _,
+        ];
+        self.relation_planners().get_or_insert_default().splice(0..0, planners);
+
+        let lookups = Operator::ALL.map(Operator::name).into_iter().chain([LOOKUP]);
+        let lookups = lookups.map(|name| (name, Arc::new(TableLookup) as _));
+        let windows = WindowFunction::ALL.map(|it| (it.name(), Arc::new(BareWindow(it)) as _));
+        self.table_functions().get_or_insert_default().extend(lookups.chain(windows).map(
+            |(name, body)| {
+                (name.to_owned(), Arc::new(catalog::TableFunction::new(name.to_owned(), body)))
+            },
+        ));
+        self.with_table_factory("BITEMPORAL".to_owned(), Arc::new(BitemporalFactory))
     }
-    for function in WindowFunction::ALL {
-        state.register_udtf(function.name(), Arc::new(BareWindow(function)));
-    }
-    Ok(state)
 }
 
 /// `old` with a change that only a builder can make, such as a physical rule.
@@ -109,22 +145,19 @@ fn add_rules<R: ?Sized>(
     rules.splice(place..place, new);
 }
 
-fn analyzer_rules(old: &SessionState) -> Vec<Arc<dyn AnalyzerRule + Send + Sync>> {
-    let mut rules = old.analyzer().rules.clone();
+fn add_analyzer_rules(rules: &mut Vec<Arc<dyn AnalyzerRule + Send + Sync>>) {
     // Before DataFusion adds casts.
-    add_rules(&mut rules, 0, [Arc::new(RaiseCalls) as _, Arc::new(NaturalJoins) as _], |rule| {
+    add_rules(rules, 0, [Arc::new(RaiseCalls) as _, Arc::new(NaturalJoins) as _], |rule| {
         rule.name()
     });
     let (end, ours) = (
         rules.len(),
         [Arc::new(FarTimes) as _, Arc::new(CaptureWrites) as _, Arc::new(PinSnapshots) as _],
     );
-    add_rules(&mut rules, end, ours, |rule| rule.name());
-    rules
+    add_rules(rules, end, ours, |rule| rule.name());
 }
 
-fn optimizer_rules(old: &SessionState) -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
-    let mut rules = old.optimizers().to_vec();
+fn add_optimizer_rules(rules: &mut Vec<Arc<dyn OptimizerRule + Send + Sync>>) {
     let ours = [
         ("simplify_expressions", Arc::new(FarTimes) as _),
         ("push_down_filter", Arc::new(IncrementalAggregates) as _),
@@ -132,23 +165,20 @@ fn optimizer_rules(old: &SessionState) -> Vec<Arc<dyn OptimizerRule + Send + Syn
     ];
     for (follows, rule) in ours {
         let place = rules.iter().position(|rule| rule.name() == follows).map_or(0, |at| at + 1);
-        add_rules(&mut rules, place, [rule], |rule| rule.name());
+        add_rules(rules, place, [rule], |rule| rule.name());
     }
-    rules
 }
 
-fn physical_rules(old: &SessionState) -> Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>> {
-    let mut rules = old.physical_optimizers().to_vec();
+fn add_physical_rules(rules: &mut Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>) {
     let place_of = |name: &str| rules.iter().position(|rule| rule.name() == name);
     // Once joins are chosen, and before the plan counts on how each operator distributes its rows.
     let place = place_of("join_selection").map(|at| at + 1).or(place_of("EnsureRequirements"));
     let early = [Arc::new(UnorderedGroupingSets) as _, Arc::new(RangeAggregates) as _];
-    add_rules(&mut rules, place.unwrap_or(0), early, |rule| rule.name());
+    add_rules(rules, place.unwrap_or(0), early, |rule| rule.name());
     let is_on = |options: &_| Settings::of(options).interval_joins;
     let (end, late) =
         (rules.len(), [Arc::new(IntervalJoins { is_on }) as _, Arc::new(PackSteps) as _]);
-    add_rules(&mut rules, end, late, |rule| rule.name());
-    rules
+    add_rules(rules, end, late, |rule| rule.name());
 }
 
 /// The builder registers functions in no order, so a built-in can win back an alias that the user
