@@ -6,14 +6,13 @@ use datafusion::logical_expr::planner::{
 };
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, TableFactor};
-use datafusion_bitemporal_udtf::nodes::{CallNode, TableFunction, TableNode};
+use datafusion_bitemporal_udtf::nodes::{CallNode, TableFunction};
 use datafusion_bitemporal_udtf::{Arguments, Constants, Operator, Slot, WindowFunction};
 
 use super::call::{Call, Named, constant, unnamed};
 use super::expression_list::{expression_list, items, one_predicate};
-use super::inputs::{input_plan, our_table, plan_lookup};
+use super::inputs::{input_plan, plan_lookup, through_index};
 use crate::load::{find_column, split_names};
-use crate::table::{Clause, Form, SYSTEM_TIME, TravelNode};
 
 #[derive(Debug)]
 pub(crate) struct CallPlanner;
@@ -104,15 +103,11 @@ fn plan_call(
     }
 
     let constants = Constants::at_present(context.context_provider().options());
-    for (place, (input, given)) in inputs.iter_mut().zip(&arguments.inputs).enumerate() {
+    for (place, input) in inputs.iter_mut().enumerate() {
         let is_probes = callee == Callee::Operator(Operator::RangeAggregate) && place == 1;
         if !is_probes {
-            let periods = [given.period, arguments.periods.system, arguments.periods.application];
-            *input = through_index(
-                std::mem::take(input),
-                &periods.into_iter().flatten().flatten().collect::<Vec<_>>(),
-                constants,
-            )?;
+            *input =
+                through_index(std::mem::take(input), &arguments.period_columns(place), constants)?;
         }
     }
     let node = match callee {
@@ -160,26 +155,6 @@ fn text(
 ) -> Result<String> {
     let value = constant(name, value, context)?;
     Constants::at_present(context.context_provider().options()).text(name, &value, example)
-}
-
-/// If `input` is one of our tables, the node that reads its index. Given the `columns` of periods, it is read as
-/// any other table, but along system time with all the versions that its plain name hides.
-fn through_index(
-    input: LogicalPlan,
-    columns: &[usize],
-    constants: Constants,
-) -> Result<LogicalPlan> {
-    let Some((name, table)) = our_table(&input) else { return Ok(input) };
-    let source = table.source();
-    if columns.is_empty() {
-        return TableNode::plan(source, name);
-    }
-    let system = source.snapshot().layout().periods.system.as_ref().map(|it| it.columns);
-    if !source.is_versioned() || !system.iter().flatten().any(|column| columns.contains(column)) {
-        return Ok(input);
-    }
-    let all = Clause { period: SYSTEM_TIME.to_owned(), form: Form::All, times: Vec::new() };
-    TravelNode::plan(&table, name, vec![all], constants)
 }
 
 fn period(

@@ -10,10 +10,13 @@ use datafusion::sql::sqlparser::ast::{
     self, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName, TableFactor,
     TableFunctionArgs, VisitMut, VisitorMut,
 };
+use datafusion_bitemporal_udtf::Constants;
+use datafusion_bitemporal_udtf::nodes::TableNode;
 
 use super::call::{Call, quoted, relation, string_in, table_name, unnamed};
 use super::functions::LOOKUP;
 use crate::BitemporalTable;
+use crate::table::{Clause, Form, SYSTEM_TIME, TravelNode};
 
 /// A table, view, `WITH` query, subquery or call of a table function.
 pub(super) fn input_plan(
@@ -61,7 +64,7 @@ fn named_plan(
 }
 
 /// The table that `plan` is a plain scan of, if it is ours.
-pub(super) fn our_table(plan: &LogicalPlan) -> Option<(TableReference, BitemporalTable)> {
+fn our_table(plan: &LogicalPlan) -> Option<(TableReference, BitemporalTable)> {
     let LogicalPlan::TableScan(scan) = plan else { return None };
     let table = source_as_provider(&scan.source).ok()?.downcast_ref::<BitemporalTable>()?.clone();
     Some((scan.table_name.clone(), table))
@@ -99,4 +102,24 @@ pub(super) fn plan_lookup(
         Some(name) if call.name == LOOKUP && call.args.len() == 1 => input_plan(name, context),
         _ => Ok(None),
     }
+}
+
+/// If `input` is one of our tables, the node that reads its index. Given the `columns` of periods, it is read as
+/// any other table, but along system time with all the versions that its plain name hides.
+pub(crate) fn through_index(
+    input: LogicalPlan,
+    columns: &[usize],
+    constants: Constants,
+) -> Result<LogicalPlan> {
+    let Some((name, table)) = our_table(&input) else { return Ok(input) };
+    let source = table.source();
+    if columns.is_empty() {
+        return TableNode::plan(source, name);
+    }
+    let system = source.snapshot().layout().periods.system.as_ref().map(|it| it.columns);
+    if !source.is_versioned() || !system.iter().flatten().any(|column| columns.contains(column)) {
+        return Ok(input);
+    }
+    let all = Clause { period: SYSTEM_TIME.to_owned(), form: Form::All, times: Vec::new() };
+    TravelNode::plan(&table, name, vec![all], constants)
 }

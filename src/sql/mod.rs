@@ -16,4 +16,5 @@ pub(crate) use call_planner::CallPlanner;
 pub(crate) use far_times::FarTimes;
 pub(crate) use functions::{BareWindow, LOOKUP, TableLookup};
 pub(crate) use grammar::Grammar;
+pub(crate) use inputs::through_index;
 pub(crate) use natural_join::{NaturalJoinPlanner, NaturalJoins, natural_join_type};

@@ -2,17 +2,21 @@
 
 mod axis;
 
+use std::sync::Arc;
+
 use datafusion::common::Result;
-use datafusion::logical_expr::{Expr, lit};
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit};
 use datafusion::prelude::{DataFrame, SessionContext};
-use datafusion_bitemporal_index::Ratio;
-use datafusion_bitemporal_udtf::nodes::TableNode;
+use datafusion_bitemporal_index::{PerAxis, Ratio};
 use datafusion_bitemporal_udtf::{Arguments, Constants, WindowFunction};
 
 pub use axis::{AxisWindow, Closed, Match};
 
 use crate::BitemporalTable;
 use crate::frame::frame_of;
+use crate::load::find_column;
+use crate::sql::through_index;
 
 /// A window on each axis, and the path that they take. Each method is the SQL argument of its name.
 ///
@@ -42,6 +46,7 @@ use crate::frame::frame_of;
 #[must_use]
 pub struct Window {
     arguments: Arguments,
+    period_names: PerAxis<Option<[String; 2]>>,
 }
 
 impl Window {
@@ -59,6 +64,18 @@ impl Window {
     /// The window on application time.
     pub fn application(mut self, window: AxisWindow) -> Self {
         self.arguments.axes.application = window.arguments;
+        self
+    }
+
+    /// The columns of the system period, in an input that is not a bitemporal table.
+    pub fn system_time(mut self, from: impl Into<String>, to: impl Into<String>) -> Self {
+        self.period_names.system = Some([from.into(), to.into()]);
+        self
+    }
+
+    /// The columns of the application period, in an input that is not a bitemporal table.
+    pub fn application_time(mut self, from: impl Into<String>, to: impl Into<String>) -> Self {
+        self.period_names.application = Some([from.into(), to.into()]);
         self
     }
 
@@ -130,18 +147,57 @@ impl Window {
     }
 }
 
+/// The window functions over any frame. [`BitemporalTable`]'s methods say what each gives.
+impl Window {
+    /// `window_rows` over `input`.
+    pub fn rows(self, input: DataFrame) -> Result<DataFrame> {
+        self.call(WindowFunction::Rows, input)
+    }
+
+    /// `window_changes` over `input`.
+    pub fn changes(self, input: DataFrame) -> Result<DataFrame> {
+        self.call(WindowFunction::Changes, input)
+    }
+
+    /// `window_aggregate` over `input`.
+    pub fn aggregate(
+        mut self,
+        input: DataFrame,
+        group_by: impl IntoIterator<Item = Expr>,
+        aggregates: impl IntoIterator<Item = Expr>,
+    ) -> Result<DataFrame> {
+        self.arguments.group_by = group_by.into_iter().collect();
+        self.arguments.aggregates = aggregates.into_iter().collect();
+        self.call(WindowFunction::Aggregate, input)
+    }
+
+    fn call(mut self, function: WindowFunction, input: DataFrame) -> Result<DataFrame> {
+        let (state, input) = input.into_parts();
+        self.arguments.periods = PerAxis::try_from_fn(|axis| -> Result<_> {
+            let Some([from, to]) = &self.period_names[axis] else { return Ok(None) };
+            let argument = format!("{}_time", axis.name());
+            let find = |name| find_column(input.schema().inner(), &argument, name);
+            Ok(Some([find(from)?, find(to)?]))
+        })?;
+        let constants = Constants::at_present(state.config_options());
+        let input = through_index(input, &self.arguments.period_columns(0), constants)?;
+        let call = function.call(self.arguments, input, constants)?;
+        frame_of(state, call)
+    }
+}
+
 /// Each result starts with `step`, `sys_window_start`, `sys_window_end`, `app_window_start` and
 /// `app_window_end`. Its stream gives one batch for each step that has rows, and splits a step that
 /// is larger than the session's batch size.
 impl BitemporalTable {
     /// The rows in the window at each step.
     pub fn window_rows(&self, ctx: &SessionContext, window: Window) -> Result<DataFrame> {
-        self.call(ctx, WindowFunction::Rows, window.arguments)
+        window.rows(self.frame(ctx)?)
     }
 
     /// The rows that entered or left the window since the step before, with `change` as 1 or -1.
     pub fn window_changes(&self, ctx: &SessionContext, window: Window) -> Result<DataFrame> {
-        self.call(ctx, WindowFunction::Changes, window.arguments)
+        window.changes(self.frame(ctx)?)
     }
 
     /// Aggregates over the window at each step: one row for each group that has rows or, with no
@@ -153,25 +209,12 @@ impl BitemporalTable {
         group_by: impl IntoIterator<Item = Expr>,
         aggregates: impl IntoIterator<Item = Expr>,
     ) -> Result<DataFrame> {
-        let (group_by, aggregates) =
-            (group_by.into_iter().collect(), aggregates.into_iter().collect());
-        self.call(
-            ctx,
-            WindowFunction::Aggregate,
-            Arguments { group_by, aggregates, ..window.arguments },
-        )
+        window.aggregate(self.frame(ctx)?, group_by, aggregates)
     }
 
-    fn call(
-        &self,
-        ctx: &SessionContext,
-        function: WindowFunction,
-        arguments: Arguments,
-    ) -> Result<DataFrame> {
-        let state = ctx.state();
-        let input = TableNode::plan(self.source(), "table".into())?;
-        let call =
-            function.call(arguments, input, Constants::at_present(state.config_options()))?;
-        frame_of(state, call)
+    fn frame(&self, ctx: &SessionContext) -> Result<DataFrame> {
+        let scan =
+            LogicalPlanBuilder::scan("table", provider_as_source(Arc::new(self.clone())), None)?;
+        Ok(DataFrame::new(ctx.state(), scan.build()?))
     }
 }

@@ -205,6 +205,12 @@ impl Arguments {
         self.slots().find(|(known, _)| *known == name).map(|(_, slot)| slot)
     }
 
+    /// The columns that are named as periods of the input at `place`.
+    pub fn period_columns(&self, place: usize) -> Vec<usize> {
+        let periods = [self.inputs[place].period, self.periods.system, self.periods.application];
+        periods.into_iter().flatten().flatten().collect()
+    }
+
     /// Every expression among them.
     pub(crate) fn exprs_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
         self.slots().flat_map(|(_, slot)| slot.into_exprs())
