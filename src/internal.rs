@@ -11,6 +11,7 @@ pub use crate::load::{
 };
 pub use crate::location::parse_location;
 pub use crate::register::rebuilt;
+pub use crate::sql::function_help;
 pub use crate::sql2011::check_size;
 #[cfg(fuzzing)]
 pub use crate::sql2011::check_syntax;

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use datafusion::common::{exec_datafusion_err, exec_err};
 use datafusion::error::{DataFusionError, Result};
+use datafusion_bitemporal::internal::function_help;
 use datafusion_cli::command::{Command, OutputFormat};
 use datafusion_cli::helper::CliHelper;
 use rustyline::Editor;
@@ -60,6 +61,12 @@ enum Next {
 }
 
 async fn obey(shell: &mut Shell, command: Command) -> Result<Next> {
+    if let Command::SearchFunctions(name) = &command
+        && let Some(help) = function_help(name)
+    {
+        println!("{help}");
+        return Ok(Next::Prompt);
+    }
     match command {
         Command::Quit => return Ok(Next::Quit),
         Command::Include(Some(path)) => shell.run_file(Path::new(&path)).await?,

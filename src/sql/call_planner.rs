@@ -6,59 +6,17 @@ use datafusion::logical_expr::planner::{
 };
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, TableFactor};
-use datafusion_bitemporal_udtf::nodes::{CallNode, TableFunction};
-use datafusion_bitemporal_udtf::{Arguments, Constants, Operator, Slot, WindowFunction};
+use datafusion_bitemporal_udtf::nodes::CallNode;
+use datafusion_bitemporal_udtf::{Arguments, Constants, Operator, Slot};
 
 use super::call::{Call, Named, constant, unnamed};
+use super::callee::Callee;
 use super::expression_list::{expression_list, items, one_predicate};
 use super::inputs::{input_plan, plan_lookup, through_index};
 use crate::load::{find_column, split_names};
 
 #[derive(Debug)]
 pub(crate) struct CallPlanner;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Callee {
-    Window(WindowFunction),
-    Operator(Operator),
-}
-
-impl Callee {
-    fn named(name: &str) -> Option<Self> {
-        let window = WindowFunction::ALL.into_iter().find(|it| it.name() == name).map(Self::Window);
-        window
-            .or_else(|| Operator::ALL.into_iter().find(|it| it.name() == name).map(Self::Operator))
-    }
-
-    fn inputs(self) -> usize {
-        match self {
-            Self::Window(_) => 1,
-            Self::Operator(operator) => operator.inputs(),
-        }
-    }
-
-    fn argument_names(self) -> &'static [&'static str] {
-        match self {
-            Self::Window(_) => WindowFunction::ARGUMENT_NAMES,
-            Self::Operator(operator) => operator.argument_names(),
-        }
-    }
-
-    fn usage(self, name: &str) -> String {
-        let known = self.argument_names().join(", ");
-        match (self, self.inputs()) {
-            (Self::Window(_), _) => format!(
-                "{name} takes a table's name and then named arguments, as in {name}(accounts, sys_start => 100, sys_slide => 1)"
-            ),
-            (_, 1) => {
-                format!("{name} takes a table or subquery, and then named arguments: {known}")
-            }
-            _ => {
-                format!("{name} takes two tables or subqueries, and then named arguments: {known}")
-            }
-        }
-    }
-}
 
 impl RelationPlanner for CallPlanner {
     fn plan_relation(

@@ -2,6 +2,7 @@
 
 mod call;
 mod call_planner;
+mod callee;
 mod depth;
 mod expression_list;
 mod far_times;
@@ -13,6 +14,7 @@ mod natural_join;
 
 pub(crate) use call::string_in;
 pub(crate) use call_planner::CallPlanner;
+pub use callee::function_help;
 pub(crate) use far_times::FarTimes;
 pub(crate) use functions::{BareWindow, LOOKUP, TableLookup};
 pub(crate) use grammar::Grammar;
