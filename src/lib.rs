@@ -4,7 +4,7 @@
 //! period (when it was true), or both, and keeps an index over them. [`register`] adds the SQL
 //! functions that slide windows over such tables. [`Window`] does the same with no SQL.
 //! [`Timeline`] has the temporal operators, [`TemporalSql`] adds SQL:2011,
-//! and a [`Transaction`] writes to a versioned table.
+//! and a [`Transaction`] writes to a versioned table. The [`guide`] is the manual of the SQL.
 //!
 //! ```
 //! use std::sync::Arc;
@@ -53,6 +53,8 @@ struct Readme;
 
 mod export;
 mod frame;
+#[cfg(doc)]
+pub mod guide;
 #[doc(hidden)]
 pub mod internal;
 mod live;

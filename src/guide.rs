@@ -1,0 +1,28 @@
+//! The manual. Each page is a file of the repository's `docs` folder, where its links and figures work.
+
+#[doc = include_str!("../docs/loading.md")]
+pub mod loading {}
+
+#[doc = include_str!("../docs/windows.md")]
+pub mod windows {}
+
+#[doc = include_str!("../docs/operators.md")]
+pub mod operators {}
+
+#[doc = include_str!("../docs/sql2011.md")]
+pub mod sql2011 {}
+
+#[doc = include_str!("../docs/storage.md")]
+pub mod storage {}
+
+#[doc = include_str!("../docs/cluster.md")]
+pub mod cluster {}
+
+#[doc = include_str!("../docs/command-line.md")]
+pub mod command_line {}
+
+#[doc = include_str!("../docs/performance.md")]
+pub mod performance {}
+
+#[doc = include_str!("../docs/differences.md")]
+pub mod differences {}
