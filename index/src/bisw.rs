@@ -47,7 +47,7 @@ impl Bisw {
         Self::of(build::buckets(rows, periods, tuning))
     }
 
-    /// The index with an end for some current rows.
+    /// A copy of the index, with the current rows closed for which `end_of` has a system end.
     pub(crate) fn with_ends(&self, end_of: impl Fn(u32) -> Option<Tick>, tuning: Tuning) -> Self {
         let interval = tuning.checkpoint_interval.max(1);
         Self::of(self.buckets.iter().map(|bucket| bucket.with_ends(&end_of, interval)).collect())

@@ -61,7 +61,8 @@ impl Bucket {
         }
     }
 
-    /// Drops selected rows that `region` shuts out at `endpoints`, unless the extent rules that out.
+    /// Drops the selected rows whose `endpoints` are outside `region`. It does not read a column
+    /// whose extent is wholly inside.
     fn restrict(&self, region: &Region, endpoints: &[Endpoint], selection: &mut Selection) {
         for &endpoint in endpoints {
             if !region[endpoint].covers(self.extent[endpoint]) {

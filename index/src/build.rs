@@ -1,4 +1,4 @@
-//! Divides rows into buckets.
+//! Divides rows into buckets by k-d splits on the start and end of their application periods.
 
 use crate::bucket::Bucket;
 use crate::packed::Position;
@@ -55,7 +55,8 @@ pub(crate) fn buckets(
 }
 
 impl<F: Fn(u32) -> PerAxis<Period>> KdSplitter<F> {
-    /// Splits by rank, on starts and ends in turn, so that buckets are equally full under any skew.
+    /// A k-d split, on starts and ends in turn. It cuts by rank, so that buckets are equally full
+    /// under any skew.
     fn divide(&mut self, points: &mut [PeriodPoint], turn: usize) {
         let buckets = points.len().div_ceil(self.tuning.bucket_rows);
         if buckets <= 1 {

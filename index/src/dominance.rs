@@ -1,4 +1,4 @@
-//! Counts and sums the points that come before a time and below a key, in logarithmic time.
+//! Dominance sums: counts and sums the points before a time and below a key, in logarithmic time.
 
 use std::ops::{Add, Range, Sub};
 
@@ -6,16 +6,16 @@ use crate::Tick;
 
 /// The most bits of a rank that one level takes.
 const DIGIT_BITS: u32 = 7;
-/// A level has a row of running totals for every this many times its digits in points. So the rows
-/// take about two bytes a point, and a query reads a bounded run of points after one.
+/// A level stores a row of running totals every `SPACING * fanout` points. So the rows take about
+/// two bytes a point, and a query reads a bounded run of points after one.
 const SPACING: usize = 8;
 
 /// A count of points, and the sum of their values. Sums wrap, so a total that fits is right.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Total {
-    /// How many.
+    /// The number of points.
     pub count: i64,
-    /// Their sum.
+    /// The sum of their values.
     pub sum: i128,
 }
 
@@ -35,7 +35,7 @@ impl Sub for Total {
     }
 }
 
-/// A point.
+/// A value at a time and a key.
 #[derive(Clone, Copy, Debug)]
 pub struct WeightedPoint<T> {
     /// Its time.
@@ -55,7 +55,7 @@ pub struct WeightedPoint<T> {
 pub struct Dominance<T> {
     times: Vec<Tick>,
     digit_bits: u32,
-    /// The most significant digit's first.
+    /// One level for each digit of a rank, the most significant first.
     levels: Vec<WaveletLevel<T>>,
 }
 

@@ -7,10 +7,11 @@ use crate::{Bisw, PerAxis, Period, Region, Tuning};
 /// Gives the periods that some rows, in rising order, had when their partition was made.
 pub type PeriodReader = Arc<dyn Fn(&[u32]) -> Vec<PerAxis<Period>> + Send + Sync>;
 
-/// What to count for each row of an index that may yet be built.
+/// The bytes to reserve for each row of an index that is not built yet.
 const BYTES_EACH: usize = 32;
 
-/// Most of the small pieces that commits leave are merged before any query reads them.
+/// A `Bisw` that is built on first use, since most of the small pieces that commits leave are merged
+/// before any query reads them.
 #[derive(Debug)]
 pub(crate) struct LazyIndex(LazyLock<BuiltIndex, Box<dyn FnOnce() -> BuiltIndex + Send>>);
 
@@ -54,7 +55,7 @@ impl LazyIndex {
         LazyLock::get(&self.0).map(|built| built.bytes)
     }
 
-    /// The index, unless `extent`, which holds its rows, shows that `region` has no use for it.
+    /// The index, if `region` meets `extent`, which holds its rows. Otherwise it is not built.
     pub fn meeting(&self, extent: &Region, region: &Region) -> Option<&Bisw> {
         extent.meets(region).then(|| self.get())
     }

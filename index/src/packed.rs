@@ -1,4 +1,4 @@
-//! A bucket's column of ticks, in four or six bytes each where that loses nothing.
+//! A bucket's column of ticks, in four or six bytes each where frame-of-reference encoding fits them.
 
 use std::sync::Arc;
 
@@ -46,8 +46,8 @@ impl Code for [u16; 3] {
     }
 }
 
-/// A code stands for `base + code * unit`. The unit lets nanosecond columns that hold whole
-/// seconds or days stay narrow.
+/// Frame-of-reference encoding: a code stands for `base + code * unit`. The unit lets nanosecond
+/// columns that hold whole seconds or days stay narrow.
 #[derive(Clone, Debug)]
 pub(crate) struct FrameOfReference<C> {
     base: Tick,

@@ -70,7 +70,7 @@ pub enum AxisPath {
         track: Arc<dyn Track>,
         /// Which edges belong to the window.
         closed: Closed,
-        /// The tests.
+        /// The tests of a period against the window.
         matches: Vec<Match>,
     },
 }
@@ -94,7 +94,7 @@ impl AxisPath {
 /// How many slides each axis makes in its turn. System time goes first.
 pub type Ratio = PerAxis<u32>;
 
-/// A window's whole journey.
+/// The window on both axes at every step of a query.
 #[derive(Clone, Debug)]
 pub struct Path {
     /// Each axis's window.

@@ -81,7 +81,7 @@ pub enum Endpoint {
 }
 
 impl Endpoint {
-    /// All four.
+    /// All four endpoints.
     pub const ALL: [Self; 4] =
         [Self::SystemFrom, Self::SystemTo, Self::ApplicationFrom, Self::ApplicationTo];
 

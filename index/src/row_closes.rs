@@ -1,4 +1,5 @@
-//! The rows that commits have closed since their partition was indexed.
+//! The rows that commits have closed since their partition was indexed: a deletion vector that hides
+//! them in the base index, and delta indexes that hold them with their system ends.
 
 use std::sync::{Arc, OnceLock};
 
@@ -26,16 +27,16 @@ pub struct RowClose {
 /// Closed rows, indexed with their true ends.
 #[derive(Debug)]
 pub(crate) struct DeltaIndex {
-    /// In order of row.
+    /// The closes, in order of row.
     pub closes: Arc<Vec<RowClose>>,
-    /// Its rows are places in `closes`.
+    /// An index whose row numbers are places in `closes`.
     pub index: LazyIndex,
-    /// A region that holds them.
+    /// A region that holds the closed rows.
     pub extent: Region,
 }
 
 impl DeltaIndex {
-    /// `closes` are in order of row, and have their `ends` within these bounds.
+    /// Indexes `closes` on first use. They are in order of row, and their ends lie within `ends`.
     fn new(closes: Vec<RowClose>, ends: Bounds, rows: &BaseRows) -> Arc<Self> {
         let (closes, mut extent) = (Arc::new(closes), rows.extent);
         extent[Endpoint::SystemTo] = ends;
@@ -65,14 +66,15 @@ pub(crate) struct BaseRows {
     pub tuning: Tuning,
 }
 
-/// Layers of closed rows, which merge as they pile up. A copy shares them.
+/// Layers of closed rows, kept few by size-tiered merging. A copy shares the layers.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct RowCloses {
     settled: Arc<MergedCloses>,
     recent: Option<Arc<DeltaIndex>>,
-    /// A bit for each recent row's [`mark`], which spares most other rows a search.
+    /// A one-hash Bloom filter of the recent rows, by [`mark`], which spares most other rows a search.
     recent_marks: [u64; MARKS / 64],
-    /// The settled bits and the recent ones. A commit does not pay for copying them.
+    /// The deletion vector of settled and recent rows. It is made on first use, so that a commit does
+    /// not pay for copying it.
     bits: OnceLock<Arc<Vec<u64>>>,
 }
 
@@ -128,7 +130,7 @@ impl RowCloses {
                 && self.recent.as_ref().is_some_and(|layer| layer.end_of(row).is_some())
     }
 
-    /// A bit for each row, up to the last closed one.
+    /// The deletion vector: a bit for each row, up to the last closed one.
     pub fn bits(&self) -> &[u64] {
         match &self.recent {
             Some(layer) => {
@@ -153,7 +155,8 @@ impl RowCloses {
     }
 }
 
-/// Both are in order of row. It copies runs of the longer, where a sort would compare them all.
+/// Merges two lists that are in order of row. It copies runs of the longer, where a sort would
+/// compare them all.
 fn merged(mut many: &[RowClose], few: &[RowClose]) -> Vec<RowClose> {
     let mut all = Vec::with_capacity(many.len() + few.len());
     for &close in few {

@@ -1,10 +1,10 @@
-//! Decides when the small pieces that commits leave behind are merged.
+//! Size-tiered merging: decides when the small pieces that commits leave behind become one.
 
-/// A row is copied again only once this many times as many rows have piled up from its piece on.
+/// A piece is merged once it and the later ones together are this many times its size.
 const GROWTH: usize = 8;
 
-/// Where the run of last pieces that should become one begins. `sizes` are oldest first, and no
-/// merge makes a piece larger than `limit`. The last piece alone means that none is due.
+/// The first piece to merge with all those after it, or the last piece if no merge is due. `sizes`
+/// are oldest first, and no merge makes a piece larger than `limit`.
 pub fn merge_from(sizes: &[usize], limit: usize) -> usize {
     let (mut first, mut total) = (sizes.len().saturating_sub(1), 0);
     for (place, &size) in sizes.iter().enumerate().rev() {

@@ -10,7 +10,7 @@ use crate::{Axis, AxisPath, Bounds, Endpoint, Path, PerAxis, Period, Region, Tic
 pub struct Span {
     /// The first step inside.
     pub enter: u32,
-    /// The first step after that.
+    /// The first step after `enter` that is outside.
     pub exit: u32,
 }
 
@@ -23,14 +23,50 @@ pub struct SpannedRows {
     pub spans: Vec<Span>,
 }
 
-/// Consecutive steps of a path, few enough to hold in memory.
+/// Consecutive steps of a path, few enough to hold in memory, prepared for the sweep.
+///
+/// The sweep visits rows, not steps. At each step the window is a `Region`: bounds on a row's four
+/// times. Each bound moves one way only, so a row is inside for one unbroken `Span` of steps, which
+/// follows from the row's own times:
+///
+/// 1. The regions of the first and last steps give the *hull*, which covers every step's region,
+///    and the *core*, which every step's region covers.
+/// 2. A row outside the hull is never in the window, and a row in the core always is. Neither
+///    needs a span worked out: `Bisw::rows_in` finds the core's rows, and `Bisw::changes` those
+///    between the core and the hull.
+/// 3. Each bound that moves is a `MovingBound`, whose `StepLookup` gives the step at which it
+///    passes a time. A bound that widens the region lets rows in, and one that narrows it shuts
+///    them out.
+/// 4. A row enters at the latest step that lets it in, and exits at the earliest that shuts it
+///    out. If that leaves no step, the window has jumped over the row.
+///
+/// For example, take four tumbling windows of 10 ticks, closed on the left, and the periods
+/// `[from, to)` that overlap them:
+///
+/// ```text
+///   step          0         1          2          3
+///   window        [0, 10)   [10, 20)   [20, 30)   [30, 40)
+///   from <=       9         19         29         39          lets rows in
+///   to >=         1         11         21         31          shuts rows out
+///
+///   hull: from <= 39 and to >= 1        core: from <= 9 and to >= 31
+///
+///   period        let in at   shut out at   span
+///   [5, 25)       0           3             0..3
+///   [12, 18)      1           2             1..2
+///   [20, open)    2           never         2..4
+///   [2, 50)       in the core               0..4
+///   [45, 60)      outside the hull          none
+/// ```
+///
+/// So a row costs at most one lookup for each moving bound, however many steps it stays for.
 #[derive(Debug)]
 pub struct StepChunk {
     steps: Range<u64>,
     windows: PerAxis<Vec<Window>>,
     /// The steps at which no axis's window is empty.
     pub(crate) alive: Span,
-    /// Covers the window at every step.
+    /// A region that covers the window at every step.
     pub(crate) hull: Region,
     core: Region,
     pub(crate) moving_bounds: Vec<MovingBound>,

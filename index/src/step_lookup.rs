@@ -1,4 +1,4 @@
-//! Finds the step at which a moving edge passes a time, without dividing or searching.
+//! Finds the step at which a moving edge passes a time, by interpolation and without dividing.
 
 use crate::Tick;
 
@@ -60,7 +60,8 @@ impl EvenLookup {
     }
 }
 
-/// An edge that waits its turn or follows the calendar. The guess is checked, and is mostly right.
+/// An edge that moves unevenly, because the axes take turns or it follows the calendar. One probe of
+/// interpolation search is mostly right, and a binary search follows when it is not.
 #[derive(Debug)]
 pub(crate) struct UnevenLookup {
     interpolation: Interpolation,
@@ -99,7 +100,8 @@ impl StepLookup {
         }
     }
 
-    /// `positions` rises or falls, is not constant, and stays above the least tick.
+    /// The lookup for an edge that is at `positions` from `first_step` on. They rise or fall, are not
+    /// all equal, and stay above the least tick.
     pub fn new(first_step: u32, mut positions: Vec<Tick>) -> Self {
         let count = positions.len() as u32;
         let falling = positions.last() < positions.first();

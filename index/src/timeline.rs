@@ -11,6 +11,8 @@ use crate::{Bounds, EarliestTimes, Endpoint, OPEN, Region, Tick, first_where};
 /// The version map has one entry for this many events.
 const VERSION_STRIDE: usize = 64;
 
+/// A bucket's system-time events, with checkpoints of the visible rows.
+///
 /// The rows of a bucket are stored in the order in which they were recorded, so the list of start
 /// events is just `0, 1, 2, ..`, and only the end events need a list.
 #[derive(Clone, Debug)]
@@ -33,7 +35,7 @@ struct Checkpoint {
     visible: RoaringBitmap,
 }
 
-/// Finds a system time in an event list while touching little of the list.
+/// A sparse index of an event list, which finds a system time while touching little of the list.
 #[derive(Clone, Debug)]
 struct VersionMap(Arc<[Tick]>);
 
@@ -278,7 +280,8 @@ fn checkpoints(
     }
 }
 
-/// Going through a dense bitmap is several times faster than inserting one position at a time.
+/// The bitmap of `sorted`. Going through a dense one is several times faster than inserting one
+/// position at a time.
 fn bitmap(sorted: &[Position]) -> RoaringBitmap {
     let mut bytes = vec![0_u8; sorted.last().map_or(0, |&last| usize::from(last) / 8 + 1)];
     for &at in sorted {

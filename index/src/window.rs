@@ -35,7 +35,7 @@ pub enum Closed {
 }
 
 impl Closed {
-    /// Every choice.
+    /// Every way to close a window.
     pub const ALL: [Self; 3] = [Self::Both, Self::Left, Self::Right];
 }
 
@@ -55,7 +55,7 @@ pub enum Match {
 }
 
 impl Match {
-    /// Every choice.
+    /// Every kind of match.
     pub const ALL: [Self; 5] =
         [Self::AtEnd, Self::Overlaps, Self::Starts, Self::Ends, Self::Covers];
 

@@ -12,8 +12,8 @@ use crate::{
 
 /// An immutable [`Bisw`], and the rows that have been closed since.
 ///
-/// Closing a row hides it in the first index, and files it with its true end in a small one.
-/// A copy shares them all.
+/// Closing a row hides it in the base index with a deletion vector, and files it with its true end in
+/// a small delta index. A copy shares them all.
 #[derive(Clone, Debug)]
 pub struct IndexWithDeltas {
     base: Arc<BaseIndex>,
@@ -54,8 +54,8 @@ impl IndexWithDeltas {
         Self::of(BaseIndex { index: LazyIndex::new(|| index), rows, expected_bytes })
     }
 
-    /// The same for the first `count` rows, to be built when a query first needs it. `extent`
-    /// holds those with no empty period.
+    /// An index of the first `count` rows, to be built when a query first needs it. `extent` holds
+    /// those with no empty period.
     pub fn deferred(count: u32, extent: Region, periods: PeriodReader, tuning: Tuning) -> Self {
         let read = Arc::clone(&periods);
         let all = move || -> Vec<PerAxis<Period>> { read(&(0..count).collect::<Vec<_>>()) };
@@ -79,10 +79,10 @@ impl IndexWithDeltas {
         Self { base: Arc::clone(&self.base), closes, extent }
     }
 
-    /// One index, with the closes appended to the timelines of their buckets when it is first
-    /// needed. `periods` has the new ends.
+    /// The index with its deltas folded into the base: on first use, each close is appended to the
+    /// timeline of its bucket. `periods` has the new ends.
     pub fn folded(&self, periods: PeriodReader) -> Self {
-        // So that folds that nobody has read do not pile up.
+        // Builds the base now, so that folds that nobody has read do not pile up.
         self.base.index.get();
         let (old, tuning) = (self.clone(), self.base.rows.tuning);
         let fold = move || {
@@ -121,7 +121,7 @@ impl IndexWithDeltas {
         self.closes.contains(row)
     }
 
-    /// The same for every row, as bits that stop after the last closed one.
+    /// The deletion vector: a bit for each row, set if it is closed. It stops after the last closed one.
     pub fn closed_bits(&self) -> &[u64] {
         self.closes.bits()
     }
