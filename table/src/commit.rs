@@ -32,7 +32,7 @@ pub struct Changes {
     pub ends: Vec<End>,
     /// The new rows, in order of ID.
     pub rows: Vec<Rows>,
-    /// Where the table stands afterwards.
+    /// The table's commit state afterwards.
     pub progress: CommitState,
 }
 
@@ -148,7 +148,7 @@ impl Snapshot {
         (partition.rows() / share).max(self.layout().tuning.bucket_rows)
     }
 
-    /// Where the run of last partitions begins that `added` new rows are to join.
+    /// The first of the partitions that size-tiered merging joins with `added` new rows.
     fn first_to_merge(&self, added: usize) -> usize {
         let limit = self.layout().partition_rows;
         let sizes = self.partitions().iter().map(|partition| partition.rows());

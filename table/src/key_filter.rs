@@ -1,9 +1,9 @@
 //! Tells with one read that a partition lacks a key, as most partitions do.
 
-/// A word of the filter serves this many keys, and lets about one stranger in 150 through.
+/// A word of the filter serves this many keys, for about one false positive in 150.
 const KEYS_PER_WORD: usize = 4;
 
-/// A Bloom filter that keeps each key's bits in one word. Rising hashes read rising words.
+/// A register-blocked Bloom filter: each key's bits are in one word. Rising hashes read rising words.
 #[derive(Debug)]
 pub(crate) struct KeyFilter(Vec<u64>);
 
@@ -21,7 +21,8 @@ impl KeyFilter {
         ((u64::from(hash) * self.0.len() as u64) >> u32::BITS) as usize
     }
 
-    /// Those of `hashes` that it may hold. No read waits for another, since there is no branch on them.
+    /// The candidates among `hashes` that the filter may hold. No read waits for another, since there
+    /// is no branch on them.
     pub fn candidates(&self, hashes: &[u32]) -> Vec<u32> {
         let (mut kept, mut count) = (vec![0; hashes.len()], 0);
         for &hash in hashes {

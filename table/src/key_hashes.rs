@@ -7,8 +7,8 @@ use datafusion::common::hash_utils::{RandomState, create_hashes};
 use crate::Unique;
 use crate::key_filter::KeyFilter;
 
-/// The current rows of a partition, by the hash of their key. A write finds the rows that it might
-/// clash with in constant time, however many old versions their key has.
+/// The current rows of a partition, by the hash of their key. A write finds the rows that might
+/// violate a constraint in constant time, however many old versions their key has.
 #[derive(Debug)]
 pub(crate) struct KeyHashes {
     /// In order of hash.
@@ -51,14 +51,14 @@ impl KeyHashes {
         Self { filter: KeyFilter::new(entries.iter().map(|entry| entry.hash)), entries }
     }
 
-    /// The same for the rows that are still current.
+    /// A copy with only the rows that are still current.
     pub fn only(&self, is_current: impl Fn(usize) -> bool) -> Self {
         let kept = self.entries.iter().filter(|entry| is_current(entry.row as usize));
         Self::of(kept.copied().collect())
     }
 
-    /// A place near each of `hashes`. They are spread evenly, so each guess from their values comes
-    /// closer. A round's reads miss the cache, and overlap only in a loop of their own.
+    /// A place near each of `hashes`, by three rounds of interpolation search, which suits their even
+    /// spread. A round's reads miss the cache, and overlap only in a loop of their own.
     pub fn guesses(&self, hashes: &[u32]) -> Vec<usize> {
         let Some(last) = self.entries.len().checked_sub(1) else { return vec![0; hashes.len()] };
         let moved = |from: usize, distance: i64| {
@@ -73,7 +73,7 @@ impl KeyHashes {
         places
     }
 
-    /// The rows with `hash`, which the search for begins at `near`.
+    /// The rows with `hash`, found by a galloping search outwards from `near`.
     pub fn rows(&self, hash: u32, near: usize) -> impl Iterator<Item = u32> {
         let entries = self.entries.as_slice();
         let mut reach = 4;

@@ -84,7 +84,7 @@ impl Layout {
 pub struct Periods(pub PerAxis<Option<Vec<Period>>>);
 
 impl Periods {
-    /// The least region that holds them all.
+    /// The least region that holds every row's periods.
     pub fn extent(&self) -> Region {
         let mut extent = Region::EMPTY;
         for axis in Axis::BOTH {

@@ -4,12 +4,13 @@ use std::hint::select_unpredictable;
 
 use datafusion_bitemporal_index::{Bounds, OPEN, Period, Tick};
 
-/// The latest end is kept apart, because it may be a sentinel that nobody has declared.
+/// The least and greatest finite times on an axis. The latest end is kept apart, because it may be a
+/// sentinel that nobody has declared.
 #[derive(Clone, Copy, Debug)]
 pub struct AxisMinMax {
     /// The latest finite end.
     pub last_end: Tick,
-    /// How many rows have it.
+    /// How many rows end at `last_end`.
     pub last_end_rows: usize,
     /// Every other finite time.
     pub others: Bounds,
@@ -19,7 +20,8 @@ impl AxisMinMax {
     pub(crate) const EMPTY: Self =
         Self { last_end: Tick::MIN, last_end_rows: 0, others: Bounds::EMPTY };
 
-    /// Of all `periods` but those at the places `skipped`. A start before `earliest` stands for "always".
+    /// The bounds of `periods`, leaving out those at the places `skipped`. A start before `earliest`
+    /// stands for "always".
     pub(crate) fn of(periods: &[Period], skipped: &[u32], earliest: Tick) -> Self {
         let (mut min_max, mut first) = (Self::EMPTY, 0);
         for end in skipped.iter().map(|&row| row as usize).chain([periods.len()]) {
@@ -29,7 +31,8 @@ impl AxisMinMax {
         min_max
     }
 
-    /// Open and finite ends come in no pattern, so this has no branch on them.
+    /// The bounds of all `periods`. Open and finite ends come in no pattern, so this has no branch on
+    /// them.
     fn of_all(periods: &[Period], earliest: Tick) -> Self {
         let finite =
             |period: &Period| select_unpredictable(period.to == OPEN, Tick::MIN, period.to);

@@ -18,8 +18,10 @@ use crate::{
     Allocations, AxisMinMax, KeyRange, Layout, PartitionStats, Predicate, Projection, Rows,
 };
 
-/// The unit of pruning and of parallel loading. A commit that closes some of its rows makes a new
-/// one, which shares the rows and nearly all of the indexes.
+/// Consecutive rows with their indexes: the unit of pruning and of parallel loading.
+///
+/// A commit that closes some of its rows makes a new partition, which shares the rows and nearly all
+/// of the indexes.
 #[derive(Debug)]
 pub struct Partition {
     built: Arc<IndexedRows>,
@@ -29,7 +31,7 @@ pub struct Partition {
     pub(crate) times: PerAxis<AxisMinMax>,
 }
 
-/// What stays the same until closed rows are folded in.
+/// The part of a partition that commits leave unchanged, until closed rows are folded in.
 #[derive(Debug)]
 struct IndexedRows {
     layout: Arc<Layout>,
@@ -83,8 +85,8 @@ impl Partition {
         Self::with_index(layout, rows, period_stats, index)
     }
 
-    /// The same for a versioned table, whose writer does not wait for the time index. Another thread
-    /// builds it, or a reader that comes first.
+    /// Makes a partition of a versioned table, whose writer does not wait for the time index. Another
+    /// thread builds that, or a reader that comes first.
     pub(crate) fn deferred(
         layout: &Arc<Layout>,
         rows: Rows,
@@ -140,7 +142,7 @@ impl Partition {
         Self { built: Arc::clone(&self.built), index: self.index.with_closed(closes), times }
     }
 
-    /// The partition with its closed rows in the first index again, so that no query finds them
+    /// The partition with its closed rows folded into the base index, so that no query finds them
     /// twice. `rows` are its contents.
     pub(crate) fn folded(&self, rows: Rows) -> Result<Self> {
         let (IndexedRows { layout, keys, unique, .. }, period_stats) =
@@ -164,7 +166,7 @@ impl Partition {
         Ok(Self { built: Arc::new(built), index, times: self.times })
     }
 
-    /// Of its rows as they are now.
+    /// The statistics of the rows' periods, with the ends that commits have set since indexing.
     pub(crate) fn period_stats(&self) -> PeriodStats {
         let current = self.without_closed(self.built.current.clone().into(), &(0..self.rows()));
         PeriodStats {
@@ -255,7 +257,9 @@ impl Partition {
         self.index.heap_bytes() + size_of_val(self.timeless())
     }
 
-    /// The memory that its indexes hold, and its rows beyond what is in `counted`, which gains that.
+    /// The memory that the indexes hold, plus the rows' allocations that are not yet in `counted`,
+    /// which it adds there.
+    ///
     /// Partitions share dictionaries and text, and those of a table's several periods share rows.
     pub fn bytes_beyond(&self, counted: &mut Allocations) -> usize {
         counted.merge(&self.built.allocations)
@@ -294,7 +298,8 @@ impl Partition {
         )
     }
 
-    /// The same as they were indexed, which is right for the rows that have not been closed since.
+    /// Consecutive values of a column as they were indexed, which is right for the rows that have not
+    /// been closed since.
     pub fn stored_slice(&self, column: usize, rows: Range<usize>) -> ArrayRef {
         match self.stored().batch.columns().get(column) {
             Some(values) => values.slice(rows.start, rows.len()),

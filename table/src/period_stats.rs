@@ -1,4 +1,4 @@
-//! What one pass over some rows' periods finds. A merge adds these up, and so needs no pass.
+//! Statistics from one pass over some rows' periods. A merge adds these up, and so needs no pass.
 
 use std::sync::Arc;
 
@@ -16,9 +16,9 @@ pub(crate) struct PeriodStats {
     /// The rows with an empty period, in order.
     pub timeless: Arc<[u32]>,
     pub has_sentinels: PerAxis<bool>,
-    /// The finite times of the other rows.
+    /// The bounds of the finite times of the rows with no empty period.
     pub times: PerAxis<AxisMinMax>,
-    /// A region that holds those.
+    /// A region that holds the rows with no empty period.
     pub extent: Region,
 }
 
@@ -28,7 +28,8 @@ impl PeriodStats {
         Ok(Self { extent: periods.extent(), ..Self::of(layout, &rows.batch, &periods) })
     }
 
-    /// `periods` are those of `batch`. The extent is left wide, since building an index finds it.
+    /// The statistics of `batch`, whose periods are `periods`. The extent is left wide, since
+    /// building an index finds it.
     pub fn of(layout: &Layout, batch: &RecordBatch, periods: &Periods) -> Self {
         let (rows, timeless) = (batch.num_rows(), periods.empty_rows());
         let on = |axis: Axis| periods.0[axis].as_ref().zip(layout.periods[axis].as_ref());
@@ -50,7 +51,7 @@ impl PeriodStats {
         Self { current, timeless: timeless.into(), has_sentinels, times, extent: Region::ALL }
     }
 
-    /// Of the rows of all `parts`, one after another.
+    /// The statistics of the rows of all `parts`, one after another.
     pub fn joined(parts: &[Self]) -> Self {
         let (mut current, mut timeless) = (BooleanBufferBuilder::new(0), Vec::new());
         for part in parts {

@@ -21,7 +21,7 @@ use crate::TimeType;
 pub struct PeriodColumns {
     /// Where the start and the end are in the schema.
     pub columns: [usize; 2],
-    /// The type of each.
+    /// The types of the start and end columns.
     pub types: [TimeType; 2],
     /// The axis's type, in whose ticks periods are given: the finer of the two.
     pub time: TimeType,
@@ -74,7 +74,7 @@ impl PeriodColumns {
         replace(&self.types[0], values, starts)
     }
 
-    /// The same for the end column.
+    /// The end column's `values`, with those replaced for which `ends` has an exclusive end.
     pub fn with_ends(&self, values: ArrayRef, ends: &Int64Array) -> Result<ArrayRef> {
         match self.inclusive_end {
             true => replace(&self.types[1], values, &ends.unary(|end| end.saturating_sub(1))),
@@ -82,7 +82,7 @@ impl PeriodColumns {
         }
     }
 
-    /// The same, with the ends given by place.
+    /// The end column's `values`, with those replaced that `ends` lists by place.
     pub fn with_ends_at(
         &self,
         values: ArrayRef,

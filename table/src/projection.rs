@@ -24,12 +24,12 @@ impl Projection {
         Ok(Self { schema: Arc::new(source.project(&columns)?), columns })
     }
 
-    /// The same choice, under the names of `schema`.
+    /// The projection with its columns named as in `schema`.
     pub fn named_as(self, schema: SchemaRef) -> Self {
         Self { schema, ..self }
     }
 
-    /// The same columns of another source, in which each is at `place`.
+    /// The projection over another source, in which each column is at `place`.
     pub fn moved_to(&self, place: impl FnMut(&usize) -> usize) -> Self {
         Self { columns: self.columns.iter().map(place).collect(), schema: Arc::clone(&self.schema) }
     }

@@ -31,9 +31,9 @@ pub struct PartitionStats {
 pub struct RemotePartitions {
     /// In order of row ID.
     pub partitions: Vec<PartitionStats>,
-    /// For each stored column.
+    /// How many NULLs each stored column has.
     pub null_counts: Vec<usize>,
-    /// Which of the table's application periods this is of.
+    /// Which of the table's application periods the statistics describe.
     pub period: usize,
     /// What the cluster knows of where the rows are.
     pub origin: Arc<dyn Any + Send + Sync>,

@@ -45,12 +45,12 @@ impl Rows {
         }
     }
 
-    /// How many there are.
+    /// How many rows there are.
     pub fn len(&self) -> usize {
         self.batch.num_rows()
     }
 
-    /// Whether there are none.
+    /// Whether there are no rows.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
@@ -91,7 +91,7 @@ impl Rows {
         }
     }
 
-    /// The same rows with other values in one column.
+    /// The rows with `values` in place of one column.
     pub fn with_column(&self, column: usize, values: ArrayRef) -> Result<Self> {
         let mut columns = self.batch.columns().to_vec();
         columns[column] = values;

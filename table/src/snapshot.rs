@@ -23,15 +23,15 @@ pub struct Snapshot {
     layout: Arc<Layout>,
     schema: SchemaRef,
     partitions: Vec<Arc<Partition>>,
-    /// If workers hold the rows, this is all there is of them here.
+    /// The partitions' statistics, if workers hold the rows. Nothing else of them is here.
     remote: Option<RemotePartitions>,
-    /// The same rows, indexed by each further application period.
+    /// The table as indexed by each further application period.
     further: Vec<Arc<Snapshot>>,
     progress: CommitState,
     bytes: OnceLock<usize>,
 }
 
-/// How far writes have taken a table.
+/// The counters and times that a table carries from one commit to the next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct CommitState {
     /// The ID that the next row will get.
@@ -40,7 +40,7 @@ pub struct CommitState {
     pub last_commit: Option<Tick>,
     /// How many rows have been deleted as history.
     pub deleted_rows: u64,
-    /// The latest system end among those.
+    /// The latest system end among the deleted rows.
     pub deleted_through: Option<Tick>,
 }
 
@@ -128,7 +128,7 @@ impl Snapshot {
         (0..self.partitions.len()).map(at).collect()
     }
 
-    /// How far writes have taken the table.
+    /// The table's commit state.
     pub fn progress(&self) -> CommitState {
         self.progress
     }
@@ -198,7 +198,7 @@ impl Snapshot {
         self.min_max(axis).all()
     }
 
-    /// The same, with the latest end apart.
+    /// The bounds of the finite times on `axis`, with the latest end kept apart.
     pub fn min_max(&self, axis: Axis) -> AxisMinMax {
         self.partition_stats()
             .fold(AxisMinMax::EMPTY, |all, partition| all.merge(partition.times[axis]))

@@ -1,4 +1,4 @@
-//! What arrays hold: exactly for those that stay, and by estimate for those on their way.
+//! The memory that arrays hold: exact for a table's own, and estimated for batches in flight.
 
 use arrow::array::{Array, ArrayRef, AsArray, OffsetSizeTrait, RecordBatch, make_array};
 use arrow::buffer::{Buffer, OffsetBuffer};
@@ -29,14 +29,14 @@ pub struct Allocations {
 }
 
 impl Allocations {
-    /// Those behind the columns of `batch`.
+    /// The allocations behind the columns of `batch`.
     pub fn of(batch: &RecordBatch) -> Self {
         let mut all = Self::default();
         batch.columns().iter().for_each(|column| each_buffer(column, |buffer| all.add(buffer)));
         all
     }
 
-    /// Adds the one behind `buffer`.
+    /// Adds the allocation behind `buffer`.
     pub fn add(&mut self, buffer: &Buffer) {
         self.insert(address(buffer), buffer.capacity());
     }
@@ -47,14 +47,14 @@ impl Allocations {
         }
     }
 
-    /// Adds those of `other`, and returns the size of the ones that are new.
+    /// Adds the allocations of `other`, and returns the size of the ones that are new.
     pub fn merge(&mut self, other: &Self) -> usize {
         let before = self.bytes;
         other.sizes.iter().for_each(|(&address, &size)| self.insert(address, size));
         self.bytes - before
     }
 
-    /// Their total size.
+    /// The total size of the allocations.
     pub fn bytes(&self) -> usize {
         self.bytes
     }

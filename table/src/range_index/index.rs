@@ -16,23 +16,23 @@ use crate::{Layout, Snapshot};
 /// About what an event takes while it is being indexed.
 const WORKING_BYTES: usize = 160;
 
-/// What an index is of.
+/// The name and columns of a range-aggregate index.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RangeDefinition {
     /// Its name.
     pub name: String,
     /// Where the key is in the table.
     pub key: usize,
-    /// Where the value is.
+    /// Where the value is in the table.
     pub value: usize,
 }
 
 /// An index of one key and one value, over system time or else the table's only axis.
 #[derive(Debug)]
 pub struct RangeIndex {
-    /// What it is of.
+    /// The index's name and columns.
     pub definition: RangeDefinition,
-    /// What its values are counted in, as far as their type tells.
+    /// The unit of the values, as far as their type tells.
     pub unit: ValueScale,
     built: Mutex<Option<Arc<BuiltRuns>>>,
 }
@@ -40,11 +40,11 @@ pub struct RangeIndex {
 /// The index as of some commit.
 #[derive(Clone, Debug)]
 pub struct BuiltRuns {
-    /// In order of time. They merge as commits pile up.
+    /// The runs in order of time, kept few by size-tiered merging.
     runs: Vec<Arc<(TimeRun, MemoryReservation)>>,
     through: Tick,
     deleted_rows: u64,
-    /// What its values are counted in.
+    /// The unit of the values.
     pub unit: ValueScale,
 }
 
@@ -85,17 +85,17 @@ impl RangeIndex {
         Ok(Self { definition, unit, built: Mutex::default() })
     }
 
-    /// The axis that it is over.
+    /// The axis that an index of a table with this `layout` is over.
     pub fn axis(layout: &Layout) -> Axis {
         if layout.periods.system.is_some() { Axis::System } else { Axis::Application }
     }
 
-    /// Indexes what it lacks of `table`, which may take a while.
+    /// Brings the index up to date with `table`, which may take a while.
     pub fn build(&self, table: &Snapshot, pool: &Arc<dyn MemoryPool>) -> Result<()> {
         self.at(table, pool).map(drop)
     }
 
-    /// The index as of `table`, with whatever it lacked of that added.
+    /// The index as of `table`, after indexing any commits that it lacked.
     pub fn at(&self, table: &Snapshot, pool: &Arc<dyn MemoryPool>) -> Result<Arc<BuiltRuns>> {
         let (mut latest, deleted_rows) = (lock(&self.built), table.progress().deleted_rows);
         latest.take_if(|built| built.deleted_rows < deleted_rows);
@@ -161,7 +161,7 @@ impl RangeIndex {
     }
 }
 
-/// No row of `table` starts or ends later, unless it is one that commits cannot change.
+/// A time after which no row of `table` starts or ends, apart from rows that commits cannot change.
 fn last_time(table: &Snapshot) -> Tick {
     match table.rows() == 0 && table.progress().last_commit.is_none() {
         true => Tick::MIN,
@@ -213,12 +213,12 @@ impl BuiltRuns {
 pub struct RangeIndexes(Mutex<Vec<Arc<RangeIndex>>>);
 
 impl RangeIndexes {
-    /// Those that it has now.
+    /// The table's indexes now.
     pub fn all(&self) -> Vec<Arc<RangeIndex>> {
         lock(&self.0).clone()
     }
 
-    /// Edits the list.
+    /// Edits the list of indexes.
     pub fn change(
         &self,
         change: impl FnOnce(&mut Vec<Arc<RangeIndex>>) -> Result<()>,
@@ -226,7 +226,7 @@ impl RangeIndexes {
         change(&mut lock(&self.0))
     }
 
-    /// Makes these its indexes. One that it has already keeps what has been built of it.
+    /// Replaces the table's indexes. One that it has already keeps what has been built of it.
     pub fn set(&self, mut indexes: Vec<Arc<RangeIndex>>) {
         let mut own = lock(&self.0);
         for index in &mut indexes {

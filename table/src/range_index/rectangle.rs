@@ -11,14 +11,14 @@ use crate::KeyRange;
 /// Exactly the rows that a scan's filter lets through, in the terms of an index.
 #[derive(Debug)]
 pub struct Rectangle {
-    /// The index.
+    /// The index that answers for the rectangle.
     pub index: Arc<RangeIndex>,
-    /// What it counts against.
+    /// The pool that the index's memory counts against.
     pub pool: Arc<dyn MemoryPool>,
     /// The rows' keys.
     pub keys: KeyRange,
-    /// They started at this time or earlier.
+    /// The rows started at this time or earlier.
     pub started_by: Tick,
-    /// They had not ended at this one, which is at most a tick later.
+    /// The rows had not ended at this time, which is at most a tick after `started_by`.
     pub not_ended_by: Tick,
 }

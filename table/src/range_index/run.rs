@@ -15,13 +15,13 @@ pub(super) struct Events {
     pub keys: ArrayRef,
     pub values: Vec<Value>,
     pub times: Vec<Tick>,
-    /// The first so many are starts.
+    /// How many of the events are starts. Those come first.
     pub starts: usize,
 }
 
 #[derive(Debug)]
 pub(super) struct TimeRun {
-    /// The first time that it has the events of.
+    /// The earliest time whose events belong to this run.
     pub first: Tick,
     pub events: usize,
     /// The sum of the values' sizes.
@@ -32,7 +32,8 @@ pub(super) struct TimeRun {
     ends: Points,
 }
 
-/// Most values fit eight bytes, and so take half the space.
+/// A run's starts or its ends, divided by kind of value. Most values fit eight bytes, and so take
+/// half the space.
 #[derive(Debug)]
 struct Points {
     narrow: Dominance<i64>,

@@ -1,4 +1,4 @@
-//! Values as integers, so that sums can be subtracted with no loss.
+//! Values as fixed-point integers, so that sums can be subtracted with no loss.
 
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ pub(super) enum Value {
     Odd(f64),
 }
 
-/// What a column's values are counted in.
+/// The unit in which a column's values are counted.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ValueScale {
     /// Signed integers.
@@ -40,10 +40,10 @@ pub enum ValueScale {
     Float(Option<f64>),
 }
 
-/// The rows in a rectangle.
+/// The counts and sums of the rows in a rectangle.
 #[derive(Clone, Debug, Default)]
 pub struct Sums {
-    /// Those whose value is in units.
+    /// The count and sum of the values that are whole numbers of units.
     pub total: Total,
     /// How many have a NULL value.
     pub nulls: i64,
@@ -52,12 +52,12 @@ pub struct Sums {
 }
 
 impl Sums {
-    /// How many have a value.
+    /// How many of the rows have a value that is not NULL.
     pub fn values(&self) -> i64 {
         self.total.count + self.odd.len() as i64
     }
 
-    /// How many there are.
+    /// How many rows there are, NULLs included.
     pub fn rows(&self) -> i64 {
         self.values() + self.nulls
     }

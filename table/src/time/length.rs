@@ -16,7 +16,7 @@ pub struct Length {
     pub months: i128,
     /// Days on the wall clock.
     pub days: i128,
-    /// The rest.
+    /// The ticks beyond the months and days.
     pub ticks: i128,
 }
 
@@ -24,7 +24,7 @@ impl Length {
     /// One tick.
     pub const TICK: Self = Self { months: 0, days: 0, ticks: 1 };
 
-    /// -1, 0 or 1.
+    /// The length's sign: -1, 0 or 1.
     pub fn signum(self) -> i128 {
         (self.months.signum() + self.days.signum() + self.ticks.signum()).signum()
     }

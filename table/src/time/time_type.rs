@@ -118,13 +118,13 @@ impl TimeType {
         }
     }
 
-    /// The same type, with ends from `tick` on open too.
+    /// This type, with every end from `tick` on counted as open.
     pub fn with_open_end(mut self, tick: Tick) -> Self {
         self.open_from = self.open_from.min(tick);
         self
     }
 
-    /// The same type, with its calendar in `zone` if that is given.
+    /// This type, with its calendar in `zone` if that is given.
     pub fn with_zone(self, zone: Option<Zone>) -> Self {
         Self { zone: zone.unwrap_or(self.zone), ..self }
     }

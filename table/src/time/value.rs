@@ -63,7 +63,8 @@ impl TimeType {
         given.zip(kept).is_some_and(|(given, kept)| given != kept)
     }
 
-    /// As [`Self::tick_of`], for an end of a range, which may lie beyond all that the type can hold.
+    /// The tick for an end of a range. Unlike in [`Self::tick_of`], `value` may lie beyond all that
+    /// the type can hold.
     pub fn bound_of(&self, name: &str, value: &ScalarValue) -> Result<Tick> {
         self.tick_of(name, value, self.zone()).or_else(|error| {
             let sign = match self.is_number() {
