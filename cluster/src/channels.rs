@@ -37,7 +37,7 @@ const MAX_HEADER_BYTES: u32 = 1 << 30;
 #[derive(Clone, Debug)]
 pub(crate) struct Channels {
     credential: Option<Credential>,
-    /// Each reconnects by itself.
+    /// A channel for each worker, which reconnects by itself.
     open: Arc<Mutex<HashMap<Url, Channel>>>,
 }
 
@@ -46,7 +46,7 @@ impl Channels {
         Self { credential, open: Arc::default() }
     }
 
-    /// A client whose errors are as they came.
+    /// A client for the worker at `url`, which passes errors on unchanged.
     pub fn client(&self, url: &Url) -> Result<Box<dyn WorkerChannel>> {
         let endpoint = Endpoint::try_from(url.to_string())
             .map_err(|error| config_datafusion_err!("'{url}' is no worker's address: {error}"))?

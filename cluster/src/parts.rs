@@ -8,7 +8,7 @@ use datafusion_bitemporal_table::{Layout, PartitionStats, Snapshot};
 /// How to load any partition of a table, as one query sees it.
 #[derive(Debug)]
 pub(crate) struct LoadSpec {
-    /// The same for every coordinator that reads these files in this way.
+    /// Identifies the table. Coordinators that read these files in this way agree on it.
     pub table: u64,
     pub layouts: Vec<Arc<Layout>>,
     pub files: Files,
@@ -50,7 +50,7 @@ impl PartitionSource {
 #[derive(Debug)]
 pub(crate) struct TablePartitions {
     pub spec: Arc<LoadSpec>,
-    /// In order of row ID.
+    /// Every partition, in order of row ID.
     pub all: Vec<PartitionSource>,
 }
 
@@ -58,7 +58,7 @@ pub(crate) struct TablePartitions {
 #[derive(Clone, Debug)]
 pub(crate) struct PartitionProfile {
     pub name: PartitionName,
-    /// For each application period.
+    /// The partition's statistics for each application period.
     pub partition_stats: Vec<PartitionStats>,
     pub null_counts: Vec<usize>,
 }

@@ -8,7 +8,7 @@ use tonic::codegen::http::header::AUTHORIZATION;
 use tonic::codegen::http::{HeaderMap, HeaderValue};
 use tonic::metadata::MetadataMap;
 
-/// It never shows itself.
+/// The cluster's secret, which is never printed.
 #[derive(Clone)]
 pub(crate) struct Token(String);
 

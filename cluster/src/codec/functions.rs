@@ -63,7 +63,7 @@ pub(super) struct OwnFunctions {
     higher_order: Vec<Arc<HigherOrderUDF>>,
 }
 
-/// Those of `all` that are not DataFusion's.
+/// The functions in `all` that are not DataFusion's.
 pub(crate) fn own<F: FunctionIdentity>(
     all: &HashMap<String, Arc<F>>,
 ) -> impl Iterator<Item = Arc<F>> {

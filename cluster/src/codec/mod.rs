@@ -71,7 +71,7 @@ fn put_share(exec: &ShareExec, out: &mut Vec<u8>) -> Result<()> {
     }
 }
 
-/// The job is over a table of no rows, and is given each partition as it runs.
+/// Decodes a `ShareExec`. Its job is over a table of no rows, and is given each partition as it runs.
 fn get_share(kind: Kind, input: &mut Decoder) -> Result<ShareExec> {
     let partitions: PartitionSet = input.get()?;
     let LoadSpec { layouts, .. } = partitions.spec.as_ref();

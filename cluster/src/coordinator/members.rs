@@ -125,7 +125,7 @@ impl Members {
         Ok(Health::Refusing)
     }
 
-    /// Who was up at the last check. There is one at least.
+    /// The workers that were up at the last check. There is one at least.
     pub fn workers(&self) -> WorkerList {
         let is_up: Vec<_> = self.health().iter().map(|health| *health == Health::Up).collect();
         let up =
@@ -143,8 +143,8 @@ pub(super) struct WorkerList {
 impl WorkerList {
     /// The place in `up` of the worker for a table's `number`th partition.
     ///
-    /// Partitions are dealt out in turn, which is even and spreads the neighbours that survive
-    /// pruning. Those of a worker that is down are dealt out again, and no other moves.
+    /// Partitions are assigned round-robin, which is even and spreads the neighbours that survive
+    /// pruning. Those of a worker that is down are assigned again, and no other moves.
     pub fn holder(&self, table: u64, number: usize) -> usize {
         let all = self.is_up.len();
         let turn = (table % all as u64) as usize + number;

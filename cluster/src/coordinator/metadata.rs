@@ -21,7 +21,7 @@ pub(super) struct TableMetadata {
     seen: FileVersions,
 }
 
-/// What tells whether they have changed.
+/// What to compare to tell whether a table's files have changed.
 #[derive(Debug)]
 enum FileVersions {
     Listing(Vec<ObjectMeta>),

@@ -37,8 +37,8 @@ pub struct Coordinator {
 }
 
 impl Coordinator {
-    /// For the workers at these addresses, such as `http://10.0.0.5:7400`. They must reach each
-    /// other by the same ones.
+    /// A coordinator for the workers at these addresses, such as `http://10.0.0.5:7400`. They must
+    /// reach each other by the same ones.
     pub fn new(workers: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self { workers: workers.into_iter().map(Into::into).collect(), token: None }
     }

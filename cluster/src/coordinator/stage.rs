@@ -41,7 +41,7 @@ pub(super) struct Stage {
 /// A job, and the partitions that it needs.
 pub(super) struct PartitionRead<'a> {
     pub table: &'a TablePartitions,
-    /// Their places in the table.
+    /// The partitions' places in the table.
     pub wanted: Vec<usize>,
     pub period: usize,
     pub job: Job,
@@ -86,7 +86,7 @@ impl Stage {
         Ok(Arc::new(NetworkCoalesceExec::try_new(Arc::new(GuardExec(self.plan)), self.tasks, 1)?))
     }
 
-    /// The same as one output, in `order` if each of them is.
+    /// Every task's rows as one output on the coordinator, in `order` if each task's outputs are.
     pub fn merged(self, order: Option<LexOrdering>) -> Result<Plan> {
         Ok(match order {
             Some(order) => Arc::new(SortPreservingMergeExec::new(order, self.outputs()?)),

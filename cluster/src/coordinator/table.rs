@@ -87,7 +87,7 @@ struct TableOrigin {
 #[derive(Debug)]
 struct KnownVersion {
     metadata: TableMetadata,
-    /// For each of its partitions.
+    /// A profile for each partition in `metadata`.
     profiles: Vec<PartitionProfile>,
 }
 
@@ -180,7 +180,7 @@ struct ClusterTable {
     origin: TableOrigin,
     is_versioned: bool,
     known: Mutex<KnownVersion>,
-    /// What is known, for readers that cannot wait for it.
+    /// The snapshot of `known`, for readers that cannot wait for its lock.
     remote: RwLock<Arc<Snapshot>>,
     no_indexes: RangeIndexes,
 }

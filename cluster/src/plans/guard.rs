@@ -15,8 +15,10 @@ use futures::StreamExt;
 
 use super::Plan;
 
-/// Makes up for two things that the transport does. It would take a panic for the end of the rows,
-/// and it would send with each batch all the text that its nested columns share with others.
+/// Guards a task's output against two habits of the transport.
+///
+/// The transport would take a panic for the end of the rows, and it would send with each batch all
+/// the text that its nested columns share with others.
 #[derive(Debug)]
 pub(crate) struct GuardExec(pub Plan);
 

@@ -1,4 +1,4 @@
-//! The plan that reads one worker's share of a table.
+//! The plan that reads the partitions of a table that one worker holds.
 
 use std::fmt::{self, Formatter};
 use std::sync::{Arc, OnceLock};
@@ -37,14 +37,14 @@ pub(crate) struct PartitionSet {
     pub outputs: usize,
 }
 
-/// What is done with them.
+/// What a worker does with a `PartitionSet`.
 #[derive(Clone, Debug)]
 pub(crate) enum Job {
-    /// It holds one partition at a time for each output.
+    /// A scan, which holds one partition at a time for each output.
     Scan(ScanExec),
-    /// It holds them all while it runs.
+    /// A window, which holds every partition while it runs.
     Window(BitemporalWindowExec),
-    /// Gives the profile of each, and forgets the table's partitions that are not `current`.
+    /// Gives each partition's profile, and forgets the table's partitions that are not `current`.
     PartitionProfile { current: Vec<PartitionName> },
 }
 

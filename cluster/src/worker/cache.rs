@@ -24,7 +24,7 @@ pub(crate) struct CachedPartition {
     pub memory: MemoryReservation,
 }
 
-/// It is locked while its partition loads, so that two tasks do not both load it.
+/// A partition's place in the cache. It is locked during a load, so that two tasks do not both load it.
 pub(super) type Slot = Arc<tokio::sync::Mutex<Option<Arc<CachedPartition>>>>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -80,7 +80,7 @@ impl PartitionCache {
         self.entries().retain(|key, _| key.table != table || current.contains(&key.part));
     }
 
-    /// Drops the idle partition that was used longest ago, if there is one.
+    /// Evicts the least recently used idle partition, if there is one.
     fn evict(&self) -> bool {
         let mut entries = self.entries();
         let idle = entries.iter().filter(|(_, entry)| entry.idle_bytes().is_some());

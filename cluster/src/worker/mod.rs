@@ -151,7 +151,7 @@ fn task_session(
 }
 
 impl Worker {
-    /// Starts one with no token and no memory limit.
+    /// A builder for a worker, at first with no token and no memory limit.
     pub fn builder() -> WorkerBuilder {
         WorkerBuilder::default()
     }

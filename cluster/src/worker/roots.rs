@@ -22,7 +22,7 @@ const ADVICE: &str = "is outside the worker's data roots: move the files, or sta
 
 #[derive(Clone, Debug)]
 pub(super) enum Root {
-    /// With its links followed.
+    /// A local folder, with its links followed.
     Local(PathBuf),
     Remote {
         store: String,
@@ -96,7 +96,8 @@ impl ObjectStoreRegistry for ConfinedStores {
     }
 }
 
-/// A worker is told which files to read, so it has no need even to list them.
+/// A store that reads only under the data roots. A worker is told which files to read, so it has no
+/// need even to list them.
 #[derive(Debug)]
 struct ConfinedStore {
     inner: Arc<dyn ObjectStore>,

@@ -1,4 +1,4 @@
-//! One worker's share of every aggregate over a chunk.
+//! One worker's running state for every aggregate over a chunk.
 
 use std::sync::Arc;
 
@@ -26,7 +26,7 @@ struct CallAccumulator {
     skipped: Option<Deltas<i64>>,
 }
 
-/// The outcome for each segment.
+/// The row count and each call's value, for each segment.
 pub(crate) struct Results {
     pub rows: Vec<i64>,
     pub values: Vec<ArrayRef>,

@@ -26,7 +26,7 @@ pub struct AggregateCall {
     pub function: Arc<AggregateFunctionExpr>,
     /// The columns that its own arguments are bound to.
     pub schema: SchemaRef,
-    /// How much of the work this does.
+    /// Whether the call is the whole aggregate or one of its two stages.
     pub stage: AggregateStage,
     /// What the kernel is given of each row.
     pub inputs: Vec<Arc<dyn PhysicalExpr>>,
@@ -39,11 +39,11 @@ pub struct AggregateCall {
 /// What a call is given, and what it gives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AggregateStage {
-    /// Rows, and the result.
+    /// Takes rows, and gives the result.
     Whole,
-    /// Some of the rows, and a partial result.
+    /// Takes some of the rows, and gives a partial result.
     Partial,
-    /// Partial results, and the result.
+    /// Takes partial results, and gives the result.
     Combined,
 }
 
@@ -59,7 +59,7 @@ enum Method {
 }
 
 impl Method {
-    /// Goes by the function's type, not its name, since a user may register another `sum`.
+    /// Chooses the kernel by the function's type, not its name, since a user may register another `sum`.
     fn of(function: &AggregateFunctionExpr, argument_types: &[DataType]) -> Self {
         let udaf: &dyn Any = function.fun().inner().as_ref();
         let [argument] = argument_types else { return Self::Recompute };
@@ -89,8 +89,8 @@ impl Method {
 }
 
 impl AggregateCall {
-    /// `lowered` and `row_id` are bound to `input`. An aggregate that depends on the order of its
-    /// rows gets them in its `ORDER BY`, and then by row ID.
+    /// Binds a call to `input`, to which `lowered` and `row_id` are bound already. An aggregate that
+    /// depends on the order of its rows gets them in its `ORDER BY`, and then by row ID.
     pub fn new(
         lowered: LoweredAggregate,
         input: &SchemaRef,
@@ -154,7 +154,7 @@ impl AggregateCall {
         self.inputs.iter().chain(&self.filter).flat_map(collect_columns).map(|it| it.index())
     }
 
-    /// The same call over another batch, in which each column is at `place`.
+    /// The call over another batch, in which each column is at `place`.
     pub(super) fn moved_to(&self, place: impl Fn(usize) -> usize) -> Result<Self> {
         let moved = |expr| with_columns_moved(expr, &place);
         let inputs = self.inputs.iter().map(moved).collect::<Result<_>>()?;

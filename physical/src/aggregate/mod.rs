@@ -38,11 +38,11 @@ pub struct Aggregation {
     pub input: Projection,
     /// The grouping expressions.
     pub groups: Vec<Arc<dyn PhysicalExpr>>,
-    /// Their types.
+    /// The types of the grouping expressions.
     pub group_schema: SchemaRef,
     /// The aggregate functions.
     pub calls: Vec<AggregateCall>,
-    /// Those of the groups, followed by the calls, that `results` are bound to.
+    /// The columns that `results` are bound to, chosen from the groups followed by the calls.
     pub values: Projection,
     /// The columns to supply.
     pub results: Vec<Arc<dyn PhysicalExpr>>,

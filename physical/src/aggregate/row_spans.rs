@@ -6,9 +6,9 @@ use datafusion_bitemporal_table::chosen;
 /// When each of a batch of rows is in the window.
 #[derive(Clone, Debug)]
 pub(crate) enum RowSpans {
-    /// All have this span.
+    /// Every row has this span.
     Same(Span),
-    /// Each has its own.
+    /// Each row has its own span.
     Each(Vec<Span>),
 }
 

@@ -23,9 +23,9 @@ use crate::aggregate::RowSpans;
 
 /// An aggregation in two stages.
 pub(crate) struct Split {
-    /// For each machine's rows. Its results are the groups, and then the partial results.
+    /// The first stage, over each machine's rows. It gives the groups, and then the partial results.
     pub partial: Aggregation,
-    /// For the results of those.
+    /// The second stage, over the results of the first.
     pub combined: Aggregation,
 }
 
@@ -34,6 +34,8 @@ pub(crate) fn columns_of(schema: &Schema, places: Range<usize>) -> Vec<Arc<dyn P
 }
 
 impl Aggregation {
+    /// Divides the aggregation into a partial stage and a combining one.
+    ///
     /// A call that has no partial result, such as a `DISTINCT` one, has the columns that it reads
     /// added to the groups instead. Its second stage then sees each different value.
     pub(crate) fn split(&self) -> Result<Split> {

@@ -23,12 +23,12 @@ pub struct ChangeTest {
     pub to: Bounds,
 }
 
-/// Its columns are `change`, `changed_at` and then the input's.
+/// Turns rows into their recorded changes. Its columns are `change`, `changed_at` and then the input's.
 #[derive(Debug)]
 pub struct Recorded {
     /// The input's system period.
     pub period: PeriodColumns,
-    /// A row gives a change for each that it passes.
+    /// A row gives a change for each of these tests that it passes.
     pub tests: Vec<ChangeTest>,
     /// The wanted columns.
     pub output: Projection,

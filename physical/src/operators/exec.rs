@@ -35,9 +35,9 @@ const UNIT_ROWS: usize = 1 << 15;
 /// Reads its inputs, and then streams the result for a few keys at a time.
 ///
 /// ```text
-///   input partitions ─► chunks, each sorted into buckets by key     a task for each partition
-///   a bucket of every chunk ─► a unit, sorted by key and time       a unit on each core
-///   any stretch of a unit's result ─► a batch                       a batch on each core
+///   input partitions ─► hashed batches, sorted into buckets by key        a task for each partition
+///   a bucket of every batch ─► a key partition, sorted by key and time    one on each core
+///   any stretch of its result ─► an output batch                          one on each core
 /// ```
 #[derive(Clone, Debug)]
 pub struct OperatorExec {
@@ -50,7 +50,7 @@ pub struct OperatorExec {
 }
 
 impl OperatorExec {
-    /// There is a side for each input, and `operation` gives batches of `schema`.
+    /// A plan with one of `sides` for each input. `operation` gives batches of `schema`.
     pub fn new(
         operation: Arc<dyn Operation>,
         inputs: Vec<Arc<dyn ExecutionPlan>>,
@@ -181,7 +181,7 @@ impl OperatorExec {
             .collect())
     }
 
-    /// Drops each chunk whose times meet those of no chunk of the other input.
+    /// Drops each hashed batch whose times meet those of no batch of the other input.
     fn prune(&self, hashed: &mut [Vec<HashedBatch>]) {
         let pruned = MetricBuilder::new(&self.metrics).counter("chunks_pruned", 0);
         for own in (0..hashed.len()).filter(|&own| self.operation.needs_partner(own)) {
@@ -195,7 +195,7 @@ impl OperatorExec {
     }
 }
 
-/// The buckets of each unit.
+/// The buckets that make up each `KeyPartition`.
 fn units(hashed: &[Vec<HashedBatch>]) -> Vec<Range<usize>> {
     let (mut units, mut first) = (Vec::new(), 0);
     for end in 1..=BUCKETS {

@@ -21,7 +21,7 @@ use futures::TryStreamExt;
 
 use crate::by_step::ByStep;
 
-/// Ten million rows then make buckets that fit the processor's cache.
+/// With this many buckets, ten million rows make buckets that fit the processor's cache.
 pub(super) const BUCKETS: usize = 256;
 const CHUNK_ROWS: usize = 1 << 16;
 
@@ -32,7 +32,7 @@ pub struct OperatorInput {
     pub times: Vec<PeriodColumns>,
     /// The columns to keep.
     pub columns: Projection,
-    /// Expressions over those. Rows meet only if these are equal.
+    /// Expressions over `columns`. Rows meet only if these are equal.
     pub keys: Vec<Arc<dyn PhysicalExpr>>,
 }
 
@@ -61,7 +61,7 @@ pub(super) struct HashedBatch {
     periods: Vec<Vec<Period>>,
     /// Where each bucket begins, and where the last ends.
     starts: Vec<usize>,
-    /// The least period that holds all those to sweep.
+    /// The least period that covers every row's period on the swept axis.
     pub extent: Period,
 }
 
@@ -69,7 +69,7 @@ pub(super) struct HashedBatch {
 pub struct KeyPartition {
     pub(crate) batch: RecordBatch,
     pub(crate) keys: Vec<ArrayRef>,
-    /// For each of the side's times, each row's period.
+    /// For each of the input's `times`, each row's period.
     pub(crate) periods: Vec<Vec<Period>>,
 }
 
@@ -77,7 +77,7 @@ pub struct KeyPartition {
 struct HashPartitioner {
     batches: Vec<RecordBatch>,
     periods: Vec<Vec<Period>>,
-    /// `BUCKETS` for a row that is left out.
+    /// Each row's bucket, or `BUCKETS` for a row that is left out.
     buckets: Vec<u32>,
 }
 

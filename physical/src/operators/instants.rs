@@ -7,8 +7,8 @@ use rayon::iter::{IndexedParallelIterator, IntoParallelRefIterator, ParallelIter
 use super::sort_each;
 use crate::by_step::ByStep;
 
-/// Up to here a bitmap of every time is smaller than the events to sort, as it mostly is for dates
-/// and version numbers.
+/// Up to this many bits a row, a bitmap of every time is smaller than the events to sort, as it
+/// mostly is for dates and version numbers.
 const CELLS_PER_ROW: u64 = 128;
 
 #[derive(Clone, Copy, Default)]
@@ -19,15 +19,15 @@ struct PeriodEvent {
 }
 
 pub(super) struct TimeSegments {
-    /// Each one's first instant. A group's last is empty, so the next one's is always its end.
+    /// Each segment's first instant. A group's last is empty, so the next one's start is always its end.
     pub starts: Vec<Tick>,
     pub groups: Vec<u32>,
-    /// Those that each row covers.
+    /// The segments that each row covers.
     pub spans: Vec<Span>,
 }
 
 impl TimeSegments {
-    /// `numbers` has each period's group.
+    /// Cuts each group's time into segments. `numbers` has each period's group.
     pub fn new(periods: &[Period], numbers: &[u32], groups: u32) -> Self {
         let ticks = periods.iter().flat_map(|period| [period.from, period.to]);
         let finite: Bounds = ticks.filter(|&tick| tick != OPEN).collect();

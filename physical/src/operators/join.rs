@@ -31,7 +31,7 @@ pub enum JoinKind {
 }
 
 impl JoinKind {
-    /// Every choice.
+    /// Every kind of join.
     pub const ALL: [Self; 5] = [Self::Inner, Self::Left, Self::Full, Self::Semi, Self::Anti];
 
     /// The spelling in SQL.
@@ -91,7 +91,7 @@ impl Joined {
         self.periods.iter_mut().zip(periods).for_each(|(all, &period)| all.push(period));
     }
 
-    /// Reserves room for its rows, of which `counted` have theirs, now and then.
+    /// Now and then, reserves memory for the rows beyond the first `counted`.
     pub fn count_against(&self, memory: &MemoryReservation, counted: &mut usize) -> Result<()> {
         const STRIDE: usize = 1 << 12;
         if self.len() >= *counted + STRIDE {

@@ -25,7 +25,7 @@ pub trait BatchMap: Debug + Send + Sync {
     /// The columns of the result.
     fn schema(&self) -> SchemaRef;
 
-    /// It may take its time.
+    /// The result for `batch`. It may be slow to compute.
     fn map(&self, batch: &RecordBatch) -> Result<RecordBatch>;
 }
 
@@ -40,7 +40,7 @@ pub struct MapExec {
 }
 
 impl MapExec {
-    /// `details` are for `EXPLAIN`.
+    /// A plan that applies `map` to each batch of `input`. `details` are for `EXPLAIN`.
     pub fn new(map: Arc<dyn BatchMap>, input: Arc<dyn ExecutionPlan>, details: Details) -> Self {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(map.schema()),

@@ -37,8 +37,8 @@ pub(crate) use timelines::{Grouper, sort_each};
 
 /// What an operator does with all the rows of some keys.
 pub trait Operation: Any + Debug + Send + Sync {
-    /// Works out the result, short of making its columns. There is a unit for each input, and
-    /// `memory` lasts as long as the result.
+    /// Works out the result, short of making its columns. There is a `KeyPartition` for each input,
+    /// and `memory` lasts as long as the result.
     fn prepare(
         self: Arc<Self>,
         units: Vec<KeyPartition>,

@@ -30,13 +30,13 @@ pub struct AggregateOverTime {
     pub time: TimeType,
     /// The type in which the result gives them.
     pub output_time: TimeType,
-    /// The wanted ones of the results, the start and the end.
+    /// The wanted columns, chosen from the results, the start and the end.
     pub output: Projection,
 }
 
 impl AggregateOverTime {
-    /// The operation for each machine's rows, and the one for the results of those with the side
-    /// that reads them. `None` if an aggregate needs every row.
+    /// The two stages: the operation for each machine's rows, and the one that combines their
+    /// results, with how it reads them. `None` if an aggregate needs every row.
     pub(crate) fn split(&self) -> Result<Option<(Self, Self, OperatorInput)>> {
         if !self.aggregation.calls.iter().all(AggregateCall::is_incremental) {
             return Ok(None);

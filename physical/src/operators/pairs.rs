@@ -98,7 +98,7 @@ impl Pairs {
     }
 }
 
-/// How many of `rows` start before `end`. It is mostly few, so the search widens from the front.
+/// How many of `rows` start before `end`. It is mostly few, so the search gallops from the front.
 #[inline]
 fn starting_before(rows: &[TimedRow], end: i64) -> usize {
     let (mut known, mut reach) = (0, 1);

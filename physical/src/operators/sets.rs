@@ -26,11 +26,11 @@ pub enum SetKind {
 /// A set operation on its inputs' keys.
 #[derive(Debug)]
 pub struct SetOperation {
-    /// Which.
+    /// Which set operation it is.
     pub kind: SetKind,
     /// The type of the periods.
     pub time: TimeType,
-    /// The wanted ones of the keys, the start and the end.
+    /// The wanted columns, chosen from the keys, the start and the end.
     pub output: Projection,
 }
 

@@ -1,4 +1,4 @@
-//! Sorts a unit's rows by key and then by time.
+//! Sorts the rows of a `KeyPartition` by key and then by time.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use rayon::slice::ParallelSliceMut;
 use super::KeyPartition;
 use crate::by_step::ByStep;
 
-/// With this many rows of one key there are too few units to keep the cores busy.
+/// With this many rows of one key there are too few key partitions to keep the cores busy.
 const LARGE: usize = 1 << 18;
 
 /// Numbers keys in the order in which it first meets them. NULLs are equal.
@@ -62,12 +62,12 @@ pub(crate) fn sort_each<T: Copy + Default + Send>(
     }
 }
 
-/// Does `work` for the left side and the right, at once if they have about `rows` rows that are many.
+/// Does `work` for the left side and the right, in parallel if `rows` is large.
 pub(super) fn both_sides<T: Send>(rows: usize, work: impl Fn(usize) -> T + Sync) -> [T; 2] {
     if rows > LARGE { rayon::join(|| work(0), || work(1)).into() } else { [0, 1].map(work) }
 }
 
-/// A row of a unit, with its period.
+/// A row of a `KeyPartition`, with its period.
 #[derive(Clone, Copy, Default)]
 pub(super) struct TimedRow {
     pub from: Tick,

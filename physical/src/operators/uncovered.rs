@@ -29,8 +29,10 @@ pub(super) fn on_one_axis(
     Ok(joined)
 }
 
-/// The same for rectangles. A row is cut wherever one of its partners begins or ends on the swept
-/// axis, and a part that is the same in neighbouring slices is kept whole.
+/// The parts of one side's rows that have a partner, or that have none, as rectangles on two axes.
+///
+/// A row is cut wherever one of its partners begins or ends on the swept axis, and a part that is the
+/// same in neighbouring slices is kept whole.
 pub(super) fn on_both_axes(
     pairs: &Pairs,
     units: &[KeyPartition],

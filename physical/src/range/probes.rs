@@ -12,16 +12,17 @@ use datafusion_bitemporal_table::{KeyLimits, Projection, RangeIndex, Snapshot, T
 
 use crate::BatchMap;
 
-/// Its columns are the input's, and then `count`, `sum` and `avg`.
+/// Looks up each input row's rectangle in an index. Its columns are the input's, and then `count`,
+/// `sum` and `avg`.
 #[derive(Debug)]
 pub struct Probes {
     /// The index.
     pub index: Arc<RangeIndex>,
-    /// Its table.
+    /// The indexed table.
     pub table: Arc<Snapshot>,
-    /// The type of its axis.
+    /// The type of the index's axis.
     pub time: TimeType,
-    /// What it counts against.
+    /// The pool that the index's memory counts against.
     pub pool: Arc<dyn MemoryPool>,
     /// Where `key_from`, `key_to`, `time_from` and `time_to` are in the input. NULL is unbounded.
     pub limits: [usize; 4],

@@ -23,7 +23,8 @@ use datafusion_bitemporal_table::{KeyLimits, RangeIndex, Rectangle, Snapshot, Va
 
 use crate::{BatchMap, Details, MapExec, ScanExec};
 
-/// It must run before DataFusion distributes the aggregate's input.
+/// The rule that answers aggregates from a range index. It must run before DataFusion distributes the
+/// aggregate's input.
 #[derive(Debug)]
 pub struct RangeAggregates;
 
@@ -62,7 +63,7 @@ fn scan_of(plan: &Arc<dyn ExecutionPlan>) -> Option<&ScanExec> {
         .or_else(|| scan_of(plan.downcast_ref::<ProjectionExec>()?.input()))
 }
 
-/// The table's column that `expr`, over `plan`, is, but for the cast that `sum` or `avg` needs.
+/// The table's column that `expr` reads from `plan`, looking through the cast that `sum` or `avg` needs.
 fn column_of(expr: &Arc<dyn PhysicalExpr>, plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
     if let Some(cast) = expr.downcast_ref::<CastExpr>() {
         let (from, to) = (cast.expr().data_type(&plan.schema()).ok()?, cast.cast_type());

@@ -5,8 +5,10 @@ use datafusion_bitemporal_index::Span;
 
 use crate::aggregate::RowSpans;
 
-/// How each segment's total differs from that of the one before. Arithmetic wraps, as in
-/// DataFusion's `sum`, so a total that fits is right even if a difference does not.
+/// A difference array: how each segment's total differs from that of the one before.
+///
+/// A prefix sum gives the totals. Arithmetic wraps, as in DataFusion's `sum`, so a total that fits is
+/// right even if a difference does not.
 #[derive(Clone)]
 pub(crate) struct Deltas<T>(Vec<T>);
 

@@ -21,7 +21,7 @@ struct Distinct {
     values: Box<dyn GroupValues>,
     /// For each value, a range that is already among `ranges`. Many rows lie within it.
     known: Vec<Span>,
-    /// Each with its value's number.
+    /// The ranges so far, each with its value's number.
     ranges: Vec<(Span, u32)>,
     numbers: Vec<usize>,
 }

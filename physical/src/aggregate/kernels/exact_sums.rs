@@ -28,15 +28,15 @@ impl Term {
     }
 }
 
-/// A sum for each segment. Only the digits that terms fall in take memory: two or three for most
-/// columns.
+/// A superaccumulator for each segment: a fixed-point sum wide enough never to round. Only the digits
+/// that terms fall in take memory: two or three for most columns.
 pub(super) struct ExactSums {
     segments: usize,
     digits: Vec<Option<Deltas<i128>>>,
 }
 
 impl ExactSums {
-    /// For terms whose exponents are below `exponents`.
+    /// Sums of zero, for terms whose exponents are below `exponents`.
     pub fn new(segments: usize, exponents: u32) -> Self {
         Self { segments, digits: vec![None; exponents.div_ceil(DIGIT_BITS) as usize] }
     }

@@ -43,7 +43,7 @@ pub(crate) fn float_moment(moment: FloatStatistic, segments: usize) -> Box<dyn K
     })
 }
 
-/// Zero for a value that is not finite.
+/// A float as an exact term, or zero if it is not finite.
 #[inline]
 fn term(value: &f64) -> Term {
     let bits = value.to_bits();

@@ -72,7 +72,7 @@ impl RangeMax {
             .sum()
     }
 
-    /// Zero for a segment that no range covers.
+    /// The greatest key over each segment, or zero where no range covers it.
     pub fn finish(self) -> Vec<u64> {
         let mut table = vec![0; self.segments];
         let levels = self.levels.iter().enumerate().rev();

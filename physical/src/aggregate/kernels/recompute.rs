@@ -12,7 +12,8 @@ use super::{Kernel, same_kind};
 use crate::aggregate::RowSpans;
 use crate::by_step::ByStep;
 
-/// Its inputs are the function's arguments, its `ORDER BY` expressions, and the row ID.
+/// The kernel that runs DataFusion's accumulator. Its inputs are the function's arguments, its `ORDER
+/// BY` expressions, and the row ID.
 struct Recompute {
     function: Arc<AggregateFunctionExpr>,
     kept: BufferedRows,

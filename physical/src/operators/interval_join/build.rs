@@ -34,7 +34,7 @@ pub(super) struct BuildSide {
 /// The different keys, numbered.
 struct Groups {
     by_hash: HashMap<u64, u32>,
-    /// One row of each.
+    /// One row for each key.
     rows: RecordBatch,
     keys: Vec<ArrayRef>,
 }

@@ -45,17 +45,18 @@ pub(super) struct SideCondition {
 #[derive(Clone, Debug)]
 struct Limit {
     value: Expr,
-    /// What to add to it, which turns `<` into `<=`.
+    /// What to add to the limit, which turns `<` into `<=`.
     offset: Tick,
     /// The rows that have no limit, as in `high IS NULL OR low < high`.
     unless: Option<Expr>,
 }
 
-/// Rows pair if each one's low is at most the other's high. An interval may be reversed, and still pair.
+/// The intervals of some rows. Two rows pair if each one's low is at most the other's high, even if
+/// an interval is reversed.
 pub(super) struct Intervals {
     pub lows: Vec<Tick>,
     pub highs: Vec<Tick>,
-    /// If not, some that pair here may fail the join's filter.
+    /// Whether the limits are exact. If not, some rows that pair here may fail the join's filter.
     pub is_exact: bool,
 }
 
@@ -103,7 +104,8 @@ struct Inequality {
 }
 
 impl Inequality {
-    /// It may be written either way round, and after or before an `OR` with a test of one input.
+    /// Reads `test` as an inequality. It may be written either way round, and after or before an `OR`
+    /// with a test of one input.
     fn of(test: &Expr, filter: &JoinFilter) -> Option<Self> {
         let test = test.downcast_ref::<BinaryExpr>()?;
         let (low, high) = match test.op() {

@@ -31,7 +31,7 @@ use super::probe::{Probe, Prober};
 use super::resume::{Batches, ResumeExec};
 use crate::workers::blocking;
 
-/// `None` if DataFusion's join is to run after all.
+/// The indexed left input, or `None` if DataFusion's join is to run after all.
 type Built = Option<Arc<BuildSide>>;
 type SharedBuild = Shared<BoxFuture<'static, Result<Built, Arc<DataFusionError>>>>;
 

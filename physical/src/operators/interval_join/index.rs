@@ -14,7 +14,7 @@ pub(super) struct Entry {
     pub group: u32,
     /// The place after the nearest earlier entry of the group that reaches higher, or 0.
     higher: u32,
-    /// The same for one further along that chain, spaced as in a Fenwick tree.
+    /// A skip pointer to an entry further along the chain of `higher`, spaced as in a Fenwick tree.
     much_higher: u32,
 }
 
@@ -47,7 +47,7 @@ pub(super) struct IntervalIndex {
 pub(super) type Candidates = Range<u32>;
 
 impl IntervalIndex {
-    /// The groups are numbered from 0, and none is empty.
+    /// Indexes `entries`, whose groups are numbered from 0 with none empty.
     pub fn new(mut entries: Vec<Entry>) -> Self {
         entries.par_sort_unstable_by_key(|entry| (entry.group, entry.low));
         let (mut starts, mut chain, mut end) = (vec![0], Vec::new(), 0);

@@ -27,7 +27,7 @@ pub(super) struct Probe {
     right: RecordBatch,
     lows: Vec<Tick>,
     is_exact: bool,
-    /// For each right row.
+    /// The entries left to look at for each right row.
     candidates: Vec<Candidates>,
     next_row: usize,
     /// The left and right rows of pairs that have been found and not given.

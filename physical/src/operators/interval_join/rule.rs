@@ -14,7 +14,7 @@ use super::exec::IntervalJoinExec;
 /// after DataFusion's own rules and keeps the join's place, so the rest of the plan is unchanged.
 #[derive(Debug)]
 pub struct IntervalJoins {
-    /// Whether the session wants it.
+    /// Whether the session has the rule switched on.
     pub is_on: fn(&ConfigOptions) -> bool,
 }
 
