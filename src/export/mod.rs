@@ -31,7 +31,7 @@ pub(crate) use units::with_original_units;
 
 const NAME: &str = "bitemporal";
 
-/// It is read as the Parquet that it is.
+/// The format that `COPY` writes. Its files are read as ordinary Parquet.
 #[derive(Debug, Default)]
 pub(crate) struct PartitionedFormat {
     parquet: ParquetFormat,
@@ -76,7 +76,8 @@ impl FileFormatFactory for PartitionedFormat {
 }
 
 impl PartitionedFormat {
-    /// Sorting by the end first keeps open periods together, so that they stretch no other file's bounds.
+    /// The order of the rows. Sorting by the end first keeps open periods together, so that they
+    /// stretch no other file's bounds.
     fn order(&self, schema: &SchemaRef) -> Result<LexOrdering> {
         let periods = [&self.options.periods.system, &self.options.periods.application];
         let names =
@@ -95,7 +96,8 @@ impl PartitionedFormat {
     }
 }
 
-/// The sort brings together batches whose dictionaries could outgrow narrow keys.
+/// Widens the keys of dictionaries, since the sort brings together batches that could outgrow narrow
+/// ones.
 fn widen_keys(input: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
     let schema = input.schema();
     let wide = map_types(&schema, with_wide_keys);

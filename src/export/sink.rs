@@ -69,7 +69,7 @@ impl PartitionSink {
         Ok(RecordBatch::try_new(Arc::clone(&self.written), columns.collect::<Result<_>>()?)?)
     }
 
-    /// `files` counts those that it has begun to put.
+    /// Writes the sorted rows. `files` counts the files that it has begun to put.
     async fn write(
         &self,
         mut rows: SendableRecordBatchStream,

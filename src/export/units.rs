@@ -12,9 +12,10 @@ use object_store::{ObjectMeta, ObjectStore};
 
 use crate::storage::{cached_footer, map_types, with_parquet_units, with_readable_dictionaries};
 
-/// Its value is a JSON list with an item for each leaf column: its Arrow type, if that was changed.
+/// The note's key. Its value is a JSON list with an item for each leaf column: its Arrow type, if
+/// that was changed.
 const KEY: &str = "bitemporal.original_types";
-/// Another tool that rewrites a file may keep the note, but never the writer's name.
+/// The writer's name in the footer. Another tool that rewrites a file may keep the note, but never this.
 const WRITER: &str = env!("CARGO_PKG_NAME");
 
 /// Adds the note, if `schema` needs one.

@@ -30,7 +30,8 @@ use crate::storage::{CompactionScope, Definition, Log, Manifest, retry_conflicts
 /// How often a follower looks for other processes' commits.
 const POLL: Duration = Duration::from_millis(200);
 
-/// Up to this many rows take a millisecond or so, which a hop to another thread would add much to.
+/// A commit that touches up to this many rows takes a millisecond or so, too little to be worth a
+/// hop to another thread.
 const QUICK_ROWS: usize = 1 << 13;
 
 #[derive(Debug)]
@@ -48,7 +49,7 @@ struct Stored {
     log: Log,
     /// The files of the published snapshot. Held while either changes.
     manifest: Mutex<Manifest>,
-    /// The manifest's, for readers that must not wait for it.
+    /// The manifest's sequence number, for readers that must not wait for its lock.
     sequence: AtomicU64,
 }
 
@@ -135,7 +136,7 @@ impl LiveTable {
         }
     }
 
-    /// Applies `changes`, which were worked out from `base`. The caller has the turn.
+    /// Applies `changes`, which were worked out from `base`. The caller holds `write_lock`.
     async fn commit(&self, base: &Arc<Snapshot>, changes: Changes) -> Result<()> {
         let last = Arc::clone(base);
         let is_quick = base.rows_touched_by(&changes) <= QUICK_ROWS;

@@ -21,7 +21,7 @@ use super::text::DateReader;
 pub(super) struct Casts {
     given: SchemaRef,
     pub schema: SchemaRef,
-    /// By column.
+    /// The reader for each column that `date_format` applies to.
     date_readers: HashMap<usize, DateReader>,
     early_sentinels: Vec<EarlySentinel>,
     options: TableOptions,

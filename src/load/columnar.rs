@@ -37,7 +37,8 @@ const PIECE_BYTES: u64 = 16 << 20;
 /// How many batches a piece may read before its turn.
 const READ_AHEAD: usize = 128;
 
-/// In nanoseconds, Spark's ends in the year 9999 would wrap round to 1816.
+/// Sets the unit for Parquet's INT96 times. In nanoseconds, Spark's ends in the year 9999 would wrap
+/// round to 1816.
 pub(super) fn with_int96_unit(
     session: &dyn Session,
     mut options: HashMap<String, String>,
@@ -88,9 +89,9 @@ pub(super) fn session_with<'a>(
 /// The columns of some files.
 pub(super) struct FileColumns {
     format: Arc<dyn FileFormat>,
-    /// Those of all the files together.
+    /// The columns of all the files together.
     pub in_files: SchemaRef,
-    /// The same, in the types in which they are kept.
+    /// The columns in the types in which the table keeps them.
     pub loaded: SchemaRef,
     each_file: Vec<SchemaRef>,
 }
@@ -233,7 +234,8 @@ pub(super) async fn read(session: &dyn Session, found: &TableFiles) -> Result<Co
     })
 }
 
-/// pandas gives a category 8-bit keys, which the dictionaries of several row groups could outgrow.
+/// `schema` with wider dictionary keys. pandas gives a category 8-bit keys, which the dictionaries of
+/// several row groups could outgrow.
 fn with_roomy_dictionaries(schema: &Schema) -> SchemaRef {
     let roomy = map_types(schema, |data_type| match data_type {
         DataType::Dictionary(..) => with_wide_keys(data_type),

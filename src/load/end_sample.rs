@@ -38,7 +38,7 @@ struct PeriodSample {
     is_inclusive: bool,
     /// Reads each end as it is written, as if it were exclusive.
     columns: PeriodColumns,
-    /// With a hash of each row's key.
+    /// Each sampled row's period, with a hash of its key.
     rows: Vec<(u64, Period)>,
 }
 

@@ -9,7 +9,7 @@ const FAR_YEARS: &str = "50 years";
 /// On an integer axis, far off is this many times the span of the other times.
 const FAR_SPANS: u64 = 10;
 
-/// Logs a warning for each axis that has one.
+/// Logs a warning for each axis with an end that looks like an undeclared sentinel.
 pub fn warn_of_far_ends(snapshot: &Snapshot) {
     for axis in Axis::BOTH {
         let (Some(period), times) = (&snapshot.layout().periods[axis], snapshot.min_max(axis))

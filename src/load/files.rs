@@ -21,7 +21,7 @@ use super::{Loaded, Loader, columnar, text};
 /// What a table's files hold.
 pub(super) struct Contents {
     pub schema: SchemaRef,
-    /// In order, each with its file's number.
+    /// The batches in order, each with its file's number.
     pub batches: BoxStream<'static, Result<(usize, RecordBatch)>>,
 }
 

@@ -43,7 +43,8 @@ pub(super) fn check_periods(options: &TableOptions) -> Result<()> {
     }
 }
 
-/// Arguments and clauses choose a period by its name, or by a word for its axis.
+/// Checks the periods' names, since arguments and clauses choose a period by its name or by a word
+/// for its axis.
 fn check_period_names(options: &TableOptions) -> Result<()> {
     let first = options.periods.application.as_ref().map(|_| options.first_period_name());
     let mut names = HashSet::new();
@@ -188,7 +189,7 @@ pub(super) fn time_type(
     Ok(time.with_zone(options.zone()?))
 }
 
-/// A period with one column reads as an empty one at that time.
+/// Finds a period's columns. A period with one column reads as an empty one at that time.
 pub(super) fn period_columns(
     schema: &Schema,
     period: &NamedPeriod,

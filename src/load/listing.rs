@@ -65,7 +65,7 @@ pub(super) async fn find(session: &dyn Session, locations: &[String]) -> Result<
     Ok(files)
 }
 
-/// The same files, which all have one format.
+/// The files at `locations`, with their format identified. They must all have the same one.
 pub(super) async fn list(session: &dyn Session, locations: &[String]) -> Result<Vec<SourceFile>> {
     let files = find(session, locations).await?;
     let pool = &session.runtime_env().memory_pool;
@@ -95,7 +95,8 @@ fn url_glob(location: &str) -> Result<Option<ListingTableUrl>> {
     Ok(folder.with_glob(&percent_decode_str(glob).decode_utf8_lossy()).ok())
 }
 
-/// DataFusion would answer from its cache of listings, and a load must see the files as they are now.
+/// Lists the files in the store itself. DataFusion would answer from its cache of listings, and a
+/// load must see the files as they are now.
 async fn objects(
     session: &dyn Session,
     url: &ListingTableUrl,
@@ -138,7 +139,8 @@ async fn is_folder(store: &dyn ObjectStore, object: &ObjectMeta) -> bool {
     inside.iter().flatten().any(|other| other.location != object.location)
 }
 
-/// A bucket's console makes a folder as an empty object, `name/`, which is listed without its slash.
+/// `objects` without folder markers. A bucket's console makes a folder as an empty object, `name/`,
+/// which is listed without its slash.
 fn without_folder_markers(mut objects: Vec<ObjectMeta>, url: &ListingTableUrl) -> Vec<ObjectMeta> {
     let mut folders = HashSet::from([url.prefix().to_string()]);
     if objects.iter().any(|object| object.size == 0) {
@@ -153,7 +155,8 @@ fn without_folder_markers(mut objects: Vec<ObjectMeta>, url: &ListingTableUrl) -
     objects
 }
 
-/// Writers leave markers, checksums and unfinished work beside their data.
+/// Whether a part of a path names something other than data. Writers leave markers, checksums and
+/// unfinished work beside theirs.
 fn is_hidden(part: &str) -> bool {
     part.starts_with(['.', '_']) && !part.contains('=')
 }

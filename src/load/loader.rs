@@ -32,7 +32,8 @@ struct Intake {
     system_columns: Option<SystemColumns>,
     casts: Casts,
     sample: EndSample,
-    /// Indexing makes the same checks, so this is only for when that is too late.
+    /// The check of each row's periods. Indexing makes the same one, so this is only for when that is
+    /// too late.
     validity: Option<Validity>,
 }
 

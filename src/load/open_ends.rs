@@ -12,7 +12,7 @@ use super::layout::period_columns;
 pub(super) struct GreatestEnds(Vec<PeriodColumns>);
 
 impl GreatestEnds {
-    /// Every period has both its columns by now.
+    /// Finds the periods in `schema`. Each has both its columns by now.
     pub fn new(schema: &Schema, options: &TableOptions) -> Result<Self> {
         if !options.has_greatest_ends() {
             return Ok(Self(Vec::new()));

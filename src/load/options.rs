@@ -44,7 +44,7 @@ pub(crate) enum PeriodOption {
 }
 
 impl PeriodOption {
-    /// The start's and the end's.
+    /// The names of the start and end columns.
     pub fn names(&self) -> [Option<&str>; 2] {
         match self {
             Self::Both { from, to } => [Some(from), Some(to)],
@@ -61,7 +61,7 @@ pub(super) struct NamedPeriod<'a> {
     pub columns: &'a PeriodOption,
 }
 
-/// What a period's column is.
+/// The part that a column plays in a period.
 #[derive(Clone)]
 pub(super) struct Role {
     pub is_end: bool,

@@ -31,7 +31,8 @@ pub(super) struct Partitioner {
     filling: PartitionBatches,
 }
 
-/// Counts chunks by estimate, and the partitions that they become exactly.
+/// A loading table's memory: estimated for `PartitionBatches`, and exact for the partitions that they
+/// become.
 struct TableMemory {
     reservation: MemoryReservation,
     counted: Mutex<Allocations>,
@@ -60,7 +61,7 @@ impl PartitionBatches {
 }
 
 impl Partitioner {
-    /// The layouts differ in their application period, and there is one at least.
+    /// A partitioner for `layouts`, which differ in their application period. There is one at least.
     pub fn new(
         layouts: Vec<Arc<Layout>>,
         open_ends: GreatestEnds,
@@ -115,7 +116,7 @@ impl Partitioner {
         blocking(move || chunk.index(&layouts, &memory))
     }
 
-    /// Takes a batch, and returns the chunks that it completes.
+    /// Takes a batch, and returns the batches of each partition that it completes.
     fn push(&mut self, batch: &RecordBatch) -> Result<Vec<PartitionBatches>> {
         let batch = &self.open_ends.apply(batch)?;
         let (mut full, mut offset) = (Vec::new(), 0);

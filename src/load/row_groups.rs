@@ -38,7 +38,7 @@ pub struct ParquetFiles {
     pub options: BTreeMap<String, String>,
     /// The columns of all the files together.
     pub in_files: SchemaRef,
-    /// Those as they are loaded, and then the folders'.
+    /// The files' columns as they are loaded, and then the folders'.
     pub columns: SchemaRef,
     /// The column list, which may be empty.
     pub declared: SchemaRef,
@@ -53,7 +53,7 @@ pub struct RowGroups {
     pub file: ObjectMeta,
     /// Which of its row groups.
     pub groups: Range<usize>,
-    /// How many it has.
+    /// How many row groups the file has.
     pub groups_in_file: usize,
     /// The ID of their first row.
     pub first_row_id: u64,
@@ -64,13 +64,13 @@ pub struct RowGroups {
 /// A table over Parquet files, as their footers describe it.
 #[derive(Debug)]
 pub struct ParquetMetadata {
-    /// How to read them.
+    /// How to read the files.
     pub files: ParquetFiles,
     /// What the columns mean.
     pub layouts: Vec<Arc<Layout>>,
     /// What [`list_files`] gave.
     pub listing: Vec<ObjectMeta>,
-    /// In order of row ID.
+    /// The row groups of each partition, in order of row ID.
     pub partitions: Vec<RowGroups>,
 }
 

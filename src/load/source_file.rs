@@ -51,7 +51,7 @@ pub(super) struct FolderValue {
 }
 
 pub(super) struct SourceFile {
-    /// For messages.
+    /// The file's name in messages.
     pub name: String,
     pub format: Format,
     pub store_url: ObjectStoreUrl,

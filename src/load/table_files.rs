@@ -23,7 +23,7 @@ pub(super) struct TableFiles {
     pub files: Vec<SourceFile>,
     pub settings: Arc<TextSettings>,
     declared: SchemaRef,
-    /// Those that folders such as `year=2024` give.
+    /// The columns that folders such as `year=2024` give.
     folder_columns: Vec<String>,
 }
 
@@ -98,7 +98,7 @@ pub(crate) fn check_prefixes(session: &dyn Session, given: &HashMap<String, Stri
     })
 }
 
-/// Ours, and the `format.*` ones. The rest are an object store's.
+/// Picks out the `bitemporal.*` options and the `format.*` ones. The rest are an object store's.
 pub(super) fn split_options(
     given: &HashMap<String, String>,
     declared: &Schema,

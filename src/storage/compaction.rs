@@ -12,14 +12,14 @@ use super::files::{ENDS, ROWS, SCHEMA, STAGED, meant_for, new_id};
 /// Which files a compaction writes again.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum CompactionScope {
-    /// The small ones of recent commits.
+    /// The small files of recent commits.
     Recent,
-    /// All of them.
+    /// Every file.
     Whole,
 }
 
-/// How many of the first files stay. A file is merged once those after it have as many rows, so a
-/// row is written again a logarithmic number of times.
+/// How many of the first files stay, under size-tiered merging. A file is merged once those after it
+/// have as many rows, so a row is written again a logarithmic number of times.
 fn kept<'a>(files: impl Iterator<Item = &'a DataFile>, limit: usize) -> usize {
     let sizes: Vec<_> = files.map(|file| file.rows).collect();
     let (mut kept, mut later) = (sizes.len(), 0);

@@ -1,11 +1,12 @@
-//! What happens when two processes write at once.
+//! Optimistic concurrency control: of two processes that write at once, the later one tries again.
 
 use std::error::Error;
 use std::fmt::{self, Display, Formatter};
 
 use datafusion::common::{DataFusionError, Result};
 
-/// Each attempt that is lost is another writer's commit, so only a slow write beside a busy one runs out.
+/// How often a write is tried. Each attempt that is lost is another writer's commit, so only a slow
+/// write beside a busy one runs out.
 const ATTEMPTS: usize = 100;
 
 /// Another process committed to a stored table first, and nothing of this write was recorded.

@@ -120,7 +120,7 @@ impl Definition {
         Self { range_indexes: indexes.iter().map(stored).collect(), ..self }
     }
 
-    /// They are built when they are first used.
+    /// The table's range indexes, which are built when they are first used.
     pub fn range_indexes(&self, layout: &Layout) -> Result<Vec<Arc<RangeIndex>>> {
         let index = |IndexDefinition { name, key, value }: &IndexDefinition| {
             let (key, value) = (layout.stored.index_of(key)?, layout.stored.index_of(value)?);
@@ -136,7 +136,7 @@ impl Definition {
             && (&self.unique, &self.defaults) == (&other.unique, &other.defaults)
     }
 
-    /// `None` if it does not fit `stored`.
+    /// The layout for each application period, or `None` if the definition does not fit `stored`.
     pub(super) fn layouts(&self, stored: &SchemaRef) -> Option<Vec<Arc<Layout>>> {
         let columns = |names: &[String]| -> Option<Vec<_>> {
             names.iter().map(|name| stored.index_of(name).ok()).collect()

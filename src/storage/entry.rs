@@ -28,7 +28,7 @@ struct Header {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct LogEntry {
-    /// It is in the header.
+    /// The format's version, which is stored in the header.
     #[serde(skip)]
     pub format: u64,
     pub sequence: u64,
@@ -54,7 +54,7 @@ pub(super) struct StoredCommitState {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Table {
-    /// A file of no rows.
+    /// A file of no rows, which keeps the table's schema.
     pub schema: DataFile,
     pub definition: Definition,
 }
@@ -116,7 +116,7 @@ pub(crate) struct Manifest {
     pub(super) sequence: u64,
     pub(super) id: String,
     pub(super) table: Arc<Table>,
-    /// In order of row ID.
+    /// The files of rows, in order of row ID.
     pub(super) rows: Vec<StoredRowFile>,
     pub(super) ends: Vec<DataFile>,
     pub(super) progress: CommitState,
@@ -154,7 +154,8 @@ impl Manifest {
         &self.table.definition
     }
 
-    /// After a compaction that failed or lost to another writer, the next waits as long again.
+    /// Whether it is time to compact. After a compaction that failed or lost to another writer, the
+    /// next waits as long again.
     pub fn is_due_for_compaction(&self) -> bool {
         (self.sequence - self.last_whole).is_multiple_of(COMMITS_BETWEEN_COMPACTIONS)
     }

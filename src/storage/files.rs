@@ -19,7 +19,7 @@ pub(super) const ENDS: &str = "ends";
 pub(super) const SCHEMA: &str = "_schema";
 pub(super) const STAGED: &str = "_staged";
 
-/// Files of ends are small, so reading one is mostly waiting.
+/// How many files of ends are read at once. They are small, so reading one is mostly waiting.
 const ENDS_AT_ONCE: usize = 16;
 
 /// A name that no other writer has. It begins with the number of the entry that it is meant for.
@@ -116,7 +116,7 @@ impl Folder {
         }
     }
 
-    /// `ends` are in order of row ID.
+    /// Stores `ends`, which are in order of row ID.
     pub(super) async fn write_ends(
         &self,
         sequence: u64,

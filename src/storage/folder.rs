@@ -16,12 +16,12 @@ use super::transfer::{RANGE_BYTES, Uploader, get_in_ranges};
 use crate::location::parse_location;
 use crate::memory::blocking;
 
-/// Names in it are relative, with `/` between their parts.
+/// A table's folder in an object store. Names in it are relative, with `/` between their parts.
 #[derive(Debug)]
 pub(crate) struct Folder {
-    /// As the user gave it.
+    /// The location as the user gave it.
     pub location: String,
-    /// The same for any process, whatever its working folder.
+    /// The location in a form that any process can use, whatever its working folder.
     pub url: String,
     store: Arc<dyn ObjectStore>,
     root: Path,
@@ -145,7 +145,7 @@ impl Folder {
         .await
     }
 
-    /// The same for the names that lead to the table's own folder, as far as we may read them.
+    /// Waits until the names that lead to the table's own folder are on disk, as far as we may read them.
     pub async fn sync_root(&self) -> Result<()> {
         let Some(root) = self.local.clone() else { return Ok(()) };
         let synced = blocking(move || Ok(root.ancestors().try_for_each(sync))).await?;

@@ -17,7 +17,7 @@ const ENTRIES_PER_FOLDER: u64 = 1000;
 const ENTRIES_READ_FORWARD: usize = 2;
 /// How often an entry is put while the store reports a conflict and has no entry to show for it.
 const PUTS_IN_CONFLICT: u32 = 9;
-/// It doubles with each of those, to about five seconds in all.
+/// The first pause before a put is repeated. Exponential backoff makes about five seconds in all.
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 
 fn name_of(sequence: u64) -> String {

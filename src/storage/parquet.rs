@@ -54,8 +54,8 @@ pub(super) fn encode(batch: &RecordBatch) -> Result<Bytes> {
     Ok(bytes)
 }
 
-/// The writer takes some values that it cannot keep, and says nothing: a decimal with more digits
-/// than its type has, say. So the columns that might hold one are read back.
+/// Reads back the columns that might hold a value that the writer takes but cannot keep, such as a
+/// decimal with more digits than its type has. The writer says nothing of those.
 fn check_reads_back(bytes: &Bytes, written: &RecordBatch) -> Result<()> {
     for (column, field) in written.schema_ref().fields().iter().enumerate() {
         let data_type = field.data_type();

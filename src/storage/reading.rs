@@ -101,7 +101,7 @@ impl Log {
     }
 }
 
-/// What is news to `table` in some files' `rows` and `ends`.
+/// The changes in some files' `rows` and `ends` that `table` does not have yet.
 fn changes_to(
     table: &Snapshot,
     rows: Vec<Rows>,

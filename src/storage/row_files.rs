@@ -27,13 +27,13 @@ pub struct StoredMetadata {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RowFile(DataFile);
 
-/// What a commit adds to the files of rows.
+/// What a reader needs beside the files of rows, to see them as of one commit.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Commit {
     url: String,
     sequence: u64,
     ends: Vec<DataFile>,
-    /// Where the table stands.
+    /// The table's commit state.
     #[serde(with = "StoredCommitState")]
     pub progress: CommitState,
 }
@@ -53,12 +53,12 @@ impl StoredMetadata {
         Ok((manifest.sequence > self.manifest.sequence).then_some(Self { log, manifest, layouts }))
     }
 
-    /// In order of row ID.
+    /// The files of rows, in order of row ID.
     pub fn partitions(&self) -> Vec<RowFile> {
         self.manifest.rows.iter().map(|rows| RowFile(rows.file.clone())).collect()
     }
 
-    /// The rest of what a reader of those needs.
+    /// The commit as of which the files of rows are to be read.
     pub fn commit(&self) -> Commit {
         let Manifest { sequence, ends, progress, .. } = self.manifest.clone();
         Commit { url: self.log.folder.url.clone(), sequence, ends, progress }
@@ -94,7 +94,7 @@ pub struct CommitReader {
 }
 
 impl CommitReader {
-    /// `memory` counts the ends.
+    /// A reader for one commit. `memory` counts the ends that it reads.
     pub fn new(
         session: &dyn Session,
         commit: Arc<Commit>,
@@ -145,7 +145,7 @@ impl CommitReader {
         Ok(found)
     }
 
-    /// A file that a compaction has replaced is no sign of damage.
+    /// The outcome of `read`, unless a compaction has replaced the file, which is no sign of damage.
     async fn unless_replaced<T>(&self, read: Result<T>) -> Result<T> {
         if read.is_ok() {
             read

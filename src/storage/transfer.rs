@@ -11,7 +11,7 @@ const PART_BYTES: usize = 5 << 20;
 const MAX_PARTS: usize = 10_000;
 /// Uploads share a link. At 1 MB/s, this many parts take 21 of the 30 seconds that a request has by default.
 const UPLOADS_AT_ONCE: usize = 4;
-/// The client resumes a download that times out, but only a few times.
+/// The size of a ranged read. The client resumes a download that times out, but only a few times.
 pub(super) const RANGE_BYTES: usize = 16 << 20;
 
 /// Limits how many requests upload at once, over all the files that go through it.

@@ -91,7 +91,8 @@ fn strict_cast(values: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
     Ok(cast_with_options(values, to, &CastOptions { safe: false, ..CastOptions::default() })?)
 }
 
-/// The least and greatest times stand for no limit, so they stay as they are in any unit.
+/// Converts `times` to the unit of `to`. The least and greatest stand for no limit, so they stay as
+/// they are.
 fn rescale(times: &ArrayRef, to: &DataType, scale: fn(i64) -> Option<i64>) -> Result<ArrayRef> {
     let scaled = |time| match time {
         i64::MIN | i64::MAX => Ok(time),

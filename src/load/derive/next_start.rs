@@ -18,7 +18,7 @@ pub(super) struct DerivedRow {
     pub derived: Tick,
 }
 
-/// At one time, rows are withdrawn before others are recorded.
+/// A row being recorded or withdrawn. At one time, rows are withdrawn before others are recorded.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct SystemEvent {
     entity: u32,

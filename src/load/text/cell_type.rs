@@ -23,7 +23,7 @@ impl CellType {
         Self::Text,
     ];
 
-    /// The reading that would give some of the same cells another value.
+    /// The rival type: the one that would give some of the same cells another value.
     pub fn rival(self) -> Self {
         match self {
             Self::Number(Mark::Point) => Self::Number(Mark::Comma),

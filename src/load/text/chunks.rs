@@ -82,7 +82,7 @@ impl TextChunks {
         chunk
     }
 
-    /// `boundary` gives the length of the whole records at the start of some text.
+    /// The next chunk. `boundary` gives the length of the whole records at the start of some text.
     pub async fn next(
         &mut self,
         boundary: impl Fn(&str) -> usize,
@@ -141,7 +141,8 @@ impl TextChunks {
     }
 }
 
-/// UTF-16 with no byte-order mark shows in the zero halves of its ASCII characters.
+/// Which Unicode encoding a file's `start` suggests. UTF-16 with no byte-order mark shows in the zero
+/// halves of its ASCII characters.
 fn unicode_form(start: &[u8]) -> &'static Encoding {
     match start {
         [1..=255, 0, _, 0, ..] => UTF_16LE,

@@ -22,10 +22,10 @@ use super::times::ParsedTimes;
 use crate::load::names::loosely_equal;
 use crate::load::options::Role;
 
-/// These mean NULL among numbers and dates, in any letter case.
+/// Words that mean NULL among numbers and dates, in any letter case.
 const NULL_WORDS: [&str; 10] =
     ["null", "\\n", "na", "n/a", "#n/a", "<na>", "none", "nat", "nil", "(null)"];
-/// These mean NULL too, among a period's ends.
+/// Further words that mean NULL among a period's ends.
 const NULL_ENDS: [&str; 2] = ["nan", "-"];
 const OPEN_WORDS: [&str; 9] =
     ["infinity", "+infinity", "inf", "∞", "open", "current", "present", "ongoing", "forever"];
@@ -93,7 +93,7 @@ pub(super) struct Column {
     pub role: Option<Role>,
     pub is_key: bool,
     pub declared: Option<Field>,
-    /// Readings before this are known not to fit.
+    /// The first cell type to try. Earlier ones are known not to fit.
     pub first_reading: CellType,
     /// Whether the header has no name for it. If it has no values either, it is dropped.
     pub is_unnamed: bool,
@@ -112,7 +112,7 @@ enum Values {
 /// One chunk of a column.
 pub(super) struct ColumnChunk {
     values: Values,
-    /// `None` if every cell is NULL.
+    /// The type that the cells were read as, or `None` if every cell is NULL.
     pub reading: Option<CellType>,
     pub has_spelled_null: bool,
     pub is_proved: bool,
@@ -160,7 +160,7 @@ impl ColumnChunk {
     }
 }
 
-/// What the cells have said of the rival reading.
+/// What the cells show for or against the rival cell type.
 #[derive(Default)]
 struct Evidence {
     is_proved: bool,
@@ -266,7 +266,7 @@ impl Column {
         self.value(&cell).map(|_| self.readings().any(|reading| self.fits(reading, cell)))
     }
 
-    /// Which cells fit the reading that most of them do.
+    /// Which cells fit the cell type that most of them do.
     fn best_fit(&self, cells: &[Cell]) -> Vec<bool> {
         let each =
             self.readings().map(|it| cells.iter().map(|&cell| self.fits(it, cell)).collect());

@@ -17,7 +17,7 @@ use super::non_finite::{NAN_MARKER, as_floats, as_strings};
 use super::{ColumnChunks, TextColumns};
 use crate::load::names::loosely_equal;
 
-/// Deeper values could exhaust the stack.
+/// The deepest nesting that is read. Deeper values could exhaust the stack.
 const MAX_DEPTH: usize = 100;
 
 /// The whole objects at the start of `text`, and where the first thing that is not one begins.
@@ -164,11 +164,12 @@ fn merge_types(name: &str, a: &DataType, b: &DataType) -> Result<DataType> {
     })
 }
 
-/// Arrow reads nested values. It hands over the others as text, to be typed as a CSV's are.
+/// Reads a JSON file's chunks. Arrow reads nested values, and hands over the others as text, to be
+/// typed as a CSV's are.
 pub(super) struct JsonReader {
     schema: SchemaRef,
     places: Vec<usize>,
-    /// Those that are not nested, which come first in `schema`.
+    /// The columns that are not nested, which come first in `schema`.
     columns: Vec<Column>,
 }
 

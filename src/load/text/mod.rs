@@ -49,7 +49,7 @@ use super::{blocking, reserve};
 struct ColumnChunks {
     rows: usize,
     skipped: usize,
-    /// Each with its column's place in the table.
+    /// Each column's chunk, with the column's place in the table.
     parts: Vec<(usize, ColumnChunk)>,
 }
 
@@ -179,7 +179,7 @@ pub(super) fn type_values(
     }
 }
 
-/// A file, and what earlier readings found out about it.
+/// A file, and what earlier passes found out about it.
 struct TextFile<'a> {
     file: &'a SourceFile,
     encoding: Option<&'static encoding_rs::Encoding>,

@@ -1,13 +1,13 @@
 //! Numbers, with either decimal mark and with their thousands grouped.
 
-/// What a cell says of the rival reading.
+/// What a cell shows about the rival cell type, such as the other decimal mark.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Hint {
-    /// That gives the same value.
+    /// The rival gives the same value.
     None,
-    /// That gives another value.
+    /// The rival gives another value.
     Doubt,
-    /// That does not fit.
+    /// The rival does not fit.
     Proof,
 }
 

@@ -6,7 +6,7 @@ use chrono::{Datelike, NaiveDateTime, NaiveTime, Timelike};
 use datafusion::common::{Result, exec_datafusion_err, internal_datafusion_err};
 use datafusion_bitemporal_table::{Moment, TimeType, Zone};
 
-/// Each with its nanoseconds, to tell which is fine enough.
+/// Each time unit with its nanoseconds, to tell which is fine enough.
 const UNITS: [(TimeUnit, u32); 4] = [
     (TimeUnit::Second, 1_000_000_000),
     (TimeUnit::Millisecond, 1_000_000),
@@ -31,7 +31,8 @@ struct TimeFormats {
     is_far: bool,
 }
 
-/// 9999-12-31 stands for "for ever", so its fractions of a second mean nothing.
+/// Whether `moment` is on 9999-12-31. That stands for "for ever", so its fractions of a second mean
+/// nothing.
 fn is_last_day(moment: &Moment) -> bool {
     moment.local.year() >= 9999 && (moment.local.year(), moment.local.ordinal()) >= (9999, 365)
 }

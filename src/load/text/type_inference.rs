@@ -8,8 +8,8 @@ use super::cell_type::{CellType, Example};
 use super::column::{Column, ColumnChunk};
 use super::number::Mark;
 
-/// Whether every part was read in its column's final way. If not, each column's first reading is
-/// moved on, and the files must be read again.
+/// Whether every chunk was read as its column's final cell type. If not, each column's
+/// `first_reading` is moved on, and the files must be read again.
 pub(super) fn agree<'a>(
     columns: &mut [Column],
     parts: impl Iterator<Item = &'a (usize, ColumnChunk)>,
