@@ -41,5 +41,6 @@ mod storage;
 mod storage_faults;
 mod stored_types;
 mod transactions;
+mod unindexed_windows;
 mod untidy_text;
 mod write_model;

@@ -107,6 +107,13 @@ impl Table {
         ctx
     }
 
+    /// The arguments that name its periods, where it is read as a plain table.
+    pub fn period_arguments(&self) -> String {
+        let all = ["system_time => 'sys_from,sys_to'", "application_time => 'app_from,app_to'"];
+        let present = all.into_iter().zip(self.axes).filter(|(_, exists)| *exists);
+        present.map(|(argument, _)| argument).collect::<Vec<_>>().join(", ")
+    }
+
     fn timed_rows(&self) -> impl Iterator<Item = (usize, &Row)> {
         self.rows
             .iter()

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use crate::common::{Rows, rows, sorted_rows};
 use crate::oracle::{Call, Row, Step, Table};
 
-const EDGES: &str = "step, sys_window_start, sys_window_end, app_window_start, app_window_end";
+pub const EDGES: &str = "step, sys_window_start, sys_window_end, app_window_start, app_window_end";
 
 pub fn text(value: Option<impl ToString>) -> String {
     value.map_or("NULL".to_owned(), |value| value.to_string())
@@ -18,7 +18,7 @@ fn line(number: usize, step: &Step, rest: impl IntoIterator<Item = String>) -> V
     [number.to_string()].into_iter().chain(step.edges.clone()).chain(rest).collect()
 }
 
-fn expected_rows(table: &Table, steps: &[Step]) -> Rows {
+pub fn expected_rows(table: &Table, steps: &[Step]) -> Rows {
     let rows = steps.iter().enumerate().flat_map(|(number, step)| {
         step.row_ids
             .iter()
@@ -27,7 +27,7 @@ fn expected_rows(table: &Table, steps: &[Step]) -> Rows {
     rows.collect()
 }
 
-fn expected_changes(table: &Table, steps: &[Step]) -> Rows {
+pub fn expected_changes(table: &Table, steps: &[Step]) -> Rows {
     let (mut changes, mut before) = (Rows::new(), BTreeSet::new());
     for (number, step) in steps.iter().enumerate() {
         let now: BTreeSet<_> = step.row_ids.iter().copied().collect();
@@ -43,7 +43,8 @@ fn expected_changes(table: &Table, steps: &[Step]) -> Rows {
     changes
 }
 
-const AGGREGATES: &str = "count(*), count(v), count(DISTINCT v), sum(v), min(v), max(v), max(g)";
+pub const AGGREGATES: &str =
+    "count(*), count(v), count(DISTINCT v), sum(v), min(v), max(v), max(g)";
 
 fn aggregates(rows: &[&Row]) -> [String; 7] {
     let values = || rows.iter().filter_map(|row| row.value);
@@ -58,7 +59,7 @@ fn aggregates(rows: &[&Row]) -> [String; 7] {
     ]
 }
 
-fn expected_aggregates(table: &Table, steps: &[Step], grouped: bool) -> Rows {
+pub fn expected_aggregates(table: &Table, steps: &[Step], grouped: bool) -> Rows {
     let mut expected = Rows::new();
     for (number, step) in steps.iter().enumerate() {
         let mut groups = BTreeMap::from_iter((!grouped).then_some((Vec::new(), Vec::new())));
@@ -78,7 +79,7 @@ fn expected_aggregates(table: &Table, steps: &[Step], grouped: bool) -> Rows {
 pub async fn check_a_call(ctx: &SessionContext, table: &Table, rng: &mut Rng, seed: u64) -> usize {
     let call = Call::random(rng, table);
     let (steps, arguments) = (call.steps(table), call.sql());
-    // A first step and a limit make the sweep begin midway, and go in short legs.
+    // A first step and a limit make the sweep begin midway, and go in short chunks.
     let from_step = if rng.u8(..3) == 0 { rng.usize(..6) } else { 0 };
     let later = |mut rows: Rows| {
         rows.retain(|row| row[0].parse::<usize>().unwrap() >= from_step);
