@@ -36,6 +36,7 @@ mod register;
 mod remote_files;
 mod rust_api;
 mod s3;
+mod span_joins;
 mod sql_logic;
 mod storage;
 mod storage_faults;
