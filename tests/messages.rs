@@ -66,3 +66,11 @@ async fn reset_restores_each_setting() {
     assert_eq!(lines(&ctx, show).await, defaults);
     assert_mentions(&error_of(&ctx, "RESET bitemporal.nothing").await, &["no setting"]);
 }
+
+#[test]
+fn help_lists_a_functions_arguments() {
+    use datafusion_bitemporal::internal::function_help;
+    assert_mentions(&function_help("WINDOW_ROWS").unwrap(), &["window_rows(input, ", "sys_slide"]);
+    assert_mentions(&function_help("temporal_join").unwrap(), &["(input, input, ", "keys"]);
+    assert_eq!(function_help("sum"), None);
+}

@@ -1,9 +1,18 @@
 //! `register` on contexts that are not DataFusion's default.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
+use async_trait::async_trait;
+use datafusion::catalog::Session;
+use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::context::QueryPlanner;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionContext;
+use datafusion_bitemporal::WithBitemporal;
 
 use crate::common::{context, lines, run_all, with_three_rows};
 
@@ -53,4 +62,53 @@ async fn our_rules_need_none_of_datafusions() {
     let ctx = with_three_rows(ctx).await;
     let sql = "SELECT count(*) FROM t a JOIN t b ON a.f < b.e AND b.f < a.e";
     assert_eq!(lines(&ctx, sql).await, ["9"]);
+}
+
+/// Counts its plans, and knows none of our nodes.
+#[derive(Debug, Default)]
+struct OwnPlanner(AtomicUsize);
+
+#[async_trait]
+impl QueryPlanner for OwnPlanner {
+    async fn create_physical_plan(
+        &self,
+        plan: &LogicalPlan,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.0.fetch_add(1, Ordering::Relaxed);
+        DefaultPhysicalPlanner::default().create_physical_plan(plan, session).await
+    }
+}
+
+#[tokio::test]
+async fn a_query_planner_may_be_set_before_or_after() {
+    let stock = || SessionStateBuilder::new().with_default_features();
+    let builders = [
+        stock(),
+        stock().with_bitemporal(),
+        SessionStateBuilder::new_from_existing(context().state()),
+    ];
+    for builder in builders {
+        let planner = Arc::new(OwnPlanner::default());
+        let ctx =
+            SessionContext::new_with_state(builder.with_query_planner(planner.clone()).build());
+        datafusion_bitemporal::register(&ctx).unwrap();
+        assert_eq!(our_rules(&ctx), our_rules(&context()));
+        let script = "CREATE TABLE u (v INT) WITH SYSTEM VERSIONING; INSERT INTO u VALUES (1), (2); DELETE FROM u WHERE v = 1";
+        run_all(&ctx, script).await;
+        let before = planner.0.load(Ordering::Relaxed);
+        let sql = "SELECT count(*) FROM window_rows(u) w, u FOR SYSTEM_TIME ALL GROUP BY step";
+        assert_eq!(lines(&ctx, sql).await, ["2"]);
+        assert!(planner.0.load(Ordering::Relaxed) > before);
+    }
+}
+
+#[tokio::test]
+async fn the_builder_adds_all_that_register_does() {
+    let state = SessionStateBuilder::new().with_bitemporal().with_default_features().build();
+    let ctx = crate::common::with_accounts(SessionContext::new_with_state(state)).await;
+    assert_eq!(our_rules(&ctx), our_rules(&context()));
+    ctx.sql("SET bitemporal.max_steps = 2").await.unwrap();
+    let long = ctx.sql("SELECT * FROM window_rows(accounts, sys_slide => 1)").await;
+    assert!(long.unwrap_err().to_string().contains("more than 2 steps"));
 }
