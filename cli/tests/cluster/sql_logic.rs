@@ -101,4 +101,4 @@ macro_rules! files {
     };
 }
 
-files!(papers, windows, calendar, composition, errors, time_travel, operators);
+files!(papers, windows, calendar, composition, errors, time_travel, operators, parameters, any_input);
