@@ -8,9 +8,7 @@ use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder}
 use datafusion::optimizer::{AnalyzerRule, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::prelude::SessionContext;
-use datafusion_bitemporal_physical::{
-    IntervalJoins, PackSteps, RangeAggregates, UnorderedGroupingSets,
-};
+use datafusion_bitemporal_physical::{HideOrders, IntervalJoins, PackSteps, RangeAggregates};
 use datafusion_bitemporal_udtf::nodes::TableFunction;
 use datafusion_bitemporal_udtf::{
     CommitTime, IncrementalAggregates, Operator, Settings, WindowFunction,
@@ -173,7 +171,7 @@ fn add_physical_rules(rules: &mut Vec<Arc<dyn PhysicalOptimizerRule + Send + Syn
     let place_of = |name: &str| rules.iter().position(|rule| rule.name() == name);
     // Once joins are chosen, and before the plan counts on how each operator distributes its rows.
     let place = place_of("join_selection").map(|at| at + 1).or(place_of("EnsureRequirements"));
-    let early = [Arc::new(UnorderedGroupingSets) as _, Arc::new(RangeAggregates) as _];
+    let early = [Arc::new(HideOrders) as _, Arc::new(RangeAggregates) as _];
     add_rules(rules, place.unwrap_or(0), early, |rule| rule.name());
     let is_on = |options: &_| Settings::of(options).interval_joins;
     let (end, late) =

@@ -128,3 +128,15 @@ async fn a_rollup_of_steps_is_sorted() {
          GROUP BY ROLLUP (step) ORDER BY step";
     assert_eq!(lines(&ctx, sql).await, ["0 30", "1 60", "NULL 90"]);
 }
+
+#[tokio::test]
+async fn a_join_of_two_windows_is_not_in_the_order_of_both() {
+    let ctx = with_three_rows(context_with(SessionConfig::new().with_target_partitions(1))).await;
+    // Rows 1 and 2 are in both steps.
+    let call = "window_rows(t, app_start => 0, app_slide => 1, slides => 1)";
+    for steps in ["a.step, b.step", "b.step, a.step"] {
+        let from = format!("FROM {call} a JOIN {call} b ON a.id = b.id");
+        let sorted = lines(&ctx, &format!("SELECT {steps} {from} ORDER BY {steps}")).await;
+        assert_eq!(sorted, ["0 0", "0 0", "0 1", "0 1", "1 0", "1 0", "1 1", "1 1"]);
+    }
+}

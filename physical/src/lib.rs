@@ -5,7 +5,7 @@
 mod aggregate;
 mod by_step;
 mod explain;
-mod grouping_sets;
+mod hide_orders;
 mod operators;
 mod range;
 mod scan;
@@ -14,7 +14,7 @@ mod workers;
 
 pub use aggregate::{AggregateCall, AggregateStage, Aggregation};
 pub use explain::Details;
-pub use grouping_sets::UnorderedGroupingSets;
+pub use hide_orders::HideOrders;
 pub use operators::{
     AggregateOverTime, BatchMap, ChangeTest, IntervalJoins, Join, JoinKind, MapExec, Operation,
     OperatorExec, OperatorInput, Prepared, Recorded, SetKind, SetOperation,

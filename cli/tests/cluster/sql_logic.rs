@@ -101,4 +101,14 @@ macro_rules! files {
     };
 }
 
-files!(papers, windows, calendar, composition, errors, time_travel, operators, parameters, any_input);
+files!(
+    papers,
+    windows,
+    calendar,
+    composition,
+    errors,
+    time_travel,
+    operators,
+    parameters,
+    any_input
+);

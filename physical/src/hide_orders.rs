@@ -1,4 +1,4 @@
-//! Keeps what is known of an input's order from aggregates with grouping sets.
+//! Hides an input's order from the operators that DataFusion wrongly takes to keep it.
 
 use std::sync::Arc;
 
@@ -13,15 +13,17 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use crate::{BatchMap, Details, MapExec};
 
-/// Hides the order and the constants of the input of a `ROLLUP`, `CUBE` or `GROUPING SETS`.
+/// Hides the order of inputs where DataFusion would infer a wrong one from it, and so drop a sort that
+/// is needed, or finish groups that are still growing. This must run before sorts are placed.
 ///
-/// DataFusion takes such an aggregate to keep them, though it repeats each batch for each set, with
-/// NULLs in some columns. It would drop a sort that is needed, and finish groups that are still
-/// growing. This must run before sorts are placed.
+/// - A `ROLLUP`, `CUBE` or `GROUPING SETS` is taken to keep its input's order and constants, though it
+///   repeats each batch for each set, with NULLs in some columns.
+/// - A join is taken to be in its probe side's order and then its build side's, which fails where
+///   two probe rows tie.
 #[derive(Debug)]
-pub struct UnorderedGroupingSets;
+pub struct HideOrders;
 
-impl PhysicalOptimizerRule for UnorderedGroupingSets {
+impl PhysicalOptimizerRule for HideOrders {
     fn optimize(
         &self,
         plan: Arc<dyn ExecutionPlan>,
@@ -41,13 +43,20 @@ impl PhysicalOptimizerRule for UnorderedGroupingSets {
         };
         plan.transform_up(|node| match has_grouping_sets(node.as_ref()) {
             true => node.map_children(hide),
+            false if joins_two_orders(node.as_ref()) => {
+                let mut is_build_side = true;
+                node.map_children(|input| match std::mem::take(&mut is_build_side) {
+                    true => hide(input),
+                    false => Ok(Transformed::no(input)),
+                })
+            }
             false => Ok(Transformed::no(node)),
         })
         .data()
     }
 
     fn name(&self) -> &str {
-        "bitemporal_unordered_grouping_sets"
+        "bitemporal_hide_orders"
     }
 
     fn schema_check(&self) -> bool {
@@ -57,6 +66,11 @@ impl PhysicalOptimizerRule for UnorderedGroupingSets {
 
 fn has_grouping_sets(plan: &dyn ExecutionPlan) -> bool {
     plan.downcast_ref::<AggregateExec>().is_some_and(|it| it.group_expr().groups().len() > 1)
+}
+
+fn joins_two_orders(plan: &dyn ExecutionPlan) -> bool {
+    plan.maintains_input_order() == [false, true]
+        && plan.children().iter().all(|input| input.output_ordering().is_some())
 }
 
 #[derive(Debug)]
