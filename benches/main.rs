@@ -13,6 +13,7 @@ mod operators;
 mod peer_sql;
 mod report;
 mod scaling;
+mod spans;
 mod thesis;
 mod windows;
 mod workload;
@@ -27,10 +28,12 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const USUAL_SUITES: [&str; 16] = [
+const USUAL_SUITES: [&str; 18] = [
     "sweeps",
     "joins",
     "aggregates",
+    "span_joins",
+    "cold",
     "filters",
     "skew",
     "cores",
@@ -72,6 +75,8 @@ async fn main() -> Result<()> {
             "sweeps" => windows::sweeps(rows, &mut report).await?,
             "joins" => windows::joins(rows, &mut report).await?,
             "aggregates" => windows::aggregates(rows, &mut report).await?,
+            "span_joins" => spans::joins(rows, &mut report).await?,
+            "cold" => spans::cold(rows, &mut report).await?,
             "skew" => windows::skew(rows, &mut report).await?,
             "filters" => filters::run(rows, &mut report).await?,
             "cores" => scaling::cores(rows, &mut report).await?,

@@ -207,6 +207,20 @@ impl Query {
         )
     }
 
+    /// The count and `other`'s sum of the pairs of one order that are in both windows at a step.
+    pub fn joined_sweep(self, other: Self, engine: &Engine, form: Form) -> String {
+        format!(
+            "WITH span AS (SELECT greatest(x.a, y.a) AS a, least(x.b, y.b) AS b, cents FROM ({}) x JOIN ({}) y
+                 ON x.orderkey = y.orderkey AND greatest(x.a, y.a) < least(x.b, y.b)), delta AS ({})
+             SELECT * FROM (SELECT g.step, sum(coalesce(n, 0)) OVER (ORDER BY g.step) AS n, sum(coalesce(c, 0)) OVER (ORDER BY g.step) AS total
+               FROM generate_series(0, {}) g(step) LEFT JOIN delta ON delta.step = g.step) q WHERE n > 0",
+            self.spans(engine, "orderkey"),
+            other.spans(engine, "orderkey, cents"),
+            Self::deltas(form, "", "cents"),
+            self.slides
+        )
+    }
+
     /// `max(cents)` by a sparse table: each span is two blocks whose length is a power of two.
     pub fn maximum(self, engine: &Engine) -> String {
         format!(
