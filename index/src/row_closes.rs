@@ -7,7 +7,7 @@ use crate::lazy::LazyIndex;
 use crate::{Bounds, Endpoint, PeriodReader, Region, Tick, Tuning, merge_from};
 
 /// The latest closes are copied by each commit until there are this many.
-const RECENT_CLOSURES: usize = 256;
+const RECENT_CLOSES: usize = 256;
 
 const MARKS: usize = 2048;
 
@@ -97,7 +97,7 @@ impl RowCloses {
             closes = merged(&recent.closes, &closes);
             ends = ends.hull(recent.extent[Endpoint::SystemTo]);
         }
-        if closes.len() < RECENT_CLOSURES.min(rows.tuning.bucket_rows) {
+        if closes.len() < RECENT_CLOSES.min(rows.tuning.bucket_rows) {
             let recent = Some(DeltaIndex::new(closes, ends, rows));
             let settled = Arc::clone(&self.settled);
             return Self { settled, recent, recent_marks, bits: OnceLock::new() };

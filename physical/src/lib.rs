@@ -17,7 +17,7 @@ pub use explain::Details;
 pub use hide_orders::HideOrders;
 pub use operators::{
     AggregateOverTime, BatchMap, ChangeTest, IntervalJoins, Join, JoinKind, MapExec, Operation,
-    OperatorExec, OperatorInput, Prepared, Recorded, SetKind, SetOperation,
+    OperatorExec, OperatorInput, PreparedRows, RecordedChanges, SetKind, SetOperation,
 };
 pub use range::{Probes, RangeAggregates};
 pub use scan::{Lookup, ScanExec};

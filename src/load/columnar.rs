@@ -26,7 +26,7 @@ use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use object_store::ObjectStore;
 
 use super::file_schemas::{checked, merged, respelled, with_formatted_dates};
-use super::files::Contents;
+use super::files::FileContents;
 use super::source_file::{Format, SourceFile};
 use super::table_files::TableFiles;
 use crate::export::with_original_units;
@@ -194,7 +194,7 @@ pub(super) fn cast_to(wanted: &SchemaRef, batch: &RecordBatch) -> Result<RecordB
     Ok(RecordBatch::try_new(Arc::clone(wanted), columns.collect::<Result<_>>()?)?)
 }
 
-pub(super) async fn read(session: &dyn Session, found: &TableFiles) -> Result<Contents> {
+pub(super) async fn read(session: &dyn Session, found: &TableFiles) -> Result<FileContents> {
     let session = &session_for(session, &found.files)?;
     let (columns, mut plans) = (FileColumns::of(session, found).await?, Vec::new());
     for (number, file) in found.files.iter().enumerate() {
@@ -228,7 +228,7 @@ pub(super) async fn read(session: &dyn Session, found: &TableFiles) -> Result<Co
         });
         std::future::ready(reader.build().map_ok(move |batch| (number, batch)))
     });
-    Ok(Contents {
+    Ok(FileContents {
         schema,
         batches: started.buffered(session.config().target_partitions()).flatten().boxed(),
     })

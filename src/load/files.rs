@@ -19,7 +19,7 @@ use super::text::TextTable;
 use super::{Loaded, Loader, columnar, text};
 
 /// What a table's files hold.
-pub(super) struct Contents {
+pub(super) struct FileContents {
     pub schema: SchemaRef,
     /// The batches in order, each with its file's number.
     pub batches: BoxStream<'static, Result<(usize, RecordBatch)>>,
@@ -49,7 +49,7 @@ async fn load(session: &dyn Session, found: &TableFiles) -> Result<Loaded> {
             .flat_map(|(number, batches)| batches.into_iter().map(move |batch| (number, batch)));
         let batches = futures::stream::iter(batches)
             .map(move |(number, batch)| Ok((number, release(&memory, batch)?)));
-        Contents { schema, batches: batches.boxed() }
+        FileContents { schema, batches: batches.boxed() }
     } else {
         columnar::read(session, found).await?
     };

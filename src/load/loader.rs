@@ -20,7 +20,7 @@ use super::validity::Validity;
 use super::{TableOptions, blocking, reserve};
 
 pub(crate) struct Loader {
-    intake: Intake,
+    intake: BatchPreparation,
     derivation: Option<Derivation>,
     partitioner: Partitioner,
     /// The batches that wait for their ends to be derived.
@@ -28,7 +28,7 @@ pub(crate) struct Loader {
 }
 
 /// What is done to each batch on its own.
-struct Intake {
+struct BatchPreparation {
     system_columns: Option<SystemColumns>,
     casts: Casts,
     sample: EndSample,
@@ -37,7 +37,7 @@ struct Intake {
     validity: Option<Validity>,
 }
 
-impl Intake {
+impl BatchPreparation {
     fn take(&mut self, batch: &RecordBatch) -> Result<RecordBatch> {
         let batch = match &self.system_columns {
             Some(columns) => self.casts.apply(&columns.apply(batch)?)?,
@@ -91,7 +91,7 @@ impl Loader {
         let sample = EndSample::new(&casts.schema, options)?;
         let memory = MemoryConsumer::new("BitemporalTable").register(pool);
         Ok(Self {
-            intake: Intake { system_columns, casts, sample, validity },
+            intake: BatchPreparation { system_columns, casts, sample, validity },
             derivation,
             waiting: memory.new_empty(),
             partitioner: Partitioner::new(layouts, open_ends, memory),

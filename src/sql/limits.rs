@@ -41,7 +41,7 @@ impl SqlLimits {
 
     /// For SQL that DataFusion has parsed, and that we have yet to copy.
     pub fn check_tree(self, what: &str, tree: &impl Visit) -> Result<()> {
-        let mut descent = Descent { depth: 0, limit: self.depth };
+        let mut descent = DepthCheck { depth: 0, limit: self.depth };
         let _ = tree.visit(&mut descent);
         self.check_depth(what, descent.depth)
     }
@@ -58,12 +58,12 @@ impl SqlLimits {
 }
 
 /// Stops in the first expression that lies deeper than `limit`.
-struct Descent {
+struct DepthCheck {
     depth: usize,
     limit: usize,
 }
 
-impl Visitor for Descent {
+impl Visitor for DepthCheck {
     type Break = ();
 
     fn pre_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<()> {

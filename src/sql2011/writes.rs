@@ -21,7 +21,7 @@ use crate::live::user_columns;
 
 /// What the plan needs to mean the statement again.
 #[derive(Default)]
-pub(super) struct Adjusted {
+pub(super) struct StatementAdjustments {
     was_delete: bool,
 }
 
@@ -76,8 +76,8 @@ async fn is_ours(table: &TableWithJoins, state: &SessionState) -> Result<bool> {
 pub(super) async fn adjust(
     statement: &mut Statement,
     state: &mut SessionState,
-) -> Result<Adjusted> {
-    let mut adjusted = Adjusted::default();
+) -> Result<StatementAdjustments> {
+    let mut adjusted = StatementAdjustments::default();
     let Some(statement) = innermost(statement) else { return Ok(adjusted) };
     match statement {
         ast::Statement::Insert(insert) => {
@@ -176,7 +176,7 @@ fn as_update(delete: &Delete, table: &TableWithJoins) -> Result<Update> {
     })
 }
 
-impl Adjusted {
+impl StatementAdjustments {
     pub fn restore(self, plan: LogicalPlan) -> Result<LogicalPlan> {
         if !self.was_delete {
             return Ok(plan);

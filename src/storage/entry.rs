@@ -36,7 +36,7 @@ pub(super) struct LogEntry {
     pub id: String,
     /// If given, `rows` and `ends` are all the table's files, and not just a commit's.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub table: Option<Table>,
+    pub table: Option<TableHeader>,
     pub rows: Vec<StoredRowFile>,
     pub ends: Vec<DataFile>,
     #[serde(with = "StoredCommitState")]
@@ -53,7 +53,7 @@ pub(super) struct StoredCommitState {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Table {
+pub(super) struct TableHeader {
     /// A file of no rows, which keeps the table's schema.
     pub schema: DataFile,
     pub definition: Definition,
@@ -115,7 +115,7 @@ pub(crate) struct Manifest {
     pub(super) format: u64,
     pub(super) sequence: u64,
     pub(super) id: String,
-    pub(super) table: Arc<Table>,
+    pub(super) table: Arc<TableHeader>,
     /// The files of rows, in order of row ID.
     pub(super) rows: Vec<StoredRowFile>,
     pub(super) ends: Vec<DataFile>,

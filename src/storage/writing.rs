@@ -6,7 +6,7 @@ use datafusion::common::{Result, exec_err};
 use datafusion_bitemporal_table::{End, Rows, Snapshot};
 use futures::{StreamExt, TryStreamExt};
 
-use super::entry::{LogEntry, Manifest, StoredRowFile, Table, format_for};
+use super::entry::{LogEntry, Manifest, StoredRowFile, TableHeader, format_for};
 use super::files::{meant_for, new_id};
 use super::parquet::check_storable;
 use super::{Definition, Log, WriteConflict};
@@ -36,7 +36,7 @@ impl Log {
                 format: format_for(table.schema()),
                 sequence: 0,
                 id: new_id(),
-                table: Some(Table { schema, definition }),
+                table: Some(TableHeader { schema, definition }),
                 rows: self.write_rows_from(0, 0, table).await?,
                 ends: Vec::new(),
                 progress: table.progress(),
@@ -83,7 +83,7 @@ impl Log {
     pub async fn redefine(&self, before: &Manifest, definition: Definition) -> Result<Manifest> {
         self.check_is_same_table(before).await?;
         let Manifest { format, sequence, table, rows, ends, progress, .. } = before.clone();
-        let table = Some(Table { schema: table.schema.clone(), definition });
+        let table = Some(TableHeader { schema: table.schema.clone(), definition });
         let entry =
             LogEntry { format, sequence: sequence + 1, id: new_id(), table, rows, ends, progress };
         self.append(Some(before), std::future::ready(Ok(entry))).await

@@ -33,7 +33,7 @@ pub(crate) use defaults::ColumnDefault;
 pub(crate) use factory::BitemporalFactory;
 pub use factory::stored_location;
 pub(crate) use pin::{PinSnapshots, source_of};
-use sources::Fixed;
+use sources::LoadedSource;
 pub(crate) use travel_node::TravelNode;
 pub(crate) use versioned::state_of;
 
@@ -73,8 +73,11 @@ impl BitemporalTable {
             warnings::warn_of_shared_columns(&table.source.snapshot());
             return Ok(table);
         }
-        let fixed =
-            Fixed { snapshot: Arc::new(snapshot), indexes: Default::default(), _memory: memory };
+        let fixed = LoadedSource {
+            snapshot: Arc::new(snapshot),
+            indexes: Default::default(),
+            _memory: memory,
+        };
         Ok(Self::new(Arc::new(fixed), None))
     }
 

@@ -11,7 +11,7 @@ use tokio::sync::OnceCell;
 
 /// A table that was loaded, and cannot be written.
 #[derive(Debug)]
-pub(super) struct Fixed {
+pub(super) struct LoadedSource {
     pub snapshot: Arc<Snapshot>,
     pub indexes: RangeIndexes,
     /// Counts the table against the pool for as long as it lives.
@@ -19,7 +19,7 @@ pub(super) struct Fixed {
 }
 
 #[async_trait]
-impl SnapshotSource for Fixed {
+impl SnapshotSource for LoadedSource {
     fn is_versioned(&self) -> bool {
         false
     }

@@ -103,13 +103,13 @@ fn branches(expr: &mut Expr) -> Vec<&mut Expr> {
 
 /// Which kinds of [`TimeBranch`] are among some branches.
 #[derive(Clone, Copy, Default)]
-struct Kinds {
+struct BranchKinds {
     far: bool,
     coarse: bool,
     fine: bool,
 }
 
-impl Kinds {
+impl BranchKinds {
     fn of(branches: &[&mut Expr], nanos: &DataType, schema: &DFSchema) -> Self {
         let mut kinds = Self::default();
         for branch in branches {
@@ -148,7 +148,7 @@ pub fn widen_literals(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>
     expr.transform_down(|mut node| {
         let Some(nanos) = cast_target(&mut [&mut node]) else { return Ok(Transformed::no(node)) };
         let all = branches(&mut node);
-        let Kinds { far, fine, .. } = Kinds::of(&all, &nanos, schema);
+        let BranchKinds { far, fine, .. } = BranchKinds::of(&all, &nanos, schema);
         if far && !fine {
             all.into_iter().for_each(|branch| to_micros(branch, &nanos));
         }
@@ -256,7 +256,7 @@ fn rewrite_comparison(
 ) -> Result<bool> {
     let Some(nanos) = cast_target(&mut sides) else { return Ok(false) };
     let sides: Vec<_> = sides.into_iter().map(branches).collect();
-    let kinds: Vec<_> = sides.iter().map(|side| Kinds::of(side, &nanos, schema)).collect();
+    let kinds: Vec<_> = sides.iter().map(|side| BranchKinds::of(side, &nanos, schema)).collect();
     if !kinds.iter().any(|it| it.far || it.coarse && which == Comparisons::All) {
         return Ok(false);
     }
@@ -266,7 +266,7 @@ fn rewrite_comparison(
     }
     // The first side is compared with each of the others, and two saturated times are equal. So if
     // both can be far, only one is saturated, and the other fails on a far time that is not open.
-    let reaches_far = |it: &Kinds| it.far || it.coarse;
+    let reaches_far = |it: &BranchKinds| it.far || it.coarse;
     let is_one_sided = !(reaches_far(&kinds[0]) && kinds[1..].iter().any(reaches_far));
     let mut is_changed = false;
     for (place, side) in sides.into_iter().enumerate() {

@@ -37,7 +37,7 @@ impl<'a> Comparison<'a> {
 
 /// The values of a column with which a predicate may be true.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Implied {
+pub(crate) struct ImpliedBounds {
     /// Those that are not NULL.
     pub ticks: Bounds,
     /// Whether NULL is one.
@@ -46,7 +46,7 @@ pub(crate) struct Implied {
     pub is_exact: bool,
 }
 
-impl Implied {
+impl ImpliedBounds {
     const NOTHING: Self = Self { ticks: Bounds::ALL, null: true, is_exact: false };
 
     /// What `predicate` implies about the column `name`, whose type is `time`.
@@ -81,8 +81,8 @@ struct PredicateReader<'a> {
 }
 
 impl PredicateReader<'_> {
-    fn read(&self, predicate: &Expr) -> Option<Implied> {
-        let part = |expr: &Expr| Implied::by(expr, self.name, self.time);
+    fn read(&self, predicate: &Expr) -> Option<ImpliedBounds> {
+        let part = |expr: &Expr| ImpliedBounds::by(expr, self.name, self.time);
         match predicate {
             Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => {
                 Some(part(left).and(part(right)))
@@ -91,20 +91,24 @@ impl PredicateReader<'_> {
                 Some(part(left).or(part(right)))
             }
             Expr::IsNull(subject) if self.is_column(subject) => {
-                Some(Implied::exactly(Bounds::EMPTY, true))
+                Some(ImpliedBounds::exactly(Bounds::EMPTY, true))
             }
             Expr::IsNotNull(subject) if self.is_column(subject) => {
-                Some(Implied::exactly(Bounds::ALL, false))
+                Some(ImpliedBounds::exactly(Bounds::ALL, false))
             }
             Expr::InList(list) if !list.negated && self.is_column(&list.expr) => {
                 let ticks = list.list.iter().map(|item| self.tick(item.as_literal()?));
-                Some(Implied { ticks: ticks.collect::<Option<_>>()?, null: false, is_exact: false })
+                Some(ImpliedBounds {
+                    ticks: ticks.collect::<Option<_>>()?,
+                    null: false,
+                    is_exact: false,
+                })
             }
             _ => self.compare(Comparison::of(predicate)?),
         }
     }
 
-    fn compare(&self, Comparison { subject, op, value }: Comparison) -> Option<Implied> {
+    fn compare(&self, Comparison { subject, op, value }: Comparison) -> Option<ImpliedBounds> {
         let null_as =
             if self.is_column(subject) { None } else { Some(self.tick(self.coalesced(subject)?)?) };
         let tick = self.tick(value)?;
@@ -115,7 +119,7 @@ impl PredicateReader<'_> {
             Operator::GtEq => Bounds::at_least(tick),
             _ => Bounds::exactly(tick),
         };
-        Some(Implied::exactly(ticks, null_as.is_some_and(|tick| ticks.contains(tick))))
+        Some(ImpliedBounds::exactly(ticks, null_as.is_some_and(|tick| ticks.contains(tick))))
     }
 
     fn is_column(&self, expr: &Expr) -> bool {

@@ -21,7 +21,7 @@ pub use arguments::{
 };
 pub use calls::{call_on_current_rows, is_call, lowered, raised};
 use expressions::{can_evaluate, predicate};
-use implied::{Comparison, Implied};
+use implied::{Comparison, ImpliedBounds};
 pub use operators::Operator;
 pub use settings::{CommitTime, Settings};
 pub use window::{IncrementalAggregates, Spans, WindowFunction};

@@ -10,7 +10,7 @@ use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region};
 use datafusion_bitemporal_physical::Lookup;
 use datafusion_bitemporal_table::{KeyRange, PeriodColumns, RangeIndex, Rectangle, Snapshot};
 
-use crate::{Comparison, Implied, can_evaluate, predicate};
+use crate::{Comparison, ImpliedBounds, can_evaluate, predicate};
 
 /// Whether an index may narrow the rows that `filter` has to test.
 pub fn helps(snapshot: &Snapshot, indexes: &[Arc<RangeIndex>], filter: &Expr) -> bool {
@@ -135,7 +135,7 @@ fn region_of(snapshot: &Snapshot, filter: &Expr) -> FilterRegion {
             let name = snapshot.schema().field(period.columns[side]).name();
             let time = &period.types[side];
             (time.same_ticks(&period.time) && !time.names_days())
-                .then(|| Implied::by(filter, name, time))
+                .then(|| ImpliedBounds::by(filter, name, time))
         };
         let sides =
             [implied(0), implied(1).map(|stored| as_indexed(stored, snapshot, axis, period))];
@@ -150,7 +150,12 @@ fn region_of(snapshot: &Snapshot, filter: &Expr) -> FilterRegion {
 }
 
 /// Restates a condition on stored ends as one on indexed ends, where NULL and every sentinel are one tick.
-fn as_indexed(stored: Implied, snapshot: &Snapshot, axis: Axis, period: &PeriodColumns) -> Implied {
+fn as_indexed(
+    stored: ImpliedBounds,
+    snapshot: &Snapshot,
+    axis: Axis,
+    period: &PeriodColumns,
+) -> ImpliedBounds {
     let sentinels = Bounds::at_least(period.open_from());
     let (has_nulls, has_sentinels) =
         (snapshot.null_count(period.columns[1]) > 0, snapshot.has_sentinels(axis));
@@ -167,12 +172,12 @@ fn as_indexed(stored: Implied, snapshot: &Snapshot, axis: Axis, period: &PeriodC
         finite = Bounds { min: finite.min + i64::from(finite.min > i64::MIN), max: finite.max + 1 };
     }
     match some_open_pass {
-        true => Implied {
+        true => ImpliedBounds {
             ticks: finite.hull(Bounds::exactly(OPEN)),
             is_exact: stored.is_exact && all_open_pass && reaches_open,
             ..stored
         },
-        false => Implied { ticks: finite, ..stored },
+        false => ImpliedBounds { ticks: finite, ..stored },
     }
 }
 

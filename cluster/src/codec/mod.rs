@@ -3,8 +3,8 @@
 mod converter;
 mod expressions;
 mod functions;
+mod sendable;
 mod tables;
-mod travel;
 mod wire;
 
 use std::any::Any;
@@ -21,7 +21,7 @@ use datafusion_bitemporal_table::{CommitState, KeyRange, Snapshot};
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
 pub(crate) use functions::own;
-pub(crate) use travel::{can_shuffle, can_travel};
+pub(crate) use sendable::{can_send, can_shuffle};
 use wire::{Decoder, Wire, put, record, unreadable, variants};
 pub(crate) use wire::{decode, encode};
 
@@ -43,7 +43,7 @@ record!(SetOperation { kind, time, output });
 record!(AggregateOverTime { aggregation, range, time, output_time, output });
 
 #[derive(Clone, Copy)]
-enum Kind {
+enum PlanKind {
     Scan,
     Window,
     PartitionProfile,
@@ -53,35 +53,35 @@ enum Kind {
     Guard,
 }
 
-variants!(Kind { 0 => Scan, 1 => Window, 2 => PartitionProfile, 3 => Aggregate, 4 => Join, 5 => Set, 6 => Guard });
+variants!(PlanKind { 0 => Scan, 1 => Window, 2 => PartitionProfile, 3 => Aggregate, 4 => Join, 5 => Set, 6 => Guard });
 
 fn put_share(exec: &ShareExec, out: &mut Vec<u8>) -> Result<()> {
     match &exec.job {
         Job::Scan(scan) => {
-            put!(out; Kind::Scan, exec.partitions, scan.columns(), scan.lookup().cloned(), scan.limit())
+            put!(out; PlanKind::Scan, exec.partitions, scan.columns(), scan.lookup().cloned(), scan.limit())
         }
         Job::Window(window) => {
             let WindowQuery { path, steps, step_filter, filter, reader, output, limit, .. } =
                 window.query();
-            put!(out; Kind::Window, exec.partitions, path, steps, step_filter, filter, reader, output, limit)
+            put!(out; PlanKind::Window, exec.partitions, path, steps, step_filter, filter, reader, output, limit)
         }
         Job::PartitionProfile { current } => {
-            put!(out; Kind::PartitionProfile, exec.partitions, current)
+            put!(out; PlanKind::PartitionProfile, exec.partitions, current)
         }
     }
 }
 
 /// Decodes a `ShareExec`. Its job is over a table of no rows, and is given each partition as it runs.
-fn get_share(kind: Kind, input: &mut Decoder) -> Result<ShareExec> {
+fn get_share(kind: PlanKind, input: &mut Decoder) -> Result<ShareExec> {
     let partitions: PartitionSet = input.get()?;
     let LoadSpec { layouts, .. } = partitions.spec.as_ref();
     let layout = layouts.get(partitions.period..=partitions.period).ok_or_else(unreadable)?;
     let snapshot = Arc::new(Snapshot::new(layout, &[], CommitState::default()));
     let job = match kind {
-        Kind::Scan => {
+        PlanKind::Scan => {
             Job::Scan(ScanExec::new(snapshot, input.get()?, input.get()?, input.get()?, 1))
         }
-        Kind::Window => {
+        PlanKind::Window => {
             let query = WindowQuery {
                 snapshot,
                 path: input.get()?,
@@ -105,11 +105,11 @@ fn put_operator(exec: &OperatorExec, out: &mut Vec<u8>) -> Result<()> {
     let operation: &dyn Any = exec.operation();
     let (sides, schema) = (exec.sides().to_vec(), exec.schema());
     if let Some(aggregate) = operation.downcast_ref::<AggregateOverTime>() {
-        put!(out; Kind::Aggregate, aggregate, sides, schema)
+        put!(out; PlanKind::Aggregate, aggregate, sides, schema)
     } else if let Some(join) = operation.downcast_ref::<Join>() {
-        put!(out; Kind::Join, join, sides, schema)
+        put!(out; PlanKind::Join, join, sides, schema)
     } else if let Some(set) = operation.downcast_ref::<SetOperation>() {
-        put!(out; Kind::Set, set, sides, schema)
+        put!(out; PlanKind::Set, set, sides, schema)
     } else {
         internal_err!("this operator cannot be sent to a worker")
     }
@@ -120,7 +120,7 @@ pub(crate) fn put_plan(plan: &dyn ExecutionPlan, out: &mut Vec<u8>) -> Result<()
     match (plan.downcast_ref::<ShareExec>(), plan.downcast_ref::<OperatorExec>()) {
         (Some(partitions), _) => put_share(partitions, out),
         (_, Some(operator)) => put_operator(operator, out),
-        _ if plan.is::<GuardExec>() => Kind::Guard.put(out),
+        _ if plan.is::<GuardExec>() => PlanKind::Guard.put(out),
         _ => internal_err!("{} cannot be sent to a worker", plan.name()),
     }
 }
@@ -147,11 +147,11 @@ impl PhysicalExtensionCodec for PlanCodec {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let input = &mut Decoder { bytes, context };
         let operation: Arc<dyn Operation> = match (input.get()?, inputs) {
-            (Kind::Aggregate, [_]) => Arc::new(input.get::<AggregateOverTime>()?),
-            (Kind::Join, [_, _]) => Arc::new(input.get::<Join>()?),
-            (Kind::Set, [_] | [_, _]) => Arc::new(input.get::<SetOperation>()?),
-            (Kind::Guard, [only]) => return Ok(Arc::new(GuardExec(Arc::clone(only)))),
-            (kind @ (Kind::Scan | Kind::Window | Kind::PartitionProfile), []) => {
+            (PlanKind::Aggregate, [_]) => Arc::new(input.get::<AggregateOverTime>()?),
+            (PlanKind::Join, [_, _]) => Arc::new(input.get::<Join>()?),
+            (PlanKind::Set, [_] | [_, _]) => Arc::new(input.get::<SetOperation>()?),
+            (PlanKind::Guard, [only]) => return Ok(Arc::new(GuardExec(Arc::clone(only)))),
+            (kind @ (PlanKind::Scan | PlanKind::Window | PlanKind::PartitionProfile), []) => {
                 return Ok(Arc::new(get_share(kind, input)?));
             }
             _ => return Err(unreadable()),

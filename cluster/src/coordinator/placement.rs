@@ -24,7 +24,7 @@ use datafusion_distributed::NetworkBoundaryExt;
 
 use super::members::{Members, WorkerList};
 use super::stage::{MIN_TASKS, PartitionRead, Stage};
-use crate::codec::{can_shuffle, can_travel, put_plan};
+use crate::codec::{can_send, can_shuffle, put_plan};
 use crate::parts::TablePartitions;
 use crate::plans::{Job, Plan, with_inputs};
 
@@ -103,7 +103,7 @@ fn place(plan: &Plan, workers: &WorkerList) -> Result<Placed> {
     let inputs = match <[_; 1]>::try_from(inputs) {
         Ok([Placed::Remote(stage)]) if works_on_a_part(plan) => {
             let longer = with_inputs(plan, vec![Arc::clone(&stage.plan)])?;
-            if can_travel(&longer) {
+            if can_send(&longer) {
                 return Ok(Placed::Remote(Stage { plan: longer, ..stage }));
             }
             vec![Placed::Remote(stage).into_local()?]

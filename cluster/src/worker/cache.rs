@@ -25,7 +25,7 @@ pub(crate) struct CachedPartition {
 }
 
 /// A partition's place in the cache. It is locked during a load, so that two tasks do not both load it.
-pub(super) type Slot = Arc<tokio::sync::Mutex<Option<Arc<CachedPartition>>>>;
+pub(super) type CacheSlot = Arc<tokio::sync::Mutex<Option<Arc<CachedPartition>>>>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct CacheKey {
@@ -35,7 +35,7 @@ struct CacheKey {
 
 #[derive(Debug)]
 struct CacheEntry {
-    slot: Slot,
+    slot: CacheSlot,
     last_used: Instant,
 }
 
@@ -66,11 +66,11 @@ impl PartitionCache {
         self.entries.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn slot(&self, table: u64, part: PartitionName) -> Slot {
+    pub(super) fn slot(&self, table: u64, part: PartitionName) -> CacheSlot {
         let (mut entries, last_used) = (self.entries(), Instant::now());
         let entry = entries
             .entry(CacheKey { table, part })
-            .or_insert(CacheEntry { slot: Slot::default(), last_used });
+            .or_insert(CacheEntry { slot: CacheSlot::default(), last_used });
         entry.last_used = last_used;
         Arc::clone(&entry.slot)
     }

@@ -27,7 +27,7 @@ struct CallAccumulator {
 }
 
 /// The row count and each call's value, for each segment.
-pub(crate) struct Results {
+pub(crate) struct SegmentResults {
     pub rows: Vec<i64>,
     pub values: Vec<ArrayRef>,
 }
@@ -102,7 +102,7 @@ impl Accumulators {
         Ok(self)
     }
 
-    pub fn finish(self) -> Result<Results> {
+    pub fn finish(self) -> Result<SegmentResults> {
         let rows = self.rows.into_totals();
         let values =
             self.calls.into_iter().map(|CallAccumulator { kernel, skipped }| match skipped {
@@ -113,6 +113,6 @@ impl Accumulators {
                 }
                 None => kernel.finish(&rows),
             });
-        Ok(Results { values: values.collect::<Result<_>>()?, rows })
+        Ok(SegmentResults { values: values.collect::<Result<_>>()?, rows })
     }
 }

@@ -26,7 +26,7 @@ use arrow::datatypes::SchemaRef;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion_bitemporal_table::Projection;
 
-pub(crate) use accumulators::{Accumulators, Results};
+pub(crate) use accumulators::{Accumulators, SegmentResults};
 pub use call::{AggregateCall, AggregateStage};
 pub(crate) use row_spans::RowSpans;
 pub(crate) use split::{Split, columns_of};

@@ -25,7 +25,7 @@ pub struct ChangeTest {
 
 /// Turns rows into their recorded changes. Its columns are `change`, `changed_at` and then the input's.
 #[derive(Debug)]
-pub struct Recorded {
+pub struct RecordedChanges {
     /// The input's system period.
     pub period: PeriodColumns,
     /// A row gives a change for each of these tests that it passes.
@@ -34,7 +34,7 @@ pub struct Recorded {
     pub output: Projection,
 }
 
-impl BatchMap for Recorded {
+impl BatchMap for RecordedChanges {
     fn schema(&self) -> SchemaRef {
         Arc::clone(self.output.schema())
     }

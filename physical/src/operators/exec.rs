@@ -25,7 +25,7 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
 use super::hash_partition::{BUCKETS, HashedBatch};
-use super::{Operation, OperatorInput, Prepared};
+use super::{Operation, OperatorInput, PreparedRows};
 use crate::workers::{blocking, spawn};
 use crate::{AggregateOverTime, Details};
 
@@ -128,8 +128,8 @@ impl OperatorExec {
                 Ok((operation.prepare(units, &memory)?, Arc::new(memory)))
             })
         };
-        let pieces = move |(all, memory): (Vec<Prepared>, Arc<MemoryReservation>)| {
-            let pieces = all.into_iter().flat_map(move |Prepared { rows, make }| {
+        let pieces = move |(all, memory): (Vec<PreparedRows>, Arc<MemoryReservation>)| {
+            let pieces = all.into_iter().flat_map(move |PreparedRows { rows, make }| {
                 let memory = Arc::clone(&memory);
                 let piece = move |first| {
                     Ok((

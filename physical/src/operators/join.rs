@@ -13,7 +13,7 @@ use datafusion_bitemporal_table::{Projection, TimeType};
 use super::hash_partition::null_keys;
 use super::pairs::Pairs;
 use super::timelines::{both_sides, timelines};
-use super::{Grouper, KeyPartition, Operation, Prepared, period_column, uncovered};
+use super::{Grouper, KeyPartition, Operation, PreparedRows, period_column, uncovered};
 
 /// Which rows a join gives at each instant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,12 +72,12 @@ pub(super) fn common(a: Period, b: Period) -> Period {
 }
 
 /// Rows of the result. A side that has no row in any of them has an empty list.
-pub(super) struct Joined {
+pub(super) struct JoinedRows {
     rows: [Vec<u32>; 2],
     periods: Vec<Vec<Period>>,
 }
 
-impl Joined {
+impl JoinedRows {
     pub fn new(axes: usize) -> Self {
         Self { rows: Default::default(), periods: vec![Vec::new(); axes] }
     }
@@ -108,7 +108,7 @@ impl Join {
     fn batch(
         &self,
         units: &[KeyPartition],
-        joined: &Joined,
+        joined: &JoinedRows,
         rows: Range<usize>,
     ) -> Result<RecordBatch> {
         let indices = joined
@@ -137,8 +137,8 @@ impl Join {
         pairs: &Pairs,
         some: Range<usize>,
     ) -> Result<RecordBatch> {
-        let mut joined = Joined::new(self.times.len());
-        let Joined { rows: [lefts, rights], periods } = &mut joined;
+        let mut joined = JoinedRows::new(self.times.len());
+        let JoinedRows { rows: [lefts, rights], periods } = &mut joined;
         let widths = units[0].batch.num_columns() + units[1].batch.num_columns();
         let shows_period = self.output.columns().iter().any(|&column| column >= widths);
         (*lefts, *rights) = (Vec::with_capacity(some.len()), Vec::with_capacity(some.len()));
@@ -168,7 +168,7 @@ impl Operation for Join {
         self: Arc<Self>,
         units: Vec<KeyPartition>,
         memory: &MemoryReservation,
-    ) -> Result<Vec<Prepared>> {
+    ) -> Result<Vec<PreparedRows>> {
         let mut grouper = Grouper::new(&units[0])?;
         let mut numbers = [grouper.number(&units[0])?, grouper.number(&units[1])?];
         // A NULL key equals none, so each side's such rows get a group that the other side is not in.
@@ -193,10 +193,12 @@ impl Operation for Join {
                 _ => uncovered::on_one_axis(&pairs, all_groups, side, inside, memory)?,
             };
             let (join, units) = (Arc::clone(&self), Arc::clone(&units));
-            alone.push(Prepared::new(joined.len(), move |rows| join.batch(&units, &joined, rows)));
+            alone.push(PreparedRows::new(joined.len(), move |rows| {
+                join.batch(&units, &joined, rows)
+            }));
         }
         let count = if self.kind.gives_pairs() { pairs.len() } else { 0 };
-        let paired = Prepared::new(count, move |some| self.paired(&units, &pairs, some));
+        let paired = PreparedRows::new(count, move |some| self.paired(&units, &pairs, some));
         Ok([paired].into_iter().chain(alone).collect())
     }
 

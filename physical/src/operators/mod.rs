@@ -24,7 +24,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::{OPEN, Period};
 use datafusion_bitemporal_table::TimeType;
 
-pub use changes::{ChangeTest, Recorded};
+pub use changes::{ChangeTest, RecordedChanges};
 pub use exec::OperatorExec;
 pub(crate) use hash_partition::KeyPartition;
 pub use hash_partition::OperatorInput;
@@ -43,7 +43,7 @@ pub trait Operation: Any + Debug + Send + Sync {
         self: Arc<Self>,
         units: Vec<KeyPartition>,
         memory: &MemoryReservation,
-    ) -> Result<Vec<Prepared>>;
+    ) -> Result<Vec<PreparedRows>>;
 
     /// Whether an input's rows matter only where they meet the other's.
     fn needs_partner(&self, _input: usize) -> bool {
@@ -54,12 +54,12 @@ pub trait Operation: Any + Debug + Send + Sync {
 type MakeRows = dyn Fn(Range<usize>) -> Result<RecordBatch> + Send + Sync;
 
 /// Rows that can be made in any pieces, on any thread.
-pub struct Prepared {
+pub struct PreparedRows {
     rows: usize,
     make: Arc<MakeRows>,
 }
 
-impl Prepared {
+impl PreparedRows {
     pub(crate) fn new(
         rows: usize,
         make: impl Fn(Range<usize>) -> Result<RecordBatch> + Send + Sync + 'static,

@@ -16,8 +16,8 @@ use datafusion_bitemporal_table::{
 
 use super::instants::TimeSegments;
 use super::{Grouper, KeyPartition, period_column};
-use crate::aggregate::{Accumulators, AggregateCall, Aggregation, Results, RowSpans, Split};
-use crate::{Operation, OperatorInput, Prepared};
+use crate::aggregate::{Accumulators, AggregateCall, Aggregation, RowSpans, SegmentResults, Split};
+use crate::{Operation, OperatorInput, PreparedRows};
 
 /// Gives a row for each group and longest period over which its results stay the same.
 #[derive(Clone, Debug)]
@@ -82,7 +82,7 @@ impl Operation for AggregateOverTime {
         self: Arc<Self>,
         mut units: Vec<KeyPartition>,
         memory: &MemoryReservation,
-    ) -> Result<Vec<Prepared>> {
+    ) -> Result<Vec<PreparedRows>> {
         let (unit, plan) = (&mut units[0], &self.aggregation);
         if self.range.signum() > 0 {
             unit.periods[0]
@@ -95,7 +95,7 @@ impl Operation for AggregateOverTime {
             TimeSegments::new(&unit.periods[0], &numbers, grouper.groups());
         let mut totals = Accumulators::new(plan, starts.len(), memory)?;
         totals.add(&RowSpans::Each(spans), &unit.batch)?;
-        let Results { rows, values } = totals.finish()?;
+        let SegmentResults { rows, values } = totals.finish()?;
         drop(units);
 
         // An expression over aggregates could fail in an empty segment.
@@ -124,7 +124,7 @@ impl Operation for AggregateOverTime {
         let cuts = differs.set_indices_u32().map(|at| at + 1);
         let firsts: UInt32Array =
             [0].into_iter().chain(cuts).chain([filled.len() as u32]).collect::<Vec<_>>().into();
-        Ok(vec![Prepared::new(firsts.len() - 1, move |rows| {
+        Ok(vec![PreparedRows::new(firsts.len() - 1, move |rows| {
             let periods = firsts.values()[rows.start..=rows.end].windows(2).map(|run| Period {
                 from: starts[filled[run[0] as usize] as usize],
                 to: starts[filled[run[1] as usize - 1] as usize + 1],

@@ -10,7 +10,7 @@ use datafusion_bitemporal_index::Period;
 use datafusion_bitemporal_table::{Projection, TimeType};
 
 use super::timelines::{TimedRow, coalesce, parts, timelines};
-use super::{Grouper, KeyPartition, Operation, Prepared, period_column};
+use super::{Grouper, KeyPartition, Operation, PreparedRows, period_column};
 
 /// When a value is in the result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +39,7 @@ impl Operation for SetOperation {
         self: Arc<Self>,
         units: Vec<KeyPartition>,
         _: &MemoryReservation,
-    ) -> Result<Vec<Prepared>> {
+    ) -> Result<Vec<PreparedRows>> {
         let mut grouper = Grouper::new(&units[0])?;
         let numbers = units.iter().map(|unit| grouper.number(unit)).collect::<Result<Vec<_>>>()?;
         let sorted: Vec<_> = units
@@ -74,7 +74,7 @@ impl Operation for SetOperation {
         }
 
         let (keys, groups) = (grouper.into_keys()?, UInt32Array::from(groups));
-        Ok(vec![Prepared::new(periods.len(), move |rows| {
+        Ok(vec![PreparedRows::new(periods.len(), move |rows| {
             self.output.batch(rows.len(), |column| match keys.get(column) {
                 Some(key) => Ok(take(key, &groups.slice(rows.start, rows.len()), None)?),
                 None => period_column(

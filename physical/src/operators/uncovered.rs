@@ -5,7 +5,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Period;
 
 use super::KeyPartition;
-use super::join::{Joined, common};
+use super::join::{JoinedRows, common};
 use super::pairs::Pairs;
 use super::timelines::{TimedRow, coalesce, parts};
 
@@ -17,8 +17,8 @@ pub(super) fn on_one_axis(
     own: usize,
     inside: bool,
     memory: &MemoryReservation,
-) -> Result<Joined> {
-    let (mut joined, mut covered, mut counted) = (Joined::new(1), Vec::new(), 0);
+) -> Result<JoinedRows> {
+    let (mut joined, mut covered, mut counted) = (JoinedRows::new(1), Vec::new(), 0);
     for group in 0..all_groups {
         coalesce(pairs.sides[1 - own].at(group).iter().map(TimedRow::period), &mut covered);
         for row in pairs.sides[own].at(group) {
@@ -39,7 +39,7 @@ pub(super) fn on_both_axes(
     own: usize,
     inside: bool,
     memory: &MemoryReservation,
-) -> Result<Joined> {
+) -> Result<JoinedRows> {
     const STRIDE: usize = 1 << 16;
     let rectangle =
         |side: usize, row: u32| [0, 1].map(|axis| units[side].periods[axis][row as usize]);
@@ -55,7 +55,7 @@ pub(super) fn on_both_axes(
     }
     overlaps.sort_unstable_by_key(|(row, shared)| (*row, shared[1].from));
 
-    let (mut joined, mut rest, mut counted) = (Joined::new(2), overlaps.as_slice(), 0);
+    let (mut joined, mut rest, mut counted) = (JoinedRows::new(2), overlaps.as_slice(), 0);
     let (mut cuts, mut covered) = (Vec::new(), Vec::new());
     for row in 0..units[own].batch.num_rows() as u32 {
         let (partners, later) = rest.split_at(rest.partition_point(|(of, _)| *of == row));

@@ -162,7 +162,7 @@ impl ColumnChunk {
 
 /// What the cells show for or against the rival cell type.
 #[derive(Default)]
-struct Evidence {
+struct CellTypeEvidence {
     is_proved: bool,
     doubt: Option<usize>,
 }
@@ -257,7 +257,7 @@ impl Column {
     }
 
     fn fits(&self, reading: CellType, cell: Cell) -> bool {
-        self.read_as(reading, &[cell], &mut Evidence::default()).is_ok()
+        self.read_as(reading, &[cell], &mut CellTypeEvidence::default()).is_ok()
     }
 
     /// Whether `cell` is a number or time of the declared type. `None` for a NULL, or another type.
@@ -347,7 +347,7 @@ impl Column {
         }
         let mut failures: Vec<(usize, CellType)> = Vec::new();
         for reading in self.readings() {
-            let mut evidence = Evidence::default();
+            let mut evidence = CellTypeEvidence::default();
             match self.read_as(reading, cells, &mut evidence) {
                 Ok(values) => {
                     let stray = (reading == CellType::Text).then(|| self.stray(cells)).flatten();
@@ -412,7 +412,7 @@ impl Column {
         &self,
         reading: CellType,
         cells: &[Cell],
-        evidence: &mut Evidence,
+        evidence: &mut CellTypeEvidence,
     ) -> Result<Values, usize> {
         let values = cells.iter().map(|cell| self.value(cell)).enumerate();
         let array: ArrayRef = match reading {
@@ -453,7 +453,7 @@ impl Column {
         text: &str,
         order: DateOrder,
         row: usize,
-        evidence: &mut Evidence,
+        evidence: &mut CellTypeEvidence,
     ) -> Option<Moment> {
         if let Some(format) = &self.settings.date_format {
             let moment = match (&self.role, &self.declared) {
@@ -475,7 +475,7 @@ impl Column {
         &self,
         mark: Mark,
         values: impl ExactSizeIterator<Item = (usize, Option<&'a str>)>,
-        evidence: &mut Evidence,
+        evidence: &mut CellTypeEvidence,
     ) -> Result<ArrayRef, usize> {
         let is_given = self.decimal_mark().is_some();
         let style = NumberStyle {
@@ -597,7 +597,7 @@ impl Column {
     }
 }
 
-impl Evidence {
+impl CellTypeEvidence {
     #[inline]
     fn add(&mut self, row: usize, hint: Hint) {
         self.is_proved |= hint == Hint::Proof;

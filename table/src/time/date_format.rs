@@ -19,10 +19,10 @@ const SAMPLE_SECONDS: i64 = 981_173_106;
 
 /// How a user's dates are written.
 #[derive(Clone, Debug)]
-pub struct DateFormat(Kind);
+pub struct DateFormat(DateFormatKind);
 
 #[derive(Clone, Debug)]
-enum Kind {
+enum DateFormatKind {
     Pattern {
         items: Pattern,
         /// How long its dates are, if they have nothing but digits.
@@ -38,13 +38,13 @@ impl DateFormat {
     /// Checks `format`.
     pub fn new(format: &str) -> Result<Self> {
         Ok(Self(match format.to_lowercase().as_str() {
-            _ if format == "%s" => Kind::Epoch(TimeUnit::Second),
-            "epoch_s" => Kind::Epoch(TimeUnit::Second),
-            "epoch_ms" => Kind::Epoch(TimeUnit::Millisecond),
-            "epoch_us" => Kind::Epoch(TimeUnit::Microsecond),
-            "epoch_ns" => Kind::Epoch(TimeUnit::Nanosecond),
-            "excel" => Kind::Serial { from_1904: false },
-            "excel_1904" => Kind::Serial { from_1904: true },
+            _ if format == "%s" => DateFormatKind::Epoch(TimeUnit::Second),
+            "epoch_s" => DateFormatKind::Epoch(TimeUnit::Second),
+            "epoch_ms" => DateFormatKind::Epoch(TimeUnit::Millisecond),
+            "epoch_us" => DateFormatKind::Epoch(TimeUnit::Microsecond),
+            "epoch_ns" => DateFormatKind::Epoch(TimeUnit::Nanosecond),
+            "excel" => DateFormatKind::Serial { from_1904: false },
+            "excel_1904" => DateFormatKind::Serial { from_1904: true },
             _ => {
                 let items = StrftimeItems::new(format).parse_to_owned().ok();
                 let items = items.filter(|_| format.contains('%')).ok_or_else(|| {
@@ -55,14 +55,14 @@ impl DateFormat {
                 })?;
                 let digits =
                     sample(&items, 0, 0).filter(|text| is_digits(text)).map(|text| text.len());
-                Kind::Pattern { items, digits }
+                DateFormatKind::Pattern { items, digits }
             }
         }))
     }
 
     /// Whether it counts time, so that nearly any number is a date in it.
     pub fn is_count(&self) -> bool {
-        !matches!(self.0, Kind::Pattern { .. })
+        !matches!(self.0, DateFormatKind::Pattern { .. })
     }
 
     /// The type for the times in a column of `source`. `None` if that cannot hold them in this format.
@@ -71,8 +71,10 @@ impl DateFormat {
         Some(match (&self.0, source) {
             (_, DataType::Dictionary(_, values)) => return self.data_type(values),
             _ if !source.is_string() && !source.is_numeric() => return None,
-            (Kind::Pattern { digits: None, .. }, _) if source.is_numeric() => return None,
-            (Kind::Pattern { items, .. }, _) => match sample(items, 0, 0) {
+            (DateFormatKind::Pattern { digits: None, .. }, _) if source.is_numeric() => {
+                return None;
+            }
+            (DateFormatKind::Pattern { items, .. }, _) => match sample(items, 0, 0) {
                 shown if shown.is_none() || shown != sample(items, 0, 1) => {
                     DataType::Timestamp(TimeUnit::Microsecond, utc())
                 }
@@ -81,12 +83,14 @@ impl DateFormat {
                 }
                 _ => DataType::Date32,
             },
-            (Kind::Epoch(unit), _) if source.is_integer() => DataType::Timestamp(*unit, utc()),
-            (Kind::Epoch(unit), _) => {
+            (DateFormatKind::Epoch(unit), _) if source.is_integer() => {
+                DataType::Timestamp(*unit, utc())
+            }
+            (DateFormatKind::Epoch(unit), _) => {
                 DataType::Timestamp((*unit).max(TimeUnit::Microsecond), utc())
             }
-            (Kind::Serial { .. }, _) if source.is_integer() => DataType::Date32,
-            (Kind::Serial { .. }, _) => DataType::Timestamp(TimeUnit::Millisecond, None),
+            (DateFormatKind::Serial { .. }, _) if source.is_integer() => DataType::Date32,
+            (DateFormatKind::Serial { .. }, _) => DataType::Timestamp(TimeUnit::Millisecond, None),
         })
     }
 
@@ -103,13 +107,15 @@ impl DateFormat {
 
     fn read_day(&self, text: &str, is_last: bool) -> Option<Moment> {
         match &self.0 {
-            Kind::Pattern { items, digits: None } => read_pattern(items, text, is_last),
-            Kind::Pattern { items, digits: Some(width) } => match as_digits(text, *width, items) {
-                text if text == "99999999" => Moment::read("9999-12-31", None),
-                text => read_pattern(items, &text, is_last),
-            },
-            Kind::Epoch(unit) => read_epoch(text, *unit),
-            Kind::Serial { from_1904 } => read_serial(text, *from_1904),
+            DateFormatKind::Pattern { items, digits: None } => read_pattern(items, text, is_last),
+            DateFormatKind::Pattern { items, digits: Some(width) } => {
+                match as_digits(text, *width, items) {
+                    text if text == "99999999" => Moment::read("9999-12-31", None),
+                    text => read_pattern(items, &text, is_last),
+                }
+            }
+            DateFormatKind::Epoch(unit) => read_epoch(text, *unit),
+            DateFormatKind::Serial { from_1904 } => read_serial(text, *from_1904),
         }
     }
 }

@@ -45,7 +45,7 @@ impl Length {
     }
 }
 
-struct Measured {
+struct MeasuredLength {
     length: Length,
     is_whole: bool,
 }
@@ -53,7 +53,7 @@ struct Measured {
 impl TimeType {
     /// The length given for `name`, rounded down to whole ticks. It may not be negative.
     pub fn range_of(&self, name: &str, value: &ScalarValue, zone: &Zone) -> Result<Length> {
-        let Measured { length, .. } = self.measure(name, value, zone)?;
+        let MeasuredLength { length, .. } = self.measure(name, value, zone)?;
         if length.signum() < 0 {
             return plan_err!("{name} must not be negative, but it is {}", describe(value));
         }
@@ -62,7 +62,7 @@ impl TimeType {
 
     /// The length given for `name`, which must be whole ticks.
     pub fn slide_of(&self, name: &str, value: &ScalarValue, zone: &Zone) -> Result<Length> {
-        let Measured { length, is_whole } = self.measure(name, value, zone)?;
+        let MeasuredLength { length, is_whole } = self.measure(name, value, zone)?;
         if !is_whole {
             let unit = match self.unit {
                 TickUnit::Nanos(1_000) => "microseconds",
@@ -78,7 +78,7 @@ impl TimeType {
         Ok(length)
     }
 
-    fn measure(&self, name: &str, value: &ScalarValue, zone: &Zone) -> Result<Measured> {
+    fn measure(&self, name: &str, value: &ScalarValue, zone: &Zone) -> Result<MeasuredLength> {
         let wrong = |wanted: &str| {
             plan_datafusion_err!(
                 "{name} must be {wanted}, because that axis holds {}, but it is {}{}",
@@ -89,10 +89,13 @@ impl TimeType {
         };
         let Some(nanos_per_tick) = self.nanos_per_tick() else {
             let ticks = whole_number(value).ok_or_else(|| wrong("an integer"))?;
-            return Ok(Measured { length: Length { ticks, ..Length::default() }, is_whole: true });
+            return Ok(MeasuredLength {
+                length: Length { ticks, ..Length::default() },
+                is_whole: true,
+            });
         };
         if whole_number(value) == Some(0) {
-            return Ok(Measured { length: Length::default(), is_whole: true });
+            return Ok(MeasuredLength { length: Length::default(), is_whole: true });
         }
         let [months, mut days, mut nanos] =
             interval_parts(value).ok_or_else(|| wrong("an interval, such as INTERVAL '1 day'"))?;
@@ -107,7 +110,7 @@ impl TimeType {
             );
         }
         let length = Length { months, days, ticks: nanos.div_euclid(nanos_per_tick) };
-        Ok(Measured { length, is_whole: nanos % nanos_per_tick == 0 })
+        Ok(MeasuredLength { length, is_whole: nanos % nanos_per_tick == 0 })
     }
 }
 

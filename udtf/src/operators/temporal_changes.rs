@@ -9,7 +9,7 @@ use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::union::UnionExec;
 use datafusion_bitemporal_index::{Bounds, Endpoint, OPEN, Tick};
-use datafusion_bitemporal_physical::{ChangeTest, MapExec, Recorded};
+use datafusion_bitemporal_physical::{ChangeTest, MapExec, RecordedChanges};
 use datafusion_bitemporal_table::free_name;
 
 use super::periods::{InputPeriods, Over};
@@ -133,7 +133,8 @@ impl Body for TemporalChanges {
             let mut period = [self.periods.columns[0][0].clone()];
             let input = reading.plan_with(&columns, &mut period).await?;
             let [period] = period;
-            let recorded = Recorded { period, tests: tests.to_vec(), output: output.clone() };
+            let recorded =
+                RecordedChanges { period, tests: tests.to_vec(), output: output.clone() };
             plans.push(Arc::new(MapExec::new(Arc::new(recorded), input, details.clone())));
         }
         UnionExec::try_new(plans)

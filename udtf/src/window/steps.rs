@@ -9,7 +9,7 @@ use datafusion_bitemporal_index::{Bounds, Path, Tick, first_where};
 use datafusion_bitemporal_physical::MetadataColumn;
 use datafusion_bitemporal_table::{Layout, TimeType};
 
-use crate::{Comparison, Implied};
+use crate::{Comparison, ImpliedBounds};
 
 /// Those of `tests` that read only the metadata columns of `result`, but for the comparisons of
 /// `step` that [`wanted_steps`] takes care of.
@@ -48,7 +48,7 @@ pub(crate) fn wanted_steps(
             MetadataColumn::End(axis) => Some(path.window(axis, step)?.end),
         };
         let Some(time) = time else { continue };
-        let implied = tests.iter().map(|test| Implied::by(test, field.name(), time).ticks);
+        let implied = tests.iter().map(|test| ImpliedBounds::by(test, field.name(), time).ticks);
         let bounds = implied.fold(Bounds::ALL, Bounds::intersect);
         if bounds == Bounds::ALL || steps.is_empty() || value(steps.start).is_none() {
             continue;

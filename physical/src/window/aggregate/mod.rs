@@ -13,7 +13,7 @@ use datafusion_bitemporal_table::{evaluate_all, own_bytes};
 use self::grouping::{GroupSegment, Grouped, GroupedRows, SegmentNumbering, group};
 use self::pages::{Edit, Pages, ValueSource};
 use super::{StepReader, Sweep};
-use crate::aggregate::{Accumulators, Aggregation, Results, RowSpans};
+use crate::aggregate::{Accumulators, Aggregation, RowSpans, SegmentResults};
 
 const ABSENT: u32 = u32::MAX;
 
@@ -21,7 +21,7 @@ pub(crate) struct AggregateReader {
     aggregation: Arc<Aggregation>,
     keys: Vec<ArrayRef>,
     segments: SegmentNumbering,
-    results: Results,
+    results: SegmentResults,
     /// The groups that have a row at this step, each with its segment.
     current: Vec<GroupSegment>,
     /// Where each group is in `current`, when segments are sparse.

@@ -33,7 +33,7 @@ fn without_source(plan: &Plan) -> Result<Plan> {
 }
 
 /// Whether a stage with one of DataFusion's own operators at its top would be the same on any worker.
-pub(crate) fn can_travel(stage: &Plan) -> bool {
+pub(crate) fn can_send(stage: &Plan) -> bool {
     /// The plans that may yet go above it, each of which nests its expressions deeper in the message.
     const PLANS_ABOVE: usize = 4;
     static PLAIN: LazyLock<Arc<TaskContext>> =
@@ -54,5 +54,5 @@ pub(crate) fn can_travel(stage: &Plan) -> bool {
 pub(crate) fn can_shuffle(stage: &Plan, key: &Arc<dyn PhysicalExpr>) -> bool {
     let by_key =
         RepartitionExec::try_new(stand_in(stage), Partitioning::Hash(vec![Arc::clone(key)], 1));
-    by_key.is_ok_and(|plan| can_travel(&(Arc::new(plan) as Plan)))
+    by_key.is_ok_and(|plan| can_send(&(Arc::new(plan) as Plan)))
 }
