@@ -64,8 +64,7 @@ fn plan_call(
     for (place, input) in inputs.iter_mut().enumerate() {
         let is_probes = callee == Callee::Operator(Operator::RangeAggregate) && place == 1;
         if !is_probes {
-            *input =
-                through_index(std::mem::take(input), &arguments.period_columns(place), constants)?;
+            *input = through_index(std::mem::take(input), &arguments, place, constants)?;
         }
     }
     let node = match callee {

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use datafusion::common::{Result, TableReference};
+use datafusion::common::{Result, TableReference, plan_err};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, lit};
@@ -10,8 +10,8 @@ use datafusion::sql::sqlparser::ast::{
     self, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName, TableFactor,
     TableFunctionArgs, VisitMut, VisitorMut,
 };
-use datafusion_bitemporal_udtf::Constants;
 use datafusion_bitemporal_udtf::nodes::TableNode;
+use datafusion_bitemporal_udtf::{Arguments, Constants};
 
 use super::call::{Call, quoted, relation, string_in, table_name, unnamed};
 use super::functions::LOOKUP;
@@ -104,19 +104,27 @@ pub(super) fn plan_lookup(
     }
 }
 
-/// If `input` is one of our tables, the node that reads its index. Given the `columns` of periods, it is read as
-/// any other table, but along system time with all the versions that its plain name hides.
+/// If the `input` at `place` is one of our tables, the node that reads its index. One whose periods the
+/// arguments name is read as any other table, but along system time with the versions that its plain name hides.
 pub(crate) fn through_index(
     input: LogicalPlan,
-    columns: &[usize],
+    arguments: &Arguments,
+    place: usize,
     constants: Constants,
 ) -> Result<LogicalPlan> {
     let Some((name, table)) = our_table(&input) else { return Ok(input) };
-    let source = table.source();
+    let (source, columns) = (table.source(), arguments.period_columns(place));
     if columns.is_empty() {
         return TableNode::plan(source, name);
     }
     let system = source.snapshot().layout().periods.system.as_ref().map(|it| it.columns);
+    let names_only_application =
+        arguments.periods.application.is_some() && arguments.periods.system.is_none();
+    if names_only_application && system.is_some() && !source.is_versioned() {
+        return plan_err!(
+            "application_time would read '{name}' as a plain table, superseded rows included: leave it out to use the table's own periods, or give system_time too"
+        );
+    }
     if !source.is_versioned() || !system.iter().flatten().any(|column| columns.contains(column)) {
         return Ok(input);
     }

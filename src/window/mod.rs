@@ -180,7 +180,7 @@ impl Window {
             Ok(Some([find(from)?, find(to)?]))
         })?;
         let constants = Constants::at_present(state.config_options());
-        let input = through_index(input, &self.arguments.period_columns(0), constants)?;
+        let input = through_index(input, &self.arguments, 0, constants)?;
         let call = function.call(self.arguments, input, constants)?;
         frame_of(state, call)
     }
