@@ -34,12 +34,44 @@ struct ClauseState {
     table_start: Option<usize>,
 }
 
+/// The parser finds where a clause's time ends, so a subquery in it must be rewritten first.
+#[recursive::recursive]
+fn rewrite_subqueries_in_times(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
+    let (mut out, mut follows_clause) = (Tokens::new(), false);
+    // Where the subquery that is being read starts, and how many brackets are open in it.
+    let (mut start, mut depth) = (None, 0);
+    for token in tokens {
+        let is_query_word = is(&token.token, "SELECT") || is(&token.token, "WITH");
+        match (start, &token.token) {
+            (None, _)
+                if follows_clause
+                    && is_query_word
+                    && out.last().is_some_and(|it| it.token == Token::LParen) =>
+            {
+                start = Some(out.len());
+            }
+            (None, word) => follows_clause |= is(word, "FOR") || is(word, "HISTORY"),
+            (Some(_), Token::LParen) => depth += 1,
+            (Some(_), Token::RParen) if depth > 0 => depth -= 1,
+            (Some(at), Token::RParen) => {
+                let query = out.split_off(at);
+                out.extend(rewrite(query, grammar)?);
+                start = None;
+            }
+            _ => {}
+        }
+        out.push(token);
+    }
+    Ok(out)
+}
+
 pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
     let is_ours =
         |token: &Token| is(token, "FOR") || is(token, "HISTORY") || *token == Token::LBracket;
     if !tokens.iter().any(|token| is_ours(&token.token)) {
         return Ok(tokens);
     }
+    let tokens = rewrite_subqueries_in_times(tokens, grammar)?;
     let (mut cursor, mut out) = (TokenCursor::new(tokens, grammar), Tokens::new());
     let (mut level, mut outer) =
         (ClauseState { is_query: true, ..ClauseState::default() }, Vec::new());
