@@ -14,7 +14,7 @@ struct File {
 
 static CONTEXT: LazyLock<SessionContext> = LazyLock::new(context);
 static FIXTURE: LazyLock<Vec<File>> = LazyLock::new(|| {
-    files_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/data/format-1"), "t")
+    files_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../data/format-1"), "t")
 });
 
 fn files_in(path: &Path, name: &str) -> Vec<File> {
