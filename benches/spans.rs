@@ -21,12 +21,12 @@ struct Dimension {
 const DIMENSIONS: [Dimension; 2] = [
     Dimension {
         name: "25 rows",
-        rows: "SELECT 'nation ' || i AS id, 'region ' || i % 5 AS region FROM range(25) r(i)",
+        rows: "SELECT 'nation ' || i AS id, 'region ' || (i % 5) AS region FROM range(25) r(i)",
         condition: "nation = id",
     },
     Dimension {
         name: "a million rows",
-        rows: "SELECT i AS id, 'region ' || i % 5 AS region FROM range(1000000) r(i)",
+        rows: "SELECT i AS id, 'region ' || (i % 5) AS region FROM range(1000000) r(i)",
         condition: "orderkey % 1000000 = id",
     },
 ];
