@@ -31,9 +31,9 @@
 mod channels;
 mod codec;
 mod coordinator;
-mod parts;
 mod plans;
 mod settings;
+mod table_partitions;
 mod token;
 mod worker;
 

@@ -41,11 +41,11 @@ pub(crate) struct LiveTable {
     write_lock: Arc<Mutex<()>>,
     memory: MemoryReservation,
     indexes: RangeIndexes,
-    stored: Option<Stored>,
+    stored: Option<StoredLog>,
 }
 
 #[derive(Debug)]
-struct Stored {
+struct StoredLog {
     log: Log,
     /// The files of the published snapshot. Held while either changes.
     manifest: Mutex<Manifest>,
@@ -54,7 +54,7 @@ struct Stored {
 }
 
 impl LiveTable {
-    fn new(snapshot: Arc<Snapshot>, memory: MemoryReservation, stored: Option<Stored>) -> Self {
+    fn new(snapshot: Arc<Snapshot>, memory: MemoryReservation, stored: Option<StoredLog>) -> Self {
         Self {
             published: watch::Sender::new(snapshot),
             write_lock: Arc::default(),
@@ -71,7 +71,7 @@ impl LiveTable {
         manifest: Manifest,
     ) -> Result<Self> {
         let indexes = manifest.definition().range_indexes(snapshot.layout())?;
-        let table = Self::new(snapshot, memory, Some(Stored::new(log, manifest)));
+        let table = Self::new(snapshot, memory, Some(StoredLog::new(log, manifest)));
         table.indexes.set(indexes);
         Ok(table)
     }
@@ -93,8 +93,8 @@ impl LiveTable {
                 periods.map(|period| if period.to == OPEN { period.from } else { period.to });
             last_commit = last_commit.max(latest.max());
         }
-        let progress = CommitState { last_commit, ..snapshot.progress() };
-        let snapshot = Arc::new(snapshot).after(&Changes { progress, ..Changes::default() })?;
+        let commit_state = CommitState { last_commit, ..snapshot.commit_state() };
+        let snapshot = Arc::new(snapshot).after(&Changes { commit_state, ..Changes::default() })?;
         Ok(Self::new(Arc::new(snapshot), memory, None))
     }
 
@@ -142,7 +142,7 @@ impl LiveTable {
         let is_quick = base.rows_touched_by(&changes) <= QUICK_ROWS;
         let apply = move || {
             let next = last.after(&changes)?;
-            check_unique(&next, last.progress().next_row_id)?;
+            check_unique(&next, last.commit_state().next_row_id)?;
             Ok((Arc::new(next), changes.ends))
         };
         let (next, ends) = if is_quick { apply()? } else { blocking(apply).await? };
@@ -235,7 +235,7 @@ impl LiveTable {
     }
 
     /// Takes in what other processes have committed.
-    async fn catch_up(&self, stored: &Stored, manifest: &mut Manifest) -> Result<Arc<Snapshot>> {
+    async fn catch_up(&self, stored: &StoredLog, manifest: &mut Manifest) -> Result<Arc<Snapshot>> {
         let (latest, next) = stored.log.catch_up(manifest, self.snapshot(), &self.memory).await?;
         self.indexes.set(latest.definition().range_indexes(next.layout())?);
         self.publish(Arc::clone(&next), self.room_for(&next)?);
@@ -244,7 +244,7 @@ impl LiveTable {
     }
 }
 
-impl Stored {
+impl StoredLog {
     fn new(log: Log, manifest: Manifest) -> Self {
         Self { log, sequence: manifest.sequence().into(), manifest: manifest.into() }
     }
@@ -283,7 +283,7 @@ impl SnapshotSource for LiveTable {
         let mut commits = self.published.subscribe();
         loop {
             let table = self.latest().await?;
-            if table.progress().last_commit > time {
+            if table.commit_state().last_commit > time {
                 return Ok(table);
             }
             drop(table);

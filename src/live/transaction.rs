@@ -9,7 +9,7 @@ use datafusion::common::{Result, ScalarValue, exec_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Tick;
 use datafusion_bitemporal_table::{
-    BatchCounter, Changes, CommitState, End, Rows, Snapshot, SnapshotSource,
+    BatchCounter, Changes, CommitState, RowEnd, Rows, Snapshot, SnapshotSource,
 };
 use datafusion_bitemporal_udtf::constant;
 use tokio::sync::OwnedMutexGuard;
@@ -61,7 +61,7 @@ impl Transaction {
         let write_lock = Arc::clone(&table.write_lock).lock_owned().await;
         let base = table.latest().await?;
         Ok(Self {
-            next_row_id: base.progress().next_row_id,
+            next_row_id: base.commit_state().next_row_id,
             memory: table.memory.new_empty(),
             counter: BatchCounter::default(),
             inserts: Vec::new(),
@@ -91,7 +91,7 @@ impl Transaction {
         if let Some(id) = repeated.or_else(|| ids.iter().find(|id| self.closes.contains(id))) {
             return exec_err!("the row with row_id {id} is closed twice: close it once");
         }
-        let own = self.base.progress().next_row_id..self.next_row_id;
+        let own = self.base.commit_state().next_row_id..self.next_row_id;
         let others: Vec<_> = ids.iter().copied().filter(|id| !own.contains(id)).collect();
         self.base.check_current(&others)?;
         match self.closes.is_empty() {
@@ -132,14 +132,14 @@ impl Transaction {
     pub(crate) fn time(&self, asked: Option<&ScalarValue>) -> Result<Tick> {
         let period = self.base.layout().system_period()?;
         let axis = period.time.clone().with_open_end(period.types[1].open_from());
-        commit_time(&axis, self.base.progress().last_commit, asked)
+        commit_time(&axis, self.base.commit_state().last_commit, asked)
     }
 
     pub(crate) async fn finish(self, time: Tick) -> Result<Option<ScalarValue>> {
         if self.inserts.is_empty() && self.closes.is_empty() {
             return Ok(None);
         }
-        let (period, before) = (self.base.layout().system_period()?, self.base.progress());
+        let (period, before) = (self.base.layout().system_period()?, self.base.commit_state());
         let stamped = |rows: &Rows| {
             let [from, to] = period.columns.map(|column| Arc::clone(rows.batch.column(column)));
             let from = period.with_starts(from, &Int64Array::from_value(time, rows.len()))?;
@@ -151,10 +151,10 @@ impl Transaction {
             ends: self
                 .closes
                 .range(..before.next_row_id)
-                .map(|&row_id| End { row_id, time })
+                .map(|&row_id| RowEnd { row_id, time })
                 .collect(),
             rows: self.inserts.iter().map(stamped).collect::<Result<_>>()?,
-            progress: CommitState {
+            commit_state: CommitState {
                 next_row_id: self.next_row_id,
                 last_commit: Some(time),
                 ..before

@@ -63,7 +63,7 @@ pub(super) struct NamedPeriod<'a> {
 
 /// The part that a column plays in a period.
 #[derive(Clone)]
-pub(super) struct Role {
+pub(super) struct PeriodRole {
     pub is_end: bool,
     pub is_inclusive_end: bool,
     /// The period's other column.
@@ -148,7 +148,7 @@ impl TableOptions {
             .chain(self.key.iter().map(String::as_str))
     }
 
-    pub(super) fn role_of(&self, column: &str) -> Option<Role> {
+    pub(super) fn role_of(&self, column: &str) -> Option<PeriodRole> {
         self.all_periods().find_map(|period| {
             let names = period.columns.names();
             let side = names
@@ -158,7 +158,7 @@ impl TableOptions {
                 .application_length
                 .as_ref()
                 .filter(|_| period.axis == Axis::Application && names[1 - side].is_none());
-            Some(Role {
+            Some(PeriodRole {
                 is_end: side == 1,
                 is_inclusive_end: side == 1 && self.is_inclusive(period.axis),
                 partner: names[1 - side].map(str::to_owned),

@@ -6,7 +6,7 @@ use arrow::array::RecordBatch;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_table::{
-    Allocations, BatchCounter, CommitState, Indexed, Layout, Rows, Snapshot, index,
+    Allocations, BatchCounter, CommitState, Layout, PartitionIndexes, Rows, Snapshot, index,
 };
 use futures::stream::FuturesOrdered;
 use futures::{Stream, StreamExt, TryStreamExt};
@@ -49,7 +49,7 @@ struct PartitionBatches {
 
 impl PartitionBatches {
     /// Gives one partition, unless the rows' values outgrow a dictionary's keys.
-    fn index(self, layouts: &[Arc<Layout>], memory: &TableMemory) -> Result<Vec<Indexed>> {
+    fn index(self, layouts: &[Arc<Layout>], memory: &TableMemory) -> Result<Vec<PartitionIndexes>> {
         let pieces = Rows::join(self.pieces);
         let partitions =
             pieces.iter().map(|rows| index(layouts, rows)).collect::<Result<Vec<_>>>()?;
@@ -111,7 +111,7 @@ impl Partitioner {
     fn start_indexing(
         &self,
         chunk: PartitionBatches,
-    ) -> impl Future<Output = Result<Vec<Indexed>>> + use<> {
+    ) -> impl Future<Output = Result<Vec<PartitionIndexes>>> + use<> {
         let (layouts, memory) = (Arc::clone(&self.layouts), Arc::clone(&self.memory));
         blocking(move || chunk.index(&layouts, &memory))
     }
@@ -149,10 +149,10 @@ impl Partitioner {
         Some(std::mem::replace(&mut self.filling, next)).filter(|chunk| chunk.rows > 0)
     }
 
-    fn finish(self, indexed: &[Indexed]) -> Loaded {
-        let progress =
+    fn finish(self, indexed: &[PartitionIndexes]) -> Loaded {
+        let commit_state =
             CommitState { next_row_id: self.filling.first_row_id, ..CommitState::default() };
-        let snapshot = Snapshot::new(&self.layouts, indexed, progress);
+        let snapshot = Snapshot::new(&self.layouts, indexed, commit_state);
         warn_of_far_ends(&snapshot);
         Loaded { snapshot, memory: self.memory.reservation.split(self.memory.reservation.size()) }
     }

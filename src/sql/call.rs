@@ -59,8 +59,8 @@ impl<'a> Call<'a> {
         inputs: usize,
         known: &[&str],
         usage: impl Fn() -> DataFusionError,
-    ) -> Result<Vec<Named<'a>>> {
-        let mut given: Vec<Named> = Vec::new();
+    ) -> Result<Vec<NamedArgument<'a>>> {
+        let mut given: Vec<NamedArgument> = Vec::new();
         for arg in self.args.get(inputs..).ok_or_else(&usage)? {
             let argument = named(arg).ok_or_else(&usage)?;
             let name = &argument.name;
@@ -80,7 +80,7 @@ impl<'a> Call<'a> {
     }
 }
 
-pub(super) struct Named<'a> {
+pub(super) struct NamedArgument<'a> {
     /// In lower case.
     pub name: String,
     pub value: &'a ast::Expr,
@@ -90,14 +90,14 @@ pub(super) fn unnamed(arg: &FunctionArg) -> Option<&ast::Expr> {
     if let FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) = arg { Some(value) } else { None }
 }
 
-fn named(arg: &FunctionArg) -> Option<Named<'_>> {
+fn named(arg: &FunctionArg) -> Option<NamedArgument<'_>> {
     match arg {
         FunctionArg::Named { name, arg: FunctionArgExpr::Expr(value), .. }
         | FunctionArg::ExprNamed {
             name: ast::Expr::Identifier(name),
             arg: FunctionArgExpr::Expr(value),
             ..
-        } => Some(Named { name: name.value.to_lowercase(), value }),
+        } => Some(NamedArgument { name: name.value.to_lowercase(), value }),
         _ => None,
     }
 }

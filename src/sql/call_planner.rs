@@ -9,10 +9,10 @@ use datafusion::sql::sqlparser::ast::{self, BinaryOperator, TableFactor};
 use datafusion_bitemporal_udtf::nodes::CallNode;
 use datafusion_bitemporal_udtf::{Arguments, Constants, Operator, Slot};
 
-use super::call::{Call, Named, constant, unnamed};
+use super::call::{Call, NamedArgument, constant, unnamed};
 use super::callee::Callee;
 use super::expression_list::{expression_list, items, one_predicate};
-use super::inputs::{input_plan, plan_lookup, through_index};
+use super::inputs::{as_call_input, input_plan, plan_lookup};
 use crate::load::{find_column, split_names};
 
 #[derive(Debug)]
@@ -64,7 +64,7 @@ fn plan_call(
     for (place, input) in inputs.iter_mut().enumerate() {
         let is_probes = callee == Callee::Operator(Operator::RangeAggregate) && place == 1;
         if !is_probes {
-            *input = through_index(std::mem::take(input), &arguments, place, constants)?;
+            *input = as_call_input(std::mem::take(input), &arguments, place, constants)?;
         }
     }
     let node = match callee {
@@ -81,7 +81,7 @@ fn plan_call(
 /// Plans the value of `argument` as its slot asks, and puts it there.
 fn fill(
     arguments: &mut Arguments,
-    Named { name, value }: &Named,
+    NamedArgument { name, value }: &NamedArgument,
     inputs: &[LogicalPlan],
     context: &mut dyn RelationPlannerContext,
 ) -> Result<()> {

@@ -106,7 +106,7 @@ pub(super) fn plan_lookup(
 
 /// If the `input` at `place` is one of our tables, the node that reads its index. One whose periods the
 /// arguments name is read as any other table, but along system time with the versions that its plain name hides.
-pub(crate) fn through_index(
+pub(crate) fn as_call_input(
     input: LogicalPlan,
     arguments: &Arguments,
     place: usize,

@@ -18,5 +18,5 @@ pub use callee::function_help;
 pub(crate) use far_times::FarTimes;
 pub(crate) use functions::{BareWindow, LOOKUP, TableLookup};
 pub(crate) use grammar::Grammar;
-pub(crate) use inputs::through_index;
+pub(crate) use inputs::as_call_input;
 pub(crate) use natural_join::{NaturalJoinPlanner, NaturalJoins, natural_join_type};

@@ -75,7 +75,7 @@ impl Log {
                 table: whole,
                 rows,
                 ends,
-                progress: table.progress(),
+                commit_state: table.commit_state(),
             })
         };
         self.append(Some(before), prepare).await

@@ -39,8 +39,8 @@ pub(super) struct LogEntry {
     pub table: Option<TableHeader>,
     pub rows: Vec<StoredRowFile>,
     pub ends: Vec<DataFile>,
-    #[serde(with = "StoredCommitState")]
-    pub progress: CommitState,
+    #[serde(rename = "progress", with = "StoredCommitState")]
+    pub commit_state: CommitState,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -119,7 +119,7 @@ pub(crate) struct Manifest {
     /// The files of rows, in order of row ID.
     pub(super) rows: Vec<StoredRowFile>,
     pub(super) ends: Vec<DataFile>,
-    pub(super) progress: CommitState,
+    pub(super) commit_state: CommitState,
     /// The last entry that listed every file.
     last_whole: u64,
 }
@@ -127,7 +127,7 @@ pub(crate) struct Manifest {
 impl Manifest {
     /// The table after `entry`, which follows `before`. `None` if that is needed and missing.
     pub(super) fn after(before: Option<Self>, entry: LogEntry) -> Option<Self> {
-        let LogEntry { format, sequence, id, table, rows, ends, progress } = entry;
+        let LogEntry { format, sequence, id, table, rows, ends, commit_state } = entry;
         if let Some(table) = table.map(Arc::new) {
             return Some(Self {
                 format,
@@ -136,11 +136,11 @@ impl Manifest {
                 table,
                 rows,
                 ends,
-                progress,
+                commit_state,
                 last_whole: sequence,
             });
         }
-        let mut next = Self { format, sequence, id, progress, ..before? };
+        let mut next = Self { format, sequence, id, commit_state, ..before? };
         next.rows.extend(rows);
         next.ends.extend(ends);
         Some(next)

@@ -6,7 +6,7 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt64Array};
 use arrow::datatypes::{Field, Schema, SchemaRef, UInt64Type};
 use bytes::Bytes;
 use datafusion::common::{DataFusionError, Result};
-use datafusion_bitemporal_table::{End, Layout, Rows};
+use datafusion_bitemporal_table::{Layout, RowEnd, Rows};
 use futures::{StreamExt, TryStreamExt};
 
 use super::entry::{DataFile, StoredRowFile};
@@ -121,7 +121,7 @@ impl Folder {
         &self,
         sequence: u64,
         layout: &Layout,
-        ends: &[End],
+        ends: &[RowEnd],
     ) -> Result<DataFile> {
         let ids = UInt64Array::from_iter_values(ends.iter().map(|end| end.row_id));
         let times =
@@ -135,12 +135,12 @@ impl Folder {
         &self,
         layout: &Layout,
         files: Vec<&DataFile>,
-    ) -> Result<Vec<End>> {
+    ) -> Result<Vec<RowEnd>> {
         let reads: Vec<_> = files.into_iter().map(|file| self.read_ends(layout, file)).collect();
         futures::stream::iter(reads).buffered(ENDS_AT_ONCE).try_concat().await
     }
 
-    pub(super) async fn read_ends(&self, layout: &Layout, file: &DataFile) -> Result<Vec<End>> {
+    pub(super) async fn read_ends(&self, layout: &Layout, file: &DataFile) -> Result<Vec<RowEnd>> {
         let batch = self.read(file, ends_schema(layout)?).await?;
         let wrong = || self.damaged(&file.path, "does not hold row IDs and their ends");
         let [ids, times] = batch.columns() else { return Err(wrong()) };
@@ -150,7 +150,7 @@ impl Folder {
             .values()
             .iter()
             .zip(times.values())
-            .map(|(&row_id, &time)| End { row_id, time })
+            .map(|(&row_id, &time)| RowEnd { row_id, time })
             .collect())
     }
 }

@@ -7,7 +7,7 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::OPEN;
 use datafusion_bitemporal_table::{
-    Changes, CommitState, End, Layout, PeriodColumns, Rows, Snapshot, batch_bytes,
+    Changes, CommitState, Layout, PeriodColumns, RowEnd, Rows, Snapshot, batch_bytes,
 };
 use futures::{StreamExt, TryStreamExt};
 
@@ -35,7 +35,7 @@ impl Log {
         memory: &MemoryReservation,
     ) -> Result<(Manifest, Arc<Snapshot>)> {
         let latest = self.manifest_since(known).await?;
-        if latest.progress == known.progress {
+        if latest.commit_state == known.commit_state {
             return Ok((latest, table));
         }
         self.load(Some(known), table, latest, memory).await
@@ -71,8 +71,8 @@ impl Log {
         wanted: &Manifest,
         memory: MemoryReservation,
     ) -> Result<Snapshot> {
-        let known =
-            known.filter(|known| known.progress.deleted_rows == wanted.progress.deleted_rows);
+        let known = known
+            .filter(|known| known.commit_state.deleted_rows == wanted.commit_state.deleted_rows);
         let table = match known {
             Some(_) => Arc::clone(table),
             None => Arc::new(Snapshot::new(&table.layouts(), &[], CommitState::default())),
@@ -91,10 +91,10 @@ impl Log {
         let ends = wanted.ends.iter().filter(|file| !seen.contains(&*file.path)).collect();
         let ends = self.folder.read_all_ends(layout, ends).await?;
 
-        let progress = wanted.progress;
+        let commit_state = wanted.commit_state;
         let next =
-            blocking(move || table.after(&changes_to(&table, rows, ends, progress)?)).await?;
-        if next.rows() as u64 + progress.deleted_rows != progress.next_row_id {
+            blocking(move || table.after(&changes_to(&table, rows, ends, commit_state)?)).await?;
+        if next.rows() as u64 + commit_state.deleted_rows != commit_state.next_row_id {
             return Err(self.folder.damaged("the log", "does not account for every row"));
         }
         Ok(next)
@@ -105,15 +105,15 @@ impl Log {
 fn changes_to(
     table: &Snapshot,
     rows: Vec<Rows>,
-    mut ends: Vec<End>,
-    progress: CommitState,
+    mut ends: Vec<RowEnd>,
+    commit_state: CommitState,
 ) -> Result<Changes> {
-    let (system, known) = (table.layout().system_period()?, table.progress());
+    let (system, known) = (table.layout().system_period()?, table.commit_state());
     let mut new_rows = Vec::new();
     for rows in rows {
         let old = rows.slice(0..rows.before(known.next_row_id));
         let periods = system.read(&old.batch, |_| Ok(()))?.into_iter().enumerate();
-        ends.extend(periods.map(|(row, period)| End { row_id: old.id(row), time: period.to }));
+        ends.extend(periods.map(|(row, period)| RowEnd { row_id: old.id(row), time: period.to }));
         new_rows.extend(Some(rows.slice(old.len()..rows.len())).filter(|new| !new.is_empty()));
     }
     ends.retain(|end| end.time != OPEN && Some(end.time) > known.last_commit);
@@ -122,10 +122,10 @@ fn changes_to(
     let later = ends.split_off(ends.partition_point(|end| end.row_id < known.next_row_id));
     let rows =
         new_rows.iter().map(|rows| with_ends(rows, &later, system)).collect::<Result<_>>()?;
-    Ok(Changes { ends, rows, progress })
+    Ok(Changes { ends, rows, commit_state })
 }
 
-pub(super) fn with_ends(rows: &Rows, ends: &[End], system: &PeriodColumns) -> Result<Rows> {
+pub(super) fn with_ends(rows: &Rows, ends: &[RowEnd], system: &PeriodColumns) -> Result<Rows> {
     let ends = &ends[ends.partition_point(|end| end.row_id < rows.id(0))..];
     let ends = ends.iter().take_while(|end| end.row_id <= rows.id(rows.len() - 1));
     let ends = ends.filter_map(|end| Some((rows.find(end.row_id)?, end.time)));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::catalog::Session;
 use datafusion::common::{Result, exec_err};
 use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion_bitemporal_table::{CommitState, End, Layout, Rows, batch_bytes};
+use datafusion_bitemporal_table::{CommitState, Layout, RowEnd, Rows, batch_bytes};
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 
@@ -35,7 +35,7 @@ pub struct Commit {
     ends: Vec<DataFile>,
     /// The table's commit state.
     #[serde(with = "StoredCommitState")]
-    pub progress: CommitState,
+    pub commit_state: CommitState,
 }
 
 impl StoredMetadata {
@@ -60,8 +60,8 @@ impl StoredMetadata {
 
     /// The commit as of which the files of rows are to be read.
     pub fn commit(&self) -> Commit {
-        let Manifest { sequence, ends, progress, .. } = self.manifest.clone();
-        Commit { url: self.log.folder.url.clone(), sequence, ends, progress }
+        let Manifest { sequence, ends, commit_state, .. } = self.manifest.clone();
+        Commit { url: self.log.folder.url.clone(), sequence, ends, commit_state }
     }
 }
 
@@ -89,7 +89,7 @@ impl Commit {
 pub struct CommitReader {
     log: Log,
     commit: Arc<Commit>,
-    ends: Vec<OnceCell<Vec<End>>>,
+    ends: Vec<OnceCell<Vec<RowEnd>>>,
     memory: MemoryReservation,
 }
 
@@ -124,7 +124,7 @@ impl CommitReader {
         layout: &Layout,
         ids: [u64; 2],
         known: Option<&Commit>,
-    ) -> Result<Vec<End>> {
+    ) -> Result<Vec<RowEnd>> {
         let mut found = Vec::new();
         for (file, cell) in self.commit.ends.iter().zip(&self.ends) {
             if known.is_some_and(|known| known.ends.contains(file)) {
@@ -139,7 +139,9 @@ impl CommitReader {
             let from_first = &ends[ends.partition_point(|end| end.row_id < ids[0])..];
             found.extend(from_first.iter().take_while(|end| end.row_id <= ids[1]));
         }
-        found.retain(|end: &End| Some(end.time) > known.and_then(|it| it.progress.last_commit));
+        found.retain(|end: &RowEnd| {
+            Some(end.time) > known.and_then(|it| it.commit_state.last_commit)
+        });
         found.sort();
         found.dedup();
         Ok(found)

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::common::{Result, exec_err};
-use datafusion_bitemporal_table::{End, Rows, Snapshot};
+use datafusion_bitemporal_table::{RowEnd, Rows, Snapshot};
 use futures::{StreamExt, TryStreamExt};
 
 use super::entry::{LogEntry, Manifest, StoredRowFile, TableHeader, format_for};
@@ -39,7 +39,7 @@ impl Log {
                 table: Some(TableHeader { schema, definition }),
                 rows: self.write_rows_from(0, 0, table).await?,
                 ends: Vec::new(),
-                progress: table.progress(),
+                commit_state: table.commit_state(),
             })
         };
         match self.append(None, prepare).await {
@@ -53,7 +53,7 @@ impl Log {
         &self,
         before: &Manifest,
         table: &Snapshot,
-        ends: &[End],
+        ends: &[RowEnd],
     ) -> Result<Manifest> {
         self.check_is_same_table(before).await?;
         let sequence = before.sequence + 1;
@@ -64,7 +64,7 @@ impl Log {
                     _ => Ok(vec![self.folder.write_ends(sequence, table.layout(), ends).await?]),
                 }
             };
-            let write_rows = self.write_rows_from(sequence, before.progress.next_row_id, table);
+            let write_rows = self.write_rows_from(sequence, before.commit_state.next_row_id, table);
             let (rows, ends) = futures::try_join!(write_rows, write_ends)?;
             Ok(LogEntry {
                 format: format_for(table.schema()),
@@ -73,7 +73,7 @@ impl Log {
                 table: None,
                 rows,
                 ends,
-                progress: table.progress(),
+                commit_state: table.commit_state(),
             })
         };
         self.append(Some(before), prepare).await
@@ -82,10 +82,17 @@ impl Log {
     /// Adds an entry that changes nothing but the definition.
     pub async fn redefine(&self, before: &Manifest, definition: Definition) -> Result<Manifest> {
         self.check_is_same_table(before).await?;
-        let Manifest { format, sequence, table, rows, ends, progress, .. } = before.clone();
+        let Manifest { format, sequence, table, rows, ends, commit_state, .. } = before.clone();
         let table = Some(TableHeader { schema: table.schema.clone(), definition });
-        let entry =
-            LogEntry { format, sequence: sequence + 1, id: new_id(), table, rows, ends, progress };
+        let entry = LogEntry {
+            format,
+            sequence: sequence + 1,
+            id: new_id(),
+            table,
+            rows,
+            ends,
+            commit_state,
+        };
         self.append(Some(before), std::future::ready(Ok(entry))).await
     }
 

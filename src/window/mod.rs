@@ -16,7 +16,7 @@ pub use axis::{AxisWindow, Closed, Match};
 use crate::BitemporalTable;
 use crate::frame::frame_of;
 use crate::load::find_column;
-use crate::sql::through_index;
+use crate::sql::as_call_input;
 
 /// A window on each axis, and the path that they take. Each method is the SQL argument of its name.
 ///
@@ -180,7 +180,7 @@ impl Window {
             Ok(Some([find(from)?, find(to)?]))
         })?;
         let constants = Constants::at_present(state.config_options());
-        let input = through_index(input, &self.arguments, 0, constants)?;
+        let input = as_call_input(input, &self.arguments, 0, constants)?;
         let call = function.call(self.arguments, input, constants)?;
         frame_of(state, call)
     }

@@ -10,7 +10,7 @@ use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
 use crate::partition::is_small;
 use crate::period_stats::PeriodStats;
-use crate::{CommitState, Indexed, Layout, Partition, RowKey, Rows, Snapshot};
+use crate::{CommitState, Layout, Partition, PartitionIndexes, RowKey, Rows, Snapshot};
 
 /// A partition's closed rows are folded into its index once they are one row in this many, since
 /// every query finds them twice.
@@ -18,7 +18,7 @@ const CLOSED_SHARE: usize = 6;
 
 /// The closing of a current row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct End {
+pub struct RowEnd {
     /// The row.
     pub row_id: u64,
     /// Its system end.
@@ -29,11 +29,11 @@ pub struct End {
 #[derive(Clone, Debug, Default)]
 pub struct Changes {
     /// The closings, in order of row ID.
-    pub ends: Vec<End>,
+    pub ends: Vec<RowEnd>,
     /// The new rows, in order of ID.
     pub rows: Vec<Rows>,
     /// The table's commit state afterwards.
-    pub progress: CommitState,
+    pub commit_state: CommitState,
 }
 
 impl Changes {
@@ -43,13 +43,17 @@ impl Changes {
 }
 
 /// Indexes `rows` for each of `layouts`.
-pub fn index(layouts: &[Arc<Layout>], rows: &Rows) -> Result<Indexed> {
+pub fn index(layouts: &[Arc<Layout>], rows: &Rows) -> Result<PartitionIndexes> {
     let rows = rows.compact()?;
     layouts.iter().map(|layout| Partition::new(layout, rows.clone()).map(Arc::new)).collect()
 }
 
 /// Makes a partition of `rows`, the first of which are those of `earlier`, and indexes it later.
-fn deferred(layouts: &[Arc<Layout>], earlier: &[Indexed], rows: &Rows) -> Result<Indexed> {
+fn deferred(
+    layouts: &[Arc<Layout>],
+    earlier: &[PartitionIndexes],
+    rows: &Rows,
+) -> Result<PartitionIndexes> {
     let rows = rows.compact()?;
     let new = rows.slice(earlier.iter().map(|indexed| indexed[0].rows()).sum()..rows.len());
     let partition = |(period, layout): (usize, &Arc<Layout>)| {
@@ -62,7 +66,11 @@ fn deferred(layouts: &[Arc<Layout>], earlier: &[Indexed], rows: &Rows) -> Result
 }
 
 /// The partitions for the rows of `earlier`, and then the new ones of `changes`.
-fn merge(layouts: &[Arc<Layout>], earlier: &[Indexed], changes: &Changes) -> Result<Vec<Indexed>> {
+fn merge(
+    layouts: &[Arc<Layout>],
+    earlier: &[PartitionIndexes],
+    changes: &Changes,
+) -> Result<Vec<PartitionIndexes>> {
     let pieces = earlier.iter().map(|indexed| indexed[0].contents(&ALL_IDS));
     let pieces = [pieces.collect::<Result<_>>()?, changes.rows.clone()].concat();
     // A small commit does not wait for the index of a large merge that it sets off.
@@ -76,14 +84,14 @@ fn merge(layouts: &[Arc<Layout>], earlier: &[Indexed], changes: &Changes) -> Res
 }
 
 /// Joins and cuts `pieces` into partitions.
-fn index_all(layouts: &[Arc<Layout>], pieces: &[Rows]) -> Result<Vec<Indexed>> {
+fn index_all(layouts: &[Arc<Layout>], pieces: &[Rows]) -> Result<Vec<PartitionIndexes>> {
     let groups = Rows::regroup(pieces, layouts[0].partition_rows);
     let index = |rows: &Rows| match is_small(rows.len(), &layouts[0]) {
         true => deferred(layouts, &[], rows),
         false => index(layouts, rows),
     };
     let index_group =
-        |group| -> Result<Vec<Indexed>> { Rows::join(group).iter().map(index).collect() };
+        |group| -> Result<Vec<PartitionIndexes>> { Rows::join(group).iter().map(index).collect() };
     let indexed: Result<Vec<_>> = match groups.len() {
         0 | 1 => groups.into_iter().map(index_group).collect(),
         _ => groups.into_par_iter().map(index_group).collect(),
@@ -101,7 +109,7 @@ impl Snapshot {
         let (keys, mut done) = (self.find_current(&ids)?, 0);
         let mut has_refreshed = false;
         for keys in keys.chunk_by(|a, b| a.partition() == b.partition()) {
-            let close = |(key, end): (&RowKey, &End)| RowClose { row: key.row(), end: end.time };
+            let close = |(key, end): (&RowKey, &RowEnd)| RowClose { row: key.row(), end: end.time };
             let closes: Vec<_> = keys.iter().zip(&changes.ends[done..]).map(close).collect();
             done += keys.len();
             let indexed = &mut table[keys[0].partition()];
@@ -124,7 +132,7 @@ impl Snapshot {
             let earlier = table.split_off(self.first_to_merge(added));
             table.extend(merge(&layouts, &earlier, changes)?);
         }
-        Ok(Self::new(&layouts, &table, changes.progress))
+        Ok(Self::new(&layouts, &table, changes.commit_state))
     }
 
     /// About how many rows [`Self::after`] will close, add or copy.
@@ -157,7 +165,7 @@ impl Snapshot {
 
     /// The snapshot with no row that was closed at `time` or earlier.
     pub fn without_history(self: &Arc<Self>, time: Tick) -> Result<Self> {
-        let (layouts, mut progress) = (self.layouts(), self.progress());
+        let (layouts, mut commit_state) = (self.layouts(), self.commit_state());
         let Some(system) = &layouts[0].periods.system else {
             return exec_err!("a table with no system time has no history to delete");
         };
@@ -168,7 +176,7 @@ impl Snapshot {
             let goes = |end: &Tick| *end != OPEN && *end <= time;
             match ends.clone().filter(goes).max() {
                 Some(last) => {
-                    progress.deleted_through = progress.deleted_through.max(Some(last));
+                    commit_state.deleted_through = commit_state.deleted_through.max(Some(last));
                     let stays: Vec<bool> = ends.map(|end| !goes(&end)).collect();
                     thinned.push(rows.filter(&BooleanArray::from(stays))?);
                 }
@@ -180,8 +188,8 @@ impl Snapshot {
         }
         table.extend(index_all(&layouts, &thinned)?);
         let kept: usize = table.iter().map(|indexed| indexed[0].rows()).sum();
-        progress.deleted_rows += (self.rows() - kept) as u64;
-        Ok(Self::new(&layouts, &table, progress))
+        commit_state.deleted_rows += (self.rows() - kept) as u64;
+        Ok(Self::new(&layouts, &table, commit_state))
     }
 
     /// The rows with the IDs in `ids`, a partition at a time.

@@ -13,7 +13,7 @@ use arrow::datatypes::{DataType, Field, SchemaRef};
 use arrow::row::{RowConverter, SortField};
 use datafusion::common::{Result, exec_datafusion_err};
 
-use crate::leaves::{convert_leaves, has_leaf, map_leaf_types};
+use crate::nested_types::{convert_leaves, has_leaf, map_leaf_types};
 
 fn is_narrow(leaf: &DataType) -> bool {
     matches!(leaf, DataType::Dictionary(keys, _) if keys.primitive_width() < Some(size_of::<i32>()))

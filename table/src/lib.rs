@@ -8,9 +8,9 @@ mod key_filter;
 mod key_hashes;
 mod key_index;
 mod layout;
-mod leaves;
 mod memory;
 mod min_max;
+mod nested_types;
 mod partition;
 mod period_stats;
 mod periods;
@@ -23,26 +23,27 @@ mod source;
 mod time;
 mod unique;
 
-pub use commit::{Changes, End, index};
+pub use commit::{Changes, RowEnd, index};
 pub use dictionary::has_narrow_keys;
 pub use dictionary::{concat_batches, dictionary_encode, with_wide_keys};
 pub use key_index::KeyRange;
 pub use layout::{Layout, Periods, Unique, free_name};
-pub use leaves::{convert_leaves, has_leaf, map_leaf_types};
 pub use memory::{Allocations, BatchCounter, batch_bytes, compact, own_bytes, self_contained};
 pub use min_max::AxisMinMax;
+pub use nested_types::{convert_leaves, has_leaf, map_leaf_types};
 pub use partition::Partition;
 pub use periods::{Fault, InvalidRow, PeriodColumns};
 pub use projection::{
     Predicate, Projection, chosen, evaluate, evaluate_all, mask, with_columns_moved,
 };
 pub use range_index::{
-    BuiltRuns, KeyLimits, RangeDefinition, RangeIndex, RangeIndexes, Rectangle, Sums, ValueScale,
+    BuiltRuns, KeyLimits, RangeDefinition, RangeIndex, RangeIndexes, Rectangle, RectangleTotals,
+    ValueScale,
 };
 pub use remote::{PartitionStats, RemotePartitions};
 pub use rows::Rows;
 pub use snapshot::RowKey;
-pub use snapshot::{CommitState, FIRST_PERIOD, Indexed, Snapshot};
+pub use snapshot::{CommitState, FIRST_PERIOD, PartitionIndexes, Snapshot};
 pub use source::SnapshotSource;
 pub use time::{
     CalendarTrack, DATE_FORMAT_HINT, DateFormat, DateOrder, Length, Moment, TimeType, Zone,

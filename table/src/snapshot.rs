@@ -15,7 +15,7 @@ use crate::{Allocations, AxisMinMax, Layout, Partition, PartitionStats, RemotePa
 pub const FIRST_PERIOD: &str = "application";
 
 /// One partition, as indexed by each application period.
-pub type Indexed = Vec<Arc<Partition>>;
+pub type PartitionIndexes = Vec<Arc<Partition>>;
 
 /// An immutable table.
 #[derive(Debug)]
@@ -27,7 +27,7 @@ pub struct Snapshot {
     remote: Option<RemotePartitions>,
     /// The table as indexed by each further application period.
     further: Vec<Arc<Snapshot>>,
-    progress: CommitState,
+    commit_state: CommitState,
     bytes: OnceLock<usize>,
 }
 
@@ -68,7 +68,11 @@ impl RowKey {
 impl Snapshot {
     /// A table of `indexed` rows, in order of row ID. The layouts differ in their application
     /// period, and there is one at least.
-    pub fn new(layouts: &[Arc<Layout>], indexed: &[Indexed], progress: CommitState) -> Self {
+    pub fn new(
+        layouts: &[Arc<Layout>],
+        indexed: &[PartitionIndexes],
+        commit_state: CommitState,
+    ) -> Self {
         let schema = layouts[0].schema();
         let by_period = |place: usize, further| Self {
             layout: Arc::clone(&layouts[place]),
@@ -76,7 +80,7 @@ impl Snapshot {
             partitions: indexed.iter().map(|each| Arc::clone(&each[place])).collect(),
             remote: None,
             further,
-            progress,
+            commit_state,
             bytes: OnceLock::new(),
         };
         by_period(0, (1..layouts.len()).map(|at| Arc::new(by_period(at, Vec::new()))).collect())
@@ -87,13 +91,13 @@ impl Snapshot {
     pub fn of_remote(
         layouts: &[Arc<Layout>],
         remotes: Vec<RemotePartitions>,
-        progress: CommitState,
+        commit_state: CommitState,
     ) -> Self {
         let mut all = layouts.chunks(1).zip(remotes).map(|(layout, remote)| Self {
             remote: Some(remote),
-            ..Self::new(layout, &[], progress)
+            ..Self::new(layout, &[], commit_state)
         });
-        let first = all.next().unwrap_or_else(|| Self::new(layouts, &[], progress));
+        let first = all.next().unwrap_or_else(|| Self::new(layouts, &[], commit_state));
         Self { further: all.map(Arc::new).collect(), ..first }
     }
 
@@ -123,14 +127,14 @@ impl Snapshot {
         self.periods().map(|period| Arc::clone(&period.layout)).collect()
     }
 
-    pub(crate) fn indexed(self: &Arc<Self>) -> Vec<Indexed> {
+    pub(crate) fn indexed(self: &Arc<Self>) -> Vec<PartitionIndexes> {
         let at = |place: usize| self.periods().map(|p| Arc::clone(&p.partitions[place])).collect();
         (0..self.partitions.len()).map(at).collect()
     }
 
     /// The table's commit state.
-    pub fn progress(&self) -> CommitState {
-        self.progress
+    pub fn commit_state(&self) -> CommitState {
+        self.commit_state
     }
 
     /// The memory that the rows and all indexes hold.

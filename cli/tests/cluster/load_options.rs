@@ -21,6 +21,6 @@ async fn workers_read_dates_inclusive_ends_and_open_ends_as_the_options_say() {
         );
         let expected = [["1", "2024-05-29"], ["2", "2024-05-30"], ["3", "9999-12-31"]];
         assert_eq!(rows(&ctx, &sql).await, expected);
-        assert!(analysis(&ctx, &sql).await.contains("BitemporalShareExec"));
+        assert!(analysis(&ctx, &sql).await.contains("BitemporalPartitionTaskExec"));
     }
 }

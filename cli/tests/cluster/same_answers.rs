@@ -189,7 +189,9 @@ async fn explain_analyze_shows_stages_pruning_and_bytes() {
         "temporal_join(t, t, as_of => 500, keys => k)",
     ] {
         let plan = analysis(&pair.remote, &format!("SELECT * FROM {from}")).await;
-        for part in ["Stage 1", "BitemporalShareExec", "partitions_pruned=", "bytes_transferred="] {
+        for part in
+            ["Stage 1", "BitemporalPartitionTaskExec", "partitions_pruned=", "bytes_transferred="]
+        {
             assert!(plan.contains(part), "{part} is not in:\n{plan}");
         }
         let by_file = "SELECT 8 - count(*) FROM (SELECT min(sys_from) AS a, max(coalesce(sys_to, 9999)) AS b \

@@ -25,8 +25,8 @@ pub(crate) use sendable::{can_send, can_shuffle};
 use wire::{Decoder, Wire, put, record, unreadable, variants};
 pub(crate) use wire::{decode, encode};
 
-use crate::parts::LoadSpec;
-use crate::plans::{GuardExec, Job, PartitionSet, ShareExec};
+use crate::plans::{GuardExec, PartitionSet, PartitionTaskExec, WorkerTask};
+use crate::table_partitions::LoadSpec;
 
 record!(KeyRange { column, low, high });
 record!(
@@ -55,31 +55,31 @@ enum PlanKind {
 
 variants!(PlanKind { 0 => Scan, 1 => Window, 2 => PartitionProfile, 3 => Aggregate, 4 => Join, 5 => Set, 6 => Guard });
 
-fn put_share(exec: &ShareExec, out: &mut Vec<u8>) -> Result<()> {
-    match &exec.job {
-        Job::Scan(scan) => {
+fn put_task(exec: &PartitionTaskExec, out: &mut Vec<u8>) -> Result<()> {
+    match &exec.work {
+        WorkerTask::Scan(scan) => {
             put!(out; PlanKind::Scan, exec.partitions, scan.columns(), scan.lookup().cloned(), scan.limit())
         }
-        Job::Window(window) => {
+        WorkerTask::Window(window) => {
             let WindowQuery { path, steps, step_filter, filter, reader, output, limit, .. } =
                 window.query();
             put!(out; PlanKind::Window, exec.partitions, path, steps, step_filter, filter, reader, output, limit)
         }
-        Job::PartitionProfile { current } => {
+        WorkerTask::PartitionProfile { current } => {
             put!(out; PlanKind::PartitionProfile, exec.partitions, current)
         }
     }
 }
 
-/// Decodes a `ShareExec`. Its job is over a table of no rows, and is given each partition as it runs.
-fn get_share(kind: PlanKind, input: &mut Decoder) -> Result<ShareExec> {
+/// Decodes a `PartitionTaskExec`. Its job is over a table of no rows, and is given each partition as it runs.
+fn get_task(kind: PlanKind, input: &mut Decoder) -> Result<PartitionTaskExec> {
     let partitions: PartitionSet = input.get()?;
     let LoadSpec { layouts, .. } = partitions.spec.as_ref();
     let layout = layouts.get(partitions.period..=partitions.period).ok_or_else(unreadable)?;
     let snapshot = Arc::new(Snapshot::new(layout, &[], CommitState::default()));
-    let job = match kind {
+    let work = match kind {
         PlanKind::Scan => {
-            Job::Scan(ScanExec::new(snapshot, input.get()?, input.get()?, input.get()?, 1))
+            WorkerTask::Scan(ScanExec::new(snapshot, input.get()?, input.get()?, input.get()?, 1))
         }
         PlanKind::Window => {
             let query = WindowQuery {
@@ -94,11 +94,11 @@ fn get_share(kind: PlanKind, input: &mut Decoder) -> Result<ShareExec> {
                 follow: None,
                 details: Details::default(),
             };
-            Job::Window(BitemporalWindowExec::new(query, true))
+            WorkerTask::Window(BitemporalWindowExec::new(query, true))
         }
-        _ => Job::PartitionProfile { current: input.get()? },
+        _ => WorkerTask::PartitionProfile { current: input.get()? },
     };
-    Ok(ShareExec::new(partitions, job))
+    Ok(PartitionTaskExec::new(partitions, work))
 }
 
 fn put_operator(exec: &OperatorExec, out: &mut Vec<u8>) -> Result<()> {
@@ -117,8 +117,8 @@ fn put_operator(exec: &OperatorExec, out: &mut Vec<u8>) -> Result<()> {
 
 /// Fails if one of our plans cannot be sent. A worker would only wait for it in vain.
 pub(crate) fn put_plan(plan: &dyn ExecutionPlan, out: &mut Vec<u8>) -> Result<()> {
-    match (plan.downcast_ref::<ShareExec>(), plan.downcast_ref::<OperatorExec>()) {
-        (Some(partitions), _) => put_share(partitions, out),
+    match (plan.downcast_ref::<PartitionTaskExec>(), plan.downcast_ref::<OperatorExec>()) {
+        (Some(partitions), _) => put_task(partitions, out),
         (_, Some(operator)) => put_operator(operator, out),
         _ if plan.is::<GuardExec>() => PlanKind::Guard.put(out),
         _ => internal_err!("{} cannot be sent to a worker", plan.name()),
@@ -152,7 +152,7 @@ impl PhysicalExtensionCodec for PlanCodec {
             (PlanKind::Set, [_] | [_, _]) => Arc::new(input.get::<SetOperation>()?),
             (PlanKind::Guard, [only]) => return Ok(Arc::new(GuardExec(Arc::clone(only)))),
             (kind @ (PlanKind::Scan | PlanKind::Window | PlanKind::PartitionProfile), []) => {
-                return Ok(Arc::new(get_share(kind, input)?));
+                return Ok(Arc::new(get_task(kind, input)?));
             }
             _ => return Err(unreadable()),
         };

@@ -19,7 +19,7 @@ use object_store::ObjectMeta;
 use prost::Message;
 
 use super::wire::{Decoder, Wire, put, put_bytes, record, through, unreadable, variants};
-use crate::parts::{Files, LoadSpec, PartitionName, PartitionProfile, PartitionSource};
+use crate::table_partitions::{Files, LoadSpec, PartitionName, PartitionProfile, PartitionSource};
 
 /// Sends one of DataFusion's types as `datafusion-proto` does.
 macro_rules! as_protobuf {

@@ -12,7 +12,7 @@ use datafusion_bitemporal::internal::{
 };
 use object_store::ObjectMeta;
 
-use crate::parts::{Files, LoadSpec, PartitionSource, TablePartitions};
+use crate::table_partitions::{Files, LoadSpec, PartitionSource, TablePartitions};
 
 /// A table's files at one moment.
 #[derive(Debug)]

@@ -25,8 +25,8 @@ use datafusion_distributed::NetworkBoundaryExt;
 use super::members::{Members, WorkerList};
 use super::stage::{MIN_TASKS, PartitionRead, Stage};
 use crate::codec::{can_send, can_shuffle, put_plan};
-use crate::parts::TablePartitions;
-use crate::plans::{Job, Plan, with_inputs};
+use crate::plans::{Plan, WorkerTask, with_inputs};
+use crate::table_partitions::TablePartitions;
 
 /// Starts a stage at each reading of a table that workers hold, and takes into it as much of the
 /// plan above as can run on a part of the rows. It is the last rule, so the rest is settled.
@@ -58,12 +58,12 @@ fn table_read(plan: &Plan) -> Option<&Arc<Snapshot>> {
     plan.downcast_ref::<ScanExec>().map(ScanExec::snapshot).or_else(window)
 }
 
-enum Placed {
+enum PlacedPlan {
     Local(Plan),
     Remote(Stage),
 }
 
-impl Placed {
+impl PlacedPlan {
     fn into_local(self) -> Result<Plan> {
         match self {
             Self::Local(plan) => Ok(plan),
@@ -80,41 +80,43 @@ impl Placed {
     }
 }
 
-fn place(plan: &Plan, workers: &WorkerList) -> Result<Placed> {
+fn place(plan: &Plan, workers: &WorkerList) -> Result<PlacedPlan> {
     if let Some(table) = table_read(plan).and_then(|table| RemoteTable::of(table)) {
         if let Some(scan) = plan.downcast_ref::<ScanExec>() {
-            return table.scan(scan, workers).map(Placed::Remote);
+            return table.scan(scan, workers).map(PlacedPlan::Remote);
         } else if let Some(window) = plan.downcast_ref::<BitemporalWindowExec>() {
-            return table.window(window, workers).map(Placed::Local);
+            return table.window(window, workers).map(PlacedPlan::Local);
         }
     }
     let inputs = plan.children().into_iter().map(|input| place(input, workers));
     let mut inputs = inputs.collect::<Result<Vec<_>>>()?;
     if inputs.is_empty() {
-        return Ok(Placed::Local(Arc::clone(plan)));
+        return Ok(PlacedPlan::Local(Arc::clone(plan)));
     }
-    if inputs.iter().all(|input| matches!(input, Placed::Remote(_))) {
-        let stages = inputs.into_iter().filter_map(Placed::into_stage).collect();
+    if inputs.iter().all(|input| matches!(input, PlacedPlan::Remote(_))) {
+        let stages = inputs.into_iter().filter_map(PlacedPlan::into_stage).collect();
         match plan.downcast_ref::<OperatorExec>() {
-            Some(operator) => return spread(operator, stages, workers).map(Placed::Remote),
-            None => inputs = stages.into_iter().map(Placed::Remote).collect(),
+            Some(operator) => {
+                return distribute_operator(operator, stages, workers).map(PlacedPlan::Remote);
+            }
+            None => inputs = stages.into_iter().map(PlacedPlan::Remote).collect(),
         }
     }
     let inputs = match <[_; 1]>::try_from(inputs) {
-        Ok([Placed::Remote(stage)]) if works_on_a_part(plan) => {
+        Ok([PlacedPlan::Remote(stage)]) if works_on_a_part(plan) => {
             let longer = with_inputs(plan, vec![Arc::clone(&stage.plan)])?;
             if can_send(&longer) {
-                return Ok(Placed::Remote(Stage { plan: longer, ..stage }));
+                return Ok(PlacedPlan::Remote(Stage { plan: longer, ..stage }));
             }
-            vec![Placed::Remote(stage).into_local()?]
+            vec![PlacedPlan::Remote(stage).into_local()?]
         }
-        Ok([Placed::Remote(stage)])
+        Ok([PlacedPlan::Remote(stage)])
             if plan.is::<CoalescePartitionsExec>() || plan.is::<SortPreservingMergeExec>() =>
         {
             vec![stage.outputs()?]
         }
         Ok([only]) => vec![only.into_local()?],
-        Err(all) => all.into_iter().map(Placed::into_local).collect::<Result<_>>()?,
+        Err(all) => all.into_iter().map(PlacedPlan::into_local).collect::<Result<_>>()?,
     };
     // A task's results can be read only once.
     if plan.is::<RecursiveQueryExec>() && inputs[1].exists(|node| Ok(node.is_network_boundary()))? {
@@ -122,7 +124,7 @@ fn place(plan: &Plan, workers: &WorkerList) -> Result<Placed> {
             "a recursive query cannot read a table on a cluster again and again: copy the rows with CREATE TABLE .. AS first"
         );
     }
-    with_inputs(plan, inputs).map(Placed::Local)
+    with_inputs(plan, inputs).map(PlacedPlan::Local)
 }
 
 /// Whether one of DataFusion's operators means the same when its input is divided further.
@@ -149,7 +151,11 @@ fn works_on_a_part(plan: &Plan) -> bool {
 }
 
 /// Has each worker run a temporal operator for some of its keys.
-fn spread(operator: &OperatorExec, mut inputs: Vec<Stage>, workers: &WorkerList) -> Result<Stage> {
+fn distribute_operator(
+    operator: &OperatorExec,
+    mut inputs: Vec<Stage>,
+    workers: &WorkerList,
+) -> Result<Stage> {
     let mut operator = Arc::new(operator.clone());
     put_plan(operator.as_ref(), &mut Vec::new())?;
     if let Some([partial, combined]) = operator.in_two_stages()? {
@@ -184,16 +190,16 @@ impl<'a> RemoteTable<'a> {
         Some(Self { remote, parts: remote.origin.downcast_ref()? })
     }
 
-    fn reading(
+    fn partition_read(
         &self,
-        job: Job,
+        work: WorkerTask,
         details: Details,
         mut is_wanted: impl FnMut(&PartitionStats) -> bool,
     ) -> PartitionRead<'a> {
         let RemotePartitions { partitions, period, .. } = self.remote;
         let wanted =
             (0..partitions.len()).filter(|&number| is_wanted(&partitions[number])).collect();
-        PartitionRead { table: self.parts, wanted, period: *period, job, outputs: 1, details }
+        PartitionRead { table: self.parts, wanted, period: *period, work, outputs: 1, details }
     }
 
     fn scan(&self, scan: &ScanExec, workers: &WorkerList) -> Result<Stage> {
@@ -206,9 +212,10 @@ impl<'a> RemoteTable<'a> {
                 is_needed
             }
         };
-        let reading = self.reading(Job::Scan(scan.clone()), scan.details(), is_wanted);
+        let partition_read =
+            self.partition_read(WorkerTask::Scan(scan.clone()), scan.details(), is_wanted);
         let outputs = scan.properties().partitioning.partition_count();
-        Stage::reading(PartitionRead { outputs, ..reading }, workers)
+        Stage::over_partitions(PartitionRead { outputs, ..partition_read }, workers)
     }
 
     fn window(&self, window: &BitemporalWindowExec, workers: &WorkerList) -> Result<Plan> {
@@ -216,11 +223,11 @@ impl<'a> RemoteTable<'a> {
         // Changes are relative to the step before.
         let hull = (!steps.is_empty()).then(|| path.hull(steps.start.saturating_sub(1)..steps.end));
         let merged = window.in_parts(|parts| {
-            let job = Job::Window(BitemporalWindowExec::new(parts.query.clone(), true));
+            let work = WorkerTask::Window(BitemporalWindowExec::new(parts.query.clone(), true));
             let is_wanted =
                 |partition: &PartitionStats| hull.is_some_and(|hull| partition.extent.meets(&hull));
-            let reading = self.reading(job, Details::default(), is_wanted);
-            Stage::reading(reading, workers)?.merged(Some(parts.order.clone()))
+            let partition_read = self.partition_read(work, Details::default(), is_wanted);
+            Stage::over_partitions(partition_read, workers)?.merged(Some(parts.order.clone()))
         });
         Ok(Arc::new(merged?))
     }

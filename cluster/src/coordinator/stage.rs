@@ -25,8 +25,8 @@ use url::Url;
 
 use super::members::WorkerList;
 use crate::codec::put_plan;
-use crate::parts::TablePartitions;
-use crate::plans::{GuardExec, Job, PartitionSet, Plan, ShareExec, with_inputs};
+use crate::plans::{GuardExec, PartitionSet, PartitionTaskExec, Plan, WorkerTask, with_inputs};
+use crate::table_partitions::TablePartitions;
 
 /// `datafusion-distributed` runs a stage of one task on the coordinator.
 pub(super) const MIN_TASKS: usize = 2;
@@ -44,33 +44,34 @@ pub(super) struct PartitionRead<'a> {
     /// The partitions' places in the table.
     pub wanted: Vec<usize>,
     pub period: usize,
-    pub job: Job,
+    pub work: WorkerTask,
     pub outputs: usize,
     pub details: Details,
 }
 
 impl Stage {
     /// Gives each worker a task for the partitions that it holds.
-    pub fn reading(reading: PartitionRead, workers: &WorkerList) -> Result<Self> {
-        let PartitionRead { table, wanted, period, job, outputs, mut details } = reading;
+    pub fn over_partitions(partition_read: PartitionRead, workers: &WorkerList) -> Result<Self> {
+        let PartitionRead { table, wanted, period, work, outputs, mut details } = partition_read;
         details.add("partitions", wanted.len());
         details.add("partitions_pruned", table.all.len() - wanted.len());
-        let mut shares: Vec<_> = workers.up.iter().map(|worker| (worker, Vec::new())).collect();
+        let mut by_worker: Vec<_> = workers.up.iter().map(|worker| (worker, Vec::new())).collect();
         for number in wanted {
-            shares[workers.holder(table.spec.table, number)].1.push(table.all[number].clone());
+            by_worker[workers.holder(table.spec.table, number)].1.push(table.all[number].clone());
         }
-        shares
-            .retain(|(_, parts)| !parts.is_empty() || matches!(job, Job::PartitionProfile { .. }));
-        let spare = shares.first().map_or(&workers.up[0], |(worker, _)| worker);
-        shares.resize(shares.len().max(MIN_TASKS), (spare, Vec::new()));
+        by_worker.retain(|(_, parts)| {
+            !parts.is_empty() || matches!(work, WorkerTask::PartitionProfile { .. })
+        });
+        let spare = by_worker.first().map_or(&workers.up[0], |(worker, _)| worker);
+        by_worker.resize(by_worker.len().max(MIN_TASKS), (spare, Vec::new()));
 
         let task = |worker: Option<&Url>, parts, details| -> Plan {
             let partitions = PartitionSet { spec: Arc::clone(&table.spec), period, parts, outputs };
-            let mut task = ShareExec::new(partitions, job.clone());
+            let mut task = PartitionTaskExec::new(partitions, work.clone());
             (task.worker, task.details) = (worker.cloned(), details);
             Arc::new(task)
         };
-        let tasks = shares.into_iter().map(|(worker, parts)| {
+        let tasks = by_worker.into_iter().map(|(worker, parts)| {
             let mut details = details.clone();
             details.add("worker", worker);
             details.add("its_partitions", parts.len());
@@ -107,11 +108,11 @@ impl Stage {
 pub(super) fn route(stage: &Plan, tasks: usize, workers: WorkerList) -> Result<Vec<Url>> {
     let mut holders = Vec::new();
     stage.apply(|plan| {
-        let shares =
+        let by_worker =
             plan.downcast_ref::<DistributedLeafExec>().into_iter().flat_map(|it| it.variants());
-        holders.extend(
-            shares.filter_map(|partitions| partitions.downcast_ref::<ShareExec>()?.worker.clone()),
-        );
+        holders.extend(by_worker.filter_map(|partitions| {
+            partitions.downcast_ref::<PartitionTaskExec>()?.worker.clone()
+        }));
         Ok(TreeNodeRecursion::Continue)
     })?;
     Ok(if holders.is_empty() {
@@ -122,10 +123,10 @@ pub(super) fn route(stage: &Plan, tasks: usize, workers: WorkerList) -> Result<V
 }
 
 #[derive(Debug)]
-struct Planned(Plan);
+struct FixedPlanner(Plan);
 
 #[async_trait]
-impl QueryPlanner for Planned {
+impl QueryPlanner for FixedPlanner {
     async fn create_physical_plan(&self, _: &LogicalPlan, _: &dyn Session) -> Result<Plan> {
         Ok(Arc::clone(&self.0))
     }
@@ -145,7 +146,7 @@ pub(super) async fn distributed(plan: Plan, session: &dyn Session) -> Result<Pla
         Some(analyze) => with_inputs(&plan, vec![one_output(analyze.input())])?,
         None => one_output(&plan),
     };
-    let builder = SessionStateBuilder::new().with_query_planner(Arc::new(Planned(plan)));
+    let builder = SessionStateBuilder::new().with_query_planner(Arc::new(FixedPlanner(plan)));
     let planner = builder.with_distributed_planner().query_planner().take();
     let planner =
         planner.ok_or_else(|| internal_datafusion_err!("there is no distributed planner"))?;

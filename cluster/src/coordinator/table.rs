@@ -22,8 +22,10 @@ use super::members::Members;
 use super::metadata::TableMetadata;
 use super::stage::{PartitionRead, Stage, distributed};
 use crate::codec::decode;
-use crate::parts::{Files, PartitionName, PartitionProfile, PartitionSource, TablePartitions};
-use crate::plans::Job;
+use crate::plans::WorkerTask;
+use crate::table_partitions::{
+    Files, PartitionName, PartitionProfile, PartitionSource, TablePartitions,
+};
 
 /// How often a table whose files change while they are read is tried again.
 const TRIES: usize = 3;
@@ -119,17 +121,17 @@ impl TableOrigin {
     ) -> Result<Vec<PartitionProfile>> {
         let mut profiles = known.map(|known| known.still_true_of(table)).unwrap_or_default();
         let names: Vec<_> = table.all.iter().map(PartitionSource::name).collect();
-        let reading = PartitionRead {
+        let partition_read = PartitionRead {
             table,
             wanted: (0..names.len())
                 .filter(|&number| !profiles.contains_key(&names[number]))
                 .collect(),
             period: 0,
-            job: Job::PartitionProfile { current: names.clone() },
+            work: WorkerTask::PartitionProfile { current: names.clone() },
             outputs: 1,
             details: Details::default(),
         };
-        let plan = Stage::reading(reading, &self.members.workers())?.merged(None)?;
+        let plan = Stage::over_partitions(partition_read, &self.members.workers())?.merged(None)?;
         let context = self.session.task_ctx();
         for batch in collect(distributed(plan, &self.session).await?, Arc::clone(&context)).await? {
             for bytes in batch.column(0).as_binary::<i32>().iter().flatten() {
@@ -167,11 +169,11 @@ impl KnownVersion {
             period,
             origin: Arc::clone(parts) as _,
         });
-        let progress = match &parts.spec.files {
-            Files::Stored(commit) => commit.progress,
+        let commit_state = match &parts.spec.files {
+            Files::Stored(commit) => commit.commit_state,
             Files::Parquet(_) => CommitState::default(),
         };
-        Arc::new(Snapshot::of_remote(layouts, remotes.collect(), progress))
+        Arc::new(Snapshot::of_remote(layouts, remotes.collect(), commit_state))
     }
 }
 

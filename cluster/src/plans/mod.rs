@@ -1,7 +1,7 @@
 //! The plans that only a cluster has.
 
 mod guard;
-mod share;
+mod partition_task;
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use datafusion::common::Result;
 use datafusion::physical_plan::{ChildrenPropertiesMode, ExecutionPlan, ReplaceChildrenOptions};
 
 pub(crate) use guard::GuardExec;
-pub(crate) use share::{Job, PartitionSet, ShareExec};
+pub(crate) use partition_task::{PartitionSet, PartitionTaskExec, WorkerTask};
 
 pub(crate) type Plan = Arc<dyn ExecutionPlan>;
 

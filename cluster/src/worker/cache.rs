@@ -12,7 +12,7 @@ use datafusion::execution::memory_pool::{
 };
 use datafusion_bitemporal_table::Snapshot;
 
-use crate::parts::{Files, PartitionName, PartitionSource};
+use crate::table_partitions::{Files, PartitionName, PartitionSource};
 
 /// A partition, indexed. It is not evicted while a task has it.
 #[derive(Debug)]

@@ -11,7 +11,7 @@ use datafusion_bitemporal_table::{Changes, CommitState, Snapshot, index};
 use tokio::sync::OnceCell;
 
 use super::{CachedPartition, PartitionCache};
-use crate::parts::{Files, LoadSpec, PartitionSource};
+use crate::table_partitions::{Files, LoadSpec, PartitionSource};
 
 #[derive(Debug)]
 pub(crate) struct PartitionLoader {

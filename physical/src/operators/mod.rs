@@ -3,12 +3,12 @@
 mod changes;
 mod exec;
 mod hash_partition;
-mod instants;
 mod interval_join;
 mod join;
 mod map_exec;
 mod over_time;
 mod pairs;
+mod segments;
 mod sets;
 mod timelines;
 mod uncovered;

@@ -14,7 +14,7 @@ use datafusion_bitemporal_table::{
     BatchCounter, Length, PeriodColumns, Projection, TimeType, evaluate_all,
 };
 
-use super::instants::TimeSegments;
+use super::segments::TimeSegments;
 use super::{Grouper, KeyPartition, period_column};
 use crate::aggregate::{Accumulators, AggregateCall, Aggregation, RowSpans, SegmentResults, Split};
 use crate::{Operation, OperatorInput, PreparedRows};

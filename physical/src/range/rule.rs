@@ -50,7 +50,7 @@ impl PhysicalOptimizerRule for RangeAggregates {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Wanted {
+enum RangeResult {
     Rows,
     Values,
     Sum,
@@ -85,22 +85,22 @@ fn wanted(
     call: &AggregateFunctionExpr,
     input: &Arc<dyn ExecutionPlan>,
     index: &RangeIndex,
-) -> Option<Wanted> {
+) -> Option<RangeResult> {
     let (function, arguments): (&dyn Any, _) = (call.fun().inner().as_ref(), call.expressions());
     let ([argument], false) = (arguments.as_slice(), call.is_distinct()) else { return None };
     if function.is::<Count>()
         && argument.downcast_ref::<Literal>().is_some_and(|it| !it.value().is_null())
     {
-        return Some(Wanted::Rows);
+        return Some(RangeResult::Rows);
     }
     column_of(argument, input).filter(|&column| column == index.definition.value)?;
     let [sum, average] = index.unit.result_types();
     match call.field().data_type() {
-        _ if function.is::<Count>() => Some(Wanted::Values),
+        _ if function.is::<Count>() => Some(RangeResult::Values),
         // DataFusion rounds at each float that it adds, and the index does not.
         _ if matches!(index.unit, ValueScale::Float(_)) => None,
-        result if function.is::<Sum>() && *result == sum => Some(Wanted::Sum),
-        result => (function.is::<Avg>() && *result == average).then_some(Wanted::Average),
+        result if function.is::<Sum>() && *result == sum => Some(RangeResult::Sum),
+        result => (function.is::<Avg>() && *result == average).then_some(RangeResult::Average),
     }
 }
 
@@ -118,7 +118,7 @@ fn from_index(plan: &Arc<dyn ExecutionPlan>) -> Option<Arc<dyn ExecutionPlan>> {
         let calls =
             first.aggr_expr().iter().map(|call| wanted(call, first.input(), &rectangle.index));
         let (calls, table) = (calls.collect::<Option<Vec<_>>>()?, Arc::clone(scan.snapshot()));
-        let adds_floats = calls.contains(&Wanted::Average)
+        let adds_floats = calls.contains(&RangeResult::Average)
             && !matches!(rectangle.index.unit, ValueScale::Decimal { .. });
         // An index that does not fit in memory is no reason for the query to fail.
         let built = rectangle.index.at(&table, &rectangle.pool).ok()?;
@@ -139,7 +139,7 @@ fn from_index(plan: &Arc<dyn ExecutionPlan>) -> Option<Arc<dyn ExecutionPlan>> {
 struct Answer {
     rectangle: Arc<Rectangle>,
     table: Arc<Snapshot>,
-    calls: Vec<Wanted>,
+    calls: Vec<RangeResult>,
     schema: SchemaRef,
 }
 
@@ -157,12 +157,12 @@ impl BatchMap for Answer {
             KeyLimits::of(&keys.high, true, key_type)?,
         ];
         let sums = built.sums(&self.table, &limits, &[[*started_by, *not_ended_by]])?;
-        let column = |wanted: &Wanted| -> Result<ArrayRef> {
+        let column = |wanted: &RangeResult| -> Result<ArrayRef> {
             match wanted {
-                Wanted::Rows => Ok(Arc::new(Int64Array::from(vec![sums[0].rows()]))),
-                Wanted::Values => Ok(Arc::new(Int64Array::from(vec![sums[0].values()]))),
-                Wanted::Sum => Ok(built.unit.sums(&sums)),
-                Wanted::Average => built.unit.averages(&sums),
+                RangeResult::Rows => Ok(Arc::new(Int64Array::from(vec![sums[0].rows()]))),
+                RangeResult::Values => Ok(Arc::new(Int64Array::from(vec![sums[0].values()]))),
+                RangeResult::Sum => Ok(built.unit.sums(&sums)),
+                RangeResult::Average => built.unit.averages(&sums),
             }
         };
         Ok(RecordBatch::try_new(

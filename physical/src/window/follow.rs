@@ -121,7 +121,7 @@ fn least_end(path: &Path, step: u64) -> Tick {
 
 /// Fails if rows that ended at `needed` or later have been deleted.
 fn check_history(table: &Snapshot, needed: Tick) -> Result<()> {
-    match (table.progress().deleted_through, &table.layout().periods.system) {
+    match (table.commit_state().deleted_through, &table.layout().periods.system) {
         (Some(deleted), Some(system)) if deleted >= needed => exec_err!(
             "follow needs history that DELETE HISTORY has removed, through {}: start again with a window that lies after that",
             system.time.show(deleted)

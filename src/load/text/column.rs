@@ -17,10 +17,10 @@ use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
 use super::TextSettings;
 use super::cell_type::{CellType, Example};
-use super::number::{Hint, Mark, Number, NumberStyle, loses_its_spelling};
+use super::number::{Mark, Number, NumberStyle, RivalHint, loses_its_spelling};
 use super::times::ParsedTimes;
 use crate::load::names::loosely_equal;
-use crate::load::options::Role;
+use crate::load::options::PeriodRole;
 
 /// Words that mean NULL among numbers and dates, in any letter case.
 const NULL_WORDS: [&str; 10] =
@@ -90,11 +90,11 @@ pub(super) enum JsonKind {
 pub(super) struct Column {
     pub name: String,
     pub settings: Arc<TextSettings>,
-    pub role: Option<Role>,
+    pub role: Option<PeriodRole>,
     pub is_key: bool,
     pub declared: Option<Field>,
     /// The first cell type to try. Earlier ones are known not to fit.
-    pub first_reading: CellType,
+    pub first_cell_type: CellType,
     /// Whether the header has no name for it. If it has no values either, it is dropped.
     pub is_unnamed: bool,
     pub in_semicolon_file: bool,
@@ -113,7 +113,7 @@ enum Values {
 pub(super) struct ColumnChunk {
     values: Values,
     /// The type that the cells were read as, or `None` if every cell is NULL.
-    pub reading: Option<CellType>,
+    pub cell_type: Option<CellType>,
     pub has_spelled_null: bool,
     pub is_proved: bool,
     pub doubt: Option<Example>,
@@ -124,10 +124,10 @@ pub(super) struct ColumnChunk {
 }
 
 impl ColumnChunk {
-    fn new(values: Values, reading: Option<CellType>) -> Self {
+    fn new(values: Values, cell_type: Option<CellType>) -> Self {
         Self {
             values,
-            reading,
+            cell_type,
             has_spelled_null: false,
             is_proved: false,
             doubt: None,
@@ -204,7 +204,7 @@ impl Column {
             role: settings.options.role_of(name),
             is_key: settings.options.key.iter().any(|key| loosely_equal(key, name)),
             declared: settings.declared(name).cloned(),
-            first_reading: CellType::Boolean,
+            first_cell_type: CellType::Boolean,
             is_unnamed: false,
             in_semicolon_file: false,
             quotes_text: false,
@@ -236,8 +236,8 @@ impl Column {
         if self.json.is_some() { Some(Mark::Point) } else { self.settings.decimal_mark }
     }
 
-    fn readings(&self) -> impl Iterator<Item = CellType> {
-        let allows = |reading: &CellType| match (reading, self.declared_type()) {
+    fn cell_types(&self) -> impl Iterator<Item = CellType> {
+        let allows = |cell_type: &CellType| match (cell_type, self.declared_type()) {
             (CellType::Number(mark), _)
                 if self.decimal_mark().is_some_and(|given| given != *mark) =>
             {
@@ -253,23 +253,26 @@ impl Column {
             }
             _ => true,
         };
-        CellType::ALL.into_iter().filter(|reading| *reading >= self.first_reading).filter(allows)
+        CellType::ALL
+            .into_iter()
+            .filter(|cell_type| *cell_type >= self.first_cell_type)
+            .filter(allows)
     }
 
-    fn fits(&self, reading: CellType, cell: Cell) -> bool {
-        self.read_as(reading, &[cell], &mut CellTypeEvidence::default()).is_ok()
+    fn fits(&self, cell_type: CellType, cell: Cell) -> bool {
+        self.read_as(cell_type, &[cell], &mut CellTypeEvidence::default()).is_ok()
     }
 
     /// Whether `cell` is a number or time of the declared type. `None` for a NULL, or another type.
     pub fn fits_declared_type(&self, cell: Cell) -> Option<bool> {
         self.declared_type().filter(|it| it.is_numeric() || is_calendar(it))?;
-        self.value(&cell).map(|_| self.readings().any(|reading| self.fits(reading, cell)))
+        self.value(&cell).map(|_| self.cell_types().any(|cell_type| self.fits(cell_type, cell)))
     }
 
     /// Which cells fit the cell type that most of them do.
     fn best_fit(&self, cells: &[Cell]) -> Vec<bool> {
         let each =
-            self.readings().map(|it| cells.iter().map(|&cell| self.fits(it, cell)).collect());
+            self.cell_types().map(|it| cells.iter().map(|&cell| self.fits(it, cell)).collect());
         let count = |fits: &Vec<bool>| fits.iter().filter(|&&fits| fits).count();
         each.max_by_key(count).unwrap_or_else(|| vec![false; cells.len()])
     }
@@ -336,7 +339,7 @@ impl Column {
         };
         let first_value = cells.iter().find_map(|cell| self.value(cell));
         let open_word = self.open_word(cells);
-        let is_text = self.readings().next() == Some(CellType::Text);
+        let is_text = self.cell_types().next() == Some(CellType::Text);
         if first_value.is_none() && !is_text {
             let has_spelled_null = cells.iter().any(|cell| self.text(cell).is_some());
             return Ok(ColumnChunk {
@@ -346,28 +349,30 @@ impl Column {
             });
         }
         let mut failures: Vec<(usize, CellType)> = Vec::new();
-        for reading in self.readings() {
+        for cell_type in self.cell_types() {
             let mut evidence = CellTypeEvidence::default();
-            match self.read_as(reading, cells, &mut evidence) {
+            match self.read_as(cell_type, cells, &mut evidence) {
                 Ok(values) => {
-                    let stray = (reading == CellType::Text).then(|| self.stray(cells)).flatten();
+                    let stray = (cell_type == CellType::Text).then(|| self.stray(cells)).flatten();
                     return Ok(ColumnChunk {
                         is_proved: evidence.is_proved,
                         doubt: evidence.doubt.map(example),
                         stray: stray.map(example),
                         first_value: first_value.map(str::to_owned),
                         open_word,
-                        ..ColumnChunk::new(values, Some(reading))
+                        ..ColumnChunk::new(values, Some(cell_type))
                     });
                 }
-                Err(row) => failures.push((row, reading)),
+                Err(row) => failures.push((row, cell_type)),
             }
         }
-        let (row, reading) = failures.into_iter().max().unwrap_or((0, CellType::Text));
+        let (row, cell_type) = failures.into_iter().max().unwrap_or((0, CellType::Text));
         let (Example { place, text }, name) = (example(row), &self.name);
-        let wanted = match (self.declared_type(), reading) {
+        let wanted = match (self.declared_type(), cell_type) {
             (Some(declared), _) => format!("a value of type {declared}"),
-            (None, _) if row == 0 && self.first_reading >= CellType::Time(DateOrder::DayFirst) => {
+            (None, _)
+                if row == 0 && self.first_cell_type >= CellType::Time(DateOrder::DayFirst) =>
+            {
                 "a date or timestamp of the kind that the column needs".to_owned()
             }
             (None, _) if row == 0 => "an integer, date or timestamp".to_owned(),
@@ -396,7 +401,7 @@ impl Column {
             CellType::Time(DateOrder::DayFirst),
             CellType::Time(DateOrder::MonthFirst),
         ];
-        let fits = |cell: &Cell| typed.iter().any(|&reading| self.fits(reading, *cell));
+        let fits = |cell: &Cell| typed.iter().any(|&cell_type| self.fits(cell_type, *cell));
         let sample: Vec<_> =
             cells.iter().filter(|cell| self.value(cell).is_some()).take(SAMPLE).collect();
         let is_code =
@@ -410,12 +415,12 @@ impl Column {
     /// The values, or the first row that does not fit.
     fn read_as(
         &self,
-        reading: CellType,
+        cell_type: CellType,
         cells: &[Cell],
         evidence: &mut CellTypeEvidence,
     ) -> Result<Values, usize> {
         let values = cells.iter().map(|cell| self.value(cell)).enumerate();
-        let array: ArrayRef = match reading {
+        let array: ArrayRef = match cell_type {
             CellType::Boolean => {
                 let truth = |text: &str| {
                     [false, true].into_iter().find(|&truth| {
@@ -466,7 +471,10 @@ impl Column {
         }
         let moment = Moment::read(text, Some(order))?;
         if moment.needs_order && moment.local.day() != moment.local.month() {
-            evidence.add(row, if moment.local.day() > 12 { Hint::Proof } else { Hint::Doubt });
+            evidence.add(
+                row,
+                if moment.local.day() > 12 { RivalHint::Proof } else { RivalHint::Doubt },
+            );
         }
         Some(moment)
     }
@@ -483,8 +491,9 @@ impl Column {
             is_certain: self.role.is_some() || self.declared.is_some(),
             groups_with_points: self.in_semicolon_file || is_given,
         };
-        let mut note =
-            |row: usize, hint: Hint| evidence.add(row, if is_given { Hint::None } else { hint });
+        let mut note = |row: usize, hint: RivalHint| {
+            evidence.add(row, if is_given { RivalHint::None } else { hint })
+        };
         let mut plain = String::new();
         if self
             .declared_type()
@@ -512,7 +521,9 @@ impl Column {
         for (row, text) in values {
             nulls.append(text.is_some());
             let (number, hint) = text
-                .map_or(Some((Number::Whole(0), Hint::None)), |text| style.read(text, &mut plain))
+                .map_or(Some((Number::Whole(0), RivalHint::None)), |text| {
+                    style.read(text, &mut plain)
+                })
                 .ok_or(row)?;
             note(row, hint);
             if is_code && text.is_some_and(loses_its_spelling) {
@@ -599,9 +610,9 @@ impl Column {
 
 impl CellTypeEvidence {
     #[inline]
-    fn add(&mut self, row: usize, hint: Hint) {
-        self.is_proved |= hint == Hint::Proof;
-        if hint == Hint::Doubt {
+    fn add(&mut self, row: usize, hint: RivalHint) {
+        self.is_proved |= hint == RivalHint::Proof;
+        if hint == RivalHint::Doubt {
             self.doubt.get_or_insert(row);
         }
     }

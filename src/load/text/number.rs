@@ -2,7 +2,7 @@
 
 /// What a cell shows about the rival cell type, such as the other decimal mark.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Hint {
+pub(super) enum RivalHint {
     /// The rival gives the same value.
     None,
     /// The rival gives another value.
@@ -35,14 +35,14 @@ pub(super) struct NumberStyle {
 impl NumberStyle {
     /// Reads a number. `plain` is working space.
     #[inline]
-    pub fn read(self, text: &str, plain: &mut String) -> Option<(Number, Hint)> {
+    pub fn read(self, text: &str, plain: &mut String) -> Option<(Number, RivalHint)> {
         let digits = text.as_bytes();
         let point = digits.iter().position(|byte| !byte.is_ascii_digit());
         match (digits, point) {
             ([b'1'..=b'9', ..], None) if digits.len() < 19 => {
                 let value =
                     digits.iter().fold(0, |value, digit| value * 10 + i64::from(digit - b'0'));
-                return Some((Number::Whole(value), Hint::None));
+                return Some((Number::Whole(value), RivalHint::None));
             }
             ([b'1'..=b'9', ..], Some(point))
                 if self.mark == Mark::Point && digits[point] == b'.' =>
@@ -52,7 +52,7 @@ impl NumberStyle {
                     && fraction.len() != 3
                     && fraction.iter().all(u8::is_ascii_digit)
                 {
-                    return Some((Number::Float(text.parse().ok()?), Hint::Proof));
+                    return Some((Number::Float(text.parse().ok()?), RivalHint::Proof));
                 }
             }
             _ => {}
@@ -68,13 +68,13 @@ impl NumberStyle {
     }
 
     /// Writes `text` to `plain` as Rust and Arrow spell numbers.
-    pub fn spell_plainly(self, text: &str, plain: &mut String) -> Option<Hint> {
+    pub fn spell_plainly(self, text: &str, plain: &mut String) -> Option<RivalHint> {
         let unsigned = text.strip_prefix(['-', '−', '+']).unwrap_or(text);
         plain.clear();
         plain.extend(text.starts_with(['-', '−']).then_some('-'));
         if ["nan", "inf", "infinity"].iter().any(|word| unsigned.eq_ignore_ascii_case(word)) {
             plain.push_str(unsigned);
-            return Some(Hint::None);
+            return Some(RivalHint::None);
         }
         let (decimal, thousands) = if self.mark == Mark::Point { ('.', ',') } else { (',', '.') };
         let (mantissa, exponent) =
@@ -118,9 +118,9 @@ impl NumberStyle {
             && exponent.is_empty()
             && fraction.map_or(later_groups == 1, |f| f.len() == 3 && later_groups == 0);
         Some(match mantissa.contains([decimal, thousands]) {
-            false => Hint::None,
-            true if could_be_either => Hint::Doubt,
-            true => Hint::Proof,
+            false => RivalHint::None,
+            true if could_be_either => RivalHint::Doubt,
+            true => RivalHint::Proof,
         })
     }
 }

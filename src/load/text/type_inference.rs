@@ -9,7 +9,7 @@ use super::column::{Column, ColumnChunk};
 use super::number::Mark;
 
 /// Whether every chunk was read as its column's final cell type. If not, each column's
-/// `first_reading` is moved on, and the files must be read again.
+/// `first_cell_type` is moved on, and the files must be read again.
 pub(super) fn agree<'a>(
     columns: &mut [Column],
     parts: impl Iterator<Item = &'a (usize, ColumnChunk)>,
@@ -17,13 +17,15 @@ pub(super) fn agree<'a>(
 ) -> Result<bool> {
     let mut by_column: Vec<Vec<&ColumnChunk>> = vec![Vec::new(); columns.len()];
     parts.for_each(|(place, part)| by_column[*place].push(part));
-    let found: Vec<Option<CellType>> =
-        by_column.iter().map(|parts| parts.iter().filter_map(|part| part.reading).max()).collect();
+    let found: Vec<Option<CellType>> = by_column
+        .iter()
+        .map(|parts| parts.iter().filter_map(|part| part.cell_type).max())
+        .collect();
     let is_proved = |place: usize| {
-        by_column[place].iter().any(|part| part.is_proved && part.reading == found[place])
+        by_column[place].iter().any(|part| part.is_proved && part.cell_type == found[place])
     };
-    let is_proved_anywhere = |reading: CellType| {
-        (0..found.len()).any(|place| found[place] == Some(reading) && is_proved(place))
+    let is_proved_anywhere = |cell_type: CellType| {
+        (0..found.len()).any(|place| found[place] == Some(cell_type) && is_proved(place))
     };
 
     let (mut wanted, mut doubts) = (found.clone(), Vec::new());
@@ -40,18 +42,19 @@ pub(super) fn agree<'a>(
             Some(CellType::Number(_)) if holds_dates(place, columns, &found, parts, settings) => {
                 wanted[place] = Some(CellType::Time(DateOrder::DayFirst));
             }
-            Some(reading) if !is_proved(place) => {
-                match (doubt, is_proved_anywhere(reading), is_proved_anywhere(reading.rival())) {
+            Some(cell_type) if !is_proved(place) => {
+                match (doubt, is_proved_anywhere(cell_type), is_proved_anywhere(cell_type.rival()))
+                {
                     (None, ..) | (_, true, false) => {}
                     // A comma in a file that commas separate may be a list's, and proves too little.
-                    (Some(doubt), false, true) if is_plain_decimal(column, reading, doubt) => {
-                        doubts.push((column, reading, doubt))
+                    (Some(doubt), false, true) if is_plain_decimal(column, cell_type, doubt) => {
+                        doubts.push((column, cell_type, doubt))
                     }
-                    (Some(doubt), ..) if is_plain_decimal(column, reading, doubt) => {}
-                    (_, false, true) if reading < reading.rival() => {
-                        wanted[place] = Some(reading.rival())
+                    (Some(doubt), ..) if is_plain_decimal(column, cell_type, doubt) => {}
+                    (_, false, true) if cell_type < cell_type.rival() => {
+                        wanted[place] = Some(cell_type.rival())
                     }
-                    (Some(doubt), ..) => doubts.push((column, reading, doubt)),
+                    (Some(doubt), ..) => doubts.push((column, cell_type, doubt)),
                 }
             }
             _ => {}
@@ -60,15 +63,15 @@ pub(super) fn agree<'a>(
 
     let is_settled = |(parts, wanted): (&Vec<&ColumnChunk>, &Option<CellType>)| {
         parts.iter().all(|part| {
-            part.reading == *wanted
-                || (part.reading.is_none()
+            part.cell_type == *wanted
+                || (part.cell_type.is_none()
                     && !(part.has_spelled_null && *wanted == Some(CellType::Text)))
         })
     };
     if by_column.iter().zip(&wanted).all(is_settled) {
         doubts
             .into_iter()
-            .try_for_each(|(column, reading, doubt)| refuse_to_guess(column, reading, doubt))?;
+            .try_for_each(|(column, cell_type, doubt)| refuse_to_guess(column, cell_type, doubt))?;
         columns
             .iter()
             .zip(&by_column)
@@ -79,7 +82,7 @@ pub(super) fn agree<'a>(
     let is_stuck = columns
         .iter()
         .zip(&wanted)
-        .all(|(column, wanted)| wanted.is_none_or(|wanted| wanted <= column.first_reading));
+        .all(|(column, wanted)| wanted.is_none_or(|wanted| wanted <= column.first_cell_type));
     if is_stuck {
         let unsettled =
             by_column.iter().zip(&wanted).position(|column| !is_settled(column)).unwrap_or(0);
@@ -89,7 +92,7 @@ pub(super) fn agree<'a>(
         );
     }
     for (column, wanted) in columns.iter_mut().zip(wanted) {
-        column.first_reading = column.first_reading.max(wanted.unwrap_or(CellType::Boolean));
+        column.first_cell_type = column.first_cell_type.max(wanted.unwrap_or(CellType::Boolean));
     }
     Ok(false)
 }
@@ -118,19 +121,19 @@ fn holds_dates(
 }
 
 /// Whether `doubt` is such as `1.234`, outside the files separated by semicolons that group thousands so.
-fn is_plain_decimal(column: &Column, reading: CellType, doubt: &Example) -> bool {
-    reading == CellType::Number(Mark::Point)
+fn is_plain_decimal(column: &Column, cell_type: CellType, doubt: &Example) -> bool {
+    cell_type == CellType::Number(Mark::Point)
         && !doubt.text.contains(',')
         && !column.in_semicolon_file
 }
 
 fn refuse_to_guess(
     column: &Column,
-    reading: CellType,
+    cell_type: CellType,
     Example { place, text }: &Example,
 ) -> Result<()> {
     let name = &column.name;
-    match reading {
+    match cell_type {
         CellType::Time(_) => exec_err!(
             "the dates in column \"{name}\", such as '{text}' at {place}, could have the day or the month first: \
              set 'bitemporal.date_format', to '%d/%m/%Y' or '%m/%d/%Y' for example"

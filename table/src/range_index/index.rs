@@ -10,7 +10,7 @@ use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region, Tick, me
 use rayon::iter::{IndexedParallelIterator, IntoParallelRefIterator, ParallelIterator};
 
 use super::run::{Events, KeyLimits, TimeRun};
-use super::values::{Sums, ValueScale};
+use super::values::{RectangleTotals, ValueScale};
 use crate::{Layout, Snapshot};
 
 /// About what an event takes while it is being indexed.
@@ -97,7 +97,7 @@ impl RangeIndex {
 
     /// The index as of `table`, after indexing any commits that it lacked.
     pub fn at(&self, table: &Snapshot, pool: &Arc<dyn MemoryPool>) -> Result<Arc<BuiltRuns>> {
-        let (mut latest, deleted_rows) = (lock(&self.built), table.progress().deleted_rows);
+        let (mut latest, deleted_rows) = (lock(&self.built), table.commit_state().deleted_rows);
         latest.take_if(|built| built.deleted_rows < deleted_rows);
         let known = latest.as_ref().filter(|built| built.deleted_rows == deleted_rows);
         let through = last_time(table);
@@ -163,9 +163,9 @@ impl RangeIndex {
 
 /// A time after which no row of `table` starts or ends, apart from rows that commits cannot change.
 fn last_time(table: &Snapshot) -> Tick {
-    match table.rows() == 0 && table.progress().last_commit.is_none() {
+    match table.rows() == 0 && table.commit_state().last_commit.is_none() {
         true => Tick::MIN,
-        false => table.progress().last_commit.unwrap_or(OPEN - 1),
+        false => table.commit_state().last_commit.unwrap_or(OPEN - 1),
     }
 }
 
@@ -177,13 +177,13 @@ impl BuiltRuns {
         table: &Snapshot,
         keys: &[KeyLimits; 2],
         times: &[[Tick; 2]],
-    ) -> Result<Vec<Sums>> {
+    ) -> Result<Vec<RectangleTotals>> {
         const FEW: usize = 64;
         let ranks = self.runs.iter().map(|run| run.0.ranks(keys)).collect::<Result<Vec<_>>>()?;
         // The index may be ahead of the table that this query reads.
         let now = last_time(table);
         let rectangle = |(at, times): (usize, &[Tick; 2])| {
-            let mut both = <[Sums; 2]>::default();
+            let mut both = <[RectangleTotals; 2]>::default();
             for (run, ranks) in self.runs.iter().zip(&ranks) {
                 run.0.add_to(&mut both, times.map(|time| time.min(now)), &ranks[at]);
             }
@@ -192,7 +192,7 @@ impl BuiltRuns {
             ended.odd.sort_by(f64::total_cmp);
             let mut gone = ended.odd.iter().peekable();
             started.odd.retain(|odd| gone.next_if(|it| it.to_bits() == odd.to_bits()).is_none());
-            Sums {
+            RectangleTotals {
                 total: started.total - ended.total,
                 nulls: started.nulls - ended.nulls,
                 odd: started.odd,

@@ -12,4 +12,4 @@ mod values;
 pub use index::{BuiltRuns, RangeDefinition, RangeIndex, RangeIndexes};
 pub use rectangle::Rectangle;
 pub use run::KeyLimits;
-pub use values::{Sums, ValueScale};
+pub use values::{RectangleTotals, ValueScale};

@@ -8,7 +8,7 @@ use arrow::compute::{SortOptions, sort_to_indices, take};
 use datafusion::common::{Result, exec_err};
 use datafusion_bitemporal_index::{Dominance, Tick, Total, WeightedPoint};
 
-use super::values::{Sums, Value};
+use super::values::{RectangleTotals, Value};
 
 /// Rows, each with the time of its start or of its end.
 pub(super) struct Events {
@@ -28,21 +28,21 @@ pub(super) struct TimeRun {
     pub magnitude: u128,
     /// The different keys, in order.
     keys: ArrayRef,
-    starts: Points,
-    ends: Points,
+    starts: PointsByKind,
+    ends: PointsByKind,
 }
 
 /// A run's starts or its ends, divided by kind of value. Most values fit eight bytes, and so take
 /// half the space.
 #[derive(Debug)]
-struct Points {
+struct PointsByKind {
     narrow: Dominance<i64>,
     wide: Dominance<i128>,
     nulls: Dominance<bool>,
     odd: Vec<WeightedPoint<f64>>,
 }
 
-impl Points {
+impl PointsByKind {
     fn new(events: &Events, rows: Range<usize>, ranks: &[Option<u32>], keys: u32) -> Self {
         let (mut narrow, mut wide, mut nulls, mut odd) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
@@ -62,7 +62,7 @@ impl Points {
         Self { narrow, wide, nulls, odd }
     }
 
-    fn add_to(&self, sums: &mut Sums, time: Tick, ranks: &Range<u32>) {
+    fn add_to(&self, sums: &mut RectangleTotals, time: Tick, ranks: &Range<u32>) {
         let total: Total = self.narrow.total(time, ranks) + self.wide.total(time, ranks);
         sums.total = sums.total + total;
         sums.nulls += self.nulls.total(time, ranks).count;
@@ -120,7 +120,7 @@ impl TimeRun {
             same.iter().for_each(|&row| ranks[row as usize] = Some(firsts.len() as u32));
             firsts.push(same[0]);
         }
-        let points = |rows| Points::new(events, rows, &ranks, firsts.len() as u32);
+        let points = |rows| PointsByKind::new(events, rows, &ranks, firsts.len() as u32);
         let (starts, ends) =
             rayon::join(|| points(0..events.starts), || points(events.starts..events.times.len()));
         let size =
@@ -166,7 +166,7 @@ impl TimeRun {
     /// Adds the rows that started by one time, and those that ended by another.
     pub fn add_to(
         &self,
-        [started, ended]: &mut [Sums; 2],
+        [started, ended]: &mut [RectangleTotals; 2],
         [started_by, ended_by]: [Tick; 2],
         ranks: &Range<u32>,
     ) {

@@ -42,7 +42,7 @@ pub enum ValueScale {
 
 /// The counts and sums of the rows in a rectangle.
 #[derive(Clone, Debug, Default)]
-pub struct Sums {
+pub struct RectangleTotals {
     /// The count and sum of the values that are whole numbers of units.
     pub total: Total,
     /// How many have a NULL value.
@@ -51,7 +51,7 @@ pub struct Sums {
     pub odd: Vec<f64>,
 }
 
-impl Sums {
+impl RectangleTotals {
     /// How many of the rows have a value that is not NULL.
     pub fn values(&self) -> i64 {
         self.total.count + self.odd.len() as i64
@@ -125,13 +125,13 @@ impl ValueScale {
         }
     }
 
-    fn float_sum(self, sums: &Sums) -> f64 {
+    fn float_sum(self, sums: &RectangleTotals) -> f64 {
         let unit = if let Self::Float(Some(unit)) = self { unit } else { 1.0 };
         sums.odd.iter().fold(sums.total.sum as f64 * unit, |sum, odd| sum + odd)
     }
 
     /// The `sum` of each rectangle.
-    pub fn sums(self, all: &[Sums]) -> ArrayRef {
+    pub fn sums(self, all: &[RectangleTotals]) -> ArrayRef {
         let each = || all.iter().map(|sums| Some(sums).filter(|sums| sums.values() > 0));
         match self {
             Self::Signed => {
@@ -151,7 +151,7 @@ impl ValueScale {
     }
 
     /// The `avg` of each rectangle.
-    pub fn averages(self, all: &[Sums]) -> Result<ArrayRef> {
+    pub fn averages(self, all: &[RectangleTotals]) -> Result<ArrayRef> {
         let each = all.iter().map(|sums| Some(sums).filter(|sums| sums.values() > 0));
         let [DataType::Decimal128(_, scale), result @ DataType::Decimal128(_, finer)] =
             self.result_types()
@@ -162,7 +162,7 @@ impl ValueScale {
             ));
         };
         let factor = i256::from(10).wrapping_pow(finer.abs_diff(scale).into());
-        let mean = |sums: &Sums| {
+        let mean = |sums: &RectangleTotals| {
             let mean = i256::from_i128(sums.total.sum) * factor / i256::from(sums.values());
             mean.to_i128().ok_or_else(|| exec_datafusion_err!("avg overflows {result}"))
         };

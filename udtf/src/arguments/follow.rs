@@ -63,7 +63,7 @@ pub(super) fn follow(
             "with follow, the system window ends at each commit and holds it: leave out sys_closed => 'left' and sys_match => 'all'"
         );
     }
-    let last_commit = snapshot.progress().last_commit;
+    let last_commit = snapshot.commit_state().last_commit;
     let start = reader.read("start", &system.start, TimeType::tick_of)?;
     let asked_end = start.and_then(|start| {
         time.track(start, range, [Length::default(); 2], zone, arguments.month_end).window(0)

@@ -14,14 +14,14 @@ use crate::pushdown::indexes_all_in;
 
 /// What an operator works along.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Over {
+pub(super) enum OperatorAxis {
     System,
     /// The first application period, or else the one of this name.
     Application(Option<String>),
     Both,
 }
 
-impl Over {
+impl OperatorAxis {
     pub fn read(over: Option<&str>, operands: &[Operand]) -> Result<Self> {
         let lacks_application = |operand: &Operand| matches!(&operand.input, Input::Table(table) if table.snapshot().layout().periods.application.is_none());
         let word = over.map(str::to_lowercase);
@@ -88,13 +88,13 @@ impl Over {
 /// The inputs' periods, each in the ticks of the finest type on its axis.
 #[derive(Clone, Debug)]
 pub(super) struct InputPeriods {
-    pub over: Over,
+    pub over: OperatorAxis,
     /// For each input, its period on each of the axes.
     pub columns: Vec<Vec<PeriodColumns>>,
 }
 
 impl InputPeriods {
-    pub fn new(over: Over, operands: &[Operand]) -> Result<Self> {
+    pub fn new(over: OperatorAxis, operands: &[Operand]) -> Result<Self> {
         let mut columns =
             operands.iter().map(|it| it.periods(&over)).collect::<Result<Vec<_>>>()?;
         if let [left, right] = columns.as_mut_slice() {
@@ -119,7 +119,7 @@ impl InputPeriods {
         for operand in operands {
             if let Input::Table(table) = &operand.input {
                 let table = over.choose(&table.snapshot())?;
-                is_fixed |= over != Over::Both
+                is_fixed |= over != OperatorAxis::Both
                     && Axis::BOTH.iter().all(|&axis| table.layout().periods[axis].is_some());
             }
         }
@@ -147,8 +147,8 @@ impl InputPeriods {
 
     /// The periods of an operator that takes one axis.
     pub fn single(over: Option<&str>, operands: &[Operand]) -> Result<Self> {
-        match Over::read(over, operands)? {
-            Over::Both => plan_err!(
+        match OperatorAxis::read(over, operands)? {
+            OperatorAxis::Both => plan_err!(
                 "over => 'both' is for temporal_join: choose 'application' or 'system', and fix the other with as_of"
             ),
             over => Self::new(over, operands),
@@ -165,7 +165,7 @@ impl Operand {
     pub(super) async fn read<'a>(
         &'a self,
         session: &'a dyn Session,
-        over: &Over,
+        over: &OperatorAxis,
     ) -> Result<OperandRead<'a>> {
         let mut table = None;
         if let Input::Table(source) = &self.input {
@@ -176,7 +176,7 @@ impl Operand {
         OperandRead::new(session, self, table)
     }
 
-    fn periods(&self, over: &Over) -> Result<Vec<PeriodColumns>> {
+    fn periods(&self, over: &OperatorAxis) -> Result<Vec<PeriodColumns>> {
         let period = match &self.input {
             Input::Table(table) => {
                 let table = over.choose(&table.snapshot())?;
@@ -190,14 +190,14 @@ impl Operand {
         };
         let schema = self.schema();
         let named = |prefix: &str| operator_period(&schema, prefix);
-        let period = period.or_else(|| named("sys_").filter(|_| *over == Over::System));
+        let period = period.or_else(|| named("sys_").filter(|_| *over == OperatorAxis::System));
         let own = period.or_else(|| named("")).ok_or_else(|| {
             plan_datafusion_err!(
                 "an input that is not a bitemporal table needs its period named, as in period => 'valid_from,valid_to', \
                  or left_period and right_period where there are two"
             )
         })?;
-        let system = (*over == Over::Both).then(|| named("sys_")).map(|system| {
+        let system = (*over == OperatorAxis::Both).then(|| named("sys_")).map(|system| {
             system.ok_or_else(|| {
                 plan_datafusion_err!("over => 'both' needs a query's system period too: name its columns sys_period_start and sys_period_end")
             })
@@ -213,7 +213,7 @@ impl Operand {
     /// The rows of `table` that count. With no `as_of`, the other axis is as in a window.
     pub(super) fn region(
         &self,
-        over: &Over,
+        over: &OperatorAxis,
         table: &Snapshot,
         constants: Constants,
     ) -> Result<Region> {

@@ -9,7 +9,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{MapExec, Probes};
 use datafusion_bitemporal_table::{RangeIndex, SnapshotSource};
 
-use super::periods::Over;
+use super::periods::OperatorAxis;
 use super::{Body, Input, Operand, add_field};
 use crate::nodes::ScanRequest;
 use crate::{Arguments, Constants};
@@ -87,7 +87,7 @@ impl Body for RangeAggregate {
         let time =
             period.ok_or_else(|| internal_datafusion_err!("a table has no axis"))?.time.clone();
         let columns: Vec<_> = (0..operands[1].schema().fields().len()).collect();
-        let input = operands[1].read(session, &Over::System).await?.plan(&columns).await?;
+        let input = operands[1].read(session, &OperatorAxis::System).await?.plan(&columns).await?;
         let (index, pool) =
             (Arc::clone(&self.index), Arc::clone(&session.runtime_env().memory_pool));
         let probes = Probes { index, table, time, pool, limits: self.limits, output };

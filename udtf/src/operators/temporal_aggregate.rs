@@ -72,8 +72,8 @@ impl Body for TemporalAggregate {
             &all,
             &mut details,
         )?;
-        let reading = operands[0].read(session, &self.periods.over).await?;
-        let (input, side) = reading
+        let input_read = operands[0].read(session, &self.periods.over).await?;
+        let (input, side) = input_read
             .side(&aggregation.input, aggregation.groups.clone(), &self.periods.columns[0])
             .await?;
         let (schema, time) = (Arc::clone(output.schema()), self.periods.time(0).clone());

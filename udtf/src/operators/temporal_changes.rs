@@ -12,7 +12,7 @@ use datafusion_bitemporal_index::{Bounds, Endpoint, OPEN, Tick};
 use datafusion_bitemporal_physical::{ChangeTest, MapExec, RecordedChanges};
 use datafusion_bitemporal_table::free_name;
 
-use super::periods::{InputPeriods, Over};
+use super::periods::{InputPeriods, OperatorAxis};
 use super::{Body, Operand};
 use crate::nodes::ScanRequest;
 use crate::window::change_fields;
@@ -37,7 +37,8 @@ pub(super) fn check(operands: &[Operand], arguments: &Arguments) -> Result<Tempo
             "temporal_changes needs system time, which this table lacks: load it with system_time"
         );
     }
-    let (periods, schema) = (InputPeriods::new(Over::System, operands)?, operands[0].schema());
+    let (periods, schema) =
+        (InputPeriods::new(OperatorAxis::System, operands)?, operands[0].schema());
     let mut fields = change_fields(&schema);
     let name = free_name("changed_at", |name| schema.index_of(name).is_ok());
     fields.insert(1, Arc::new(Field::new(name, periods.time(0).data_type().clone(), true)));
@@ -105,9 +106,9 @@ impl Body for TemporalChanges {
             ChangeTest { enters: false, from: earlier, to: inside },
         ];
 
-        let mut reading = operands[0].read(session, &Over::System).await?;
-        let whole = reading.table.clone();
-        let deleted = whole.as_ref().and_then(|(table, _)| table.progress().deleted_through);
+        let mut input_read = operands[0].read(session, &OperatorAxis::System).await?;
+        let whole = input_read.table.clone();
+        let deleted = whole.as_ref().and_then(|(table, _)| table.commit_state().deleted_through);
         if let Some(deleted) = deleted.filter(|&deleted| since.unwrap_or(until) < deleted) {
             return plan_err!(
                 "DELETE HISTORY has removed changes through {}: give that time or a later one",
@@ -125,13 +126,13 @@ impl Body for TemporalChanges {
         // An index finds the starts and the ends apart, and any other input is read once for both.
         let mut plans = Vec::<Arc<dyn ExecutionPlan>>::new();
         for tests in tests.chunks(if whole.is_some() { 1 } else { 2 }) {
-            reading.table.clone_from(&whole);
-            if let Some((_, region)) = &mut reading.table {
+            input_read.table.clone_from(&whole);
+            if let Some((_, region)) = &mut input_read.table {
                 (region[Endpoint::SystemFrom], region[Endpoint::SystemTo]) =
                     (tests[0].from, tests[0].to);
             }
             let mut period = [self.periods.columns[0][0].clone()];
-            let input = reading.plan_with(&columns, &mut period).await?;
+            let input = input_read.plan_with(&columns, &mut period).await?;
             let [period] = period;
             let recorded =
                 RecordedChanges { period, tests: tests.to_vec(), output: output.clone() };

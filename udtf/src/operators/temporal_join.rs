@@ -14,7 +14,7 @@ use datafusion_bitemporal_index::{Bounds, Endpoint};
 use datafusion_bitemporal_physical::{Join, JoinKind, OperatorExec};
 use datafusion_bitemporal_table::Projection;
 
-use super::periods::{InputPeriods, Over};
+use super::periods::{InputPeriods, OperatorAxis};
 use super::{Body, Operand, add_period};
 use crate::expressions::{ExprCompiler, check as check_expression, columns_read, typed_value};
 use crate::inputs::OperandRead;
@@ -41,7 +41,8 @@ struct InputColumn {
 
 pub(super) fn check(operands: &[Operand], arguments: &Arguments) -> Result<TemporalJoin> {
     let kind = arguments.how.unwrap_or(JoinKind::Inner);
-    let periods = InputPeriods::new(Over::read(arguments.over.as_deref(), operands)?, operands)?;
+    let periods =
+        InputPeriods::new(OperatorAxis::read(arguments.over.as_deref(), operands)?, operands)?;
     let (schemas, mut keys) =
         ([operands[0].columns()?, operands[1].columns()?], [Vec::new(), Vec::new()]);
     for pair in &arguments.keys {
@@ -79,7 +80,7 @@ pub(super) fn check(operands: &[Operand], arguments: &Arguments) -> Result<Tempo
     }
     // System time is swept first, and shown last.
     add_period(&mut fields, "", periods.time(periods.over.axes().len() - 1));
-    if periods.over == Over::Both {
+    if periods.over == OperatorAxis::Both {
         add_period(&mut fields, "sys_", periods.time(0));
     }
     Ok(TemporalJoin { kind, periods, keys, fields, origins })
@@ -107,18 +108,18 @@ impl TemporalJoin {
     }
 
     /// Has one table's index pass over the partitions and buckets that lie outside all the other's times.
-    fn narrow(&self, readings: &mut [OperandRead]) {
+    fn narrow(&self, input_reads: &mut [OperandRead]) {
         for own in (0..2).filter(|&own| !self.kind.keeps_lone(own)) {
-            let Some(extent) = readings[1 - own].table.as_ref().map(|(table, _)| table.extent())
+            let Some(extent) = input_reads[1 - own].table.as_ref().map(|(table, _)| table.extent())
             else {
                 continue;
             };
-            let other = readings[1 - own]
+            let other = input_reads[1 - own]
                 .table
                 .as_ref()
                 .map(|(table, _)| table.layout().periods.clone())
                 .unwrap_or_default();
-            let Some((table, region)) = &mut readings[own].table else { continue };
+            let Some((table, region)) = &mut input_reads[own].table else { continue };
             for &axis in self.periods.over.axes() {
                 let (periods, [from, to]) = (
                     table.layout().periods[axis].as_ref().zip(other[axis].as_ref()),
@@ -162,16 +163,16 @@ impl Body for TemporalJoin {
                 .map(|(a, b)| format!("{} = {}", a.human_display(), b.human_display())),
         );
         let over = &self.periods.over;
-        let mut readings =
+        let mut input_reads =
             [operands[0].read(session, over).await?, operands[1].read(session, over).await?];
         for (input, filter) in filters.iter().filter_map(|filter| self.on_input(filter)) {
-            readings[input].filters.push(filter);
+            input_reads[input].filters.push(filter);
         }
-        self.narrow(&mut readings);
+        self.narrow(&mut input_reads);
 
         // The join's own columns are those that each side keeps, and then the periods.
         let (mut inputs, mut sides, mut kept) = (Vec::new(), Vec::new(), Vec::new());
-        for (input, reading) in readings.iter().enumerate() {
+        for (input, input_read) in input_reads.iter().enumerate() {
             let schema = operands[input].schema();
             let mut columns = columns_read(&schema, &self.keys[input])?;
             let wanted = output.columns().iter().filter_map(|&column| self.origins.get(column));
@@ -184,7 +185,7 @@ impl Body for TemporalJoin {
             )?;
             let keys = scope.compile_all(&self.keys[input])?;
             let (plan, side) =
-                reading.side(&scope.input, keys, &self.periods.columns[input]).await?;
+                input_read.side(&scope.input, keys, &self.periods.columns[input]).await?;
             inputs.push(plan);
             sides.push(side);
         }

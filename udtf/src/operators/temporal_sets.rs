@@ -111,9 +111,9 @@ impl Body for TemporalSet {
             operands.iter().zip(&self.values).zip(&self.periods.columns)
         {
             let scope = ExprCompiler::of(session, &operand.schema(), values)?;
-            let reading = operand.read(session, &self.periods.over).await?;
+            let input_read = operand.read(session, &self.periods.over).await?;
             let (input, side) =
-                reading.side(&scope.input, scope.compile_all(values)?, periods).await?;
+                input_read.side(&scope.input, scope.compile_all(values)?, periods).await?;
             inputs.push(input);
             sides.push(side);
         }

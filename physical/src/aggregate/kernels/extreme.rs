@@ -47,18 +47,18 @@ pub(crate) fn extreme(
     segments: usize,
 ) -> Box<dyn Kernel> {
     match has_keys(argument) {
-        true => Box::new(Keyed { which, result, greatest: RangeMax::new(segments) }),
-        false => Box::new(Ranked { which, result, kept: BufferedRows::default() }),
+        true => Box::new(ExtremeByKey { which, result, greatest: RangeMax::new(segments) }),
+        false => Box::new(ExtremeByRank { which, result, kept: BufferedRows::default() }),
     }
 }
 
-struct Keyed {
+struct ExtremeByKey {
     which: Extremum,
     result: DataType,
     greatest: RangeMax,
 }
 
-impl Keyed {
+impl ExtremeByKey {
     #[inline]
     fn add_keys(&mut self, row_spans: &RowSpans, keys: impl Iterator<Item = u64>) {
         let which = self.which;
@@ -78,7 +78,7 @@ fn total_order(bits: u64) -> u64 {
     bits ^ ((bits as i64 >> 63) as u64 >> 1)
 }
 
-impl Kernel for Keyed {
+impl Kernel for ExtremeByKey {
     fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
         if let Some(unsigned) = inputs[0].as_primitive_opt::<UInt64Type>() {
             self.add_keys(row_spans, unsigned.values().iter().copied());
@@ -121,13 +121,13 @@ impl Kernel for Keyed {
 }
 
 /// For text, decimals and the like, a value's key is its rank among the chunk's values.
-struct Ranked {
+struct ExtremeByRank {
     which: Extremum,
     result: DataType,
     kept: BufferedRows,
 }
 
-impl Kernel for Ranked {
+impl Kernel for ExtremeByRank {
     fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
         self.kept.add(row_spans, inputs);
         Ok(())

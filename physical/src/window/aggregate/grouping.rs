@@ -149,20 +149,20 @@ fn sparse(pieces: &mut [GroupedRows], groups: u32, steps: u32) -> SegmentNumberi
     });
 
     #[derive(Clone)]
-    struct GroupProgress {
+    struct SegmentCounter {
         last_step: u32,
         segments: u32,
     }
-    let mut progress = vec![GroupProgress { last_step: u32::MAX, segments: 0 }; groups as usize];
+    let mut counters = vec![SegmentCounter { last_step: u32::MAX, segments: 0 }; groups as usize];
     for step in 0..=steps {
         for start in starts.at_mut(step) {
-            let group = &mut progress[start.group as usize];
+            let group = &mut counters[start.group as usize];
             group.segments += u32::from(std::mem::replace(&mut group.last_step, step) != step);
             start.segment = group.segments - 1;
         }
     }
     let mut count = 0;
-    let firsts: Vec<u32> = progress
+    let firsts: Vec<u32> = counters
         .iter()
         .map(|group| {
             count += group.segments;

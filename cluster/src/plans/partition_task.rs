@@ -23,7 +23,7 @@ use url::Url;
 
 use super::Plan;
 use crate::codec::encode;
-use crate::parts::{LoadSpec, PartitionName, PartitionProfile, PartitionSource};
+use crate::table_partitions::{LoadSpec, PartitionName, PartitionProfile, PartitionSource};
 use crate::worker::{CachedPartition, PartitionCache, PartitionLoader};
 
 /// Some of a table's partitions.
@@ -39,7 +39,7 @@ pub(crate) struct PartitionSet {
 
 /// What a worker does with a `PartitionSet`.
 #[derive(Clone, Debug)]
-pub(crate) enum Job {
+pub(crate) enum WorkerTask {
     /// A scan, which holds one partition at a time for each output.
     Scan(ScanExec),
     /// A window, which holds every partition while it runs.
@@ -49,9 +49,9 @@ pub(crate) enum Job {
 }
 
 #[derive(Debug)]
-pub(crate) struct ShareExec {
+pub(crate) struct PartitionTaskExec {
     pub partitions: PartitionSet,
-    pub job: Job,
+    pub work: WorkerTask,
     /// Where the coordinator sends it.
     pub worker: Option<Url>,
     pub details: Details,
@@ -60,7 +60,7 @@ pub(crate) struct ShareExec {
     metrics: ExecutionPlanMetricsSet,
 }
 
-impl Job {
+impl WorkerTask {
     fn plan(&self) -> Option<&dyn ExecutionPlan> {
         match self {
             Self::Scan(scan) => Some(scan),
@@ -89,19 +89,19 @@ fn run(
     Ok(plan.execute(0, context)?.inspect(move |_| _ = &cached).boxed())
 }
 
-impl ShareExec {
-    pub fn new(partitions: PartitionSet, job: Job) -> Self {
+impl PartitionTaskExec {
+    pub fn new(partitions: PartitionSet, work: WorkerTask) -> Self {
         let profiles =
             || Arc::new(Schema::new(vec![Field::new("profile", DataType::Binary, false)]));
         let properties = PlanProperties::new(
-            EquivalenceProperties::new(job.plan().map_or_else(profiles, |plan| plan.schema())),
+            EquivalenceProperties::new(work.plan().map_or_else(profiles, |plan| plan.schema())),
             Partitioning::UnknownPartitioning(partitions.outputs),
             EmissionType::Incremental,
             Boundedness::Bounded,
         );
         Self {
             partitions,
-            job,
+            work,
             worker: None,
             details: Details::default(),
             loader: OnceLock::new(),
@@ -111,15 +111,15 @@ impl ShareExec {
     }
 }
 
-impl DisplayAs for ShareExec {
+impl DisplayAs for PartitionTaskExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut Formatter) -> fmt::Result {
         self.details.write(self.name(), format, f)
     }
 }
 
-impl ExecutionPlan for ShareExec {
+impl ExecutionPlan for PartitionTaskExec {
     fn name(&self) -> &str {
-        "BitemporalShareExec"
+        "BitemporalPartitionTaskExec"
     }
 
     fn execute(
@@ -140,22 +140,22 @@ impl ExecutionPlan for ShareExec {
             partitions.parts.iter().skip(output).step_by(partitions.outputs).cloned().collect();
         let loads = stream::iter(parts).map(move |part| Arc::clone(&loader).load(part));
 
-        let batches = match self.job.clone() {
-            Job::Scan(scan) => {
+        let batches = match self.work.clone() {
+            WorkerTask::Scan(scan) => {
                 let read = move |cached| {
                     let cached = vec![cached?];
                     run(scan.over(partitions.table_of(&cached)), cached, Arc::clone(&context))
                 };
                 loads.buffered(1).map(read).try_flatten().boxed()
             }
-            Job::Window(window) => {
+            WorkerTask::Window(window) => {
                 let slide = async move {
                     let cached: Vec<_> = loads.buffered(cores).try_collect().await?;
                     run(window.over(partitions.table_of(&cached)), cached, context)
                 };
                 stream::once(slide).try_flatten().boxed()
             }
-            Job::PartitionProfile { current } => {
+            WorkerTask::PartitionProfile { current } => {
                 cache.forget_all_but(partitions.spec.table, &current);
                 let schema = self.schema();
                 let describe = move |cached: Result<Arc<CachedPartition>>| {
@@ -172,7 +172,7 @@ impl ExecutionPlan for ShareExec {
 
     fn metrics(&self) -> Option<MetricsSet> {
         let mut all = self.metrics.clone_inner();
-        let own = self.job.plan().and_then(|plan| plan.metrics()).unwrap_or_default();
+        let own = self.work.plan().and_then(|plan| plan.metrics()).unwrap_or_default();
         // The coordinator has done the pruning, and this would only hide its count.
         let kept = own.iter().filter(|metric| metric.value().name() != "partitions_pruned");
         kept.for_each(|metric| all.push(Arc::clone(metric)));
@@ -195,7 +195,7 @@ impl ExecutionPlan for ShareExec {
         &self,
         visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        self.job
+        self.work
             .plan()
             .map_or(Ok(TreeNodeRecursion::Continue), |plan| plan.apply_expressions(visit))
     }
