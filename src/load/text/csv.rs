@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
+use super::cell::{Cell, Quoting};
 use super::chunks::{ReadError, TextChunk, TextChunks};
-use super::column::{Cell, Column, Quoting, read_columns};
+use super::column::Column;
 use super::dialect::{Dialect, UnclosedQuote};
+use super::parse_cells::read_columns;
 use super::{ColumnChunks, TextColumns, TextSettings};
 use crate::load::names::loosely_equal;
 

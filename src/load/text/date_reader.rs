@@ -10,7 +10,8 @@ use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion_bitemporal_table::TimeType;
 
 use super::TextSettings;
-use super::column::{Cell, Column, is_calendar};
+use super::cell::Cell;
+use super::column::{Column, is_calendar};
 use crate::load::TableOptions;
 
 /// Reads one column as a text file's would be.

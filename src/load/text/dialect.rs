@@ -6,7 +6,7 @@
 
 use memchr::{memchr, memchr2, memrchr3};
 
-use super::column::{Cell, Quoting};
+use super::cell::{Cell, Quoting};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Dialect {

@@ -11,9 +11,12 @@ use arrow::json::ReaderBuilder;
 use arrow::json::reader::infer_json_schema;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
+use super::cell::{Cell, Quoting};
 use super::chunks::TextChunk;
-use super::column::{Cell, Column, ColumnChunk, JsonKind, Quoting, read_columns};
+use super::column::{Column, JsonKind};
+use super::column_chunk::ColumnChunk;
 use super::non_finite::{NAN_MARKER, as_floats, as_strings};
+use super::parse_cells::read_columns;
 use super::{ColumnChunks, TextColumns};
 use crate::load::names::loosely_equal;
 

@@ -9,9 +9,11 @@
 //! are read again, starting from the latest of those ways. So the whole table decides each type,
 //! and a clean one is still read once.
 
+mod cell;
 mod cell_type;
 mod chunks;
 mod column;
+mod column_chunk;
 mod csv;
 mod date_reader;
 mod day_ends;
@@ -20,6 +22,7 @@ mod encoding;
 mod json;
 mod non_finite;
 mod number;
+mod parse_cells;
 mod settings;
 mod times;
 mod type_inference;
@@ -35,9 +38,11 @@ use futures::StreamExt;
 use futures::stream::FuturesOrdered;
 use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
+use self::cell::{Cell, Quoting};
 use self::chunks::{ReadError, TextChunk, TextChunks};
+use self::column::Column;
 pub(super) use self::column::is_calendar;
-use self::column::{Cell, Column, ColumnChunk, Quoting};
+use self::column_chunk::ColumnChunk;
 pub(super) use self::date_reader::DateReader;
 pub(super) use self::settings::TextSettings;
 use super::names::loosely_equal;

@@ -5,7 +5,8 @@ use datafusion_bitemporal_table::DateOrder;
 
 use super::TextSettings;
 use super::cell_type::{CellType, Example};
-use super::column::{Column, ColumnChunk};
+use super::column::Column;
+use super::column_chunk::ColumnChunk;
 use super::number::Mark;
 
 /// Whether every chunk was read as its column's final cell type. If not, each column's
