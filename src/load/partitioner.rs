@@ -6,7 +6,8 @@ use arrow::array::RecordBatch;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_table::{
-    Allocations, BatchCounter, CommitState, Layout, PartitionIndexes, Rows, Snapshot, index,
+    Allocations, BatchCounter, CommitState, Layout, PartitionCutter, PartitionIndexes,
+    PartitionPieces, PartitionSize, Rows, Snapshot, index,
 };
 use futures::stream::FuturesOrdered;
 use futures::{Stream, StreamExt, TryStreamExt};
@@ -25,10 +26,10 @@ pub(crate) struct Loaded {
 pub(super) struct Partitioner {
     layouts: Arc<[Arc<Layout>]>,
     open_ends: GreatestEnds,
-    partition_rows: usize,
     memory: Arc<TableMemory>,
     counter: BatchCounter,
-    filling: PartitionBatches,
+    cutter: PartitionCutter<Rows>,
+    next_row_id: u64,
 }
 
 /// A loading table's memory: estimated for `PartitionBatches`, and exact for the partitions that they
@@ -38,25 +39,22 @@ struct TableMemory {
     counted: Mutex<Allocations>,
 }
 
-/// The batches of one partition.
-#[derive(Default)]
-struct PartitionBatches {
-    pieces: Vec<Rows>,
-    first_row_id: u64,
-    rows: usize,
-    bytes: usize,
-}
+type PartitionBatches = PartitionPieces<Rows>;
 
-impl PartitionBatches {
+impl TableMemory {
     /// Gives one partition, unless the rows' values outgrow a dictionary's keys.
-    fn index(self, layouts: &[Arc<Layout>], memory: &TableMemory) -> Result<Vec<PartitionIndexes>> {
-        let pieces = Rows::join(self.pieces);
+    fn index(
+        &self,
+        layouts: &[Arc<Layout>],
+        batches: PartitionBatches,
+    ) -> Result<Vec<PartitionIndexes>> {
+        let pieces = Rows::join(batches.pieces);
         let partitions =
             pieces.iter().map(|rows| index(layouts, rows)).collect::<Result<Vec<_>>>()?;
-        let mut counted = memory.counted.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut counted = self.counted.lock().unwrap_or_else(PoisonError::into_inner);
         let bytes = partitions.iter().flatten().map(|it| it.bytes_beyond(&mut counted)).sum();
-        memory.reservation.shrink(self.bytes);
-        reserve(&memory.reservation, bytes).map(|()| partitions)
+        self.reservation.shrink(batches.size.bytes);
+        reserve(&self.reservation, bytes).map(|()| partitions)
     }
 }
 
@@ -68,12 +66,12 @@ impl Partitioner {
         memory: MemoryReservation,
     ) -> Self {
         Self {
-            partition_rows: layouts[0].partition_rows,
+            cutter: PartitionCutter::new(layouts[0].partition_rows),
             layouts: layouts.into(),
             open_ends,
             memory: Arc::new(TableMemory { reservation: memory, counted: Mutex::default() }),
             counter: BatchCounter::default(),
-            filling: PartitionBatches::default(),
+            next_row_id: 0,
         }
     }
 
@@ -82,9 +80,9 @@ impl Partitioner {
         for batch in batches {
             chunks.extend(self.push(&batch?)?);
         }
-        chunks.extend(self.cut());
+        chunks.extend(self.cutter.cut());
         let indexed: Vec<_> =
-            chunks.into_par_iter().map(|chunk| chunk.index(&self.layouts, &self.memory)).collect();
+            chunks.into_par_iter().map(|chunk| self.memory.index(&self.layouts, chunk)).collect();
         // Collecting in order makes the error that of the first bad row.
         Ok(self.finish(&indexed.into_iter().collect::<Result<Vec<_>>>()?.concat()))
     }
@@ -103,7 +101,7 @@ impl Partitioner {
                 indexing.push_back(self.start_indexing(chunk));
             }
         }
-        indexing.extend(self.cut().map(|chunk| self.start_indexing(chunk)));
+        indexing.extend(self.cutter.cut().map(|chunk| self.start_indexing(chunk)));
         indexed.extend(indexing.try_collect::<Vec<_>>().await?);
         Ok(self.finish(&indexed.concat()))
     }
@@ -113,7 +111,7 @@ impl Partitioner {
         chunk: PartitionBatches,
     ) -> impl Future<Output = Result<Vec<PartitionIndexes>>> + use<> {
         let (layouts, memory) = (Arc::clone(&self.layouts), Arc::clone(&self.memory));
-        blocking(move || chunk.index(&layouts, &memory))
+        blocking(move || memory.index(&layouts, chunk))
     }
 
     /// Takes a batch, and returns the batches of each partition that it completes.
@@ -121,37 +119,24 @@ impl Partitioner {
         let batch = &self.open_ends.apply(batch)?;
         let (mut full, mut offset) = (Vec::new(), 0);
         while offset < batch.num_rows() {
-            let rows = (batch.num_rows() - offset).min(self.partition_rows - self.filling.rows);
+            let rows = (batch.num_rows() - offset).min(self.cutter.free_rows());
             let piece = batch.slice(offset, rows);
-            let bytes = self.counter.add(&piece);
-            if self.filling.bytes + bytes > Rows::MAX_BYTES {
-                full.extend(self.cut());
+            let size = PartitionSize { rows, bytes: self.counter.add(&piece) };
+            reserve(&self.memory.reservation, size.bytes)?;
+            full.extend(self.cutter.push(Rows::new(piece, self.next_row_id), size));
+            (offset, self.next_row_id) = (offset + rows, self.next_row_id + rows as u64);
+            if self.cutter.free_rows() == 0 {
+                full.extend(self.cutter.cut());
             }
-            reserve(&self.memory.reservation, bytes)?;
-            let first_id = self.filling.first_row_id + self.filling.rows as u64;
-            self.filling.pieces.push(Rows::new(piece, first_id));
-            self.filling.rows += rows;
-            self.filling.bytes += bytes;
-            offset += rows;
-            if self.filling.rows == self.partition_rows {
-                full.extend(self.cut());
-            }
+        }
+        if !full.is_empty() {
+            self.counter.release_unused();
         }
         Ok(full)
     }
 
-    fn cut(&mut self) -> Option<PartitionBatches> {
-        self.counter.release_unused();
-        let next = PartitionBatches {
-            first_row_id: self.filling.first_row_id + self.filling.rows as u64,
-            ..PartitionBatches::default()
-        };
-        Some(std::mem::replace(&mut self.filling, next)).filter(|chunk| chunk.rows > 0)
-    }
-
     fn finish(self, indexed: &[PartitionIndexes]) -> Loaded {
-        let commit_state =
-            CommitState { next_row_id: self.filling.first_row_id, ..CommitState::default() };
+        let commit_state = CommitState { next_row_id: self.next_row_id, ..CommitState::default() };
         let snapshot = Snapshot::new(&self.layouts, indexed, commit_state);
         warn_of_far_ends(&snapshot);
         Loaded { snapshot, memory: self.memory.reservation.split(self.memory.reservation.size()) }

@@ -14,7 +14,9 @@ use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::CreateExternalTable;
-use datafusion_bitemporal_table::{BatchCounter, Layout, Partition, Rows, concat_batches};
+use datafusion_bitemporal_table::{
+    BatchCounter, Layout, Partition, PartitionCutter, PartitionSize, Rows, concat_batches,
+};
 use futures::{StreamExt, TryStreamExt};
 use object_store::ObjectMeta;
 
@@ -114,8 +116,10 @@ pub async fn parquet_metadata(
     for (number, (file, sizes)) in found.files.iter().zip(sizes).enumerate() {
         let values = by_file.iter().map(|values| ScalarValue::try_from_array(values, number));
         let folder_values = values.collect::<Result<Vec<_>>>()?;
-        for groups in runs(&sizes, layouts[0].partition_rows) {
-            let rows: usize = sizes[groups.clone()].iter().map(|size| size.rows).sum();
+        let groups = sizes.iter().copied().enumerate().filter(|(_, size)| size.rows > 0);
+        for run in PartitionCutter::cut_all(layouts[0].partition_rows, groups) {
+            let (groups, rows) =
+                (run.pieces[0]..run.pieces[run.pieces.len() - 1] + 1, run.size.rows);
             if rows > Partition::MAX_ROWS {
                 return Ok(Err(LoadsWhole("a row group is larger than a partition can be")));
             }
@@ -145,35 +149,13 @@ pub async fn parquet_metadata(
     }))
 }
 
-#[derive(Clone, Copy, Default)]
-struct GroupSize {
-    rows: usize,
-    bytes: usize,
-}
-
-async fn group_sizes(file: &SourceFile) -> Result<Vec<GroupSize>> {
+async fn group_sizes(file: &SourceFile) -> Result<Vec<PartitionSize>> {
     let footer = DFParquetMetadata::new(file.store.as_ref(), &file.meta).fetch_metadata().await?;
-    let sizes = footer.row_groups().iter().map(|group| GroupSize {
+    let sizes = footer.row_groups().iter().map(|group| PartitionSize {
         rows: group.num_rows().try_into().unwrap_or(0),
         bytes: group.total_byte_size().try_into().unwrap_or(0),
     });
     Ok(sizes.collect())
-}
-
-/// Runs of groups with up to `limit` rows, or one group that has more. None is empty.
-fn runs(sizes: &[GroupSize], limit: usize) -> Vec<Range<usize>> {
-    let (mut runs, mut total) = (Vec::<Range<usize>>::new(), GroupSize::default());
-    for (place, size) in sizes.iter().enumerate().filter(|(_, size)| size.rows > 0) {
-        total = GroupSize { rows: total.rows + size.rows, bytes: total.bytes + size.bytes };
-        match runs.last_mut().filter(|_| total.rows <= limit && total.bytes <= Rows::MAX_BYTES) {
-            Some(run) => run.end = place + 1,
-            None => {
-                runs.push(place..place + 1);
-                total = *size;
-            }
-        }
-    }
-    runs
 }
 
 impl ParquetFiles {

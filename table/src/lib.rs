@@ -12,6 +12,7 @@ mod memory;
 mod min_max;
 mod nested_types;
 mod partition;
+mod partition_cutter;
 mod period_stats;
 mod periods;
 mod projection;
@@ -32,6 +33,7 @@ pub use memory::{Allocations, BatchCounter, batch_bytes, compact, own_bytes, sel
 pub use min_max::AxisMinMax;
 pub use nested_types::{convert_leaves, has_leaf, map_leaf_types};
 pub use partition::Partition;
+pub use partition_cutter::{MAX_BATCH_BYTES, PartitionCutter, PartitionPieces, PartitionSize};
 pub use periods::{Fault, InvalidRow, PeriodColumns};
 pub use projection::{
     Predicate, Projection, chosen, evaluate, evaluate_all, mask, with_columns_moved,

@@ -7,9 +7,9 @@ use arrow::buffer::ScalarBuffer;
 use arrow::compute::filter_record_batch;
 use datafusion::common::Result;
 
-use crate::concat_batches;
 use crate::memory::{Allocations, batch_bytes, compact};
 use crate::projection::chosen;
+use crate::{PartitionCutter, PartitionSize, concat_batches};
 
 /// Rows of a table's stored schema, in rising order of ID.
 #[derive(Clone, Debug)]
@@ -27,9 +27,6 @@ enum RowIds {
 }
 
 impl Rows {
-    /// Keeps a partition's text within the reach of 32-bit offsets.
-    pub const MAX_BYTES: usize = 1 << 30;
-
     /// Rows with consecutive IDs.
     pub fn new(batch: RecordBatch, first_id: u64) -> Self {
         Self { batch, ids: RowIds::From(first_id) }
@@ -119,23 +116,15 @@ impl Rows {
 
     /// Cuts and groups `pieces`, so that each group fits a partition of up to `limit` rows.
     pub fn regroup(pieces: &[Self], limit: usize) -> Vec<Vec<Self>> {
-        let mut groups: Vec<Vec<Self>> = Vec::new();
-        let (mut rows, mut bytes) = (0, 0);
-        for piece in pieces {
+        let parts = pieces.iter().flat_map(|piece| {
             let bytes_per_row = batch_bytes(&piece.batch).div_ceil(piece.len().max(1));
-            for first in (0..piece.len()).step_by(limit) {
+            (0..piece.len()).step_by(limit).map(move |first| {
                 let part = piece.slice(first..piece.len().min(first + limit));
-                (rows, bytes) = (rows + part.len(), bytes + part.len() * bytes_per_row);
-                match groups.last_mut().filter(|_| rows <= limit && bytes <= Self::MAX_BYTES) {
-                    Some(group) => group.push(part),
-                    None => {
-                        (rows, bytes) = (part.len(), part.len() * bytes_per_row);
-                        groups.push(vec![part]);
-                    }
-                }
-            }
-        }
-        groups
+                let size = PartitionSize { rows: part.len(), bytes: part.len() * bytes_per_row };
+                (part, size)
+            })
+        });
+        PartitionCutter::cut_all(limit, parts).into_iter().map(|group| group.pieces).collect()
     }
 
     /// Joins a group into one piece, or into several if its values outgrow a dictionary's keys.

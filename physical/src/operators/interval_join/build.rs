@@ -7,7 +7,7 @@ use arrow::compute::{SortOptions, interleave, take, take_record_batch};
 use datafusion::common::{HashMap, NullEquality, Result};
 use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool, MemoryReservation};
 use datafusion::physical_plan::joins::utils::JoinKeyComparator;
-use datafusion_bitemporal_table::{BatchCounter, Rows, concat_batches, evaluate_all};
+use datafusion_bitemporal_table::{BatchCounter, MAX_BATCH_BYTES, concat_batches, evaluate_all};
 
 use super::condition::SideCondition;
 use super::index::{Candidates, Entry, IntervalIndex};
@@ -179,7 +179,7 @@ fn segments(batches: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
     let (mut counter, mut bytes) = (BatchCounter::default(), 0);
     for batch in batches {
         let more = counter.add(&batch);
-        if bytes + more > Rows::MAX_BYTES && !run.is_empty() {
+        if bytes + more > MAX_BATCH_BYTES && !run.is_empty() {
             segments.push(concat_batches(&schema, &std::mem::take(&mut run))?);
             bytes = 0;
         }
