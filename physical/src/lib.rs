@@ -22,7 +22,7 @@ pub use operators::{
 pub use range::{Probes, RangeAggregates};
 pub use scan::{Lookup, ScanExec};
 pub use window::{
-    AxisColumns, BitemporalWindowExec, Follow, MetadataColumn, Output, PackSteps, SpansExec,
-    StepContents, WindowParts, WindowQuery, finite_times, metadata_fields,
+    AxisColumns, BitemporalWindowExec, Follow, MetadataColumn, Output, PackSteps, SpanSource,
+    SpansExec, StepContents, WindowParts, WindowQuery, finite_times, metadata_fields,
 };
 pub use workers::blocking;

@@ -1,77 +1,44 @@
 //! Gives rows the steps at which they enter and leave a window.
 
 use std::fmt::{self, Formatter};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array};
-use arrow::compute::FilterBuilder;
+use arrow::array::RecordBatch;
+use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Result, Statistics, exec_err, internal_datafusion_err, plan_err};
+use datafusion::common::{Result, Statistics, internal_datafusion_err, plan_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
-use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_expr_common::physical_expr::fmt_sql;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet,
+};
 use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
     PlanProperties,
 };
-use datafusion_bitemporal_index::{Axis, Bounds, OPEN, Path, PerAxis, Period, Span, StepChunk};
-use datafusion_bitemporal_table::{PeriodColumns, Projection, chosen};
-use futures::TryStreamExt;
+use datafusion_bitemporal_index::{Path, StepChunk};
+use datafusion_bitemporal_table::{Predicate, Projection};
+use futures::{StreamExt, TryStreamExt, stream};
 
 use super::WantedSteps;
+use super::index_sweep::IndexSweep;
+use super::span_sources::{SpanSource, spans_of_batch, spans_of_morsel};
 use crate::Details;
 
-/// Where an input has its period on each axis.
-pub type AxisColumns = PerAxis<Option<PeriodColumns>>;
-
-fn read_periods(
-    columns: &AxisColumns,
-    batch: &RecordBatch,
-) -> Result<PerAxis<Option<Vec<Period>>>> {
-    let read = |period: &PeriodColumns| {
-        period.read(batch, |invalid| {
-            exec_err!("the period of an input row {}", period.complaint(batch, invalid))
-        })
-    };
-    PerAxis::try_from_fn(|axis| columns[axis].as_ref().map(read).transpose())
-}
-
-/// The first and last finite times on each axis, among the rows of `input` that have no empty period.
-pub async fn finite_times(
-    mut input: SendableRecordBatchStream,
-    columns: &AxisColumns,
-) -> Result<PerAxis<Bounds>> {
-    let mut times = PerAxis::from_fn(|_| Bounds::EMPTY);
-    while let Some(batch) = input.try_next().await? {
-        let periods = read_periods(columns, &batch)?;
-        let is_empty = |row: usize| {
-            Axis::BOTH.iter().flat_map(|&it| &periods[it]).any(|all| all[row].is_empty())
-        };
-        for axis in Axis::BOTH {
-            let (Some(all), Some(period)) = (&periods[axis], &columns[axis]) else { continue };
-            let finite = period.time.edges().min..OPEN;
-            let rows = all.iter().enumerate().filter(|(row, _)| !is_empty(*row));
-            let ticks =
-                rows.flat_map(|(_, it)| [it.from, it.to]).filter(|tick| finite.contains(tick));
-            times[axis] = times[axis].hull(ticks.collect());
-        }
-    }
-    Ok(times)
-}
-
-/// Keeps the rows of its input that are in a window at some step of a chunk, with their spans.
+/// Gives the rows of its source that are in a window at some step of a chunk, with their spans.
 ///
 /// With a window at times 2, 4 and 6, the period `[3, 7)` gets `enter` 1 and `exit` 3, and `[7, 9)`
 /// is dropped. Filters and joins then see each row once, however many steps it lasts. The window's
 /// plan above chooses the chunk.
 #[derive(Clone, Debug)]
 pub struct SpansExec {
-    input: Arc<dyn ExecutionPlan>,
+    source: SpanSource,
     path: Path,
-    periods: AxisColumns,
-    /// Some of the input's columns followed by `enter` and `exit`.
+    /// Some of the source's columns followed by `enter` and `exit`.
     output: Projection,
     steps: Option<BoundSteps>,
     properties: Arc<PlanProperties>,
@@ -82,36 +49,31 @@ pub struct SpansExec {
 struct BoundSteps {
     chunk: Arc<StepChunk>,
     wanted: Option<Arc<WantedSteps>>,
+    /// About how many rows an index has for the chunk.
+    rows: OnceLock<usize>,
 }
 
 impl SpansExec {
-    /// In `output`, the two places after the last column of `input` are `enter` and `exit`.
-    pub fn new(
-        input: Arc<dyn ExecutionPlan>,
-        path: Path,
-        periods: AxisColumns,
-        output: Projection,
-    ) -> Result<Self> {
-        if input.boundedness().is_unbounded() {
-            return plan_err!(
-                "a window reads its whole input first, so that must end: leave out follow, or any other stream"
-            );
-        }
-        let properties = PlanProperties::new(
+    /// In `output`, the two places after the last column of `source` are `enter` and `exit`.
+    pub fn new(source: SpanSource, path: Path, output: Projection) -> Result<Self> {
+        let (outputs, emission) = match &source {
+            SpanSource::Index { outputs, .. } => (*outputs, EmissionType::Incremental),
+            SpanSource::Plan { input, .. } if input.boundedness().is_unbounded() => {
+                return plan_err!(
+                    "a window reads its whole input first, so that must end: leave out follow, or any other stream"
+                );
+            }
+            SpanSource::Plan { input, .. } => {
+                (input.output_partitioning().partition_count(), input.pipeline_behavior())
+            }
+        };
+        let properties = Arc::new(PlanProperties::new(
             EquivalenceProperties::new(Arc::clone(output.schema())),
-            Partitioning::UnknownPartitioning(input.output_partitioning().partition_count()),
-            input.pipeline_behavior(),
-            input.boundedness(),
-        );
-        Ok(Self {
-            input,
-            path,
-            periods,
-            output,
-            steps: None,
-            properties: Arc::new(properties),
-            metrics: Default::default(),
-        })
+            Partitioning::UnknownPartitioning(outputs),
+            emission,
+            Boundedness::Bounded,
+        ));
+        Ok(Self { source, path, output, steps: None, properties, metrics: Default::default() })
     }
 
     /// Its path, if no window has chosen its chunk yet.
@@ -120,26 +82,15 @@ impl SpansExec {
     }
 
     pub(super) fn bound(&self, chunk: StepChunk, wanted: Option<Arc<WantedSteps>>) -> Self {
-        Self { steps: Some(BoundSteps { chunk: Arc::new(chunk), wanted }), ..self.clone() }
+        Self {
+            steps: Some(BoundSteps { chunk: Arc::new(chunk), wanted, rows: OnceLock::new() }),
+            ..self.clone()
+        }
     }
 
-    fn with_spans(&self, batch: &RecordBatch) -> Result<RecordBatch> {
-        let BoundSteps { chunk, wanted } =
-            self.steps.as_ref().ok_or_else(|| internal_datafusion_err!("spans have no window"))?;
-        let spans = chunk.spans(batch.num_rows(), &read_periods(&self.periods, batch)?);
-        let is_kept = |span: &Span| {
-            span.enter < span.exit && wanted.as_ref().is_none_or(|it| it.meets(*span))
-        };
-        let mask = BooleanArray::from(spans.iter().map(is_kept).collect::<Vec<_>>());
-        let (spans, filter) = (chosen(&spans, &mask), FilterBuilder::new(&mask).optimize().build());
-        let steps = |step: fn(&Span) -> u32| {
-            Arc::new(UInt32Array::from_iter_values(spans.iter().map(step))) as ArrayRef
-        };
-        self.output.batch(spans.len(), |column| match column.checked_sub(batch.num_columns()) {
-            None => Ok(filter.filter(batch.column(column))?),
-            Some(0) => Ok(steps(|span| span.enter)),
-            Some(_) => Ok(steps(|span| span.exit)),
-        })
+    fn filter(&self) -> Option<&Predicate> {
+        let SpanSource::Index { filter, .. } = &self.source else { return None };
+        filter.as_ref()
     }
 }
 
@@ -151,6 +102,9 @@ impl DisplayAs for SpansExec {
         }
         details
             .add_list("projection", self.output.schema().fields().iter().map(|field| field.name()));
+        if let Some(filter) = self.filter() {
+            details.add("filter", fmt_sql(filter.expr.as_ref()));
+        }
         details.write(self.name(), format, f)
     }
 }
@@ -165,27 +119,29 @@ impl ExecutionPlan for SpansExec {
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        vec![&self.input]
+        match &self.source {
+            SpanSource::Index { .. } => Vec::new(),
+            SpanSource::Plan { input, .. } => vec![input],
+        }
     }
 
     fn with_new_children(
         self: Arc<Self>,
         mut inputs: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let unbound = Self::new(
-            inputs.remove(0),
-            self.path.clone(),
-            self.periods.clone(),
-            self.output.clone(),
-        )?;
+        let mut source = self.source.clone();
+        if let SpanSource::Plan { input, .. } = &mut source {
+            *input = inputs.remove(0);
+        }
+        let unbound = Self::new(source, self.path.clone(), self.output.clone())?;
         Ok(Arc::new(Self { steps: self.steps.clone(), ..unbound }))
     }
 
     fn apply_expressions(
         &self,
-        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+        visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
+        self.filter().map_or(Ok(TreeNodeRecursion::Continue), |filter| visit(&filter.expr))
     }
 
     fn execute(
@@ -193,12 +149,43 @@ impl ExecutionPlan for SpansExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let (exec, baseline) = (self.clone(), BaselineMetrics::new(&self.metrics, partition));
-        let batches = self.input.execute(partition, context)?.try_filter_map(move |batch| {
-            let _timer = baseline.elapsed_compute().timer();
-            let kept =
-                exec.with_spans(&batch).inspect(|kept| baseline.record_output(kept.num_rows()));
-            std::future::ready(kept.map(|kept| Some(kept).filter(|kept| kept.num_rows() > 0)))
+        let BoundSteps { chunk, wanted, .. } =
+            self.steps.clone().ok_or_else(|| internal_datafusion_err!("spans have no window"))?;
+        let (output, baseline) =
+            (self.output.clone(), BaselineMetrics::new(&self.metrics, partition));
+        let time = baseline.elapsed_compute().clone();
+        let batches = match self.source.clone() {
+            SpanSource::Plan { input, periods } => {
+                let add_spans = move |batch: Result<RecordBatch>| {
+                    let _timer = time.timer();
+                    spans_of_batch(&batch?, &periods, &chunk, wanted.as_deref(), &output)
+                };
+                input.execute(partition, context)?.map(add_spans).boxed()
+            }
+            SpanSource::Index { snapshot, filter, outputs } => {
+                let rows_found = MetricBuilder::new(&self.metrics).counter("rows_found", partition);
+                let (hull, width) = (*chunk.hull(), snapshot.schema().fields().len());
+                let sweep = IndexSweep { chunk, filter, wanted, with_steady: true, rows_found };
+                let morsels = snapshot.partitions().to_vec().into_iter().flat_map(move |rows| {
+                    let morsels: Vec<_> = rows.index.morsels(&hull).collect();
+                    morsels.into_iter().map(move |morsel| (Arc::clone(&rows), morsel))
+                });
+                let batch_size = context.session_config().batch_size();
+                let read = move |(rows, morsel): (Arc<_>, _)| {
+                    let _timer = time.timer();
+                    let batches =
+                        spans_of_morsel(&sweep, &rows, &morsel, width, &output, batch_size);
+                    batches.map(|batches| stream::iter(batches).map(Ok))
+                };
+                stream::iter(morsels.skip(partition).step_by(outputs))
+                    .map(read)
+                    .try_flatten()
+                    .boxed()
+            }
+        };
+        let batches = batches.try_filter(move |batch| {
+            baseline.record_output(batch.num_rows());
+            std::future::ready(batch.num_rows() > 0)
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
     }
@@ -208,17 +195,24 @@ impl ExecutionPlan for SpansExec {
     }
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
-        vec![ChildStats::At(partition)]
+        self.children().iter().map(|_| ChildStats::At(partition)).collect()
     }
 
     // A join above builds its table from the side that seems smaller.
     fn statistics_from_inputs(
         &self,
         inputs: &[Arc<Statistics>],
-        _: &StatisticsArgs,
+        args: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        Ok(Arc::new(
-            Statistics::new_unknown(&self.schema()).with_num_rows(inputs[0].num_rows.to_inexact()),
-        ))
+        let rows = match (&self.source, &self.steps) {
+            (SpanSource::Plan { .. }, _) => inputs[0].num_rows.to_inexact(),
+            (SpanSource::Index { snapshot, outputs, .. }, Some(steps)) => {
+                let sharers = args.partition().map_or(1, |_| *outputs);
+                let rows = steps.rows.get_or_init(|| snapshot.estimate(steps.chunk.hull()));
+                Precision::Inexact(rows.div_ceil(sharers).max(1))
+            }
+            (SpanSource::Index { .. }, None) => Precision::Absent,
+        };
+        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(rows)))
     }
 }

@@ -10,11 +10,12 @@ use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_plan::metrics::Count;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
-use datafusion_bitemporal_index::{Span, SpannedRows, StepChunk};
+use datafusion_bitemporal_index::{Span, StepChunk};
 use datafusion_bitemporal_table::{Partition, Predicate, Projection, Snapshot, chosen};
 use futures::TryStreamExt;
 
 use super::WantedSteps;
+use super::index_sweep::IndexSweep;
 use crate::aggregate::RowSpans;
 use crate::workers::{Workers, spawn};
 
@@ -124,43 +125,22 @@ impl Sweep {
                 .extend(partition.index.morsels(self.chunk.hull()).map(|morsel| (number, morsel)));
             self.partitions_pruned.add(usize::from(morsels.len() == before));
         }
-        let (snapshot, chunk) = (Arc::clone(snapshot), Arc::clone(&self.chunk));
-        let (filter, rows_found) = (self.filter.clone(), self.rows_found.clone());
-        let wanted = self.wanted.clone();
+        let (snapshot, sweep) = (
+            Arc::clone(snapshot),
+            IndexSweep {
+                chunk: Arc::clone(&self.chunk),
+                filter: self.filter.clone(),
+                wanted: self.wanted.clone(),
+                with_steady,
+                rows_found: self.rows_found.clone(),
+            },
+        );
         let work = move |state: &mut S, (number, morsel): (usize, _)| {
             let partition = &snapshot.partitions()[number];
-            let (mut steady, mut moving) = (Vec::new(), SpannedRows::default());
-            if with_steady && wanted.as_ref().is_none_or(|wanted| wanted.meets(chunk.span())) {
-                partition.index.rows_in(&morsel, chunk.core(), &mut steady);
-            }
-            partition.index.changes(&morsel, &chunk, &mut moving);
-            rows_found.add(steady.len() + moving.rows.len());
-            if let Some(wanted) = &wanted {
-                let mask = wanted.mask(&moving.spans);
-                (moving.rows, moving.spans) =
-                    (chosen(&moving.rows, &mask), chosen(&moving.spans, &mask));
-            }
-            for (rows, mut row_spans) in [
-                (steady, RowSpans::Same(chunk.span())),
-                (moving.rows, RowSpans::Each(moving.spans)),
-            ] {
-                let mut rows = UInt32Array::from(rows);
-                if let Some(filter) = filter.as_ref().filter(|_| !rows.is_empty()) {
-                    let mask = partition.test(filter, &rows)?;
-                    (rows, row_spans) =
-                        (chosen(rows.values(), &mask).into(), row_spans.filter(&mask));
-                }
-                if !rows.is_empty() {
-                    add(
-                        state,
-                        MatchedRows {
-                            location: RowLocation::Indexed { partition, number, rows },
-                            row_spans,
-                        },
-                    )?;
-                }
-            }
-            Ok(())
+            sweep.sweep(partition, &morsel, |rows, row_spans| {
+                let location = RowLocation::Indexed { partition, number, rows };
+                add(state, MatchedRows { location, row_spans })
+            })
         };
         self.workers.fold(morsels, start, work).await
     }

@@ -12,10 +12,11 @@ use datafusion::logical_expr::{
 };
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Path, Region, Tick};
-use datafusion_bitemporal_physical::SpansExec;
+use datafusion_bitemporal_physical::{SpanSource, SpansExec};
 use datafusion_bitemporal_table::{PeriodColumns, Projection, Snapshot};
 
 use super::Spans;
+use crate::expressions::predicate;
 use crate::inputs::OperandRead;
 use crate::nodes::{CallNode, QUALIFIER, as_scan};
 
@@ -128,6 +129,19 @@ impl TableProvider for SpansTable {
         filters: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        let wanted =
+            projection.cloned().unwrap_or_else(|| (0..self.schema().fields().len()).collect());
+        let output = Projection::new(&self.schema(), wanted.clone())?;
+        // The workers of a cluster send the rows that their indexes find, with their periods.
+        if self.call.table().is_some() && self.snapshot.remote().is_none() {
+            let source = SpanSource::Index {
+                snapshot: Arc::clone(&self.snapshot),
+                filter: predicate(session, self.snapshot.schema(), filters.to_vec())?,
+                outputs: session.config().target_partitions(),
+            };
+            return Ok(Arc::new(SpansExec::new(source, self.path.clone(), output)?));
+        }
+
         let (operand, mut periods) = (self.call.operand(), self.snapshot.layout().periods.clone());
         let (rows, table) = (
             operand.schema(),
@@ -142,8 +156,6 @@ impl TableProvider for SpansTable {
             );
         }
 
-        let wanted =
-            projection.cloned().unwrap_or_else(|| (0..self.schema().fields().len()).collect());
         let kept: Vec<_> =
             wanted.iter().copied().filter(|&column| column < rows.fields().len()).collect();
         let both: Vec<_> =
@@ -153,7 +165,11 @@ impl TableProvider for SpansTable {
             Some(side) => input.schema().fields().len() + side,
             None => kept.iter().position(|other| other == column).unwrap_or_default(),
         };
-        let output = Projection::new(&self.schema(), wanted)?.moved_to(place);
-        Ok(Arc::new(SpansExec::new(input, self.path.clone(), periods, output)?))
+        let output = output.moved_to(place);
+        Ok(Arc::new(SpansExec::new(
+            SpanSource::Plan { input, periods },
+            self.path.clone(),
+            output,
+        )?))
     }
 }

@@ -1,0 +1,133 @@
+//! The two producers of spans: an index, and the period columns of any plan.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::FilterBuilder;
+use datafusion::common::{Result, exec_err};
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion_bitemporal_index::{Axis, Bounds, Morsel, OPEN, PerAxis, Period, Span, StepChunk};
+use datafusion_bitemporal_table::{
+    Partition, PeriodColumns, Predicate, Projection, Snapshot, chosen,
+};
+use futures::TryStreamExt;
+
+use super::WantedSteps;
+use super::index_sweep::IndexSweep;
+
+/// Where a [`SpansExec`](super::SpansExec) gets its rows.
+#[derive(Clone, Debug)]
+pub enum SpanSource {
+    /// A table's index, which gives each span without reading the periods.
+    Index {
+        /// The table.
+        snapshot: Arc<Snapshot>,
+        /// Which of its rows count.
+        filter: Option<Predicate>,
+        /// How many output partitions share the work.
+        outputs: usize,
+    },
+    /// Any rows, whose spans are computed batch by batch.
+    Plan {
+        /// The rows.
+        input: Arc<dyn ExecutionPlan>,
+        /// Where their periods are.
+        periods: AxisColumns,
+    },
+}
+
+/// Where an input has its period on each axis.
+pub type AxisColumns = PerAxis<Option<PeriodColumns>>;
+
+fn read_periods(
+    columns: &AxisColumns,
+    batch: &RecordBatch,
+) -> Result<PerAxis<Option<Vec<Period>>>> {
+    let read = |period: &PeriodColumns| {
+        period.read(batch, |invalid| {
+            exec_err!("the period of an input row {}", period.complaint(batch, invalid))
+        })
+    };
+    PerAxis::try_from_fn(|axis| columns[axis].as_ref().map(read).transpose())
+}
+
+/// The first and last finite times on each axis, among the rows of `input` that have no empty period.
+pub async fn finite_times(
+    mut input: SendableRecordBatchStream,
+    columns: &AxisColumns,
+) -> Result<PerAxis<Bounds>> {
+    let mut times = PerAxis::from_fn(|_| Bounds::EMPTY);
+    while let Some(batch) = input.try_next().await? {
+        let periods = read_periods(columns, &batch)?;
+        let is_empty = |row: usize| {
+            Axis::BOTH.iter().flat_map(|&it| &periods[it]).any(|all| all[row].is_empty())
+        };
+        for axis in Axis::BOTH {
+            let (Some(all), Some(period)) = (&periods[axis], &columns[axis]) else { continue };
+            let finite = period.time.edges().min..OPEN;
+            let rows = all.iter().enumerate().filter(|(row, _)| !is_empty(*row));
+            let ticks =
+                rows.flat_map(|(_, it)| [it.from, it.to]).filter(|tick| finite.contains(tick));
+            times[axis] = times[axis].hull(ticks.collect());
+        }
+    }
+    Ok(times)
+}
+
+/// A batch of `output`, in which the two places from `width` on are `enter` and `exit`.
+fn with_spans(
+    output: &Projection,
+    width: usize,
+    spans: &[Span],
+    fetch: impl Fn(usize) -> Result<ArrayRef>,
+) -> Result<RecordBatch> {
+    let steps = |step: fn(&Span) -> u32| {
+        Arc::new(UInt32Array::from_iter_values(spans.iter().map(step))) as ArrayRef
+    };
+    output.batch(spans.len(), |column| match column.checked_sub(width) {
+        None => fetch(column),
+        Some(0) => Ok(steps(|span| span.enter)),
+        Some(_) => Ok(steps(|span| span.exit)),
+    })
+}
+
+/// The rows of `batch` that are in the window at a wanted step of `chunk`.
+pub(super) fn spans_of_batch(
+    batch: &RecordBatch,
+    periods: &AxisColumns,
+    chunk: &StepChunk,
+    wanted: Option<&WantedSteps>,
+    output: &Projection,
+) -> Result<RecordBatch> {
+    let spans = chunk.spans(batch.num_rows(), &read_periods(periods, batch)?);
+    let is_kept = |row: usize| {
+        spans[row].enter < spans[row].exit && wanted.is_none_or(|it| it.meets(spans[row]))
+    };
+    let mask = BooleanArray::from(BooleanBuffer::collect_bool(spans.len(), is_kept));
+    let filter = FilterBuilder::new(&mask).optimize().build();
+    with_spans(output, batch.num_columns(), &chosen(&spans, &mask), |column| {
+        Ok(filter.filter(batch.column(column))?)
+    })
+}
+
+/// The rows that `sweep` finds in a morsel of a table with `width` columns.
+pub(super) fn spans_of_morsel(
+    sweep: &IndexSweep,
+    partition: &Partition,
+    morsel: &Morsel,
+    width: usize,
+    output: &Projection,
+    batch_size: usize,
+) -> Result<Vec<RecordBatch>> {
+    let mut batches = Vec::new();
+    sweep.sweep(partition, morsel, |rows, row_spans| {
+        for (number, spans) in row_spans.into_spans(rows.len()).chunks(batch_size).enumerate() {
+            let rows = rows.slice(number * batch_size, spans.len());
+            batches.push(with_spans(output, width, spans, |at| partition.take_column(at, &rows))?);
+        }
+        Ok(())
+    })?;
+    Ok(batches)
+}
