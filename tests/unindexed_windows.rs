@@ -82,6 +82,29 @@ async fn an_aggregate_needs_no_memory_for_the_rows() {
     let sql = "SELECT n FROM window_aggregate((SELECT value AS f, value + 500000 AS e FROM range(2000000)), \
          application_time => 'f,e', app_start => 9, app_slide => 1000000, slides => 2, aggregates => 'count(*) AS n')";
     assert_eq!(lines(&ctx, sql).await, ["10", "500000", "499990"]);
+
+    // The last group comes late, and has NULLs alone.
+    let sql = "SELECT n, total FROM window_aggregate((SELECT value AS f, value + 500000 AS e, value / 1000000 * 7 + value % 2 AS g, \
+         CASE WHEN value < 1000000 THEN 0.5 END AS v FROM range(2000000)), application_time => 'f,e', app_start => 9, \
+         app_slide => 1000000, slides => 2, group_by => g, aggregates => 'count(*) AS n, sum(v) AS total') WHERE g % 7 = 0";
+    let found = sorted_rows(&ctx, sql).await;
+    assert_eq!(found, [["249995", "124997.5"], ["249995", "NULL"], ["5", "2.5"], ["5", "NULL"]]);
+}
+
+#[tokio::test]
+async fn only_the_needed_columns_and_row_groups_of_a_file_are_read() {
+    let (ctx, folder) = (context().enable_url_table(), tempfile::tempdir().unwrap());
+    let file = format!("'{}/events.parquet'", folder.path().display());
+    let rows = "SELECT value AS f, value + 10 AS e, value AS v, 'note ' || value AS note FROM range(1000) ORDER BY f";
+    run_all(&ctx, &format!("COPY ({rows}) TO {file} OPTIONS (max_row_group_size 100)")).await;
+    let sql = format!(
+        "SELECT total FROM window_aggregate({file}, application_time => 'f,e', app_start => 250, app_slide => 100, \
+         slides => 1, aggregates => 'sum(v) AS total')"
+    );
+    assert_eq!(lines(&ctx, &sql).await, ["2455", "3455"]);
+    let plan = lines(&ctx, &format!("EXPLAIN ANALYZE {sql}")).await.concat();
+    assert!(plan.contains("row_groups_pruned_statistics=10 total → 2 matched"), "{plan}");
+    assert!(!plan.contains("note"), "{plan}");
 }
 
 #[tokio::test]

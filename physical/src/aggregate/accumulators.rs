@@ -1,12 +1,13 @@
 //! One worker's running state for every aggregate over a chunk.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
+use arrow::array::{Array, ArrayRef, BooleanArray, Int64Array, RecordBatch};
 use arrow::compute::{filter, filter_record_batch, not};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion_bitemporal_table::{evaluate_all, mask};
+use datafusion_bitemporal_table::{chosen, evaluate_all, mask, own_bytes};
 
 use super::Aggregation;
 use super::kernels::{Deltas, Kernel};
@@ -30,6 +31,31 @@ struct CallAccumulator {
 pub(crate) struct SegmentResults {
     pub rows: Vec<i64>,
     pub values: Vec<ArrayRef>,
+}
+
+/// Partial results, each of which stands for the rows of one segment.
+pub(crate) struct PartialStates {
+    rows: Vec<i64>,
+    calls: Vec<CallStates>,
+}
+
+struct CallStates {
+    /// How many rows the call has taken into each state.
+    counts: Int64Array,
+    states: ArrayRef,
+}
+
+impl PartialStates {
+    pub fn bytes(&self) -> usize {
+        let states: usize = self.calls.iter().map(|call| own_bytes(&call.states)).sum();
+        states + (1 + self.calls.len()) * size_of_val(self.rows.as_slice())
+    }
+}
+
+/// How many rows a call has counted in each segment.
+fn counted(rows: &[i64], skipped: Option<Deltas<i64>>) -> Cow<'_, [i64]> {
+    let Some(skipped) = skipped else { return rows.into() };
+    rows.iter().zip(skipped.into_totals()).map(|(all, skipped)| all - skipped).collect()
 }
 
 impl Accumulators {
@@ -85,6 +111,30 @@ impl Accumulators {
                 totals.kernel.add(narrowed.as_ref().unwrap_or(row_spans), &inputs)?;
             }
         }
+        self.count_memory()
+    }
+
+    /// Adds each of `partial`, as if its rows had the span at its place in `row_spans`.
+    pub fn add_states(&mut self, row_spans: &RowSpans, partial: &PartialStates) -> Result<()> {
+        self.rows.add_all(row_spans, &partial.rows);
+        for (CallStates { counts, states }, totals) in partial.calls.iter().zip(&mut self.calls) {
+            if counts.values() != partial.rows.as_slice() {
+                let skipped: Vec<_> =
+                    partial.rows.iter().zip(counts.values()).map(|(all, own)| all - own).collect();
+                let deltas = totals.skipped.get_or_insert_with(|| Deltas::new(self.segments));
+                deltas.add_all(row_spans, &skipped);
+            }
+            let has_rows = BooleanArray::from_unary(counts, |count| count > 0);
+            if has_rows.true_count() > 0 {
+                totals
+                    .kernel
+                    .add_states(&row_spans.filter(&has_rows), filter(states, &has_rows)?)?;
+            }
+        }
+        self.count_memory()
+    }
+
+    fn count_memory(&self) -> Result<()> {
         let counts = 1 + self.calls.iter().filter(|call| call.skipped.is_some()).count();
         let kernels: usize = self.calls.iter().map(|call| call.kernel.bytes()).sum();
         self.memory.try_resize(counts * self.rows.bytes() + kernels)
@@ -104,15 +154,21 @@ impl Accumulators {
 
     pub fn finish(self) -> Result<SegmentResults> {
         let rows = self.rows.into_totals();
-        let values =
-            self.calls.into_iter().map(|CallAccumulator { kernel, skipped }| match skipped {
-                Some(skipped) => {
-                    let counted =
-                        rows.iter().zip(skipped.into_totals()).map(|(all, skipped)| all - skipped);
-                    kernel.finish(&counted.collect::<Vec<_>>())
-                }
-                None => kernel.finish(&rows),
-            });
+        let values = self.calls.into_iter().map(|it| it.kernel.finish(&counted(&rows, it.skipped)));
         Ok(SegmentResults { values: values.collect::<Result<_>>()?, rows })
+    }
+
+    /// Which segments have rows, and the partial results of those. Every call must be one that streams.
+    pub fn into_states(self) -> Result<(BooleanArray, PartialStates)> {
+        let rows = self.rows.into_totals();
+        let has_rows = BooleanArray::from(rows.iter().map(|&count| count > 0).collect::<Vec<_>>());
+        let calls = self.calls.into_iter().map(|CallAccumulator { kernel, skipped }| {
+            let counts = counted(&rows, skipped);
+            let states = filter(&kernel.into_states(&counts)?, &has_rows)?;
+            Ok(CallStates { counts: chosen(&counts, &has_rows).into(), states })
+        });
+        let calls = calls.collect::<Result<_>>()?;
+        let states = PartialStates { rows: chosen(&rows, &has_rows), calls };
+        Ok((has_rows, states))
     }
 }

@@ -26,7 +26,7 @@ use arrow::datatypes::SchemaRef;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion_bitemporal_table::Projection;
 
-pub(crate) use accumulators::{Accumulators, SegmentResults};
+pub(crate) use accumulators::{Accumulators, PartialStates, SegmentResults};
 pub use call::{AggregateCall, AggregateStage};
 pub(crate) use row_spans::RowSpans;
 pub(crate) use split::{Split, columns_of};
@@ -62,6 +62,11 @@ pub(crate) enum BufferingMode {
 }
 
 impl Aggregation {
+    /// Whether every call can fold rows in and forget them, once their segments are known.
+    pub(crate) fn calls_stream(&self) -> bool {
+        self.calls.iter().all(|call| call.buffering_mode() == BufferingMode::Streams)
+    }
+
     pub(crate) fn buffering_mode(&self) -> BufferingMode {
         let least =
             if self.groups.is_empty() { BufferingMode::Streams } else { BufferingMode::KeepsRows };

@@ -38,7 +38,7 @@ pub(super) trait Kernel: Any + Send {
     /// The value for each segment, given how many rows were added to each.
     fn finish(self: Box<Self>, counts: &[i64]) -> Result<ArrayRef>;
 
-    /// What `add_states` needs of each segment, on another machine, to stand for its rows.
+    /// What `add_states` needs of each segment to stand for its rows.
     fn into_states(self: Box<Self>, counts: &[i64]) -> Result<ArrayRef> {
         self.finish(counts)
     }

@@ -45,6 +45,14 @@ impl Kernel for Partial {
         Ok(Arc::new(StructArray::try_new(fields, columns, None)?))
     }
 
+    fn into_states(self: Box<Self>, counts: &[i64]) -> Result<ArrayRef> {
+        self.0.into_states(counts)
+    }
+
+    fn add_states(&mut self, row_spans: &RowSpans, states: ArrayRef) -> Result<()> {
+        self.0.add_states(row_spans, states)
+    }
+
     fn bytes(&self) -> usize {
         self.0.bytes()
     }

@@ -2,25 +2,16 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, new_empty_array};
+use arrow::array::{ArrayRef, new_empty_array};
 use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::logical_expr::EmitTo;
-use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
-use datafusion::physical_plan::aggregates::order::GroupOrdering;
+use datafusion::physical_plan::aggregates::group_values::GroupValues;
 use datafusion_bitemporal_index::Span;
-use datafusion_bitemporal_table::{evaluate_all, own_bytes};
 
+use super::collector::{GroupCollector, GroupedRows};
 use crate::Aggregation;
 use crate::by_step::ByStep;
 use crate::window::Sweep;
-
-/// Rows that wait for their segments to be numbered.
-pub(super) struct GroupedRows {
-    pub batch: RecordBatch,
-    /// Steps at first, and segments in the end.
-    pub spans: Vec<Span>,
-    groups: Vec<u32>,
-}
 
 /// A step at which a group's segment begins.
 #[derive(Clone, Copy, Default)]
@@ -53,51 +44,30 @@ pub(super) struct Grouped {
     pub pieces: Vec<GroupedRows>,
 }
 
-struct GroupCollector {
-    groups: Box<dyn GroupValues>,
-    pieces: Vec<GroupedRows>,
-    ids: Vec<usize>,
-}
-
 pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Result<Grouped> {
-    /// A row's span and group, and its two starts while they are sorted.
-    const BYTES_PER_ROW: usize = 48;
-    let new_groups =
-        || new_group_values(Arc::clone(&aggregation.group_schema), &GroupOrdering::None);
-    let start =
-        || Ok(GroupCollector { groups: new_groups()?, pieces: Vec::new(), ids: Vec::new() });
-    let (plan, memory) = (Arc::clone(aggregation), Arc::clone(&sweep.memory));
+    let (steps, input) = (sweep.chunk.span().exit, aggregation.input.clone());
+    let start = || GroupCollector::new(aggregation, steps, &sweep.memory);
     let collectors = sweep
         .fold(true, start, move |collector, found| {
-            let batch = found.take(&plan.input)?;
-            let before = collector.groups.size();
-            collector.ids.clear();
-            collector.groups.intern(&evaluate_all(&plan.groups, &batch)?, &mut collector.ids)?;
-            let values: usize = batch.columns().iter().map(own_bytes).sum();
-            let grown = collector.groups.size().saturating_sub(before);
-            memory.try_grow(grown + values + batch.num_rows() * BYTES_PER_ROW)?;
-            let groups = collector.ids.iter().map(|&id| id as u32).collect();
-            collector.pieces.push(GroupedRows {
-                spans: found.row_spans.into_spans(batch.num_rows()),
-                groups,
-                batch,
-            });
-            Ok(())
+            collector.add(found.take(&input)?, found.row_spans)
         })
         .await?;
 
     let _timer = sweep.workers.compute_time.timer();
     let (mut all, mut pieces) = (None::<Box<dyn GroupValues>>, Vec::new());
-    for mut collector in collectors.into_iter().filter(|collector| !collector.pieces.is_empty()) {
-        if let Some(all) = &mut all {
-            collector.ids.clear();
-            all.intern(&collector.groups.emit(EmitTo::All)?, &mut collector.ids)?;
-            let groups = collector.pieces.iter_mut().flat_map(|piece| &mut piece.groups);
-            groups.for_each(|group| *group = collector.ids[*group as usize] as u32);
-        } else {
-            all = Some(collector.groups);
+    for collector in collectors {
+        let (mut groups, mut own) = collector.finish()?;
+        match &mut all {
+            _ if own.is_empty() => {}
+            Some(all) => {
+                let mut ids = Vec::new();
+                all.intern(&groups.emit(EmitTo::All)?, &mut ids)?;
+                let groups = own.iter_mut().flat_map(|piece| &mut piece.groups);
+                groups.for_each(|group| *group = ids[*group as usize] as u32);
+            }
+            None => all = Some(groups),
         }
-        pieces.append(&mut collector.pieces);
+        pieces.append(&mut own);
     }
     let keys = match all {
         Some(mut all) => all.emit(EmitTo::All)?,
@@ -116,7 +86,7 @@ pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Resu
         )
     };
     let events = u32::try_from(2 * rows).map_err(too_many)?;
-    let (groups, steps) = (keys[0].len() as u32, sweep.chunk.span().exit);
+    let groups = keys[0].len() as u32;
     let segments = match groups.checked_mul(steps) {
         Some(cells) if cells <= events => dense(&mut pieces, groups, steps),
         _ => sparse(&mut pieces, groups, steps),
@@ -124,17 +94,8 @@ pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Resu
     Ok(Grouped { keys, segments, pieces })
 }
 
-/// Calls `visit` with each row's group and span, always in the same order.
-fn for_each_row(pieces: &mut [GroupedRows], mut visit: impl FnMut(u32, &mut Span)) {
-    for piece in pieces {
-        piece.groups.iter().zip(&mut piece.spans).for_each(|(&group, span)| visit(group, span));
-    }
-}
-
 fn dense(pieces: &mut [GroupedRows], groups: u32, steps: u32) -> SegmentNumbering {
-    for_each_row(pieces, |group, span| {
-        *span = Span { enter: group * steps + span.enter, exit: group * steps + span.exit };
-    });
+    pieces.iter_mut().for_each(|piece| piece.number_densely(steps));
     SegmentNumbering::Dense { groups, steps }
 }
 
@@ -178,8 +139,8 @@ fn sparse(pieces: &mut [GroupedRows], groups: u32, steps: u32) -> SegmentNumberi
         start.segment += firsts[start.group as usize];
         start.segment
     };
-    for_each_row(pieces, |_, span| {
-        *span = Span { enter: segment_at(span.enter), exit: segment_at(span.exit) }
-    });
+    for span in pieces.iter_mut().flat_map(|piece| &mut piece.spans) {
+        *span = Span { enter: segment_at(span.enter), exit: segment_at(span.exit) };
+    }
     SegmentNumbering::Sparse { count: count as usize, starts }
 }

@@ -1,5 +1,6 @@
 //! Computes a chunk's segments, and reads them out step by step.
 
+mod collector;
 mod grouping;
 mod pages;
 
@@ -10,10 +11,11 @@ use arrow::array::ArrayRef;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion_bitemporal_table::{evaluate_all, own_bytes};
 
-use self::grouping::{GroupSegment, Grouped, GroupedRows, SegmentNumbering, group};
+use self::collector::GroupedRows;
+use self::grouping::{GroupSegment, Grouped, SegmentNumbering, group};
 use self::pages::{Edit, Pages, ValueSource};
 use super::{StepReader, Sweep};
-use crate::aggregate::{Accumulators, Aggregation, RowSpans, SegmentResults};
+use crate::aggregate::{Accumulators, Aggregation, SegmentResults};
 
 const ABSENT: u32 = u32::MAX;
 
@@ -52,9 +54,8 @@ impl AggregateReader {
             let mut workers = sweep.workers.clone();
             workers.limit = workers.limit.min(rows / segments.count().max(1));
             let start = || Accumulators::new(aggregation, segments.count(), &sweep.memory);
-            let add = |accumulators: &mut Accumulators, piece: GroupedRows| {
-                accumulators.add(&RowSpans::Each(piece.spans), &piece.batch)
-            };
+            let add =
+                |accumulators: &mut Accumulators, piece: GroupedRows| piece.add_to(accumulators);
             let per_worker = workers.fold(pieces, start, add).await?;
             (keys, segments, per_worker)
         };
