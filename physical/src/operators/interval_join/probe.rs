@@ -13,6 +13,9 @@ use super::build::BuildSide;
 use super::condition::{Condition, Intervals};
 use super::index::Candidates;
 
+/// Few enough that the entries which a search ends among are still in the cache when they are read.
+const SEARCHES_AT_ONCE: usize = 256;
+
 /// What all the right batches of a partition are joined with, and how.
 pub(super) struct Prober {
     pub left: Arc<BuildSide>,
@@ -26,10 +29,13 @@ pub(super) struct Probe {
     prober: Arc<Prober>,
     right: RecordBatch,
     lows: Vec<Tick>,
+    highs: Vec<Tick>,
     is_exact: bool,
     /// The entries left to look at for each right row.
     candidates: Vec<Candidates>,
     next_row: usize,
+    /// How many rows have had their candidates cut down to those that start early enough.
+    narrowed: usize,
     /// The left and right rows of pairs that have been found and not given.
     found: [UInt32Array; 2],
 }
@@ -38,12 +44,21 @@ impl Probe {
     pub fn new(prober: Arc<Prober>, right: RecordBatch) -> Result<Self> {
         let Prober { left, condition, .. } = prober.as_ref();
         let keys = evaluate_all(&condition.right.keys, &right)?;
-        let mut candidates = left.with_keys(&keys, right.num_rows())?;
+        let candidates = left.with_keys(&keys, right.num_rows())?;
         let Intervals { lows, highs, is_exact } = condition.right.intervals(&right);
-        left.index.narrow(&mut candidates, &highs);
         let (is_exact, found) =
             (is_exact && left.is_exact, [(); 2].map(|()| Vec::<u32>::new().into()));
-        Ok(Self { prober, right, lows, is_exact, candidates, next_row: 0, found })
+        Ok(Self {
+            prober,
+            right,
+            lows,
+            highs,
+            is_exact,
+            candidates,
+            next_row: 0,
+            narrowed: 0,
+            found,
+        })
     }
 
     /// Finds a batch of pairs. Where their order matters, it finishes the last right row too.
@@ -51,9 +66,13 @@ impl Probe {
         let Prober { left, batch_size, keeps_left_order, .. } = self.prober.as_ref();
         let limit = if *keeps_left_order { usize::MAX } else { *batch_size };
         let (mut lefts, mut rights) = (Vec::new(), Vec::new());
-        while lefts.len() < *batch_size
-            && let Some(candidates) = self.candidates.get_mut(self.next_row)
-        {
+        while lefts.len() < *batch_size && self.next_row < self.candidates.len() {
+            if self.next_row == self.narrowed {
+                self.narrowed = self.candidates.len().min(self.next_row + SEARCHES_AT_ONCE);
+                let rows = self.next_row..self.narrowed;
+                left.index.narrow(&mut self.candidates[rows.clone()], &self.highs[rows]);
+            }
+            let candidates = &mut self.candidates[self.next_row];
             left.index.take_reaching(self.lows[self.next_row], candidates, &mut lefts, limit);
             if *keeps_left_order {
                 lefts[rights.len()..].sort_unstable();
