@@ -27,7 +27,10 @@ pub fn call_on_current_rows(plan: &LogicalPlan) -> Option<&'static str> {
     }
     let call = node_of::<CallNode<Operator>>(plan)?;
     let given = &call.arguments;
-    let is_silent = given.inputs[0].as_of.is_none() && given.since.is_none();
+    // Along system time, `as_of` is an application time.
+    let is_over_system = call.function == Operator::Changes
+        || given.over.as_ref().is_some_and(|over| over.eq_ignore_ascii_case("system"));
+    let is_silent = (given.inputs[0].as_of.is_none() || is_over_system) && given.since.is_none();
     (is_silent && call.inputs.iter().any(has_system_time)).then(|| call.function.name())
 }
 
