@@ -11,7 +11,7 @@ use datafusion::prelude::SessionContext;
 use datafusion_bitemporal_physical::{HideOrders, IntervalJoins, PackSteps, RangeAggregates};
 use datafusion_bitemporal_udtf::nodes::TableFunction;
 use datafusion_bitemporal_udtf::{
-    CommitTime, IncrementalAggregates, Operator, Settings, WindowFunction,
+    CommitTime, IncrementalAggregates, Operator, Settings, SpanJoins, WindowFunction,
 };
 
 use crate::export::PartitionedFormat;
@@ -159,7 +159,8 @@ fn add_optimizer_rules(rules: &mut Vec<Arc<dyn OptimizerRule + Send + Sync>>) {
     let ours = [
         ("simplify_expressions", Arc::new(FarTimes) as _),
         ("push_down_filter", Arc::new(IncrementalAggregates) as _),
-        (IncrementalAggregates.name(), Arc::new(LowerNodes) as _),
+        (IncrementalAggregates.name(), Arc::new(SpanJoins) as _),
+        (SpanJoins.name(), Arc::new(LowerNodes) as _),
     ];
     for (follows, rule) in ours {
         let place = rules.iter().position(|rule| rule.name() == follows).map_or(0, |at| at + 1);

@@ -1,8 +1,8 @@
-//! Generated joins of windows under `GROUP BY step`, with the rewrite to spans on and off.
+//! Generated joins of windows, with the rewrite to spans on and off.
 
 use fastrand::Rng;
 
-use crate::common::{lines, run_all, seeds, sorted_rows};
+use crate::common::{context, index_query, lines, run_all, seeds, sorted_rows};
 use crate::oracle::{Call, Table};
 
 const NAMES: &str = "CREATE TABLE d AS SELECT g, arrow_cast(label, 'Dictionary(Int32, Utf8)') AS label, \
@@ -58,12 +58,36 @@ async fn a_join_on_spans_gives_what_the_join_on_rows_gives() {
             "SELECT w.step{group}, count(*), sum({value}), min({value}), count(DISTINCT w.v) \
              FROM {from} WHERE {test} GROUP BY w.step{group} HAVING {having}"
         );
-        let on_spans = sorted_rows(&ctx, &sql).await;
         if shape < JOINS.len() - 1 {
             let plan = lines(&ctx, &format!("EXPLAIN {sql}")).await.concat();
-            assert!(!plan.contains("window_rows projection"), "seed {seed}: {sql}\n{plan}");
+            assert!(plan.contains("function=window_aggregate"), "seed {seed}: {sql}\n{plan}");
         }
-        run_all(&ctx, "SET bitemporal.span_joins = false").await;
-        assert_eq!(on_spans, sorted_rows(&ctx, &sql).await, "seed {seed}: {sql}");
+        let others = [
+            format!(
+                "SELECT w.step, w.sys_window_end{group}, {value}, w.step + w.v FROM {from} WHERE {test}"
+            ),
+            format!(
+                "SELECT count(*), median(w.step), sum({value}){group} FROM {from} WHERE {test} GROUP BY ALL"
+            ),
+        ];
+        for sql in [sql].into_iter().chain(others) {
+            run_all(&ctx, "SET bitemporal.span_joins = true").await;
+            let on_spans = sorted_rows(&ctx, &sql).await;
+            run_all(&ctx, "SET bitemporal.span_joins = false").await;
+            assert_eq!(on_spans, sorted_rows(&ctx, &sql).await, "seed {seed}: {sql}");
+        }
     }
+}
+
+#[tokio::test]
+async fn a_join_meets_each_row_once_however_many_steps_it_lasts() {
+    let ctx = context();
+    let rows = "SELECT value AS id, 0 AS app_from, 50 AS app_to, 0 AS sys_from, 9 AS sys_to FROM range(10)";
+    index_query(&ctx, "t", rows).await.unwrap();
+    let sql = "SELECT step, id FROM window_rows(t, sys_start => 0, app_start => 0, app_slide => 1, slides => 99) \
+               JOIN range(4) ON id = value";
+    assert_eq!(lines(&ctx, sql).await.len(), 4 * 50);
+    let plan = lines(&ctx, &format!("EXPLAIN ANALYZE {sql}")).await.concat();
+    let join = plan.lines().find(|line| line.contains("HashJoinExec")).unwrap();
+    assert!(join.contains("output_rows=4,"), "{plan}");
 }

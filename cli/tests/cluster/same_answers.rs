@@ -180,6 +180,22 @@ async fn what_cannot_run_on_workers_is_refused() {
 }
 
 #[tokio::test]
+async fn a_join_of_a_window_is_made_on_spans() {
+    let pair = Pair::new().await;
+    let from = "window_rows(t, sys_start => 0, sys_slide => 10, slides => 90) JOIN range(30) ON id = value";
+    for sql in [
+        format!("SELECT step, count(*), sum(value) FROM {from} GROUP BY step ORDER BY step"),
+        format!("SELECT step, row_id FROM {from} ORDER BY step, row_id"),
+    ] {
+        let expected = rows(&pair.local, &sql).await;
+        assert!(!expected.is_empty());
+        assert_eq!(rows(&pair.remote, &sql).await, expected);
+        let plan = analysis(&pair.remote, &sql).await;
+        assert!(plan.contains("BitemporalSpansExec") && plan.contains("Stage 1"), "{plan}");
+    }
+}
+
+#[tokio::test]
 async fn explain_analyze_shows_stages_pruning_and_bytes() {
     let pair = Pair::new().await;
     for from in [

@@ -2,18 +2,18 @@
 
 use std::sync::Arc;
 
+use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
-use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, ident};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::WindowFunction;
 use super::span_view::{
-    SpanView, metadata, metadata_place, reads_only_metadata, reads_only_rows, substitute,
+    SpanView, joins_spans, metadata, over_result, reads_only_metadata, reads_only_rows,
 };
-use crate::nodes::{CallNode, is_prepare};
-use crate::{Arguments, Settings};
+use crate::Arguments;
+use crate::nodes::CallNode;
 
 /// Any other aggregate would gain nothing.
 const INCREMENTAL: [&str; 9] =
@@ -45,10 +45,9 @@ impl OptimizerRule for IncrementalAggregates {
 }
 
 fn incremental(aggregate: &Aggregate, config: &dyn OptimizerConfig) -> Result<Option<LogicalPlan>> {
-    // Under `PREPARE` the rules that follow would go on to move the spans.
-    let joins_spans = Settings::of(&config.options()).span_joins && !is_prepare(config);
     let names = config.alias_generator().as_ref();
-    let Some(mut view) = SpanView::of(&aggregate.input, joins_spans.then_some(names))? else {
+    let Some(mut view) = SpanView::of(&aggregate.input, joins_spans(config).then_some(names))?
+    else {
         return Ok(None);
     };
     let exprs =
@@ -84,18 +83,13 @@ fn incremental(aggregate: &Aggregate, config: &dyn OptimizerConfig) -> Result<Op
     let call = CallNode::of(WindowFunction::Aggregate, arguments, vec![input])?;
 
     let result = Arc::clone(call.columns());
-    let over_result = |expr: &Expr| {
-        let found =
-            substitute(expr, |column| Some(ident(result.field(metadata_place(column)?).name())));
-        found.ok_or_else(|| internal_datafusion_err!("{expr} reads more than the step"))
-    };
     let mut plan = LogicalPlanBuilder::from(call.into_plan());
     if let Some(test) = step_filter {
-        plan = plan.filter(over_result(&test)?)?;
+        plan = plan.filter(over_result(&test, &result)?)?;
     }
     let columns = aggregate.schema.iter().enumerate().map(|(place, (qualifier, field))| {
         let expr = match groups.get(place) {
-            Some(group) if reads_only_metadata(group) => over_result(group)?,
+            Some(group) if reads_only_metadata(group) => over_result(group, &result)?,
             _ => ident(value(place)),
         };
         Ok(expr.alias_qualified(qualifier.cloned(), field.name()))

@@ -6,6 +6,7 @@
 mod function;
 mod incremental;
 mod plan;
+mod span_joins;
 mod span_view;
 mod spans;
 mod spans_table;
@@ -14,4 +15,5 @@ mod steps;
 pub use function::WindowFunction;
 pub(crate) use function::change_fields;
 pub use incremental::IncrementalAggregates;
+pub use span_joins::SpanJoins;
 pub use spans::Spans;

@@ -3,21 +3,24 @@
 //! A row of `window_rows` is repeated for each step of its span. A filter, projection or join that
 //! does not look at the step treats every copy alike, so it can be applied to the row once.
 
+use arrow::datatypes::Schema;
 use datafusion::common::alias::AliasGenerator;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, JoinType, Result};
+use datafusion::common::{Column, JoinType, Result, internal_datafusion_err};
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{
     Expr, Join, JoinConstraint, LogicalPlan, LogicalPlanBuilder, ident, when,
 };
+use datafusion::optimizer::OptimizerConfig;
 use datafusion_bitemporal_physical::MetadataColumn;
 
-use super::function::spans_of;
+use super::function::{all_spans, spans_of};
+use super::spans_table::SpansTable;
 use super::{Spans, WindowFunction};
-use crate::nodes::{CallNode, node_of};
-use crate::{Arguments, can_evaluate};
+use crate::nodes::{CallNode, is_prepare, node_of};
+use crate::{Arguments, Settings, can_evaluate};
 
 /// Qualifies the stand-ins for `step` and the window's edges, which spans do not have.
 const METADATA: &str = "bitemporal_step";
@@ -28,7 +31,7 @@ pub(super) fn metadata(place: usize) -> Expr {
 }
 
 /// The place that `column` stands for, if it is a [`metadata`] column.
-pub(super) fn metadata_place(column: &Column) -> Option<usize> {
+fn metadata_place(column: &Column) -> Option<usize> {
     column
         .relation
         .as_ref()
@@ -45,7 +48,7 @@ pub(super) fn reads_only_rows(expr: &Expr) -> bool {
 }
 
 /// `expr`, with each column replaced by what `value_of` gives. `None` if that gives nothing for one.
-pub(super) fn substitute(expr: &Expr, value_of: impl Fn(&Column) -> Option<Expr>) -> Option<Expr> {
+fn substitute(expr: &Expr, value_of: impl Fn(&Column) -> Option<Expr>) -> Option<Expr> {
     let mut is_whole = true;
     let replaced = expr.clone().unalias_nested().data.transform_up(|node| {
         let Expr::Column(column) = &node else { return Ok(Transformed::no(node)) };
@@ -54,6 +57,20 @@ pub(super) fn substitute(expr: &Expr, value_of: impl Fn(&Column) -> Option<Expr>
         Ok(value.map_or(Transformed::no(node), Transformed::yes))
     });
     replaced.data().ok().filter(|expr| is_whole && can_evaluate(expr))
+}
+
+/// `expr`, which is over a view's relation and the metadata, over the `result` of a window function on it.
+pub(super) fn over_result(expr: &Expr, result: &Schema) -> Result<Expr> {
+    let name = |column: &Column| match metadata_place(column) {
+        Some(place) => Some(ident(result.field(place).name())),
+        None => Some(ident(&column.name)),
+    };
+    substitute(expr, name).ok_or_else(|| internal_datafusion_err!("{expr} cannot be moved"))
+}
+
+/// Whether joins may be moved onto spans. Under `PREPARE` the rules that follow would move them further.
+pub(super) fn joins_spans(config: &dyn OptimizerConfig) -> bool {
+    Settings::of(&config.options()).span_joins && !is_prepare(config)
 }
 
 /// A plan as rows with spans, each of which stands for one row at each step of its span.
@@ -100,6 +117,8 @@ impl SpanView {
     fn of_call(plan: &LogicalPlan) -> Option<Self> {
         let call = node_of::<CallNode<WindowFunction>>(plan)
             .filter(|it| it.function == WindowFunction::Rows)?;
+        // One that is over a join already has nothing more to gain.
+        node_of::<CallNode<Spans>>(&call.inputs[0])?;
         let relation = call.inputs[0].clone();
         let mut own: Vec<_> = relation.schema().columns().into_iter().map(Expr::Column).collect();
         let (exit, enter) = (own.pop()?, own.pop()?);
@@ -112,6 +131,10 @@ impl SpanView {
             columns,
         };
         view.filtered(call.arguments.result_filters.clone())
+    }
+
+    pub fn has_join(&self) -> bool {
+        node_of::<CallNode<Spans>>(&self.relation).is_none()
     }
 
     fn filtered(mut self, tests: Vec<Expr>) -> Option<Self> {
@@ -173,7 +196,7 @@ impl SpanView {
     /// The view of `join`, whose input at `side` this is the view of. The other has no step.
     fn join(self, join: &Join, side: usize) -> Result<Option<Self>> {
         let mut inputs = [&join.left, &join.right].map(|input| input.as_ref().clone());
-        if !is_repeatable(&inputs[1 - side])? {
+        if !is_repeatable(&inputs[1 - side])? || has_outer_spans(&inputs[1 - side])? {
             return Ok(None);
         }
         let viewed = std::mem::replace(&mut inputs[side], self.relation);
@@ -311,6 +334,15 @@ fn rejoined(
         null_aware,
     )
     .map(LogicalPlan::Join)
+}
+
+/// Whether `plan` has the spans of a window above it, into which it has been moved already.
+fn has_outer_spans(plan: &LogicalPlan) -> Result<bool> {
+    let is_planned = |node: &LogicalPlan| {
+        let LogicalPlan::TableScan(scan) = node else { return Ok(false) };
+        Ok(source_as_provider(&scan.source).is_ok_and(|it| it.is::<SpansTable>()))
+    };
+    Ok(!all_spans(plan).is_empty() || plan.exists(is_planned)?)
 }
 
 /// Whether `plan` gives the same rows each time that it runs, as it does for each chunk of a long path.
