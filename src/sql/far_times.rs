@@ -70,8 +70,7 @@ fn fit_values(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
 
 /// Lets an open end into each period's end column, and casts the other values to their columns' types.
 fn fit_write(mut write: DmlStatement) -> Result<LogicalPlan> {
-    let target = source_as_provider(&write.target).ok();
-    let table = target.as_ref().and_then(|it| it.downcast_ref::<BitemporalTable>());
+    let table = BitemporalTable::behind(&write.target);
     let (Some(table), LogicalPlan::Projection(projection)) = (table, write.input.as_ref()) else {
         return Ok(LogicalPlan::Dml(write));
     };

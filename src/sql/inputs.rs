@@ -3,7 +3,6 @@
 use std::ops::ControlFlow;
 
 use datafusion::common::{Result, TableReference, plan_err};
-use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion::sql::sqlparser::ast::{
@@ -66,8 +65,7 @@ fn named_plan(
 /// The table that `plan` is a plain scan of, if it is ours.
 fn our_table(plan: &LogicalPlan) -> Option<(TableReference, BitemporalTable)> {
     let LogicalPlan::TableScan(scan) = plan else { return None };
-    let table = source_as_provider(&scan.source).ok()?.downcast_ref::<BitemporalTable>()?.clone();
-    Some((scan.table_name.clone(), table))
+    Some((scan.table_name.clone(), BitemporalTable::behind(&scan.source)?))
 }
 
 /// Has each table in `expr`, which was read from a string, looked up when it is planned.

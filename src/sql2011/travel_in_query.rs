@@ -2,7 +2,6 @@
 
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{Result, plan_err};
-use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableScan};
 use datafusion_bitemporal_index::Axis;
@@ -32,7 +31,7 @@ pub(super) fn travel_in_query(
         let call = raised(&node);
         if let Some(function) = call_on_current_rows(call.as_ref().unwrap_or(&node)) {
             return plan_err!(
-                "FOR SYSTEM_TIME on {name} cannot reach the table of {function} in it: give that call its own sys_start or as_of"
+                "FOR SYSTEM_TIME on {name} cannot reach the table of {function} in it: leave the clause out, and bound system time in that call, with sys_start, as_of or filter"
             );
         }
         let travelled = match (&node, node_of::<TravelNode>(&node)) {
@@ -55,11 +54,8 @@ fn travel_scan(
     clauses: &[Clause],
     constants: Constants,
 ) -> Result<Option<LogicalPlan>> {
-    let provider = source_as_provider(&scan.source).ok();
-    let Some(table) = provider.as_ref().and_then(|it| it.downcast_ref::<BitemporalTable>()) else {
-        return Ok(None);
-    };
-    let node = TravelNode::new(table.clone(), scan.table_name.clone())?;
+    let Some(table) = BitemporalTable::behind(&scan.source) else { return Ok(None) };
+    let node = TravelNode::new(table, scan.table_name.clone())?;
     let Some(plan) = node.with_system_time(clauses, constants)? else { return Ok(None) };
     // A view that was made from an optimized plan has work in its scans.
     let mut plan = LogicalPlanBuilder::from(plan);

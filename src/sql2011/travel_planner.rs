@@ -1,7 +1,6 @@
 //! Plans a table that has `FOR` clauses.
 
 use datafusion::common::{DFSchema, Result, plan_datafusion_err, plan_err};
-use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
@@ -63,14 +62,12 @@ impl RelationPlanner for TravelPlanner {
             let plan = travel_in_query(planned, &format!("'{name}'"), &clauses, constants)?;
             return Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, alias))));
         };
-        let provider = source_as_provider(&scan.source).ok();
-        let Some(table) = provider.as_ref().and_then(|it| it.downcast_ref::<BitemporalTable>())
-        else {
+        let Some(table) = BitemporalTable::behind(&scan.source) else {
             return plan_err!(
                 "FOR {period} needs a bitemporal table, and '{name}' is not one: index its rows with CREATE TABLE .. (PERIOD FOR ..) AS SELECT"
             );
         };
-        let plan = TravelNode::plan(table, name, clauses, constants)?;
+        let plan = TravelNode::plan(&table, name, clauses, constants)?;
         Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, alias))))
     }
 }

@@ -14,6 +14,9 @@ mod warnings;
 
 use std::sync::Arc;
 
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::TableSource;
+
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
@@ -64,6 +67,11 @@ impl BitemporalTable {
 
     pub(crate) fn new(source: Arc<dyn SnapshotSource>, live: Option<Arc<LiveTable>>) -> Self {
         Self { source, live, clauses: Arc::default(), defaults: Arc::default(), definition: None }
+    }
+
+    /// The table behind `source`, if it is one of ours.
+    pub(crate) fn behind(source: &Arc<dyn TableSource>) -> Option<Self> {
+        source_as_provider(source).ok()?.downcast_ref::<Self>().cloned()
     }
 
     fn loaded(Loaded { snapshot, memory }: Loaded, is_versioned: bool) -> Result<Self> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNodeRecursion};
-use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::AnalyzerRule;
 use datafusion_bitemporal_table::SnapshotSource;
@@ -22,9 +22,7 @@ pub(crate) struct PinSnapshots;
 /// The table of ours that `plan` itself reads, if it is a leaf that does.
 pub(crate) fn source_of(plan: &LogicalPlan) -> Option<Arc<dyn SnapshotSource>> {
     if let LogicalPlan::TableScan(scan) = plan {
-        return Some(
-            source_as_provider(&scan.source).ok()?.downcast_ref::<BitemporalTable>()?.source(),
-        );
+        return Some(BitemporalTable::behind(&scan.source)?.source());
     }
     let indexed = node_of::<TableNode>(plan).map(|node| Arc::clone(&node.source));
     indexed.or_else(|| Some(node_of::<TravelNode>(plan)?.table.source()))
@@ -38,9 +36,9 @@ fn with_source(mut leaf: LogicalPlan, source: Arc<dyn SnapshotSource>) -> Result
         node.table.source = source;
         return Ok(node.into_plan());
     } else if let LogicalPlan::TableScan(scan) = &mut leaf
-        && let Some(table) = source_as_provider(&scan.source)?.downcast_ref::<BitemporalTable>()
+        && let Some(table) = BitemporalTable::behind(&scan.source)
     {
-        scan.source = provider_as_source(Arc::new(BitemporalTable { source, ..table.clone() }));
+        scan.source = provider_as_source(Arc::new(BitemporalTable { source, ..table }));
     }
     Ok(leaf)
 }

@@ -9,7 +9,6 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchemaRef, Result, internal_datafusion_err};
-use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{
     DmlStatement, Expr, Extension, LogicalPlan, TableType, UserDefinedLogicalNodeCore, ident,
 };
@@ -34,7 +33,7 @@ impl AnalyzerRule for CaptureWrites {
 
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         let capture = |node: LogicalPlan| match node {
-            LogicalPlan::Dml(statement) if target_of(&statement).is_some() => {
+            LogicalPlan::Dml(statement) if BitemporalTable::behind(&statement.target).is_some() => {
                 Ok(Transformed::yes(LogicalPlan::Extension(Extension {
                     node: Arc::new(WriteNode(statement)),
                 })))
@@ -43,10 +42,6 @@ impl AnalyzerRule for CaptureWrites {
         };
         plan.transform_down(capture).data()
     }
-}
-
-fn target_of(statement: &DmlStatement) -> Option<BitemporalTable> {
-    source_as_provider(&statement.target).ok()?.downcast_ref::<BitemporalTable>().cloned()
 }
 
 /// Gives the count of rows that it has written. Its query is not an input, since that is planned
@@ -110,7 +105,7 @@ impl TableProvider for WriteNode {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let table = target_of(&self.0)
+        let table = BitemporalTable::behind(&self.0.target)
             .ok_or_else(|| internal_datafusion_err!("a write has lost its table"))?;
         let write = Write::new(&table, &self.0, state_of(session)?).await?;
         let output =
