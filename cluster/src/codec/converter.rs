@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::Schema;
 use datafusion::common::{Result, ScalarValue, not_impl_err};
+use datafusion::execution::TaskContext;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::{Literal, lit};
 use datafusion_proto::physical_plan::to_proto::serialize_physical_expr_with_converter;
@@ -20,7 +21,7 @@ use datafusion_proto::protobuf::{
 use prost::Message;
 use recursive::recursive;
 
-use super::wire::{Decoder, Wire, unreadable};
+use super::proto::{MessageOf, Proto, decode, encode, one_of, unreadable};
 use crate::plans::Plan;
 
 type Expr = Arc<dyn PhysicalExpr>;
@@ -32,6 +33,15 @@ pub(super) enum Converter {
     /// As `datafusion-distributed` sends DataFusion's plans, but failing on what would not arrive.
     Checked { depth: Cell<usize> },
 }
+
+/// One node of an expression, as [`Converter::Exact`] sends it.
+pub(crate) enum OpaqueNode {
+    Constant(ScalarValue),
+    /// The bytes of a `PhysicalExprNode`.
+    Other(Vec<u8>),
+}
+
+one_of!(OpaqueNode { constant: Constant(ScalarValue), other: Other(Vec<u8>) });
 
 /// Whether a constant arrives with the type that it has.
 fn keeps_its_type(value: &ScalarValue) -> Result<bool> {
@@ -63,12 +73,11 @@ impl PhysicalProtoConverterExtension for Converter {
             let outer = depth.replace(depth.get() + 1);
             return convert().inspect(|_| depth.set(outer));
         }
-        let mut bytes = Vec::new();
-        constant.cloned().put(&mut bytes)?;
-        if constant.is_none() {
-            bytes.extend(convert()?.encode_to_vec());
-        }
-        let opaque = PhysicalExtensionExprNode { expr: bytes, inputs: Vec::new() };
+        let node = match constant {
+            Some(value) => OpaqueNode::Constant(value.clone()),
+            None => OpaqueNode::Other(convert()?.encode_to_vec()),
+        };
+        let opaque = PhysicalExtensionExprNode { expr: encode(&node)?, inputs: Vec::new() };
         Ok(PhysicalExprNode { expr_id: None, expr_type: Some(ExprType::Extension(opaque)) })
     }
 
@@ -82,11 +91,12 @@ impl PhysicalProtoConverterExtension for Converter {
         let (Self::Exact, Some(ExprType::Extension(opaque))) = (self, &node.expr_type) else {
             return self.default_proto_to_physical_expr(node, columns, context);
         };
-        let mut input = Decoder { bytes: &opaque.expr, context: context.task_ctx() };
-        if let Some(constant) = input.get::<Option<ScalarValue>>()? {
-            return Ok(lit(constant));
-        }
-        let node = PhysicalExprNode::decode(input.bytes).map_err(|_| unreadable())?;
+        let node = match decode(&opaque.expr, context.task_ctx())? {
+            OpaqueNode::Constant(value) => return Ok(lit(value)),
+            OpaqueNode::Other(bytes) => {
+                PhysicalExprNode::decode(&*bytes).map_err(|_| unreadable())?
+            }
+        };
         self.default_proto_to_physical_expr(&node, columns, context)
     }
 

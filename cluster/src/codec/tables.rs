@@ -1,143 +1,107 @@
-//! The wire form of tables, their files and their times.
+//! The messages for tables, their values and their files.
 
-use std::any::Any;
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Schema};
+use arrow::datatypes::{DataType, Schema, SchemaRef};
 use chrono::{DateTime, Utc};
-use datafusion::common::{Result, ScalarValue, internal_err};
+use datafusion::common::{Result, ScalarValue};
+use datafusion::execution::TaskContext;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion_bitemporal::internal::{Commit, ParquetFiles, RowFile, RowGroups};
-use datafusion_bitemporal_index::{
-    AxisPath, Bounds, Closed, Endpoint, EvenTrack, Match, Path, PerAxis, Region, Track, Tuning,
-};
-use datafusion_bitemporal_table::{
-    AxisMinMax, CalendarTrack, Layout, Length, PartitionStats, PeriodColumns, TimeType, Zone,
-};
+use datafusion_bitemporal_index::{Bounds, PerAxis, Region, Tick, Tuning};
+use datafusion_bitemporal_table::{AxisMinMax, Layout, PartitionStats, PeriodColumns};
 use datafusion_proto::protobuf;
 use object_store::ObjectMeta;
-use prost::Message;
+use object_store::path::Path;
 
-use super::wire::{Decoder, Wire, put, put_bytes, record, through, unreadable, variants};
+use super::proto::{MessageOf, Proto, message, one_of, own_message, sent_as, unreadable};
 use crate::table_partitions::{Files, LoadSpec, PartitionName, PartitionProfile, PartitionSource};
 
-/// Sends one of DataFusion's types as `datafusion-proto` does.
-macro_rules! as_protobuf {
-    ($($type:ty => $message:ty),*) => {$(
-        impl Wire for $type {
-            fn put(&self, out: &mut Vec<u8>) -> Result<()> {
-                put_bytes(&<$message>::try_from(self)?.encode_to_vec(), out)
-            }
+own_message!(protobuf::Schema, protobuf::ArrowType, protobuf::ScalarValue);
+sent_as!(Schema => protobuf::Schema, |schema| Ok(schema.try_into()?), |sent, _| Ok(Self::try_from(&sent)?));
+sent_as!(DataType => protobuf::ArrowType, |it| Ok(it.try_into()?), |sent, _| Ok(Self::try_from(&sent)?));
 
-            fn get(input: &mut Decoder) -> Result<Self> {
-                let message = <$message>::decode(input.get_bytes()?).map_err(|_| unreadable())?;
-                Ok(Self::try_from(&message)?)
-            }
-        }
-    )*};
-}
-
-as_protobuf!(Schema => protobuf::Schema, DataType => protobuf::ArrowType);
-
-/// The type goes too, as `datafusion-proto` widens a `Float16`.
-impl Wire for ScalarValue {
-    fn put(&self, out: &mut Vec<u8>) -> Result<()> {
-        put_bytes(&protobuf::ScalarValue::try_from(self)?.encode_to_vec(), out)?;
-        self.data_type().put(out)
+message!(
+    /// The type goes too, as `datafusion-proto` widens a `Float16`.
+    struct TypedValue {
+        value: protobuf::ScalarValue,
+        data_type: DataType,
     }
+);
+sent_as!(ScalarValue => TypedValue,
+|value| Ok(TypedValue { value: value.try_into()?, data_type: value.data_type() }),
+|TypedValue { value, data_type }, _| {
+    let value = Self::try_from(&value)?;
+    if value.data_type() == data_type { Ok(value) } else { value.cast_to(&data_type) }
+});
 
-    fn get(input: &mut Decoder) -> Result<Self> {
-        let message =
-            protobuf::ScalarValue::decode(input.get_bytes()?).map_err(|_| unreadable())?;
-        let (value, data_type) = (Self::try_from(&message)?, input.get()?);
-        if value.data_type() == data_type { Ok(value) } else { value.cast_to(&data_type) }
-    }
-}
-
-/// Sends a part of the commit log as the log has it.
+/// For types that have a JSON form already.
 macro_rules! as_json {
     ($($type:ty),*) => {$(
-        through!($type => Option<String>,
-            |value| serde_json::to_string(value).ok(),
-            |text| serde_json::from_str(&text?).ok());
+        sent_as!($type => String,
+            |value| serde_json::to_string(value).map_err(|_| unreadable()),
+            |text, _| serde_json::from_str(&text).map_err(|_| unreadable()));
     )*};
 }
 
-as_json!(Commit, RowFile);
+as_json!(Commit, RowFile, BTreeMap<String, String>);
 
-impl<T: Wire> Wire for PerAxis<T> {
-    fn put(&self, out: &mut Vec<u8>) -> Result<()> {
-        put!(out; self.system, self.application)
-    }
+message!(Tuning { bucket_rows: usize, checkpoint_interval: usize });
+message!(Layout {
+    stored: SchemaRef,
+    periods: PerAxis<Option<PeriodColumns>>,
+    key: Vec<usize>,
+    period_name: String,
+    history: bool,
+    tuning: Tuning,
+    partition_rows: usize,
+} without { unique });
+message!(AxisMinMax { last_end: Tick, last_end_rows: usize, others: Bounds });
+message!(PartitionStats {
+    rows: usize,
+    data_bytes: usize,
+    ids: [u64; 2],
+    extent: Region,
+    times: PerAxis<AxisMinMax>,
+    has_sentinels: PerAxis<bool>,
+    has_timeless_rows: bool,
+});
 
-    fn get(input: &mut Decoder) -> Result<Self> {
-        Ok(Self { system: input.get()?, application: input.get()? })
-    }
-}
-
-record!(Bounds { min, max });
-through!(Region => [Bounds; 4],
-    |region| Endpoint::ALL.map(|endpoint| region[endpoint]),
-    |bounds| Some(Region::from_fn(|endpoint| bounds[endpoint as usize])));
-through!(Zone => Option<String>,
-    |zone| (!zone.is_default()).then(|| zone.name().to_string()),
-    |name| name.map_or(Some(Zone::default()), |name| name.parse().ok()));
-record!(Length { months, days, ticks });
-
-impl Wire for TimeType {
-    fn put(&self, out: &mut Vec<u8>) -> Result<()> {
-        put!(out; self.data_type(), self.zone(), self.open_from())
-    }
-
-    fn get(input: &mut Decoder) -> Result<Self> {
-        let time = Self::new(&input.get()?)?.ok_or_else(unreadable)?;
-        Ok(time.with_zone(Some(input.get()?)).with_open_end(input.get()?))
-    }
-}
-
-record!(EvenTrack { start, range, start_slide, end_slide, axis });
-record!(CalendarTrack { time, zone, start, range, start_slide, end_slide, month_end });
-
-impl Wire for Arc<dyn Track> {
-    fn put(&self, out: &mut Vec<u8>) -> Result<()> {
-        let track: &dyn Any = self.as_ref();
-        match (track.downcast_ref::<EvenTrack>(), track.downcast_ref::<CalendarTrack>()) {
-            (Some(even), _) => put!(out; true, even),
-            (_, Some(calendar)) => put!(out; false, calendar),
-            _ => internal_err!("this window cannot be sent to a worker"),
-        }
-    }
-
-    fn get(input: &mut Decoder) -> Result<Self> {
-        Ok(match input.get()? {
-            true => Arc::new(input.get::<EvenTrack>()?),
-            false => Arc::new(input.get::<CalendarTrack>()?),
-        })
-    }
-}
-
-variants!(Closed { 0 => Both, 1 => Left, 2 => Right });
-variants!(Match { 0 => AtEnd, 1 => Overlaps, 2 => Starts, 3 => Ends, 4 => Covers });
-variants!(AxisPath { 0 => All, 1 => Current, 2 => Sliding { track, closed, matches } });
-record!(Path { axes, ratio, steps });
-
-record!(PeriodColumns { columns, types, time, inclusive_end });
-record!(Tuning { bucket_rows, checkpoint_interval });
-record!(
-    Layout { stored, periods, key, period_name, history, tuning, partition_rows },
-    without { unique }
-);
-record!(AxisMinMax { last_end, last_end_rows, others });
-record!(PartitionStats { rows, data_bytes, ids, extent, times, has_sentinels, has_timeless_rows });
-
-through!(ObjectStoreUrl => String, |url| url.to_string(), |url| ObjectStoreUrl::parse(url).ok());
-through!(object_store::path::Path => String, |path| path.to_string(), |path| Self::parse(path).ok());
-through!(DateTime<Utc> => i64, DateTime::timestamp_micros, DateTime::from_timestamp_micros);
-record!(ObjectMeta { location, last_modified, size, e_tag, version });
-record!(RowGroups { store, file, groups, groups_in_file, first_row_id, folder_values });
-record!(ParquetFiles { options, in_files, columns, declared });
-variants!(Files { 0 => Parquet(files), 1 => Stored(commit) });
-variants!(PartitionSource { 0 => RowGroups(groups), 1 => RowFile(file) });
-record!(LoadSpec { table, layouts, files });
-record!(PartitionName { file, first_group });
-record!(PartitionProfile { name, partition_stats, null_counts });
+sent_as!(ObjectStoreUrl => String, |url| Ok(url.to_string()), |url, _| Self::parse(url));
+sent_as!(Path => String, |path| Ok(path.to_string()), |path, _| Ok(Self::parse(path)?));
+sent_as!(DateTime<Utc> => i64,
+    |time| Ok(time.timestamp_micros()),
+    |micros, _| Self::from_timestamp_micros(micros).ok_or_else(unreadable));
+message!(ObjectMeta {
+    location: Path,
+    last_modified: DateTime<Utc>,
+    size: u64,
+    e_tag: Option<String>,
+    version: Option<String>,
+});
+message!(Range<usize> { start: usize, end: usize });
+message!(RowGroups {
+    store: ObjectStoreUrl,
+    file: ObjectMeta,
+    groups: Range<usize>,
+    groups_in_file: usize,
+    first_row_id: u64,
+    folder_values: Vec<ScalarValue>,
+});
+message!(ParquetFiles {
+    options: BTreeMap<String, String>,
+    in_files: SchemaRef,
+    columns: SchemaRef,
+    declared: SchemaRef,
+});
+one_of!(Files { parquet: Parquet(Arc<ParquetFiles>), stored: Stored(Arc<Commit>) });
+one_of!(PartitionSource { row_groups: RowGroups(RowGroups), row_file: RowFile(RowFile) });
+message!(LoadSpec { table: u64, layouts: Vec<Arc<Layout>>, files: Files });
+message!(PartitionName { file: String, first_group: usize });
+message!(PartitionProfile {
+    name: PartitionName,
+    partition_stats: Vec<PartitionStats>,
+    null_counts: Vec<usize>,
+});

@@ -24,7 +24,7 @@ use datafusion_distributed::NetworkBoundaryExt;
 
 use super::members::{Members, WorkerList};
 use super::stage::{MIN_TASKS, PartitionRead, Stage};
-use crate::codec::{can_send, can_shuffle, put_plan};
+use crate::codec::{can_send, can_shuffle, encode_plan};
 use crate::plans::{Plan, WorkerTask, with_inputs};
 use crate::table_partitions::TablePartitions;
 
@@ -157,7 +157,7 @@ fn distribute_operator(
     workers: &WorkerList,
 ) -> Result<Stage> {
     let mut operator = Arc::new(operator.clone());
-    put_plan(operator.as_ref(), &mut Vec::new())?;
+    encode_plan(operator.as_ref())?;
     if let Some([partial, combined]) = operator.in_two_stages()? {
         inputs[0].plan = with_inputs(&(partial as Plan), vec![Arc::clone(&inputs[0].plan)])?;
         operator = combined;

@@ -24,7 +24,7 @@ use datafusion_distributed::{
 use url::Url;
 
 use super::members::WorkerList;
-use crate::codec::put_plan;
+use crate::codec::encode_plan;
 use crate::plans::{GuardExec, PartitionSet, PartitionTaskExec, Plan, WorkerTask, with_inputs};
 use crate::table_partitions::TablePartitions;
 
@@ -78,7 +78,7 @@ impl Stage {
             task(Some(worker), parts, details)
         });
         let (tasks, whole): (Vec<_>, _) = (tasks.collect(), task(None, Vec::new(), details));
-        put_plan(whole.as_ref(), &mut Vec::new())?;
+        encode_plan(whole.as_ref())?;
         Ok(Self { tasks: tasks.len(), plan: Arc::new(DistributedLeafExec::try_new(whole, tasks)?) })
     }
 

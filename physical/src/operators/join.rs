@@ -57,7 +57,7 @@ impl JoinKind {
 }
 
 /// A join. Its columns are the left side's, the right side's, and a start and an end for each of `times`.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Join {
     /// Which rows it gives.
     pub kind: JoinKind,

@@ -24,7 +24,7 @@ pub enum SetKind {
 }
 
 /// A set operation on its inputs' keys.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct SetOperation {
     /// Which set operation it is.
     pub kind: SetKind,

@@ -97,7 +97,7 @@ impl TimeType {
 }
 
 /// What [`TimeType::track`] gives when a length is uneven.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct CalendarTrack {
     /// The axis's type.
     pub time: TimeType,
