@@ -4,7 +4,7 @@ use arrow::array::RecordBatch;
 
 use crate::Result;
 use crate::engines::{Engine, check, cores, orders_builder};
-use crate::report::{Figure, Report};
+use crate::report::{Figure, Report, median};
 use crate::workload::Workload;
 
 pub struct Contest {
@@ -45,6 +45,39 @@ impl Contest {
             peers.extend(times.into_iter().min().map(|best| Figure::time(peer.name(), best)));
         }
         Ok(Outcome { ours: Figure::time("ours", own.time), peers })
+    }
+
+    /// For times that are close. All statements take turns, so that a slow moment hits each alike.
+    pub async fn run_in_turns(
+        &self,
+        ours: &str,
+        forms: impl Fn(&Engine) -> Vec<String>,
+    ) -> Result<Outcome> {
+        const ROUNDS: usize = 11;
+        let mut own = Vec::new();
+        let mut peers: Vec<Vec<_>> = self
+            .peers
+            .iter()
+            .map(|it| forms(it).into_iter().map(|sql| (sql, Vec::new())).collect())
+            .collect();
+        for _ in 0..ROUNDS {
+            let timed = self.ours.run(ours).await?;
+            own.push(timed.time);
+            for (peer, forms) in self.peers.iter().zip(&mut peers) {
+                for (sql, times) in forms {
+                    let theirs = peer.run(sql).await?;
+                    check(sql, &timed.answer, &theirs.answer)?;
+                    times.push(theirs.time);
+                }
+            }
+        }
+        let best = self.peers.iter().zip(peers).filter_map(|(peer, forms)| {
+            Some(Figure::time(
+                peer.name(),
+                forms.into_iter().map(|(_, times)| median(times)).min()?,
+            ))
+        });
+        Ok(Outcome { ours: Figure::time("ours", median(own)), peers: best.collect() })
     }
 }
 

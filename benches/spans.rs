@@ -100,7 +100,10 @@ pub async fn cold(rows: usize, report: &mut Report) -> Result<()> {
         let ours = query.ours(COUNT_AND_SUM, None).replace("(orders,", periods);
         let forms =
             |peer: &Engine| Form::BOTH.map(|form| query.sweep(peer, form, "cents")).to_vec();
-        contest.run(&ours, forms).await?.list(&format!("From Parquet, {speed} slides"), report);
+        contest
+            .run_in_turns(&ours, forms)
+            .await?
+            .list(&format!("From Parquet, {speed} slides"), report);
     }
     Ok(())
 }
