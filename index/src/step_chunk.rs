@@ -23,6 +23,33 @@ pub struct SpannedRows {
     pub spans: Vec<Span>,
 }
 
+impl SpannedRows {
+    /// The same in order of row. The rows are distinct, and below `limit`.
+    pub fn sorted(self, limit: usize) -> Self {
+        if self.rows.len() < limit / 512 {
+            let mut pairs: Vec<_> = self.rows.into_iter().zip(self.spans).collect();
+            pairs.sort_unstable_by_key(|&(row, _)| row);
+            let (rows, spans) = pairs.into_iter().unzip();
+            return Self { rows, spans };
+        }
+        // A row's place is its rank in a bitmap of them all, which stays in the cache.
+        let mut bits = vec![0_u64; limit.div_ceil(64)];
+        self.rows.iter().for_each(|&row| bits[row as usize / 64] |= 1 << (row % 64));
+        let ranks: Vec<u32> = bits
+            .iter()
+            .scan(0, |sum, word| Some(std::mem::replace(sum, *sum + word.count_ones())))
+            .collect();
+        let (mut rows, mut spans) =
+            (vec![0; self.rows.len()], vec![Span::default(); self.rows.len()]);
+        for (row, span) in self.rows.into_iter().zip(self.spans) {
+            let word = row as usize / 64;
+            let place = ranks[word] + (bits[word] & ((1 << (row % 64)) - 1)).count_ones();
+            (rows[place as usize], spans[place as usize]) = (row, span);
+        }
+        Self { rows, spans }
+    }
+}
+
 /// Consecutive steps of a path, few enough to hold in memory, prepared for the sweep.
 ///
 /// The sweep visits rows, not steps. At each step the window is a `Region`: bounds on a row's four

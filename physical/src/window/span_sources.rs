@@ -8,7 +8,9 @@ use arrow::compute::FilterBuilder;
 use datafusion::common::{Result, exec_err};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion_bitemporal_index::{Axis, Bounds, Morsel, OPEN, PerAxis, Period, Span, StepChunk};
+use datafusion_bitemporal_index::{
+    Axis, Bounds, OPEN, PerAxis, Period, Span, SpannedRows, StepChunk,
+};
 use datafusion_bitemporal_table::{
     Partition, PeriodColumns, Predicate, Projection, Snapshot, chosen,
 };
@@ -112,22 +114,30 @@ pub(super) fn spans_of_batch(
     })
 }
 
-/// The rows that `sweep` finds in a morsel of a table with `width` columns.
-pub(super) fn spans_of_morsel(
+/// The rows that `sweep` finds in a partition of a table with `width` columns, a batch at a time.
+///
+/// They come in load order. The columns are then read forwards, and so is much of a join's table.
+pub(super) fn spans_of_partition(
     sweep: &IndexSweep,
-    partition: &Partition,
-    morsel: &Morsel,
+    partition: Arc<Partition>,
     width: usize,
-    output: &Projection,
+    output: Projection,
     batch_size: usize,
-) -> Result<Vec<RecordBatch>> {
-    let mut batches = Vec::new();
-    sweep.sweep(partition, morsel, |rows, row_spans| {
-        for (number, spans) in row_spans.into_spans(rows.len()).chunks(batch_size).enumerate() {
-            let rows = rows.slice(number * batch_size, spans.len());
-            batches.push(with_spans(output, width, spans, |at| partition.take_column(at, &rows))?);
-        }
-        Ok(())
-    })?;
-    Ok(batches)
+) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
+    let mut found = SpannedRows::default();
+    for morsel in partition.index.morsels(sweep.chunk.hull()) {
+        sweep.sweep(&partition, &morsel, |rows, row_spans| {
+            found.spans.extend(row_spans.into_spans(rows.len()));
+            found.rows.extend_from_slice(rows.values());
+            Ok(())
+        })?;
+    }
+    let SpannedRows { rows, spans } = found.sorted(partition.rows());
+    let rows = UInt32Array::from(rows);
+    Ok((0..spans.len()).step_by(batch_size).map(move |first| {
+        let rows = rows.slice(first, batch_size.min(spans.len() - first));
+        with_spans(&output, width, &spans[first..][..rows.len()], |at| {
+            partition.take_column(at, &rows)
+        })
+    }))
 }

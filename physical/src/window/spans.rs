@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use arrow::array::RecordBatch;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Result, Statistics, internal_datafusion_err, plan_err};
+use datafusion::common::{DataFusionError, Result, Statistics, internal_datafusion_err, plan_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_expr_common::physical_expr::fmt_sql;
@@ -26,7 +26,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::WantedSteps;
 use super::index_sweep::IndexSweep;
-use super::span_sources::{SpanSource, spans_of_batch, spans_of_morsel};
+use super::span_sources::{SpanSource, spans_of_batch, spans_of_partition};
 use crate::Details;
 
 /// Gives the rows of its source that are in a window at some step of a chunk, with their spans.
@@ -164,23 +164,26 @@ impl ExecutionPlan for SpansExec {
             }
             SpanSource::Index { snapshot, filter, outputs } => {
                 let rows_found = MetricBuilder::new(&self.metrics).counter("rows_found", partition);
-                let (hull, width) = (*chunk.hull(), snapshot.schema().fields().len());
                 let sweep = IndexSweep { chunk, filter, wanted, with_steady: true, rows_found };
-                let morsels = snapshot.partitions().to_vec().into_iter().flat_map(move |rows| {
-                    let morsels: Vec<_> = rows.index.morsels(&hull).collect();
-                    morsels.into_iter().map(move |morsel| (Arc::clone(&rows), morsel))
-                });
-                let batch_size = context.session_config().batch_size();
-                let read = move |(rows, morsel): (Arc<_>, _)| {
-                    let _timer = time.timer();
-                    let batches =
-                        spans_of_morsel(&sweep, &rows, &morsel, width, &output, batch_size);
-                    batches.map(|batches| stream::iter(batches).map(Ok))
+                let (width, batch_size) =
+                    (snapshot.schema().fields().len(), context.session_config().batch_size());
+                let own: Vec<_> = snapshot
+                    .partitions()
+                    .iter()
+                    .skip(partition)
+                    .step_by(outputs)
+                    .cloned()
+                    .collect();
+                let read = move |rows| {
+                    let (_timer, time) = (time.timer(), time.clone());
+                    let mut batches =
+                        spans_of_partition(&sweep, rows, width, output.clone(), batch_size)?;
+                    Ok::<_, DataFusionError>(stream::iter(std::iter::from_fn(move || {
+                        let _timer = time.timer();
+                        batches.next()
+                    })))
                 };
-                stream::iter(morsels.skip(partition).step_by(outputs))
-                    .map(read)
-                    .try_flatten()
-                    .boxed()
+                stream::iter(own).map(read).try_flatten().boxed()
             }
         };
         let batches = batches.try_filter(move |batch| {

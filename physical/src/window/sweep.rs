@@ -96,11 +96,14 @@ impl Sweep {
                 (self.rows_found.clone(), self.workers.compute_time.clone());
             tasks.push(spawn(async move {
                 while let Some(batch) = batches.try_next().await? {
-                    let _timer = compute_time.timer();
+                    let timer = compute_time.timer();
                     rows_found.add(batch.num_rows());
                     if let Some(rows) = split_off_spans(batch, wanted.as_deref())? {
                         add(&mut state, rows)?;
                     }
+                    timer.done();
+                    // Tokio lets no other thread take a task that this one has woken, until it yields.
+                    tokio::task::yield_now().await;
                 }
                 Ok(state)
             }));

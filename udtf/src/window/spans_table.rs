@@ -137,7 +137,11 @@ impl TableProvider for SpansTable {
             let source = SpanSource::Index {
                 snapshot: Arc::clone(&self.snapshot),
                 filter: predicate(session, self.snapshot.schema(), filters.to_vec())?,
-                outputs: session.config().target_partitions(),
+                outputs: session
+                    .config()
+                    .target_partitions()
+                    .min(self.snapshot.partitions().len())
+                    .max(1),
             };
             return Ok(Arc::new(SpansExec::new(source, self.path.clone(), output)?));
         }
