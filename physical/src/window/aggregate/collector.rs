@@ -15,8 +15,8 @@ use crate::aggregate::{Accumulators, PartialStates, RowSpans};
 
 /// A row's span and group, and its two starts while they are sorted.
 const BYTES_PER_ROW: usize = 48;
-/// Folding costs about as much for each segment as keeping this many rows.
-const ROWS_PER_SEGMENT: usize = 4;
+/// Folding has a cost for each segment, which pays once it saves keeping this many rows.
+const ROWS_PER_SEGMENT: usize = 16;
 
 /// Rows that wait for their segments to be numbered.
 pub(super) struct GroupedRows {
