@@ -1,6 +1,7 @@
 //! The index over one partition of a table.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::bucket::Bucket;
 use crate::timeline::Selection;
@@ -27,9 +28,9 @@ const BUCKETS_PER_RANGE: usize = 16;
 /// The thesis files a row under both its start and its end, with a bucket for each instant. Here
 /// a bucket is a range of starts and a range of ends at once. So a row is stored once, and a first
 /// window does not read the periods that were over before it.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Bisw {
-    buckets: Box<[Bucket]>,
+    buckets: Arc<[Bucket]>,
     extent: Region,
 }
 
@@ -48,9 +49,26 @@ impl Bisw {
     }
 
     /// A copy of the index, with the current rows closed for which `end_of` has a system end.
-    pub(crate) fn with_ends(&self, end_of: impl Fn(u32) -> Option<Tick>, tuning: Tuning) -> Self {
+    pub fn with_ends(&self, end_of: impl Fn(u32) -> Option<Tick>, tuning: Tuning) -> Self {
         let interval = tuning.checkpoint_interval.max(1);
         Self::of(self.buckets.iter().map(|bucket| bucket.with_ends(&end_of, interval)).collect())
+    }
+
+    /// An index of no rows.
+    pub fn empty() -> Self {
+        Self::of(Vec::new())
+    }
+
+    /// The extent and the bytes of each bucket. Any of them make an index of their own rows.
+    pub fn saved_buckets(&self) -> impl Iterator<Item = (Region, Vec<u8>)> {
+        self.buckets.iter().map(|bucket| (bucket.extent, bucket.to_bytes()))
+    }
+
+    /// The index with more buckets, whose bytes are as [`Self::saved_buckets`] gave them. `None` if
+    /// some are cut short. Other damage is for the caller's checksum to find.
+    pub fn with_saved<'a>(&self, saved: impl Iterator<Item = &'a [u8]>) -> Option<Self> {
+        let all = self.buckets.iter().cloned().map(Some).chain(saved.map(Bucket::from_bytes));
+        all.collect::<Option<_>>().map(Self::of)
     }
 
     fn of(buckets: Vec<Bucket>) -> Self {

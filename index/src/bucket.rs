@@ -7,8 +7,8 @@ use crate::packed::{PackedTicks, Position};
 use crate::step_lookup::StepLookup;
 use crate::timeline::{Selection, SystemTimeline};
 use crate::{
-    Axis, Bounds, EarliestTimes, Endpoint, PerAxis, Period, Region, Span, SpannedRows, StepChunk,
-    Tick,
+    Axis, Bounds, ByteReader, EarliestTimes, Endpoint, PerAxis, Period, Region, Span, SpannedRows,
+    StepChunk, Tick, Word, write_list,
 };
 
 #[derive(Clone, Debug)]
@@ -133,6 +133,27 @@ impl Bucket {
 
     pub fn offer_system_times(&self, times: &mut EarliestTimes) {
         self.timeline.offer_times(&self.extent, times);
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut out = Vec::with_capacity(self.heap_bytes() + size_of::<Self>());
+        self.extent.write(&mut out);
+        write_list(&self.rows, &mut out);
+        self.application_from.write(&mut out);
+        self.application_to.write(&mut out);
+        self.timeline.write(&mut out);
+        out
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let input = &mut ByteReader(bytes);
+        Some(Self {
+            extent: input.word()?,
+            rows: input.list()?,
+            application_from: PackedTicks::read(input)?,
+            application_to: PackedTicks::read(input)?,
+            timeline: SystemTimeline::read(input)?,
+        })
     }
 
     pub fn heap_bytes(&self) -> usize {

@@ -1,6 +1,6 @@
 //! An index that may be built only when a query first needs it.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use crate::{Bisw, PerAxis, Period, Region, Tuning};
 
@@ -18,15 +18,12 @@ pub(crate) struct LazyIndex(LazyLock<BuiltIndex, Box<dyn FnOnce() -> BuiltIndex 
 #[derive(Debug)]
 struct BuiltIndex {
     index: Bisw,
-    bytes: usize,
+    bytes: OnceLock<usize>,
 }
 
 impl LazyIndex {
     pub fn new(build: impl FnOnce() -> Bisw + Send + 'static) -> Self {
-        Self(LazyLock::new(Box::new(|| {
-            let index = build();
-            BuiltIndex { bytes: index.heap_bytes(), index }
-        })))
+        Self(LazyLock::new(Box::new(|| BuiltIndex { index: build(), bytes: OnceLock::new() })))
     }
 
     /// An index of the rows that `periods` gives, each under its place there. It leaves out those
@@ -52,7 +49,7 @@ impl LazyIndex {
 
     /// The memory that it holds, if it has been built.
     pub fn built_bytes(&self) -> Option<usize> {
-        LazyLock::get(&self.0).map(|built| built.bytes)
+        LazyLock::get(&self.0).map(|built| *built.bytes.get_or_init(|| built.index.heap_bytes()))
     }
 
     /// The index, if `region` meets `extent`, which holds its rows. Otherwise it is not built.

@@ -10,6 +10,7 @@
 mod bisw;
 mod bucket;
 mod build;
+mod bytes;
 mod dominance;
 mod earliest;
 mod lazy;
@@ -28,6 +29,7 @@ mod with_deltas;
 
 pub use bisw::{Bisw, BucketRange};
 pub use build::Tuning;
+pub use bytes::{ByteReader, Word, write_list};
 pub use dominance::{Dominance, Total, WeightedPoint};
 pub use earliest::EarliestTimes;
 pub use lazy::PeriodReader;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::{Bounds, OPEN, Tick};
+use crate::{Bounds, ByteReader, OPEN, Tick, Word, write_list};
 
 /// A row's place in its bucket.
 pub(crate) type Position = u16;
@@ -17,7 +17,7 @@ pub(crate) enum PackedTicks {
 }
 
 /// An unsigned integer, whose greatest value stands for an open end.
-pub(crate) trait Code: Copy {
+pub(crate) trait Code: Word {
     const OPEN: u64 = u64::MAX >> (u64::BITS as usize - 8 * size_of::<Self>());
 
     fn new(value: u64) -> Self;
@@ -74,6 +74,16 @@ impl<C: Code> FrameOfReference<C> {
             _ => C::new(tick.abs_diff(base) / unit),
         };
         Some(Self { base, unit, codes: ticks.iter().map(encode).collect() })
+    }
+
+    fn write(&self, out: &mut Vec<u8>) {
+        self.base.write(out);
+        self.unit.write(out);
+        write_list(&self.codes, out);
+    }
+
+    fn read(input: &mut ByteReader) -> Option<Self> {
+        Some(Self { base: input.word()?, unit: input.word()?, codes: input.list()? })
     }
 
     #[inline]
@@ -164,6 +174,38 @@ impl PackedTicks {
             Self::Narrow(coded) => coded.retain(positions, bounds),
             Self::Medium(coded) => coded.retain(positions, bounds),
             Self::Wide(ticks) => keep(positions, |at| bounds.contains(ticks[usize::from(at)])),
+        }
+    }
+
+    /// Appends how many bytes a tick takes, and then the ticks.
+    pub fn write(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Constant(tick) => {
+                out.push(0);
+                tick.write(out);
+            }
+            Self::Narrow(coded) => {
+                out.push(4);
+                coded.write(out);
+            }
+            Self::Medium(coded) => {
+                out.push(6);
+                coded.write(out);
+            }
+            Self::Wide(ticks) => {
+                out.push(8);
+                write_list(ticks, out);
+            }
+        }
+    }
+
+    pub fn read(input: &mut ByteReader) -> Option<Self> {
+        match input.word::<u8>()? {
+            0 => input.word().map(Self::Constant),
+            4 => FrameOfReference::read(input).map(Self::Narrow),
+            6 => FrameOfReference::read(input).map(Self::Medium),
+            8 => input.list().map(Self::Wide),
+            _ => None,
         }
     }
 

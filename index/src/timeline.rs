@@ -6,7 +6,9 @@ use std::sync::Arc;
 use roaring::RoaringBitmap;
 
 use crate::packed::{PackedTicks, Position, keep};
-use crate::{Bounds, EarliestTimes, Endpoint, OPEN, Region, Tick, first_where};
+use crate::{
+    Bounds, ByteReader, EarliestTimes, Endpoint, OPEN, Region, Tick, Word, first_where, write_list,
+};
 
 /// The version map has one entry for this many events.
 const VERSION_STRIDE: usize = 64;
@@ -226,6 +228,35 @@ impl SystemTimeline {
         self.starts_in(extent, &wanted).all(|at| times.offer(self.from.get(at)));
         let ends = &self.ends[self.ends_in(extent, &wanted)];
         ends.iter().all(|&at| times.offer(self.to.get(at.into())));
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        self.from.write(out);
+        self.to.write(out);
+        write_list(&self.ends, out);
+        write_list(&self.start_versions.0, out);
+        write_list(&self.end_versions.0, out);
+        (self.checkpoints.len() as u64).write(out);
+        for Checkpoint { started, ended, count, visible } in self.checkpoints.iter() {
+            [*started, *ended, *count, visible.serialized_size()].map(|it| it as u64).write(out);
+            visible.serialize_into(&mut *out).expect("a vector takes any bytes");
+        }
+    }
+
+    pub fn read(input: &mut ByteReader) -> Option<Self> {
+        let checkpoint = |input: &mut ByteReader| {
+            let (started, ended, count) = (input.count()?, input.count()?, input.count()?);
+            let visible = RoaringBitmap::deserialize_from(input.bytes()?).ok()?;
+            Some(Checkpoint { started, ended, count, visible })
+        };
+        Some(Self {
+            from: PackedTicks::read(input)?,
+            to: PackedTicks::read(input)?,
+            ends: input.list()?,
+            start_versions: VersionMap(input.list()?),
+            end_versions: VersionMap(input.list()?),
+            checkpoints: (0..input.count()?).map(|_| checkpoint(input)).collect::<Option<_>>()?,
+        })
     }
 
     pub fn heap_bytes(&self) -> usize {

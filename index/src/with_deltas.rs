@@ -54,6 +54,13 @@ impl IndexWithDeltas {
         Self::of(BaseIndex { index: LazyIndex::new(|| index), rows, expected_bytes })
     }
 
+    /// An index in which no row will be closed, and which may lack some of the rows in `extent`.
+    pub fn fixed(index: Bisw, extent: Region) -> Self {
+        let rows =
+            BaseRows { periods: Arc::new(|_| Vec::new()), extent, tuning: Tuning::default() };
+        Self::of(BaseIndex { index: LazyIndex::new(|| index), rows, expected_bytes: 0 })
+    }
+
     /// An index of the first `count` rows, to be built when a query first needs it. `extent` holds
     /// those with no empty period.
     pub fn deferred(count: u32, extent: Region, periods: PeriodReader, tuning: Tuning) -> Self {
