@@ -10,7 +10,9 @@ use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
 use crate::partition::is_small;
 use crate::period_stats::PeriodStats;
-use crate::{CommitState, Layout, Partition, PartitionIndexes, RowKey, Rows, Snapshot};
+use crate::{
+    CommitState, Layout, Partition, PartitionIndexes, PeriodColumns, RowKey, Rows, Snapshot,
+};
 
 /// A partition's closed rows are folded into its index once they are one row in this many, since
 /// every query finds them twice.
@@ -101,6 +103,26 @@ fn index_all(layouts: &[Arc<Layout>], pieces: &[Rows]) -> Result<Vec<PartitionIn
 
 const ALL_IDS: Range<u64> = 0..u64::MAX;
 
+impl CommitState {
+    /// Counts as deleted those of `rows` that were closed at `time` or earlier. If there are any,
+    /// it gives the others.
+    pub fn delete_history(
+        &mut self,
+        rows: &Rows,
+        system: &PeriodColumns,
+        time: Tick,
+    ) -> Result<Option<Rows>> {
+        let ends = system.read(&rows.batch, |_| Ok(()))?.into_iter().map(|period| period.to);
+        let goes = |end: &Tick| *end != OPEN && *end <= time;
+        let Some(last) = ends.clone().filter(goes).max() else { return Ok(None) };
+        let kept =
+            rows.filter(&BooleanArray::from(ends.map(|end| !goes(&end)).collect::<Vec<_>>()))?;
+        self.deleted_through = self.deleted_through.max(Some(last));
+        self.deleted_rows += (rows.len() - kept.len()) as u64;
+        Ok(Some(kept))
+    }
+}
+
 impl Snapshot {
     /// The snapshot after `changes`. It costs about their size, and now and then a merge.
     pub fn after(self: &Arc<Self>, changes: &Changes) -> Result<Self> {
@@ -171,15 +193,8 @@ impl Snapshot {
         };
         let (mut table, mut thinned) = (Vec::new(), Vec::new());
         for indexed in self.indexed() {
-            let rows = indexed[0].contents(&ALL_IDS)?;
-            let ends = system.read(&rows.batch, |_| Ok(()))?.into_iter().map(|period| period.to);
-            let goes = |end: &Tick| *end != OPEN && *end <= time;
-            match ends.clone().filter(goes).max() {
-                Some(last) => {
-                    commit_state.deleted_through = commit_state.deleted_through.max(Some(last));
-                    let stays: Vec<bool> = ends.map(|end| !goes(&end)).collect();
-                    thinned.push(rows.filter(&BooleanArray::from(stays))?);
-                }
+            match commit_state.delete_history(&indexed[0].contents(&ALL_IDS)?, system, time)? {
+                Some(kept) => thinned.push(kept),
                 None => {
                     table.extend(index_all(&layouts, &std::mem::take(&mut thinned))?);
                     table.push(indexed);
@@ -187,8 +202,6 @@ impl Snapshot {
             }
         }
         table.extend(index_all(&layouts, &thinned)?);
-        let kept: usize = table.iter().map(|indexed| indexed[0].rows()).sum();
-        commit_state.deleted_rows += (self.rows() - kept) as u64;
         Ok(Self::new(&layouts, &table, commit_state))
     }
 

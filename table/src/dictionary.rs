@@ -123,7 +123,7 @@ fn share_dictionaries(a: &ArrayData, b: &ArrayData) -> bool {
 }
 
 /// Arrow's `interleave`, which fails on a dictionary only if its distinct values outgrow its keys.
-pub(crate) fn interleave(
+pub fn interleave(
     field: &Field,
     sources: &[&dyn Array],
     places: &[(usize, usize)],

@@ -17,8 +17,26 @@ impl KeyFilter {
         filter
     }
 
+    pub fn words(&self) -> &[u64] {
+        &self.0
+    }
+
     fn word(&self, hash: u32) -> usize {
-        ((u64::from(hash) * self.0.len() as u64) >> u32::BITS) as usize
+        Self::word_among(self.0.len(), hash)
+    }
+
+    /// Where `hash` is, in a filter of this many words.
+    pub fn word_among(words: usize, hash: u32) -> usize {
+        ((u64::from(hash) * words as u64) >> u32::BITS) as usize
+    }
+
+    /// Whether the word at which `hash` is may hold it.
+    pub fn may_be_in(word: u64, hash: u32) -> bool {
+        bits(hash) & !word == 0
+    }
+
+    pub fn may_hold(&self, hash: u32) -> bool {
+        Self::may_be_in(self.0[self.word(hash)], hash)
     }
 
     /// The candidates among `hashes` that the filter may hold. No read waits for another, since there
@@ -27,7 +45,7 @@ impl KeyFilter {
         let (mut kept, mut count) = (vec![0; hashes.len()], 0);
         for &hash in hashes {
             kept[count] = hash;
-            count += usize::from(bits(hash) & !self.0[self.word(hash)] == 0);
+            count += usize::from(self.may_hold(hash));
         }
         kept.truncate(count);
         kept

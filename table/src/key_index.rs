@@ -20,6 +20,16 @@ pub struct KeyRange {
 }
 
 impl KeyRange {
+    pub(crate) fn between(column: usize, min: ScalarValue, max: ScalarValue) -> Self {
+        Self { column, low: Bound::Included(min), high: Bound::Included(max) }
+    }
+
+    /// The one value that it lets through, if there is just one.
+    pub fn only_value(&self) -> Option<&ScalarValue> {
+        let Bound::Included(value) = &self.low else { return None };
+        (self.low == self.high).then_some(value)
+    }
+
     /// Whether a column of this type sorts just as SQL compares it.
     pub fn suits(data_type: &DataType) -> bool {
         match data_type {
@@ -31,7 +41,7 @@ impl KeyRange {
 }
 
 /// A partition's rows in the order of one key column, NULLs aside.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct KeyIndex {
     pub column: usize,
     rows: UInt32Array,

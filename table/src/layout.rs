@@ -7,7 +7,7 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion_bitemporal_index::{Axis, Endpoint, PerAxis, Period, Region, Tuning};
 
-use crate::PeriodColumns;
+use crate::{KeyRange, PeriodColumns};
 
 /// Everything about a table that does not depend on its rows.
 #[derive(Clone, Debug)]
@@ -54,6 +54,24 @@ impl Layout {
         Arc::new(Schema::new_with_metadata(fields, self.stored.metadata().clone()))
     }
 
+    /// Its period on each axis that has one.
+    pub fn all_periods(&self) -> impl Iterator<Item = &PeriodColumns> {
+        self.periods.system.iter().chain(&self.periods.application)
+    }
+
+    /// Where the columns of those periods are.
+    pub fn period_columns(&self) -> impl Iterator<Item = usize> {
+        self.all_periods().flat_map(|period| period.columns)
+    }
+
+    /// The key columns that sort just as SQL compares them, and so can have an index.
+    pub fn ordered_keys(&self) -> impl Iterator<Item = usize> {
+        self.key
+            .iter()
+            .copied()
+            .filter(|&column| KeyRange::suits(self.stored.field(column).data_type()))
+    }
+
     /// Where the system period's end is in the schema.
     pub fn system_end(&self) -> Option<usize> {
         self.periods.system.as_ref().map(|period| period.columns[1])
@@ -94,6 +112,36 @@ impl Periods {
             extent[to] = periods.iter().map(|period| period.to).collect();
         }
         extent
+    }
+
+    /// The places, among `rows`, of those that are in `region`.
+    pub fn places_in(&self, region: &Region, rows: usize) -> Vec<u32> {
+        let mut is_in = vec![true; rows];
+        for axis in Axis::BOTH {
+            let [starts, ends] = Endpoint::of(axis).map(|endpoint| region[endpoint]);
+            let passes =
+                |it: &Period| starts.contains(it.from) & ends.contains(it.to) & !it.is_empty();
+            match &self.0[axis] {
+                Some(periods) => {
+                    is_in.iter_mut().zip(periods).for_each(|(own, it)| *own &= passes(it))
+                }
+                None if passes(&Period::ALWAYS) => {}
+                None => return Vec::new(),
+            }
+        }
+        let (mut places, mut count) = (vec![0; rows], 0);
+        for (place, is_in) in (0..).zip(is_in) {
+            places[count] = place;
+            count += usize::from(is_in);
+        }
+        places.truncate(count);
+        places
+    }
+
+    /// The periods at `places`.
+    pub fn take(&self, places: &[u32]) -> Self {
+        let take = |all: &Vec<Period>| places.iter().map(|&at| all[at as usize]).collect();
+        Self(PerAxis::from_fn(|axis| self.0[axis].as_ref().map(take)))
     }
 
     /// The rows with an empty period, in order.

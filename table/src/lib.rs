@@ -11,6 +11,7 @@ mod layout;
 mod memory;
 mod min_max;
 mod nested_types;
+mod on_demand;
 mod partition;
 mod partition_cutter;
 mod period_stats;
@@ -20,23 +21,31 @@ mod range_index;
 mod remote;
 mod rows;
 mod snapshot;
+mod snapshot_reads;
 mod source;
+mod tasks;
 mod time;
 mod unique;
+mod working_set;
 
 pub use commit::{Changes, RowEnd, index};
 pub use dictionary::has_narrow_keys;
-pub use dictionary::{concat_batches, dictionary_encode, with_wide_keys};
+pub use dictionary::{concat_batches, dictionary_encode, interleave, with_wide_keys};
 pub use key_index::KeyRange;
 pub use layout::{Layout, Periods, Unique, free_name};
 pub use memory::{Allocations, BatchCounter, batch_bytes, compact, own_bytes, self_contained};
 pub use min_max::AxisMinMax;
 pub use nested_types::{convert_leaves, has_leaf, map_leaf_types};
-pub use partition::Partition;
+pub use on_demand::{
+    Cached, CachedParts, EvictingPool, FetchRequest, FilePartition, IndexFile, IndexUse, KeyBounds,
+    PartitionCache, PartitionMetadata, PartitionReader, free_memory, save_indexes,
+    wait_for_saved_indexes,
+};
+pub use partition::{Partition, SCAN_ADVANTAGE, is_small};
 pub use partition_cutter::{MAX_BATCH_BYTES, PartitionCutter, PartitionPieces, PartitionSize};
 pub use periods::{Fault, InvalidRow, PeriodColumns};
 pub use projection::{
-    Predicate, Projection, chosen, evaluate, evaluate_all, mask, with_columns_moved,
+    Predicate, Projection, chosen, evaluate, evaluate_all, mask, with_columns_moved, with_only,
 };
 pub use range_index::{
     BuiltRuns, KeyLimits, RangeDefinition, RangeIndex, RangeIndexes, Rectangle, RectangleTotals,
@@ -46,7 +55,9 @@ pub use remote::{PartitionStats, RemotePartitions};
 pub use rows::Rows;
 pub use snapshot::RowKey;
 pub use snapshot::{CommitState, FIRST_PERIOD, PartitionIndexes, Snapshot};
+pub use snapshot_reads::FetchedPartitions;
 pub use source::SnapshotSource;
+pub use tasks::{blocking, spawn};
 pub use time::{
     CalendarTrack, DATE_FORMAT_HINT, DateFormat, DateOrder, Length, Moment, TimeType, Zone,
     whole_number,

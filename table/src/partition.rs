@@ -13,6 +13,7 @@ use datafusion_bitemporal_index::{Bisw, IndexWithDeltas, PerAxis, PeriodReader, 
 use crate::key_hashes::KeyHashes;
 use crate::key_index::KeyIndex;
 use crate::layout::Periods;
+use crate::on_demand::PeriodProfile;
 use crate::period_stats::PeriodStats;
 use crate::{
     Allocations, AxisMinMax, KeyRange, Layout, PartitionStats, Predicate, Projection, Rows,
@@ -43,14 +44,48 @@ struct IndexedRows {
     has_sentinels: PerAxis<bool>,
     keys: Arc<[KeyIndex]>,
     unique: Vec<KeyHashes>,
+    has_time_index: bool,
+    was_read: Option<bool>,
 }
 
 /// A partition of up to this many rows is left for its first reader to index. That takes a few
 /// milliseconds, and is saved whenever a merge comes first.
 const SMALL_ROWS: usize = 1 << 16;
 
-pub(crate) fn is_small(rows: usize, layout: &Layout) -> bool {
+/// Whether a partition of this many rows is indexed quickly enough to leave that to its first reader.
+pub fn is_small(rows: usize, layout: &Layout) -> bool {
     rows <= SMALL_ROWS.min(layout.partition_rows / 4)
+}
+
+/// An index pays while it finds less than one row in this many. Fetching a row by its number
+/// costs about as much as testing that many in sequence.
+pub const SCAN_ADVANTAGE: usize = 8;
+
+/// Periods are scanned this many rows at a time, which stay in the processor's cache.
+pub(crate) const SCAN_ROWS: usize = 1 << 12;
+
+/// Builds the time index of `rows`. The statistics have no extent, since the index has that.
+pub(crate) fn time_index(layout: &Layout, rows: &Rows) -> Result<(PeriodStats, Bisw)> {
+    let periods = layout.read(&rows.batch, rows.id(0))?;
+    let period_stats = PeriodStats::of(layout, &rows.batch, &periods);
+    let mut skipped = period_stats.timeless.iter().peekable();
+    let indexed = (0..rows.len() as u32).filter(|row| {
+        skipped.next_if_eq(&row).is_none()
+            && (layout.history || period_stats.current.value(*row as usize))
+    });
+    let index = Bisw::new(indexed, |row| periods.of(row as usize), layout.tuning);
+    Ok((period_stats, index))
+}
+
+/// What has been fetched of a partition on demand.
+pub(crate) struct FetchedParts {
+    pub rows: Rows,
+    /// Which rows are current, if their system end has been fetched.
+    pub current: Option<BooleanBuffer>,
+    pub profile: PeriodProfile,
+    pub index: Option<Bisw>,
+    pub keys: Vec<KeyIndex>,
+    pub was_read: bool,
 }
 
 fn period_reader(layout: &Arc<Layout>, batch: &RecordBatch) -> PeriodReader {
@@ -73,14 +108,7 @@ impl Partition {
 
     /// Indexes `rows`, of which there is one at least.
     pub(crate) fn new(layout: &Arc<Layout>, rows: Rows) -> Result<Self> {
-        let periods = layout.read(&rows.batch, rows.id(0))?;
-        let period_stats = PeriodStats::of(layout, &rows.batch, &periods);
-        let mut skipped = period_stats.timeless.iter().peekable();
-        let indexed = (0..rows.len() as u32).filter(|row| {
-            skipped.next_if_eq(&row).is_none()
-                && (layout.history || period_stats.current.value(*row as usize))
-        });
-        let index = Bisw::new(indexed, |row| periods.of(row as usize), layout.tuning);
+        let (period_stats, index) = time_index(layout, &rows)?;
         let index = IndexWithDeltas::new(index, period_reader(layout, &rows.batch), layout.tuning);
         Self::with_index(layout, rows, period_stats, index)
     }
@@ -113,10 +141,9 @@ impl Partition {
     ) -> Result<Self> {
         let (batch, PeriodStats { current, timeless, has_sentinels, times, .. }) =
             (&rows.batch, period_stats);
-        let ordered =
-            layout.key.iter().filter(|&&column| KeyRange::suits(batch.column(column).data_type()));
-        let keys = ordered
-            .map(|&column| KeyIndex::new(column, batch.column(column)))
+        let keys = layout
+            .ordered_keys()
+            .map(|column| KeyIndex::new(column, batch.column(column)))
             .collect::<Result<_>>()?;
         let is_current = |row: usize| current.value(row);
         let unique = layout.unique.iter().map(|unique| KeyHashes::new(unique, batch, is_current));
@@ -129,8 +156,57 @@ impl Partition {
             timeless,
             has_sentinels,
             keys,
+            has_time_index: true,
+            was_read: None,
         };
         Ok(Self { built: Arc::new(built), index, times })
+    }
+
+    /// A partition that answers for the columns and the region that were fetched, and no others.
+    pub(crate) fn fetched(layout: &Arc<Layout>, parts: FetchedParts) -> Self {
+        let FetchedParts { rows, current, profile, index, keys, was_read } = parts;
+        let built = IndexedRows {
+            layout: Arc::clone(layout),
+            allocations: rows.allocations(),
+            current: current.unwrap_or_else(|| BooleanBuffer::new_set(0)),
+            rows,
+            timeless: profile.timeless,
+            has_sentinels: profile.has_sentinels,
+            keys: keys.into(),
+            unique: Vec::new(),
+            has_time_index: index.is_some(),
+            was_read: Some(was_read),
+        };
+        let index = IndexWithDeltas::fixed(index.unwrap_or_else(Bisw::empty), profile.extent);
+        Self { built: Arc::new(built), index, times: profile.times }
+    }
+
+    /// Whether its `index` has its rows. If not, it has its period columns instead.
+    pub fn has_time_index(&self) -> bool {
+        self.built.has_time_index
+    }
+
+    /// For a partition on demand, whether the cache lacked some of what was fetched.
+    pub fn was_read(&self) -> Option<bool> {
+        self.built.was_read
+    }
+
+    /// Gives `visit` each lot of the rows in `region` with their periods, by reading the period columns.
+    pub fn scan_periods(
+        &self,
+        region: &Region,
+        mut visit: impl FnMut(Vec<u32>, Periods) -> Result<()>,
+    ) -> Result<()> {
+        for first in (0..self.rows()).step_by(SCAN_ROWS) {
+            let rows = first..self.rows().min(first + SCAN_ROWS);
+            let periods =
+                self.built.layout.read_valid(|column| self.slice(column, rows.clone()))?;
+            let mut places = periods.places_in(region, rows.len());
+            let kept = periods.take(&places);
+            places.iter_mut().for_each(|place| *place += first as u32);
+            visit(places, kept)?;
+        }
+        Ok(())
     }
 
     /// The partition with current rows closed.
@@ -162,6 +238,8 @@ impl Partition {
             unique: unique.iter().map(|keys| keys.only(|row| current.value(row))).collect(),
             rows,
             current,
+            has_time_index: true,
+            was_read: None,
         };
         Ok(Self { built: Arc::new(built), index, times: self.times })
     }
@@ -215,17 +293,24 @@ impl Partition {
     }
 
     /// The indexed rows that are in `region`, in no order.
-    pub fn rows_in(&self, region: &Region) -> Vec<u32> {
+    pub fn rows_in(&self, region: &Region) -> Result<Vec<u32>> {
         let mut rows = Vec::new();
+        if !self.has_time_index() {
+            self.scan_periods(region, |found, _| {
+                rows.extend(found);
+                Ok(())
+            })?;
+        }
         self.index
             .morsels(region)
             .for_each(|morsel| self.index.rows_in(&morsel, region, &mut rows));
-        rows
+        Ok(rows)
     }
 
     /// Whether its bounds show that every row is in `region`.
     pub fn is_wholly_in(&self, region: &Region) -> bool {
         self.built.layout.history
+            && self.has_time_index()
             && self.timeless().is_empty()
             && region.covers(self.index.extent())
     }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions};
+use arrow::array::{Array, ArrayRef, BooleanArray, NullArray, RecordBatch, RecordBatchOptions};
 use arrow::compute::prep_null_mask_filter;
-use arrow::datatypes::{Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::common::Result;
 use datafusion::common::cast::as_boolean_array;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
@@ -61,6 +61,25 @@ impl Projection {
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
         Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options)?)
     }
+}
+
+/// A batch with the columns of `schema` that `values` gives. Each of the others is a placeholder
+/// of the type `Null`, which takes no memory, and fails a reader that expects the column.
+pub fn with_only(
+    schema: &Schema,
+    rows: usize,
+    values: impl Fn(usize) -> Option<ArrayRef>,
+) -> Result<RecordBatch> {
+    let column = |(place, field): (usize, &FieldRef)| match values(place) {
+        Some(values) => (Arc::clone(field), values),
+        None => (
+            Arc::new(Field::new(field.name(), DataType::Null, true)),
+            Arc::new(NullArray::new(rows)) as _,
+        ),
+    };
+    let (fields, columns): (Vec<_>, _) = schema.fields().iter().enumerate().map(column).unzip();
+    let schema = Arc::new(Schema::new_with_metadata(fields, schema.metadata().clone()));
+    Ok(RecordBatch::try_new(schema, columns)?)
 }
 
 /// A Boolean expression with the columns that it reads.

@@ -79,6 +79,12 @@ impl Rows {
         Some(self.before(id)).filter(|&row| row < self.len() && self.id(row) == id)
     }
 
+    /// The rows that have one of `ids`, which are in order.
+    pub(crate) fn places_of(&self, ids: &[u64]) -> impl Iterator<Item = usize> {
+        let own = ids[ids.partition_point(|&id| id < self.id(0))..].iter();
+        own.take_while(|&&id| id <= self.id(self.len() - 1)).filter_map(|&id| self.find(id))
+    }
+
     /// Consecutive rows, without copying them.
     pub fn slice(&self, rows: Range<usize>) -> Self {
         let batch = self.batch.slice(rows.start, rows.len());
@@ -116,15 +122,18 @@ impl Rows {
 
     /// Cuts and groups `pieces`, so that each group fits a partition of up to `limit` rows.
     pub fn regroup(pieces: &[Self], limit: usize) -> Vec<Vec<Self>> {
-        let parts = pieces.iter().flat_map(|piece| {
-            let bytes_per_row = batch_bytes(&piece.batch).div_ceil(piece.len().max(1));
-            (0..piece.len()).step_by(limit).map(move |first| {
-                let part = piece.slice(first..piece.len().min(first + limit));
-                let size = PartitionSize { rows: part.len(), bytes: part.len() * bytes_per_row };
-                (part, size)
-            })
-        });
+        let parts = pieces.iter().flat_map(|piece| piece.parts(limit));
         PartitionCutter::cut_all(limit, parts).into_iter().map(|group| group.pieces).collect()
+    }
+
+    /// The rows in parts of up to `limit`, each with its size.
+    pub fn parts(&self, limit: usize) -> impl Iterator<Item = (Self, PartitionSize)> {
+        let bytes_per_row = batch_bytes(&self.batch).div_ceil(self.len().max(1));
+        (0..self.len()).step_by(limit).map(move |first| {
+            let part = self.slice(first..self.len().min(first + limit));
+            let size = PartitionSize { rows: part.len(), bytes: part.len() * bytes_per_row };
+            (part, size)
+        })
     }
 
     /// Joins a group into one piece, or into several if its values outgrow a dictionary's keys.

@@ -6,10 +6,12 @@ use arrow::array::{Array, ArrayRef, UInt32Array, UInt64Array, new_empty_array};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::stats::Precision;
 use datafusion::common::{ColumnStatistics, Result, ScalarValue, Statistics, exec_err};
-use datafusion_bitemporal_index::{Axis, Bounds, EarliestTimes, Region, Tick};
+use datafusion_bitemporal_index::{Axis, Bounds, Region, Tick};
 
 use crate::dictionary::interleave;
-use crate::{Allocations, AxisMinMax, Layout, Partition, PartitionStats, RemotePartitions};
+use crate::{
+    Allocations, AxisMinMax, FilePartition, Layout, Partition, PartitionStats, RemotePartitions,
+};
 
 /// The name of a first application period that was given none. It stands for the first in any table.
 pub const FIRST_PERIOD: &str = "application";
@@ -25,10 +27,19 @@ pub struct Snapshot {
     partitions: Vec<Arc<Partition>>,
     /// The partitions' statistics, if workers hold the rows. Nothing else of them is here.
     remote: Option<RemotePartitions>,
+    /// The partitions, if their rows are fetched on demand.
+    pub(crate) files: Option<FilePartitions>,
     /// The table as indexed by each further application period.
     further: Vec<Arc<Snapshot>>,
     commit_state: CommitState,
     bytes: OnceLock<usize>,
+}
+
+#[derive(Debug)]
+pub(crate) struct FilePartitions {
+    pub all: Arc<[Arc<FilePartition>]>,
+    /// Which of the table's application periods they are read by.
+    pub period: usize,
 }
 
 /// The counters and times that a table carries from one commit to the next.
@@ -79,6 +90,7 @@ impl Snapshot {
             schema: Arc::clone(&schema),
             partitions: indexed.iter().map(|each| Arc::clone(&each[place])).collect(),
             remote: None,
+            files: None,
             further,
             commit_state,
             bytes: OnceLock::new(),
@@ -101,6 +113,30 @@ impl Snapshot {
         Self { further: all.map(Arc::new).collect(), ..first }
     }
 
+    /// A table whose rows are fetched as queries need them. `partitions` are in order of row ID.
+    pub fn on_demand(
+        layouts: &[Arc<Layout>],
+        partitions: Vec<Arc<FilePartition>>,
+        commit_state: CommitState,
+    ) -> Self {
+        let all: Arc<[_]> = partitions.into();
+        let by_period = |period: usize| Self {
+            files: Some(FilePartitions { all: Arc::clone(&all), period }),
+            ..Self::new(&layouts[period..=period], &[], commit_state)
+        };
+        Self { further: (1..layouts.len()).map(by_period).map(Arc::new).collect(), ..by_period(0) }
+    }
+
+    /// Whether its rows are fetched as queries need them. It then has no [`Self::partitions`].
+    pub fn is_on_demand(&self) -> bool {
+        self.files.is_some()
+    }
+
+    /// Whether all its rows are in this process's memory.
+    pub fn is_resident(&self) -> bool {
+        self.files.is_none() && self.remote.is_none()
+    }
+
     /// What stands in for the rows, if workers hold them.
     pub fn remote(&self) -> Option<&RemotePartitions> {
         self.remote.as_ref()
@@ -119,7 +155,9 @@ impl Snapshot {
     /// The size and bounds of each partition, wherever it is.
     pub fn partition_stats(&self) -> impl Iterator<Item = PartitionStats> {
         let elsewhere = self.remote.iter().flat_map(|remote| &remote.partitions).copied();
-        self.partitions.iter().map(|partition| partition.stats()).chain(elsewhere)
+        let in_files =
+            self.files.iter().flat_map(|files| files.all.iter().map(|it| it.stats(files.period)));
+        self.partitions.iter().map(|partition| partition.stats()).chain(elsewhere).chain(in_files)
     }
 
     /// The layout for each application period.
@@ -137,7 +175,12 @@ impl Snapshot {
         self.commit_state
     }
 
-    /// The memory that the rows and all indexes hold.
+    /// The memory that the cache holds of a table on demand.
+    pub fn cached_bytes(&self) -> usize {
+        self.files.as_ref().and_then(|files| files.all.first()).map_or(0, |it| it.cache.bytes())
+    }
+
+    /// The memory that the rows and all indexes of a resident table hold.
     pub fn bytes(&self) -> usize {
         *self.bytes.get_or_init(|| {
             let further = self.further.iter().flat_map(|period| &period.partitions);
@@ -145,24 +188,6 @@ impl Snapshot {
                 (self.partitions.iter().chain(further), Allocations::default());
             all.map(|partition| partition.bytes_beyond(&mut counted)).sum()
         })
-    }
-
-    /// The first `limit` system times from `first` on at which rows start or end.
-    pub fn system_times(&self, first: Tick, limit: usize) -> Result<Vec<Tick>> {
-        let mut times = EarliestTimes::new(first, limit);
-        for partition in &self.partitions {
-            if partition.times.system.all().max >= first {
-                partition.index.offer_system_times(&mut times);
-            }
-            if !partition.timeless().is_empty() {
-                let periods = partition.periods(&partition.timeless().to_vec().into())?;
-                for period in periods.0.system.iter().flatten() {
-                    times.offer(period.from);
-                    times.offer(period.to);
-                }
-            }
-        }
-        Ok(times.into_times())
     }
 
     /// The table as indexed by each of its application periods, the first one first.
@@ -197,7 +222,8 @@ impl Snapshot {
         self.partition_stats().map(|partition| partition.rows).sum()
     }
 
-    /// The first and last finite times on `axis`, among rows with no empty period.
+    /// The first and last finite times on `axis`, among rows with no empty period. A table on
+    /// demand has none here: see [`Self::read_times`].
     pub fn times(&self, axis: Axis) -> Bounds {
         self.min_max(axis).all()
     }
@@ -214,7 +240,11 @@ impl Snapshot {
     }
 
     /// How many values of a column are NULL. For a system end that commits have set, it may be fewer.
+    /// For a table on demand, it is the most that there can be.
     pub fn null_count(&self, column: usize) -> usize {
+        if self.is_on_demand() {
+            return self.rows();
+        }
         let columns = self.stored(column).into_iter().flatten();
         let elsewhere = self.remote.iter().filter_map(|it| it.null_counts.get(column).copied());
         columns.map(|values| values.logical_null_count()).chain(elsewhere).sum()
@@ -240,7 +270,16 @@ impl Snapshot {
     pub fn estimate(&self, region: &Region) -> usize {
         let elsewhere = self.remote.iter().flat_map(|remote| &remote.partitions);
         let elsewhere = elsewhere.filter(|it| it.extent.meets(region)).map(|it| it.rows);
-        self.partitions.iter().map(|it| it.index.estimate(region)).chain(elsewhere).sum()
+        let in_files = self
+            .files
+            .iter()
+            .flat_map(|files| files.all.iter().map(|it| it.estimate(files.period, region)));
+        self.partitions
+            .iter()
+            .map(|it| it.index.estimate(region))
+            .chain(elsewhere)
+            .chain(in_files)
+            .sum()
     }
 
     /// The row count, size and NULL counts.
@@ -258,6 +297,9 @@ impl Snapshot {
             row_id.min_value = Precision::Exact(ScalarValue::from(first.ids[0]));
             row_id.max_value = Precision::Exact(ScalarValue::from(last.ids[1]));
             row_id.distinct_count = Precision::Exact(self.rows());
+        }
+        if self.is_on_demand() {
+            columns.fill(ColumnStatistics::new_unknown());
         }
         let bytes = self.partition_stats().map(|partition| partition.data_bytes).sum();
         Statistics {

@@ -137,6 +137,11 @@ impl RangeIndex {
         unit: &mut ValueScale,
         memory: &MemoryReservation,
     ) -> Result<Events> {
+        if table.is_on_demand() {
+            return plan_err!(
+                "a range-aggregate index needs its table in memory: open it without on_demand, or use a plain aggregate"
+            );
+        }
         let (axis, RangeDefinition { key, value, .. }) =
             (Self::axis(table.layout()), &self.definition);
         let empty =
@@ -147,7 +152,7 @@ impl RangeIndex {
             let mut region = Region::ALL;
             (region[endpoint], starts) = (Bounds { min: first, max: OPEN - 1 }, times.len());
             for partition in table.partitions() {
-                let rows = partition.rows_in(&region).into();
+                let rows = partition.rows_in(&region)?.into();
                 let periods = partition.periods(&rows)?.0[axis].take().unwrap_or_default();
                 times.extend(periods.iter().map(|period| [period.from, period.to][side]));
                 memory.try_resize(times.len() * WORKING_BYTES)?;
