@@ -5,6 +5,7 @@
 mod aggregate;
 mod by_step;
 mod explain;
+mod fetch_metrics;
 mod hide_orders;
 mod operators;
 mod range;
@@ -24,5 +25,5 @@ pub use scan::{Lookup, ScanExec};
 pub use window::{
     AxisColumns, BitemporalWindowExec, Follow, MetadataColumn, Output, PackSteps, SpanSource,
     SpansExec, StepContents, WindowParts, WindowQuery, finite_times, metadata_fields,
+    sample_for_chunks,
 };
-pub use workers::blocking;

@@ -2,9 +2,11 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::physical_plan::metrics::Time;
+use datafusion_bitemporal_table::spawn;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
 use tokio::runtime::Handle;
 
 /// How many tasks a stage may use, and where their time is counted.
@@ -52,22 +54,30 @@ impl Workers {
         }
         futures::future::try_join_all(tasks).await
     }
-}
 
-/// Starts `work` as a task of its own, which stops if the result is dropped.
-pub(crate) fn spawn<T: Send + 'static>(
-    work: impl Future<Output = Result<T>> + Send + 'static,
-) -> impl Future<Output = Result<T>> {
-    outcome(SpawnedTask::spawn(work))
-}
-
-/// Starts `work` on a thread where it may take its time.
-pub fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> impl Future<Output = Result<T>> {
-    outcome(SpawnedTask::spawn_blocking(work))
-}
-
-async fn outcome<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
-    task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
+    /// Like [`Self::fold`], for items that have to be waited for.
+    pub async fn fold_stream<T: Send + 'static, S: Send + 'static>(
+        &self,
+        items: BoxStream<'static, Result<T>>,
+        start: impl Fn() -> Result<S>,
+        work: impl Fn(&mut S, T) -> Result<()> + Send + Sync + 'static,
+    ) -> Result<Vec<S>> {
+        let (shared, mut tasks) =
+            (Arc::new((tokio::sync::Mutex::new(items.fuse()), work)), Vec::new());
+        for _ in 0..self.limit.max(1) {
+            let (shared, compute_time, mut state) =
+                (Arc::clone(&shared), self.compute_time.clone(), start()?);
+            tasks.push(spawn(async move {
+                let (queue, work) = shared.as_ref();
+                loop {
+                    let Some(item) = queue.lock().await.try_next().await? else { return Ok(state) };
+                    let timer = compute_time.timer();
+                    work(&mut state, item)?;
+                    timer.done();
+                    tokio::task::yield_now().await;
+                }
+            }));
+        }
+        futures::future::try_join_all(tasks).await
+    }
 }

@@ -18,7 +18,7 @@ use datafusion::physical_plan::{
 use futures::TryStreamExt;
 
 use crate::Details;
-use crate::workers::blocking;
+use datafusion_bitemporal_table::blocking;
 
 /// What a [`MapExec`] makes of a batch.
 pub trait BatchMap: Debug + Send + Sync {

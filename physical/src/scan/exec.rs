@@ -16,7 +16,9 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
 };
-use datafusion_bitemporal_table::{Partition, Predicate, Projection, Rectangle, Snapshot};
+use datafusion_bitemporal_table::{
+    FetchRequest, FetchedPartitions, Predicate, Projection, Rectangle, Snapshot,
+};
 
 use super::Lookup;
 use super::reader::ScanReader;
@@ -51,7 +53,7 @@ impl ScanExec {
             _ if is_glance => 1,
             // With several, DataFusion plans partial aggregates, which can join the scan on the workers.
             Some(_) => target_partitions.max(2),
-            None => target_partitions.min(snapshot.partitions().len()).max(1),
+            None => target_partitions.min(snapshot.partition_count()).max(1),
         };
         let properties = PlanProperties::new(
             EquivalenceProperties::new(Arc::clone(columns.schema())),
@@ -70,10 +72,10 @@ impl ScanExec {
         }
     }
 
-    /// The same scan of another table with this layout, in one output. They share their metrics.
-    pub fn over(&self, snapshot: Arc<Snapshot>) -> Self {
+    /// The same scan of another table with this layout. They share their metrics.
+    pub fn over(&self, snapshot: Arc<Snapshot>, outputs: usize) -> Self {
         let properties = PlanProperties::clone(&self.properties)
-            .with_partitioning(Partitioning::UnknownPartitioning(1));
+            .with_partitioning(Partitioning::UnknownPartitioning(outputs));
         Self { snapshot, properties: Arc::new(properties), ..self.clone() }
     }
 
@@ -111,16 +113,22 @@ impl ScanExec {
 
     /// The table's partitions that one output reads. Dealing them out in turn spreads the
     /// neighbours that survive pruning.
-    pub(super) fn share(&self, output: usize) -> Vec<Arc<Partition>> {
+    pub(super) fn partitions(&self, output: usize) -> FetchedPartitions {
         let outputs = self.properties.partitioning.partition_count();
-        self.snapshot.partitions().iter().skip(output).step_by(outputs).cloned().collect()
+        let columns = self.columns.columns().to_vec();
+        let request = match &self.lookup {
+            Some(lookup) => lookup.request(self.snapshot.layout(), columns),
+            None => FetchRequest { columns, ..FetchRequest::default() },
+        };
+        let own = (output..self.snapshot.partition_count()).step_by(outputs);
+        self.snapshot.fetch(own, request, if self.limit.is_some() { 1 } else { 2 })
     }
 
     /// What `EXPLAIN` shows of it.
     pub fn details(&self) -> Details {
         let mut details = Details::default();
         if self.snapshot.remote().is_none() {
-            details.add("partitions", self.snapshot.partitions().len());
+            details.add("partitions", self.snapshot.partition_count());
         }
         details.add_list(
             "projection",

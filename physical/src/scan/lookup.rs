@@ -6,12 +6,9 @@ use arrow::array::{BooleanBufferBuilder, UInt32Array};
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Region;
 use datafusion_bitemporal_table::{
-    KeyRange, Partition, PartitionStats, Predicate, Rectangle, chosen,
+    FetchRequest, IndexUse, KeyRange, Layout, Partition, PartitionStats, Predicate, Rectangle,
+    SCAN_ADVANTAGE, chosen,
 };
-
-/// An index pays while it finds less than one row in this many. Fetching a row by its number
-/// costs about as much as testing that many in sequence.
-const SCAN_ADVANTAGE: usize = 8;
 
 /// A filter, and what the indexes can do for it.
 #[derive(Clone, Debug)]
@@ -52,6 +49,31 @@ impl Lookup {
             && (self.within.is_some() || !partition.has_timeless_rows)
     }
 
+    /// What to fetch of each partition, for a reader of `columns`.
+    pub(super) fn request(&self, layout: &Layout, mut columns: Vec<usize>) -> FetchRequest {
+        columns.extend(self.predicate.iter().flat_map(|it| it.input.columns()));
+        let has_one_key = self.keys.iter().any(|range| range.only_value().is_some());
+        // Rows that a key finds are tested by their own periods.
+        columns.extend(
+            layout.period_columns().filter(|_| self.within.is_some() && !self.keys.is_empty()),
+        );
+        let index = match (self.region, self.within) {
+            (None, _) => IndexUse::Never,
+            _ if has_one_key => IndexUse::Never,
+            (_, None) => IndexUse::IfSelective,
+            (_, Some(_)) => IndexUse::Always,
+        };
+        let (region, with_timeless) = (self.region, self.within.is_none());
+        FetchRequest {
+            columns,
+            region,
+            with_timeless,
+            index,
+            keys: self.keys.clone(),
+            key_values: None,
+        }
+    }
+
     pub(super) fn access(&self, partition: &Partition) -> Result<Access> {
         let mut by_key: Option<&[u32]> = None;
         for range in &self.keys {
@@ -74,7 +96,10 @@ impl Lookup {
             // A few rows are tested sooner than the time index is even consulted.
             const FEW: usize = 256;
             by_key.is_none_or(|rows| rows.len() > FEW)
-                && partition.index.estimate(region) + timeless.len() <= to_beat
+                && match partition.has_time_index() {
+                    true => partition.index.estimate(region) + timeless.len() <= to_beat,
+                    false => to_beat == usize::MAX,
+                }
         });
         let rows = match (by_time, by_key) {
             (Some(region), _) => self.find_by_time(partition, &region)?,
@@ -99,7 +124,7 @@ impl Lookup {
     }
 
     fn find_by_time(&self, partition: &Partition, region: &Region) -> Result<Vec<u32>> {
-        let rows = partition.rows_in(region);
+        let rows = partition.rows_in(region)?;
         let mut rows =
             self.passing(partition, self.residual.as_ref(), in_order(&rows, partition))?;
         let timeless = self.timeless(partition);

@@ -11,13 +11,16 @@ use datafusion::execution::{TaskContext, memory_pool::MemoryConsumer};
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder,
 };
-use datafusion_bitemporal_table::{Partition, Projection, has_narrow_keys};
+use datafusion_bitemporal_table::{FetchedPartitions, Partition, Projection, has_narrow_keys};
+use futures::stream::Fuse;
+use futures::{StreamExt, TryStreamExt};
 
 use super::Lookup;
 use super::lookup::Access;
+use crate::fetch_metrics::FetchMetrics;
 
 pub(super) struct ScanReader {
-    partitions: std::vec::IntoIter<Arc<Partition>>,
+    partitions: Fuse<FetchedPartitions>,
     current: Option<PartitionCursor>,
     columns: Projection,
     lookup: Option<Arc<Lookup>>,
@@ -43,6 +46,7 @@ struct ScanMetrics {
     pruned: Count,
     looked_up: Count,
     scanned: Count,
+    fetches: FetchMetrics,
 }
 
 impl ScanReader {
@@ -58,7 +62,7 @@ impl ScanReader {
         let is_narrow =
             exec.columns.schema().fields().iter().any(|it| has_narrow_keys(it.data_type()));
         Self {
-            partitions: exec.share(output).into_iter(),
+            partitions: exec.partitions(output).fuse(),
             current: None,
             columns: exec.columns.clone(),
             lookup: exec.lookup.clone(),
@@ -74,6 +78,7 @@ impl ScanReader {
                 pruned: counter("partitions_pruned"),
                 looked_up: counter("partitions_looked_up"),
                 scanned: counter("partitions_scanned"),
+                fetches: FetchMetrics::new(exec.snapshot(), metrics, output),
             },
         }
     }
@@ -89,9 +94,18 @@ impl ScanReader {
                 );
                 return Ok(Some(batch));
             }
+            // The partition that has been read goes before the next one comes.
+            self.current.take_if(|cursor| cursor.unread.is_empty());
+            let next =
+                if self.current.is_none() { self.partitions.try_next().await? } else { None };
+            let is_done = self.current.is_none() && next.is_none();
             let compute_time = self.metrics.baseline.elapsed_compute().clone();
             let timer = compute_time.timer();
-            let is_done = !self.read_some()?;
+            match next {
+                Some(Some(partition)) => self.current = Some(self.open(partition)?),
+                Some(None) => self.metrics.pruned.add(1),
+                None => self.read_some()?,
+            }
             timer.done();
             if is_done && self.kept.is_empty() {
                 break;
@@ -104,12 +118,9 @@ impl ScanReader {
         Ok(None)
     }
 
-    /// Reads one batch's worth, or opens the next partition. Returns false when neither is left.
-    fn read_some(&mut self) -> Result<bool> {
-        let Some(cursor) = self.current.as_mut().filter(|cursor| !cursor.unread.is_empty()) else {
-            self.current = self.partitions.next().map(|next| self.open(next)).transpose()?;
-            return Ok(self.current.is_some());
-        };
+    /// Reads one batch's worth of the current partition.
+    fn read_some(&mut self) -> Result<()> {
+        let Some(cursor) = &mut self.current else { return Ok(()) };
         let rows =
             cursor.unread.start..cursor.unread.end.min(cursor.unread.start + self.batch_size);
         cursor.unread.start = rows.end;
@@ -117,7 +128,7 @@ impl ScanReader {
         if let Some(found) = &cursor.found {
             self.kept
                 .push_batch(partition.take(&self.columns, &found.slice(rows.start, rows.len()))?)?;
-            return Ok(true);
+            return Ok(());
         }
         let is_current = self.lookup.as_ref().is_some_and(|lookup| lookup.is_current);
         let slice = |column| match is_current {
@@ -133,13 +144,13 @@ impl ScanReader {
                     let all = (rows.start as u32..rows.end as u32).collect();
                     let found = lookup.passing(partition, Some(predicate), all)?;
                     self.kept.push_batch(partition.take(&self.columns, &found.into())?)?;
-                    return Ok(true);
+                    return Ok(());
                 }
                 outcome => Some(outcome?),
             },
         };
         if mask.as_ref().is_some_and(|mask| mask.true_count() == 0) {
-            return Ok(true);
+            return Ok(());
         }
         let batch = match self.copies {
             true => {
@@ -151,7 +162,7 @@ impl ScanReader {
             Some(mask) => filter_record_batch(&batch, &mask)?,
             None => batch,
         })?;
-        Ok(true)
+        Ok(())
     }
 
     fn open(&self, partition: Arc<Partition>) -> Result<PartitionCursor> {
@@ -163,6 +174,7 @@ impl ScanReader {
             Access::Scan => (&self.metrics.scanned, partition.rows(), None),
         };
         counter.add(1);
+        self.metrics.fetches.count(&partition);
         self.memory.try_resize(found.as_ref().map_or(0, |rows| size_of_val(&**rows.values())))?;
         Ok(PartitionCursor { partition, found, unread: 0..rows })
     }

@@ -1,8 +1,11 @@
 //! Chooses how many steps to work through at a time.
 
-use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool};
+use std::ops::Range;
+
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryPool;
 use datafusion_bitemporal_index::StepChunk;
-use datafusion_bitemporal_table::Snapshot;
+use datafusion_bitemporal_table::{Snapshot, free_memory};
 
 use super::{StepContents, WindowQuery};
 use crate::aggregate::BufferingMode;
@@ -25,10 +28,7 @@ pub(super) fn longest_chunk(
     first: u64,
     most: usize,
 ) -> (usize, StepChunk) {
-    let room = match pool.memory_limit() {
-        MemoryLimit::Finite(limit) => limit.saturating_sub(pool.reserved()) / BYTES_EACH,
-        _ => usize::MAX,
-    };
+    let room = free_memory(pool).map_or(usize::MAX, |free| free / BYTES_EACH);
     let left = usize::try_from(query.steps.end - first).unwrap_or(usize::MAX);
     let mut steps = most.min(left).min(MAX_CHUNK_STEPS).min(room).max(1);
     loop {
@@ -40,6 +40,22 @@ pub(super) fn longest_chunk(
     }
 }
 
+fn buffering_mode(query: &WindowQuery) -> BufferingMode {
+    match &query.reader {
+        StepContents::Aggregates(aggregation) => aggregation.buffering_mode(),
+        StepContents::Rows(_) | StepContents::Changes(_) => BufferingMode::KeepsRows,
+    }
+}
+
+/// Lets a table on demand estimate its rows, if the length of the chunks of `query` depends on that.
+pub async fn sample_for_chunks(query: &WindowQuery, table: &Snapshot) -> Result<()> {
+    let Range { start, end } = query.steps;
+    if start + 1 >= end || buffering_mode(query) == BufferingMode::Streams {
+        return Ok(());
+    }
+    table.sample(&query.path.hull(query.chunk_start(start)..end)).await
+}
+
 fn fits(
     query: &WindowQuery,
     snapshot: &Snapshot,
@@ -47,11 +63,7 @@ fn fits(
     steps: usize,
     room: usize,
 ) -> bool {
-    let buffering_mode = match &query.reader {
-        StepContents::Aggregates(aggregation) => aggregation.buffering_mode(),
-        StepContents::Rows(_) | StepContents::Changes(_) => BufferingMode::KeepsRows,
-    };
-    match buffering_mode {
+    match buffering_mode(query) {
         BufferingMode::Streams => true,
         BufferingMode::KeepsRows if snapshot.rows() <= room => true,
         BufferingMode::KeepsRows => {

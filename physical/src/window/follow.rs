@@ -60,7 +60,7 @@ impl Follower {
             let same = table.periods().find(|other| other.layout().period_name == *period);
             self.query.snapshot = Arc::clone(same.unwrap_or(&table));
             let limit = (self.query.steps.end - self.next_step).min(MAX_COMMITS as u64) as usize;
-            ends = table.system_times(seen.map_or(Tick::MIN, |time| time + 1), limit)?;
+            ends = table.system_times(seen.map_or(Tick::MIN, |time| time + 1), limit).await?;
             check_history(&table, seen.map_or(Tick::MIN, |time| time + 1))?;
             if ends.is_empty() {
                 return internal_err!("a commit has left no trace");

@@ -1,4 +1,4 @@
-//! Finds the rows of one morsel of an index that are in the window during a chunk.
+//! Finds the rows of a partition that are in the window during a chunk.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use arrow::array::UInt32Array;
 use datafusion::common::Result;
 use datafusion::physical_plan::metrics::Count;
 use datafusion_bitemporal_index::{Morsel, SpannedRows, StepChunk};
-use datafusion_bitemporal_table::{Partition, Predicate, chosen};
+use datafusion_bitemporal_table::{FetchRequest, IndexUse, Partition, Predicate, chosen};
 
 use super::WantedSteps;
 use crate::aggregate::RowSpans;
@@ -24,19 +24,84 @@ pub(super) struct IndexSweep {
 }
 
 impl IndexSweep {
+    /// What to fetch of each partition, for a reader of `columns`.
+    pub fn request(&self, columns: &[usize]) -> FetchRequest {
+        let tested = self.filter.iter().flat_map(|filter| filter.input.columns());
+        FetchRequest {
+            columns: columns.iter().chain(tested).copied().collect(),
+            region: Some(*self.chunk.hull()),
+            index: IndexUse::Always,
+            ..FetchRequest::default()
+        }
+    }
+
+    /// Gives `visit` all the partition's rows with their spans, a lot at a time.
+    pub fn sweep_all(
+        &self,
+        partition: &Partition,
+        mut visit: impl FnMut(UInt32Array, RowSpans) -> Result<()>,
+    ) -> Result<()> {
+        /// Fewer rows than this would cost more in calls than in work.
+        const LOT_ROWS: usize = 1 << 13;
+        let chunk = &self.chunk;
+        if partition.has_time_index() {
+            return partition
+                .index
+                .morsels(chunk.hull())
+                .try_for_each(|it| self.sweep(partition, &it, &mut visit));
+        }
+        let mut found = SpannedRows::default();
+        partition.scan_periods(chunk.hull(), |rows, periods| {
+            for (span, row) in chunk.spans(rows.len(), &periods.0).into_iter().zip(rows) {
+                if span.enter < span.exit && (self.with_steady || span != chunk.span()) {
+                    found.rows.push(row);
+                    found.spans.push(span);
+                }
+            }
+            match found.rows.len() >= LOT_ROWS {
+                true => self.pass_on(partition, Vec::new(), std::mem::take(&mut found), &mut visit),
+                false => Ok(()),
+            }
+        })?;
+        self.pass_on(partition, Vec::new(), found, visit)
+    }
+
+    /// All the partition's rows with their spans, in order of row.
+    pub fn sorted(&self, partition: &Partition) -> Result<SpannedRows> {
+        let mut found = SpannedRows::default();
+        self.sweep_all(partition, |rows, row_spans| {
+            found.spans.extend(row_spans.into_spans(rows.len()));
+            found.rows.extend_from_slice(rows.values());
+            Ok(())
+        })?;
+        Ok(found.sorted(partition.rows()))
+    }
+
     /// Gives `visit` the morsel's rows with their spans, in up to two lots, of which none is empty.
     pub fn sweep(
         &self,
         partition: &Partition,
         morsel: &Morsel,
-        mut visit: impl FnMut(UInt32Array, RowSpans) -> Result<()>,
+        visit: impl FnMut(UInt32Array, RowSpans) -> Result<()>,
     ) -> Result<()> {
-        let Self { chunk, filter, wanted, .. } = self;
+        let Self { chunk, wanted, .. } = self;
         let (mut steady, mut moving) = (Vec::new(), SpannedRows::default());
         if self.with_steady && wanted.as_ref().is_none_or(|wanted| wanted.meets(chunk.span())) {
             partition.index.rows_in(morsel, chunk.core(), &mut steady);
         }
         partition.index.changes(morsel, chunk, &mut moving);
+        self.pass_on(partition, steady, moving, visit)
+    }
+
+    /// Gives `visit` those of the rows that are wanted and pass the filter.
+    fn pass_on(
+        &self,
+        partition: &Partition,
+        steady: Vec<u32>,
+        mut moving: SpannedRows,
+        mut visit: impl FnMut(UInt32Array, RowSpans) -> Result<()>,
+    ) -> Result<()> {
+        let Self { chunk, filter, wanted, .. } = self;
         self.rows_found.add(steady.len() + moving.rows.len());
         if let Some(wanted) = wanted {
             let mask = wanted.mask(&moving.spans);

@@ -18,6 +18,7 @@ mod stream;
 mod sweep;
 mod wanted_steps;
 
+pub use chunking::sample_for_chunks;
 pub use exec::BitemporalWindowExec;
 pub use merge::WindowParts;
 pub use output::{MetadataColumn, Output, metadata_fields};

@@ -1,12 +1,14 @@
 //! Reads a chunk as the rows that change at each step, or as the rows that are inside.
 
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt32Array};
-use arrow::compute::interleave;
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Span;
-use datafusion_bitemporal_table::{Projection, RowKey, Snapshot, batch_bytes};
+use datafusion_bitemporal_table::{
+    Projection, RowKey, Snapshot, batch_bytes, compact, interleave, with_only,
+};
 
 use super::sweep::{MatchedRows, RowLocation, RowSource};
 use super::{StepReader, Sweep};
@@ -44,7 +46,7 @@ impl RowStore {
             keys.iter().map(|key| (place_of(key.partition()), key.row() as usize)).collect();
         Box::new(move |column| {
             let sources: Vec<_> = used.iter().map(|batch| batch.column(column).as_ref()).collect();
-            Ok(interleave(&sources, &rows)?)
+            interleave(batches[keys[0].partition()].schema_ref().field(column), &sources, &rows)
         })
     }
 }
@@ -54,16 +56,36 @@ async fn changes(sweep: &Sweep, from_empty: bool) -> Result<(RowStore, ByStep<Ch
     const BYTES_PER_ROW: usize = size_of::<(RowKey, Span)>() + 2 * size_of::<Change>();
     let (memory, batches) = (Arc::clone(&sweep.memory), Arc::new(Mutex::new(Vec::new())));
     let kept = Arc::clone(&batches);
+    let copied = match &sweep.source {
+        RowSource::Fetched { table, columns, .. } => {
+            Some((Arc::clone(table.schema()), columns.clone()))
+        }
+        _ => None,
+    };
     let add = move |runs: &mut Vec<(RowKey, Span)>, found: MatchedRows| {
-        let (number, rows) = match found.location {
-            RowLocation::Indexed { number, rows, .. } => (number, rows),
-            RowLocation::Batch(batch) => {
-                memory.try_grow(batch_bytes(&batch))?;
-                let rows = UInt32Array::from_iter_values(0..batch.num_rows() as u32);
-                let mut kept = kept.lock().unwrap_or_else(PoisonError::into_inner);
-                kept.push(batch);
-                (kept.len() - 1, rows)
+        let keep = |batch: RecordBatch, place: Option<usize>| -> Result<_> {
+            memory.try_grow(batch_bytes(&batch))?;
+            let rows = UInt32Array::from_iter_values(0..batch.num_rows() as u32);
+            let mut kept = kept.lock().unwrap_or_else(PoisonError::into_inner);
+            let place = place.unwrap_or(kept.len());
+            if kept.len() <= place {
+                kept.resize(place + 1, batch.slice(0, 0));
             }
+            kept[place] = batch;
+            Ok((place, rows))
+        };
+        let (number, rows) = match (found.location, &copied) {
+            (RowLocation::Indexed { number, rows, .. }, None) => (number, rows),
+            // A fetched partition is let go of, so its rows are copied. They keep its place and their order.
+            (RowLocation::Indexed { partition, number, rows }, Some((schema, columns))) => {
+                let take = |&at: &usize| Ok((at, partition.take_column(at, &rows)?));
+                let taken = columns.iter().map(take).collect::<Result<HashMap<_, _>>>()?;
+                keep(
+                    compact(&with_only(schema, rows.len(), |at| taken.get(&at).cloned())?)?,
+                    Some(number),
+                )?
+            }
+            (RowLocation::Batch(batch), _) => keep(batch, None)?,
         };
         memory.try_grow(rows.len() * BYTES_PER_ROW)?;
         let keys = rows.values().iter().map(|&row| RowKey::new(number, row));
@@ -73,7 +95,7 @@ async fn changes(sweep: &Sweep, from_empty: bool) -> Result<(RowStore, ByStep<Ch
     let runs = sweep.fold(from_empty, || Ok(Vec::new()), add).await?;
     let store = match &sweep.source {
         RowSource::Index(snapshot) => RowStore::Table(Arc::clone(snapshot)),
-        RowSource::Spans(..) => RowStore::Batches(std::mem::take(
+        _ => RowStore::Batches(std::mem::take(
             &mut batches.lock().unwrap_or_else(PoisonError::into_inner),
         )),
     };

@@ -124,15 +124,7 @@ pub(super) fn spans_of_partition(
     output: Projection,
     batch_size: usize,
 ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
-    let mut found = SpannedRows::default();
-    for morsel in partition.index.morsels(sweep.chunk.hull()) {
-        sweep.sweep(&partition, &morsel, |rows, row_spans| {
-            found.spans.extend(row_spans.into_spans(rows.len()));
-            found.rows.extend_from_slice(rows.values());
-            Ok(())
-        })?;
-    }
-    let SpannedRows { rows, spans } = found.sorted(partition.rows());
+    let SpannedRows { rows, spans } = sweep.sorted(&partition)?;
     let rows = UInt32Array::from(rows);
     Ok((0..spans.len()).step_by(batch_size).map(move |first| {
         let rows = rows.slice(first, batch_size.min(spans.len() - first));

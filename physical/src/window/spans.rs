@@ -21,13 +21,14 @@ use datafusion::physical_plan::{
     PlanProperties,
 };
 use datafusion_bitemporal_index::{Path, StepChunk};
-use datafusion_bitemporal_table::{Predicate, Projection};
+use datafusion_bitemporal_table::{Partition, Predicate, Projection};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::WantedSteps;
 use super::index_sweep::IndexSweep;
 use super::span_sources::{SpanSource, spans_of_batch, spans_of_partition};
 use crate::Details;
+use crate::fetch_metrics::FetchMetrics;
 
 /// Gives the rows of its source that are in a window at some step of a chunk, with their spans.
 ///
@@ -167,14 +168,12 @@ impl ExecutionPlan for SpansExec {
                 let sweep = IndexSweep { chunk, filter, wanted, with_steady: true, rows_found };
                 let (width, batch_size) =
                     (snapshot.schema().fields().len(), context.session_config().batch_size());
-                let own: Vec<_> = snapshot
-                    .partitions()
-                    .iter()
-                    .skip(partition)
-                    .step_by(outputs)
-                    .cloned()
-                    .collect();
-                let read = move |rows| {
+                let own = (partition..snapshot.partition_count()).step_by(outputs);
+                let mut request = sweep.request(output.columns());
+                request.columns.retain(|&column| column < width);
+                let fetches = FetchMetrics::new(&snapshot, &self.metrics, partition);
+                let read = move |rows: Arc<Partition>| {
+                    fetches.count(&rows);
                     let (_timer, time) = (time.timer(), time.clone());
                     let mut batches =
                         spans_of_partition(&sweep, rows, width, output.clone(), batch_size)?;
@@ -183,7 +182,9 @@ impl ExecutionPlan for SpansExec {
                         batches.next()
                     })))
                 };
-                stream::iter(own).map(read).try_flatten().boxed()
+                let partitions =
+                    snapshot.fetch(own, request, 2).try_filter_map(|it| std::future::ready(Ok(it)));
+                partitions.map(move |rows| read(rows?)).try_flatten().boxed()
             }
         };
         let batches = batches.try_filter(move |batch| {

@@ -13,7 +13,7 @@ use datafusion::physical_plan::metrics::{
 use datafusion_bitemporal_index::StepChunk;
 
 use super::aggregate::AggregateReader;
-use super::chunking::longest_chunk;
+use super::chunking::{longest_chunk, sample_for_chunks};
 use super::follow::Follower;
 use super::output::{CachedColumns, MetadataColumns};
 use super::output_chunks::{OutputChunker, OutputChunks};
@@ -21,6 +21,7 @@ use super::rows::{ChangeReader, RowReader};
 use super::span_inputs::SpanInput;
 use super::sweep::RowSource;
 use super::{StepContents, Sweep, WantedSteps, WindowQuery};
+use crate::fetch_metrics::FetchMetrics;
 use crate::workers::Workers;
 
 pub(super) struct WindowStream {
@@ -53,6 +54,7 @@ struct WindowMetrics {
     steps: Count,
     rows_found: Count,
     partitions_pruned: Count,
+    fetches: FetchMetrics,
     peak_memory: datafusion::physical_plan::metrics::Gauge,
 }
 
@@ -93,6 +95,7 @@ impl WindowStream {
                 steps: counter("steps"),
                 rows_found: counter("rows_found"),
                 partitions_pruned: counter("partitions_pruned"),
+                fetches: FetchMetrics::new(&query.snapshot, metrics, 0),
                 peak_memory: MetricBuilder::new(metrics).gauge("peak_mem_used", 0),
             },
             query,
@@ -147,6 +150,15 @@ impl WindowStream {
             Some(SpanInput { steps, plan }) => {
                 (self.query.path.chunk(steps), RowSource::Spans(plan, Arc::clone(&self.context)))
             }
+            None if self.query.snapshot.is_on_demand() => {
+                let (table, reader) = (Arc::clone(&self.query.snapshot), self.query.reader.clone());
+                sample_for_chunks(&self.query, &table).await?;
+                let in_order = !matches!(reader, StepContents::Aggregates(_));
+                (
+                    self.plan_chunk(),
+                    RowSource::Fetched { table, columns: reader.narrowed().0, in_order },
+                )
+            }
             None => (self.plan_chunk(), RowSource::Index(Arc::clone(&self.query.snapshot))),
         };
         let steps = u32::from(overlaps)..chunk.span().exit;
@@ -168,6 +180,7 @@ impl WindowStream {
             memory: Arc::new(memory),
             rows_found: self.metrics.rows_found.clone(),
             partitions_pruned: self.metrics.partitions_pruned.clone(),
+            fetches: self.metrics.fetches.clone(),
         };
         let batch_size = self.batch_size;
         let output_chunks = match &self.query.reader {

@@ -10,14 +10,17 @@ use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_plan::metrics::Count;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
-use datafusion_bitemporal_index::{Span, StepChunk};
-use datafusion_bitemporal_table::{Partition, Predicate, Projection, Snapshot, chosen};
-use futures::TryStreamExt;
+use datafusion_bitemporal_index::{Span, SpannedRows, StepChunk};
+use datafusion_bitemporal_table::{
+    FetchedPartitions, Partition, Predicate, Projection, Snapshot, chosen, spawn,
+};
+use futures::{StreamExt, TryStreamExt};
 
 use super::WantedSteps;
 use super::index_sweep::IndexSweep;
 use crate::aggregate::RowSpans;
-use crate::workers::{Workers, spawn};
+use crate::fetch_metrics::FetchMetrics;
+use crate::workers::Workers;
 
 /// Rows that pass the filter and are in the window at some step of a chunk.
 pub(crate) struct MatchedRows<'a> {
@@ -47,6 +50,9 @@ impl MatchedRows<'_> {
 pub(crate) enum RowSource {
     /// The index of each partition.
     Index(Arc<Snapshot>),
+    /// The partitions of a table on demand, with these columns. With `in_order`, each gives all its
+    /// rows at once and in order.
+    Fetched { table: Arc<Snapshot>, columns: Vec<usize>, in_order: bool },
     /// A plan whose last two columns are the spans.
     Spans(Arc<dyn ExecutionPlan>, Arc<TaskContext>),
 }
@@ -63,6 +69,7 @@ pub(crate) struct Sweep {
     pub memory: Arc<MemoryReservation>,
     pub rows_found: Count,
     pub partitions_pruned: Count,
+    pub fetches: FetchMetrics,
 }
 
 impl Sweep {
@@ -76,8 +83,61 @@ impl Sweep {
     ) -> Result<Vec<S>> {
         match &self.source {
             RowSource::Index(snapshot) => self.fold_index(snapshot, with_steady, start, add).await,
+            RowSource::Fetched { table, columns, in_order } => {
+                let sweep = self.index_sweep(with_steady);
+                let partitions = table.fetch(
+                    0..table.partition_count(),
+                    sweep.request(columns),
+                    self.workers.limit,
+                );
+                self.fold_fetched(partitions, sweep, *in_order, start, add).await
+            }
             RowSource::Spans(plan, context) => self.fold_plan(plan, context, start, add).await,
         }
+    }
+
+    fn index_sweep(&self, with_steady: bool) -> IndexSweep {
+        IndexSweep {
+            chunk: Arc::clone(&self.chunk),
+            filter: self.filter.clone(),
+            wanted: self.wanted.clone(),
+            with_steady,
+            rows_found: self.rows_found.clone(),
+        }
+    }
+
+    async fn fold_fetched<S: Send + 'static>(
+        &self,
+        partitions: FetchedPartitions,
+        sweep: IndexSweep,
+        in_order: bool,
+        start: impl Fn() -> Result<S>,
+        add: impl Fn(&mut S, MatchedRows) -> Result<()> + Send + Sync + 'static,
+    ) -> Result<Vec<S>> {
+        let (pruned, fetches) = (self.partitions_pruned.clone(), self.fetches.clone());
+        let work = move |state: &mut S, (number, partition): (usize, Option<Arc<Partition>>)| {
+            let Some(partition) = partition.as_deref() else {
+                pruned.add(1);
+                return Ok(());
+            };
+            fetches.count(partition);
+            let mut visit = |rows, row_spans| {
+                add(
+                    state,
+                    MatchedRows {
+                        location: RowLocation::Indexed { partition, number, rows },
+                        row_spans,
+                    },
+                )
+            };
+            if !in_order {
+                return sweep.sweep_all(partition, visit);
+            }
+            let SpannedRows { rows, spans } = sweep.sorted(partition)?;
+            if rows.is_empty() { Ok(()) } else { visit(rows.into(), RowSpans::Each(spans)) }
+        };
+        let numbered = partitions.enumerate().map(|(number, partition)| Ok((number, partition?)));
+        self.workers.fold_stream(numbered.boxed(), start, work).await
     }
 
     async fn fold_plan<S: Send + 'static>(
@@ -128,16 +188,7 @@ impl Sweep {
                 .extend(partition.index.morsels(self.chunk.hull()).map(|morsel| (number, morsel)));
             self.partitions_pruned.add(usize::from(morsels.len() == before));
         }
-        let (snapshot, sweep) = (
-            Arc::clone(snapshot),
-            IndexSweep {
-                chunk: Arc::clone(&self.chunk),
-                filter: self.filter.clone(),
-                wanted: self.wanted.clone(),
-                with_steady,
-                rows_found: self.rows_found.clone(),
-            },
-        );
+        let (snapshot, sweep) = (Arc::clone(snapshot), self.index_sweep(with_steady));
         let work = move |state: &mut S, (number, morsel): (usize, _)| {
             let partition = &snapshot.partitions()[number];
             sweep.sweep(partition, &morsel, |rows, row_spans| {

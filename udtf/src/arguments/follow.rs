@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::common::{Result, plan_err};
-use datafusion_bitemporal_index::{Axis, Closed};
+use datafusion_bitemporal_index::{Axis, Bounds, Closed};
 use datafusion_bitemporal_physical::Follow;
 use datafusion_bitemporal_table::{Length, Snapshot, SnapshotSource, TimeType, Zone};
 
@@ -15,6 +15,7 @@ pub(super) fn follow(
     arguments: &Arguments,
     source: Option<&Arc<dyn SnapshotSource>>,
     snapshot: &Snapshot,
+    application_times: Bounds,
     zone: Option<&Zone>,
     constants: Constants,
 ) -> Result<Option<Follow>> {
@@ -43,7 +44,7 @@ pub(super) fn follow(
         return plan_err!("with follow, each commit moves the system window: leave out {name}");
     }
     let has_window = application.first_given(Axis::Application, false).is_some();
-    if has_window && application.start.is_none() && snapshot.times(Axis::Application).is_empty() {
+    if has_window && application.start.is_none() && application_times.is_empty() {
         return plan_err!("the table has no rows yet to start the window from: give app_start");
     }
 

@@ -63,7 +63,7 @@ pub(crate) fn resolve_path(
     mut details: Details,
 ) -> Result<ResolvedPath> {
     let zone = arguments.time_zone.as_deref().map(str::parse::<Zone>).transpose()?;
-    let follow = follow(arguments, source, snapshot, zone.as_ref(), constants)?;
+    let follow = follow(arguments, source, snapshot, times.application, zone.as_ref(), constants)?;
     let axes = PerAxis::try_from_fn(|axis| match (axis, &follow) {
         (Axis::System, Some(_)) => Ok(ResolvedAxis::still(AxisPath::Current, "each commit")),
         _ => {

@@ -14,6 +14,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_index::Region;
 use datafusion_bitemporal_physical::{
     BitemporalWindowExec, Details, MetadataColumn, Output, StepContents, WindowQuery,
+    sample_for_chunks,
 };
 use datafusion_bitemporal_table::{Projection, free_name};
 
@@ -124,6 +125,9 @@ impl Executable for WindowFunction {
         if let Some(test) = conjunction(before) {
             let test = typed(test, input.schema())?;
             plan = plan.filter(test)?;
+        }
+        if let Some(table) = &table {
+            sample_for_chunks(&query, table).await?;
         }
         let read;
         (read, query.reader) = query.reader.narrowed();

@@ -33,7 +33,11 @@ impl OptimizerRule for SpanJoins {
         plan: LogicalPlan,
         config: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
-        if !joins_spans(config) {
+        let may_join = matches!(
+            plan,
+            LogicalPlan::Join(_) | LogicalPlan::Projection(_) | LogicalPlan::Aggregate(_)
+        );
+        if !may_join || !joins_spans(config) {
             return Ok(Transformed::no(plan));
         }
         let names = config.alias_generator().as_ref();

@@ -119,7 +119,10 @@ impl CallNode<Spans> {
             Some(table) => {
                 details.add("table", table.name.to_quoted_string());
                 let snapshot = choose_period(arguments, table.source.latest().await?)?;
-                let times = PerAxis::from_fn(|axis| snapshot.times(axis));
+                let times = match needs_times(arguments) {
+                    true => snapshot.read_times().await?,
+                    false => PerAxis::from_fn(|axis| snapshot.times(axis)),
+                };
                 (snapshot, times)
             }
             None if needs_times(arguments) => (
@@ -171,6 +174,10 @@ impl TableFunction for Spans {
             Some(source) => choose_period(&call.arguments, source.snapshot())?,
             None => without_rows(&call.checked.layout),
         };
+        if snapshot.is_on_demand() && call.arguments.follow && needs_times(&call.arguments) {
+            // It would seem to have no rows to start from.
+            return Ok(());
+        }
         let times = PerAxis::from_fn(|axis| snapshot.times(axis));
         resolve_path(&call.arguments, source, &snapshot, times, constants, Details::default())
             .map(drop)

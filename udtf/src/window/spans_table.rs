@@ -140,7 +140,7 @@ impl TableProvider for SpansTable {
                 outputs: session
                     .config()
                     .target_partitions()
-                    .min(self.snapshot.partitions().len())
+                    .min(self.snapshot.partition_count())
                     .max(1),
             };
             return Ok(Arc::new(SpansExec::new(source, self.path.clone(), output)?));

@@ -5,9 +5,11 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array};
 use arrow::compute::{SortOptions, interleave, take, take_record_batch};
 use datafusion::common::{HashMap, NullEquality, Result};
-use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool, MemoryReservation};
+use datafusion::execution::memory_pool::{MemoryPool, MemoryReservation};
 use datafusion::physical_plan::joins::utils::JoinKeyComparator;
-use datafusion_bitemporal_table::{BatchCounter, MAX_BATCH_BYTES, concat_batches, evaluate_all};
+use datafusion_bitemporal_table::{
+    BatchCounter, MAX_BATCH_BYTES, concat_batches, evaluate_all, free_memory,
+};
 
 use super::condition::SideCondition;
 use super::index::{Candidates, Entry, IntervalIndex};
@@ -49,11 +51,8 @@ impl Groups {
 
 /// Whether the pool can spare `bytes`, which `memory` then counts.
 fn try_spare(bytes: usize, memory: &MemoryReservation, pool: &dyn MemoryPool) -> bool {
-    let is_small = match pool.memory_limit() {
-        MemoryLimit::Finite(limit) => bytes <= limit.saturating_sub(pool.reserved()) / FREE_SHARE,
-        _ => true,
-    };
-    is_small && memory.try_grow(bytes).is_ok()
+    free_memory(pool).is_none_or(|free| bytes <= free / FREE_SHARE)
+        && memory.try_grow(bytes).is_ok()
 }
 
 impl BuildSide {
