@@ -21,6 +21,7 @@ use datafusion::physical_plan::{
     ExecutionPlanProperties, InputDistributionRequirements, PlanProperties, ReplaceChildrenOptions,
     StatisticsArgs,
 };
+use datafusion_bitemporal_table::{blocking, has_narrow_keys};
 use futures::future::{BoxFuture, Shared};
 use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 
@@ -29,7 +30,6 @@ use super::build::{BuildSide, PAIRS_PER_SORT};
 use super::condition::Condition;
 use super::probe::{Probe, Prober};
 use super::resume::{Batches, ResumeExec};
-use crate::workers::blocking;
 
 /// The indexed left input, or `None` if DataFusion's join is to run after all.
 type Built = Option<Arc<BuildSide>>;
@@ -157,8 +157,11 @@ impl IntervalJoinExec {
             batch_size: context.session_config().batch_size(),
             keeps_left_order: self.maintains_input_order()[1]
                 && self.children().iter().all(is_ordered),
+            may_reorder: !is_ordered(&self.children()[1])
+                && !self.right.properties().boundedness.is_unbounded()
+                && !self.right.schema().fields().iter().any(|it| has_narrow_keys(it.data_type())),
         });
-        let pairs = right.map(move |batch| {
+        let pairs = prober.lots(right).map(move |batch| {
             let (_timer, time) = (time.timer(), time.clone());
             let mut probe = Probe::new(Arc::clone(&prober), batch?)?;
             let batches = std::iter::from_fn(move || {

@@ -69,6 +69,10 @@ impl IntervalIndex {
         Self { entries, starts }
     }
 
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
     pub fn group(&self, group: u32) -> Candidates {
         self.starts[group as usize]..self.starts[group as usize + 1]
     }

@@ -7,11 +7,13 @@ use arrow::array::{RecordBatch, UInt32Array};
 use arrow::compute::{filter, take};
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_table::evaluate_all;
+use datafusion_bitemporal_table::{batch_bytes, concat_batches, evaluate_all};
+use futures::{StreamExt, TryStreamExt, stream};
 
 use super::build::BuildSide;
 use super::condition::{Condition, Intervals};
 use super::index::Candidates;
+use super::resume::Batches;
 
 /// Few enough that the entries which a search ends among are still in the cache when they are read.
 const SEARCHES_AT_ONCE: usize = 256;
@@ -23,11 +25,15 @@ pub(super) struct Prober {
     pub batch_size: usize,
     /// Whether a right row's partners must come in the order of the left input.
     pub keeps_left_order: bool,
+    /// Whether the right rows may be taken in any order.
+    pub may_reorder: bool,
 }
 
 pub(super) struct Probe {
     prober: Arc<Prober>,
     right: RecordBatch,
+    /// The right rows, in the order of the lists below.
+    places: Vec<u32>,
     lows: Vec<Tick>,
     highs: Vec<Tick>,
     is_exact: bool,
@@ -40,17 +46,55 @@ pub(super) struct Probe {
     found: [UInt32Array; 2],
 }
 
+impl Prober {
+    /// `right` in larger batches, if sorting those would save misses of the cache. They grow with the
+    /// rows that have been read, so that a `LIMIT` still stops the join early.
+    pub fn lots(&self, right: Batches) -> Batches {
+        const CACHED_ENTRIES: usize = 1 << 19;
+        const LOT_BYTES: usize = 8 << 20;
+        if !self.may_reorder || self.left.index.len() < CACHED_ENTRIES {
+            return right;
+        }
+        let next = |(mut right, seen): (stream::Fuse<Batches>, usize)| async move {
+            let (mut lot, mut bytes) = (Vec::new(), 0);
+            while bytes <= LOT_BYTES.min(seen / 2)
+                && let Some(batch) = right.try_next().await?
+            {
+                bytes += batch_bytes(&batch).max(batch.num_rows());
+                lot.push(batch);
+            }
+            let Some(first) = lot.first() else { return Ok(None) };
+            Ok(Some((concat_batches(first.schema_ref(), &lot)?, (right, seen + bytes))))
+        };
+        stream::try_unfold((right.fuse(), 0), next).boxed()
+    }
+}
+
 impl Probe {
     pub fn new(prober: Arc<Prober>, right: RecordBatch) -> Result<Self> {
         let Prober { left, condition, .. } = prober.as_ref();
         let keys = evaluate_all(&condition.right.keys, &right)?;
-        let candidates = left.with_keys(&keys, right.num_rows())?;
-        let Intervals { lows, highs, is_exact } = condition.right.intervals(&right);
+        let mut candidates = left.with_keys(&keys, right.num_rows())?;
+        let Intervals { mut lows, mut highs, is_exact } = condition.right.intervals(&right);
+        let mut places: Vec<_> = (0..right.num_rows() as u32).collect();
+        if right.num_rows() > prober.batch_size && prober.may_reorder {
+            // Neighbours then search the same entries, which are still in the cache.
+            let mut keys: Vec<_> = places
+                .iter()
+                .map(|&at| (candidates[at as usize].start, highs[at as usize], at))
+                .collect();
+            keys.sort_unstable_by_key(|&(group, high, _)| (group, high));
+            places = keys.into_iter().map(|(.., at)| at).collect();
+            candidates = places.iter().map(|&at| candidates[at as usize].clone()).collect();
+            [lows, highs] =
+                [lows, highs].map(|all| places.iter().map(|&at| all[at as usize]).collect());
+        }
         let (is_exact, found) =
             (is_exact && left.is_exact, [(); 2].map(|()| Vec::<u32>::new().into()));
         Ok(Self {
             prober,
             right,
+            places,
             lows,
             highs,
             is_exact,
@@ -77,7 +121,7 @@ impl Probe {
             if *keeps_left_order {
                 lefts[rights.len()..].sort_unstable();
             }
-            rights.resize(lefts.len(), self.next_row as u32);
+            rights.resize(lefts.len(), self.places[self.next_row]);
             self.next_row += usize::from(candidates.start >= candidates.end);
         }
         [lefts.into(), rights.into()]
