@@ -1,6 +1,5 @@
-//! Holds an operator's input, sorted into buckets by the hash of its keys.
+//! Reads an operator's input, and sorts it into buckets by the hash of its keys.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array};
@@ -14,15 +13,15 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::metrics::Time;
 use datafusion_bitemporal_index::{OPEN, Period, Tick};
 use datafusion_bitemporal_table::{
-    BatchCounter, PeriodColumns, Projection, concat_batches, evaluate_all, own_bytes,
-    with_columns_moved,
+    BatchCounter, PeriodColumns, Projection, concat_batches, evaluate_all, with_columns_moved,
 };
 use futures::TryStreamExt;
 
+use super::hashed_rows::HashedRows;
+use super::key_partition::{BUCKETS, HashedBatch};
+use super::spill::SpillDisk;
 use crate::by_step::ByStep;
 
-/// With this many buckets, ten million rows make buckets that fit the processor's cache.
-pub(super) const BUCKETS: usize = 256;
 const CHUNK_ROWS: usize = 1 << 16;
 
 /// How an operator reads one input.
@@ -55,24 +54,6 @@ pub(super) fn null_keys(keys: &[ArrayRef]) -> Option<NullBuffer> {
     nulls.fold(None, |all, more| NullBuffer::union(all.as_ref(), more.as_ref()))
 }
 
-/// Some rows of an input, in order of bucket.
-pub(super) struct HashedBatch {
-    batch: RecordBatch,
-    periods: Vec<Vec<Period>>,
-    /// Where each bucket begins, and where the last ends.
-    starts: Vec<usize>,
-    /// The least period that covers every row's period on the swept axis.
-    pub extent: Period,
-}
-
-/// All the rows of one input that have some keys.
-pub struct KeyPartition {
-    pub(crate) batch: RecordBatch,
-    pub(crate) keys: Vec<ArrayRef>,
-    /// For each of the input's `times`, each row's period.
-    pub(crate) periods: Vec<Vec<Period>>,
-}
-
 #[derive(Default)]
 struct HashPartitioner {
     batches: Vec<RecordBatch>,
@@ -88,14 +69,16 @@ impl OperatorInput {
         self.keys.iter().map(|key| with_columns_moved(key, place)).collect()
     }
 
-    /// Reads one partition of the input.
+    /// Reads one partition of the input. If there is a `disk`, it goes there whenever the rows take
+    /// more than `budget`, or than `memory` can have.
     pub(super) async fn hash_partition(
         &self,
         mut input: SendableRecordBatchStream,
-        memory: &MemoryReservation,
+        memory: MemoryReservation,
+        (disk, budget): (Option<SpillDisk>, usize),
         compute_time: &Time,
-    ) -> Result<Vec<HashedBatch>> {
-        let (mut chunks, mut filling) = (Vec::new(), HashPartitioner::default());
+    ) -> Result<HashedRows> {
+        let (mut held, mut filling) = (HashedRows::new(memory), HashPartitioner::default());
         let mut counter = BatchCounter::default();
         loop {
             let batch = input.try_next().await?;
@@ -106,14 +89,19 @@ impl OperatorInput {
             if filling.buckets.len() >= CHUNK_ROWS || batch.is_none() && !filling.buckets.is_empty()
             {
                 let chunk = self.seal(std::mem::take(&mut filling))?;
-                let values = counter.add(&chunk.batch);
-                memory.try_grow(
-                    values + chunk.batch.num_rows() * self.times.len() * size_of::<Period>(),
-                )?;
-                chunks.push(chunk);
+                let periods = chunk.batch.num_rows() * self.times.len() * size_of::<Period>();
+                let grown = held.memory.try_grow(counter.add(&chunk.batch) + periods);
+                held.batches.push(chunk);
+                match disk.as_ref().filter(|_| grown.is_err() || held.memory.size() > budget) {
+                    Some(disk) => {
+                        held.spill(disk)?;
+                        counter = BatchCounter::default();
+                    }
+                    None => grown?,
+                }
             }
             if batch.is_none() {
-                return Ok(chunks);
+                return Ok(held);
             }
         }
     }
@@ -162,51 +150,5 @@ impl OperatorInput {
         };
         let extent = periods[0].iter().fold(Period { from: OPEN, to: Tick::MIN }, widen);
         Ok(HashedBatch { batch, periods, starts, extent })
-    }
-
-    /// The rows of `chunks` in `buckets`.
-    pub(super) fn unit(
-        &self,
-        chunks: &[HashedBatch],
-        buckets: &Range<usize>,
-    ) -> Result<KeyPartition> {
-        let rows: usize = chunks.iter().map(|chunk| chunk.rows_in(buckets).len()).sum();
-        if rows > (u32::MAX / 2) as usize {
-            return exec_err!(
-                "{rows} rows have one key, too many to sweep: narrow them with a filter"
-            );
-        }
-        let parts = || {
-            chunks
-                .iter()
-                .map(|chunk| (chunk, chunk.rows_in(buckets)))
-                .filter(|(_, rows)| !rows.is_empty())
-        };
-        let slices: Vec<_> =
-            parts().map(|(chunk, rows)| chunk.batch.slice(rows.start, rows.len())).collect();
-        let batch = concat_batches(self.columns.schema(), &slices)?;
-        let periods = (0..self.times.len()).map(|times| {
-            parts().map(|(chunk, rows)| &chunk.periods[times][rows]).collect::<Vec<_>>().concat()
-        });
-        Ok(KeyPartition {
-            keys: evaluate_all(&self.keys, &batch)?,
-            periods: periods.collect(),
-            batch,
-        })
-    }
-}
-
-impl HashedBatch {
-    pub fn rows_in(&self, buckets: &Range<usize>) -> Range<usize> {
-        self.starts[buckets.start]..self.starts[buckets.end]
-    }
-}
-
-impl KeyPartition {
-    /// The memory that it holds, and about what sorting its rows takes.
-    pub(super) fn working_bytes(&self) -> usize {
-        const BYTES_PER_ROW: usize = 80;
-        let values: usize = self.batch.columns().iter().chain(&self.keys).map(own_bytes).sum();
-        values + self.batch.num_rows() * BYTES_PER_ROW
     }
 }
