@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BooleanArray, Int64Array, RecordBatch};
-use arrow::compute::{filter, filter_record_batch, not};
+use arrow::array::{Array, ArrayRef, BooleanArray, Int64Array, RecordBatch, UInt32Array};
+use arrow::compute::{filter, filter_record_batch, not, take};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_table::{chosen, evaluate_all, mask, own_bytes};
@@ -46,6 +46,22 @@ struct CallStates {
 }
 
 impl PartialStates {
+    /// Those at `places`.
+    pub fn take(&self, places: &UInt32Array) -> Result<Self> {
+        let counts =
+            |all: &[i64]| places.values().iter().map(|&at| all[at as usize]).collect::<Vec<_>>();
+        let call = |it: &CallStates| {
+            Ok(CallStates {
+                counts: counts(it.counts.values()).into(),
+                states: take(&it.states, places, None)?,
+            })
+        };
+        Ok(Self {
+            rows: counts(&self.rows),
+            calls: self.calls.iter().map(call).collect::<Result<_>>()?,
+        })
+    }
+
     pub fn bytes(&self) -> usize {
         let states: usize = self.calls.iter().map(|call| own_bytes(&call.states)).sum();
         states + (1 + self.calls.len()) * size_of_val(self.rows.as_slice())

@@ -1,15 +1,16 @@
 //! Aggregates at every instant.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, UInt32Array, make_comparator};
-use arrow::buffer::BooleanBuffer;
+use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use arrow::compute::kernels::cmp::distinct;
 use arrow::compute::take;
-use arrow::datatypes::{DataType, Field};
+use arrow::datatypes::{DataType, Field, UInt32Type};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion_bitemporal_index::Period;
+use datafusion_bitemporal_index::{Period, Tick};
 use datafusion_bitemporal_table::{
     BatchCounter, Length, PeriodColumns, Projection, TimeType, evaluate_all,
 };
@@ -35,6 +36,16 @@ pub struct AggregateOverTime {
 }
 
 impl AggregateOverTime {
+    /// `rows` with each period lasting as long as an instant looks back to it.
+    pub(super) fn with_range(&self, mut rows: KeyPartition) -> KeyPartition {
+        if self.range.signum() > 0 {
+            rows.periods[0]
+                .iter_mut()
+                .for_each(|it| it.to = self.time.seen_until(it.to, self.range));
+        }
+        rows
+    }
+
     /// The two stages: the operation for each machine's rows, and the one that combines their
     /// results, with how it reads them. `None` if an aggregate needs every row.
     pub(crate) fn split(&self) -> Result<Option<(Self, Self, OperatorInput)>> {
@@ -77,38 +88,37 @@ fn changes(values: &ArrayRef) -> Result<BooleanBuffer> {
     Ok(BooleanBuffer::collect_bool(later.len(), |at| compare(at, at).is_ne()))
 }
 
-impl Operation for AggregateOverTime {
-    fn prepare(
-        self: Arc<Self>,
-        mut units: Vec<KeyPartition>,
-        memory: &MemoryReservation,
-    ) -> Result<Vec<PreparedRows>> {
-        let (unit, plan) = (&mut units[0], &self.aggregation);
-        if self.range.signum() > 0 {
-            unit.periods[0]
-                .iter_mut()
-                .for_each(|it| it.to = self.time.seen_until(it.to, self.range));
-        }
-        let mut grouper = Grouper::new(unit)?;
-        let numbers = grouper.number(unit)?;
-        let TimeSegments { starts, groups, spans } =
-            TimeSegments::new(&unit.periods[0], &numbers, grouper.groups());
-        let mut totals = Accumulators::new(plan, starts.len(), memory)?;
-        totals.add(&RowSpans::Each(spans), &unit.batch)?;
-        let SegmentResults { rows, values } = totals.finish()?;
-        drop(units);
+/// The longest stretches of segments over which a group's results stay the same.
+pub(super) struct Runs {
+    /// For each segment that has rows.
+    results: Vec<ArrayRef>,
+    /// Which segments those are.
+    filled: ScalarBuffer<u32>,
+    /// Where each run begins among them, and where the last ends.
+    firsts: UInt32Array,
+    /// Each segment's first instant.
+    starts: Vec<Tick>,
+}
 
+impl Runs {
+    /// The runs of `totals`, which has one row at least.
+    pub fn new(
+        plan: &Aggregation,
+        totals: Accumulators,
+        TimeSegments { starts, groups, .. }: TimeSegments,
+        grouper: Grouper,
+        memory: &MemoryReservation,
+    ) -> Result<Self> {
+        let SegmentResults { rows, values } = totals.finish()?;
         // An expression over aggregates could fail in an empty segment.
         let filled: Vec<u32> =
             rows.into_iter().zip(0..).filter(|&(rows, _)| rows > 0).map(|(_, at)| at).collect();
         let (filled, keys) = (UInt32Array::from(filled), grouper.into_keys()?);
         let values = plan.values.batch(filled.len(), |column| {
             Ok(match keys.get(column) {
-                Some(key) => take(
-                    key,
-                    &filled.unary::<_, arrow::datatypes::UInt32Type>(|at| groups[at as usize]),
-                    None,
-                )?,
+                Some(key) => {
+                    take(key, &filled.unary::<_, UInt32Type>(|at| groups[at as usize]), None)?
+                }
                 None => take(&values[column - keys.len()], &filled, None)?,
             })
         })?;
@@ -122,16 +132,45 @@ impl Operation for AggregateOverTime {
             differs = &differs | &changes(result)?;
         }
         let cuts = differs.set_indices_u32().map(|at| at + 1);
-        let firsts: UInt32Array =
+        let firsts =
             [0].into_iter().chain(cuts).chain([filled.len() as u32]).collect::<Vec<_>>().into();
-        Ok(vec![PreparedRows::new(firsts.len() - 1, move |rows| {
-            let periods = firsts.values()[rows.start..=rows.end].windows(2).map(|run| Period {
-                from: starts[filled[run[0] as usize] as usize],
-                to: starts[filled[run[1] as usize - 1] as usize + 1],
-            });
-            self.output.batch(rows.len(), |column| match results.get(column) {
-                Some(result) => Ok(take(result, &firsts.slice(rows.start, rows.len()), None)?),
-                None => period_column(&self.output_time, column - results.len(), periods.clone()),
+        Ok(Self { results, filled, firsts, starts })
+    }
+
+    pub fn len(&self) -> usize {
+        self.firsts.len() - 1
+    }
+
+    pub fn result(&self, column: usize, runs: Range<usize>) -> Result<ArrayRef> {
+        Ok(take(&self.results[column], &self.firsts.slice(runs.start, runs.len()), None)?)
+    }
+
+    pub fn periods(&self, runs: Range<usize>) -> impl Iterator<Item = Period> {
+        self.firsts.values()[runs.start..=runs.end].windows(2).map(|run| Period {
+            from: self.starts[self.filled[run[0] as usize] as usize],
+            to: self.starts[self.filled[run[1] as usize - 1] as usize + 1],
+        })
+    }
+}
+
+impl Operation for AggregateOverTime {
+    fn prepare(
+        self: Arc<Self>,
+        mut units: Vec<KeyPartition>,
+        memory: &MemoryReservation,
+    ) -> Result<Vec<PreparedRows>> {
+        let (unit, plan) = (self.with_range(units.swap_remove(0)), &self.aggregation);
+        let mut grouper = Grouper::new(&unit)?;
+        let numbers = grouper.number(&unit)?;
+        let mut segments = TimeSegments::new(&unit.periods[0], &numbers, grouper.groups());
+        let mut totals = Accumulators::new(plan, segments.starts.len(), memory)?;
+        totals.add(&RowSpans::Each(std::mem::take(&mut segments.spans)), &unit.batch)?;
+        drop(unit);
+        let runs = Runs::new(plan, totals, segments, grouper, memory)?;
+        Ok(vec![PreparedRows::new(runs.len(), move |rows| {
+            self.output.batch(rows.len(), |column| match column.checked_sub(runs.results.len()) {
+                None => runs.result(column, rows.clone()),
+                Some(side) => period_column(&self.output_time, side, runs.periods(rows.clone())),
             })
         })])
     }

@@ -29,6 +29,13 @@ impl Grouper {
         values.transpose().map(Self)
     }
 
+    /// A grouper for the keys of `unit`, in which `known` keys have the first numbers.
+    pub fn with_keys(unit: &KeyPartition, known: &[ArrayRef]) -> Result<Self> {
+        let mut grouper = Self::new(unit)?;
+        grouper.0.iter_mut().try_for_each(|values| values.intern(known, &mut Vec::new()))?;
+        Ok(grouper)
+    }
+
     /// Each row's number.
     pub fn number(&mut self, unit: &KeyPartition) -> Result<Vec<u32>> {
         let Some(values) = &mut self.0 else { return Ok(vec![0; unit.batch.num_rows()]) };
