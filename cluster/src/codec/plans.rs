@@ -8,6 +8,7 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, ScalarValue, internal_err};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion_bitemporal::internal::{LoadSpec, PartitionName, PartitionSource};
 use datafusion_bitemporal_index::{Path, Region};
 use datafusion_bitemporal_physical::{
     AggregateOverTime, Aggregation, BitemporalWindowExec, Details, Join, JoinKind, Lookup,
@@ -23,7 +24,6 @@ use super::proto::{
     MessageOf, Proto, decode, encode, enumeration, message, one_of, sent_as, unreadable,
 };
 use crate::plans::{GuardExec, PartitionSet, PartitionTaskExec, Plan, WorkerTask};
-use crate::table_partitions::{LoadSpec, PartitionName, PartitionSource};
 
 message!(
     struct SentBound {
@@ -62,7 +62,6 @@ one_of!(StepContents {
     aggregates: Aggregates(Arc<Aggregation>),
 });
 message!(Output { columns: Projection, filter: Option<Predicate>, supplied: Vec<usize> });
-message!(Range<u64> { start: u64, end: u64 });
 message!(
     struct SentWindow {
         path: Path,
@@ -183,6 +182,7 @@ message!(
         operation: SentOperation,
         sides: Vec<OperatorInput>,
         schema: SchemaRef,
+        outputs: usize,
     }
 );
 
@@ -193,9 +193,12 @@ impl SentOperator {
             .or_else(|| own.downcast_ref().cloned().map(SentOperation::Join))
             .or_else(|| own.downcast_ref().cloned().map(SentOperation::Set));
         match operation {
-            Some(operation) => {
-                Ok(Self { operation, sides: exec.sides().to_vec(), schema: exec.schema() })
-            }
+            Some(operation) => Ok(Self {
+                operation,
+                sides: exec.sides().to_vec(),
+                schema: exec.schema(),
+                outputs: exec.properties().partitioning.partition_count(),
+            }),
             None => internal_err!("this operator cannot be sent to a worker"),
         }
     }
@@ -208,6 +211,7 @@ impl SentOperator {
             _ => return Err(unreadable()),
         };
         OperatorExec::new(operation, inputs.to_vec(), self.sides, self.schema, Details::default())
+            .map(|exec| exec.with_outputs(self.outputs))
     }
 }
 

@@ -2,35 +2,58 @@
 
 use std::any::Any;
 use std::fmt::{self, Formatter};
-use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Result, plan_err};
+use datafusion::common::{DataFusionError, Result, plan_err};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::metrics::{
-    BaselineMetrics, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet, Time,
+    BaselineMetrics, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet, SpillMetrics, Time,
 };
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
     PlanProperties,
 };
+use datafusion_bitemporal_table::{blocking, free_memory, spawn};
+use futures::future::{BoxFuture, Shared};
 use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 
-use super::hash_partition::{BUCKETS, HashedBatch};
+use super::hashed_rows::HashedRows;
+use super::spill::SpillDisk;
+use super::units::{HashedInputs, Unit};
 use super::{Operation, OperatorInput, PreparedRows};
-use crate::workers::{blocking, spawn};
 use crate::{AggregateOverTime, Details};
 
-/// Buckets with fewer rows than this are taken together.
-const UNIT_ROWS: usize = 1 << 15;
+/// The inputs, and each output's units.
+type SharedRun = Shared<BoxFuture<'static, Result<Arc<DividedWork>, Arc<DataFusionError>>>>;
+
+struct DividedWork {
+    inputs: HashedInputs,
+    /// Each output takes every so many of these.
+    units: Vec<Vec<Unit>>,
+    /// How many units an output may prepare at once.
+    at_once: usize,
+    memory: MemoryReservation,
+}
+
+/// A run that not every output has joined yet.
+struct PendingRun {
+    run: SharedRun,
+    has_joined: Vec<bool>,
+}
+
+impl fmt::Debug for PendingRun {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        f.debug_struct("PendingRun").field("has_joined", &self.has_joined).finish_non_exhaustive()
+    }
+}
 
 /// Reads its inputs, and then streams the result for a few keys at a time.
 ///
@@ -39,6 +62,9 @@ const UNIT_ROWS: usize = 1 << 15;
 ///   a bucket of every batch ─► a key partition, sorted by key and time    one on each core
 ///   any stretch of its result ─► an output batch                          one on each core
 /// ```
+///
+/// Under a memory limit the hashed batches go to temporary files, and a bucket that is too large is
+/// divided further: see `Unit`.
 #[derive(Clone, Debug)]
 pub struct OperatorExec {
     operation: Arc<dyn Operation>,
@@ -46,6 +72,7 @@ pub struct OperatorExec {
     sides: Arc<[OperatorInput]>,
     details: Details,
     properties: Arc<PlanProperties>,
+    pending: Arc<Mutex<Option<PendingRun>>>,
     metrics: ExecutionPlanMetricsSet,
 }
 
@@ -70,7 +97,7 @@ impl OperatorExec {
             Boundedness::Bounded,
         );
         let (sides, properties, metrics) = (sides.into(), Arc::new(properties), Default::default());
-        Ok(Self { operation, inputs, sides, details, properties, metrics })
+        Ok(Self { operation, inputs, sides, details, properties, pending: Arc::default(), metrics })
     }
 
     /// What it does with each key's rows.
@@ -95,37 +122,128 @@ impl OperatorExec {
             let (schema, mut details) =
                 (Arc::clone(operation.output.schema()), self.details.clone());
             details.add("stage", name);
-            Self::new(Arc::new(operation), vec![input], vec![side], schema, details).map(Arc::new)
+            Self::new(Arc::new(operation), vec![input], vec![side], schema, details)
+                .map(|exec| Arc::new(exec.with_outputs(self.outputs())))
         };
         let first = stage("partial", partial, Arc::clone(&self.inputs[0]), rows)?;
         let second = stage("final", combined, Arc::clone(&first) as _, parts)?;
         Ok(Some([first, second]))
     }
 
-    async fn run(
-        self,
-        context: Arc<TaskContext>,
-        time: Time,
-    ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
-        let memory = Arc::new(MemoryConsumer::new(self.name()).register(context.memory_pool()));
-        let mut hashed = self.hash_partition(&context, &memory, &time).await?;
-        self.prune(&mut hashed);
+    /// The same plan with its keys divided among `outputs` partitions, if it has keys.
+    pub fn with_outputs(self, outputs: usize) -> Self {
+        let outputs = if self.sides[0].keys.is_empty() { 1 } else { outputs.max(1) };
+        let properties = PlanProperties::clone(&self.properties)
+            .with_partitioning(Partitioning::UnknownPartitioning(outputs));
+        Self { properties: Arc::new(properties), pending: Arc::default(), ..self }
+    }
 
+    fn outputs(&self) -> usize {
+        self.properties.partitioning.partition_count()
+    }
+
+    /// The run that `output` shares with the others. An output that comes again begins a new one.
+    fn join_run(&self, output: usize, context: &Arc<TaskContext>, time: &Time) -> SharedRun {
+        let mut slot = self.pending.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut pending = slot.take().filter(|it| !it.has_joined[output]).unwrap_or_else(|| {
+            // The run must not keep alive the slot that it is in.
+            let exec = Self { pending: Arc::default(), ..self.clone() };
+            let run = exec
+                .read_inputs(Arc::clone(context), time.clone())
+                .map_ok(Arc::new)
+                .map_err(Arc::new);
+            PendingRun { run: run.boxed().shared(), has_joined: vec![false; self.outputs()] }
+        });
+        pending.has_joined[output] = true;
+        let run = pending.run.clone();
+        *slot = Some(pending).filter(|it| it.has_joined.contains(&false));
+        run
+    }
+
+    async fn read_inputs(self, context: Arc<TaskContext>, time: Time) -> Result<DividedWork> {
+        let (pool, manager) =
+            (context.memory_pool(), Arc::clone(&context.runtime_env().disk_manager));
+        let memory = MemoryConsumer::new(self.name()).register(pool);
+        let disk = manager
+            .tmp_files_enabled()
+            .then(|| SpillDisk { manager, metrics: SpillMetrics::new(&self.metrics, 0) });
+        let readers: usize =
+            self.inputs.iter().map(|it| it.output_partitioning().partition_count()).sum();
+        // The other half is for the work on the rows.
+        let budget =
+            free_memory(pool.as_ref()).map_or(usize::MAX, |free| free / 2 / readers.max(1));
+        let mut all = Vec::new();
+        for (side, input) in self.inputs.iter().enumerate() {
+            let mut tasks = Vec::new();
+            for partition in 0..input.output_partitioning().partition_count() {
+                let rows = input.execute(partition, Arc::clone(&context))?;
+                let (sides, memory, time, disk) =
+                    (Arc::clone(&self.sides), memory.new_empty(), time.clone(), disk.clone());
+                tasks.push(spawn(async move {
+                    sides[side].hash_partition(rows, memory, (disk, budget), &time).await
+                }));
+            }
+            all.push(futures::future::try_join_all(tasks));
+        }
+        let merged = |parts: Vec<HashedRows>| {
+            let mut whole = HashedRows::new(memory.new_empty());
+            parts.into_iter().for_each(|part| whole.merge(part));
+            whole
+        };
+        let mut rows: Vec<_> =
+            futures::future::try_join_all(all).await?.into_iter().map(merged).collect();
+        blocking(move || {
+            match disk.as_ref().filter(|_| rows.iter().any(|side| !side.runs.is_empty())) {
+                Some(disk) => rows.iter_mut().try_for_each(|side| side.spill(disk))?,
+                None => self.prune(&mut rows),
+            }
+            let (cores, outputs) = (context.session_config().target_partitions(), self.outputs());
+            let inputs = HashedInputs { operation: self.operation, sides: self.sides, rows };
+            // An output has the result of one unit while it prepares the next.
+            let budget = free_memory(context.memory_pool().as_ref())
+                .map_or(usize::MAX, |free| free / 2 / outputs);
+            let at_once = if budget == usize::MAX { cores.div_ceil(outputs) } else { 1 };
+            Ok(DividedWork {
+                units: inputs.units(budget, disk.as_ref(), &memory)?,
+                inputs,
+                at_once,
+                memory,
+            })
+        })
+        .await
+    }
+
+    /// Drops each hashed batch whose times meet those of no batch of the other input.
+    fn prune(&self, hashed: &mut [HashedRows]) {
+        let pruned = MetricBuilder::new(&self.metrics).counter("chunks_pruned", 0);
+        for own in (0..hashed.len()).filter(|&own| self.operation.needs_partner(own)) {
+            let others: Vec<_> = hashed[1 - own].batches.iter().map(|chunk| chunk.extent).collect();
+            let chunks = &mut hashed[own].batches;
+            let before = chunks.len();
+            chunks.retain(|chunk| {
+                others.iter().any(|it| it.from < chunk.extent.to && chunk.extent.from < it.to)
+            });
+            pruned.add(before - chunks.len());
+        }
+    }
+}
+
+impl DividedWork {
+    /// The result of `units`.
+    fn batches(
+        self: Arc<Self>,
+        units: Vec<Unit>,
+        context: &TaskContext,
+        time: Time,
+    ) -> BoxStream<'static, Result<RecordBatch>> {
         let (cores, batch_size) =
             (context.session_config().target_partitions(), context.session_config().batch_size());
-        let (units, hashed, timed) = (units(&hashed), Arc::new(hashed), time.clone());
-        let prepare = move |buckets: Range<usize>| {
-            let (operation, sides) = (Arc::clone(&self.operation), Arc::clone(&self.sides));
-            let (hashed, memory, time) = (Arc::clone(&hashed), memory.new_empty(), timed.clone());
+        let (at_once, timed) = (self.at_once, time.clone());
+        let prepare = move |unit: Unit| {
+            let (work, time) = (Arc::clone(&self), timed.clone());
             blocking(move || {
-                let _timer = time.timer();
-                let units = sides
-                    .iter()
-                    .zip(hashed.iter())
-                    .map(|(side, chunks)| side.unit(chunks, &buckets));
-                let units = units.collect::<Result<Vec<_>>>()?;
-                memory.try_grow(units.iter().map(|unit| unit.working_bytes()).sum())?;
-                Ok((operation.prepare(units, &memory)?, Arc::new(memory)))
+                let (_timer, memory) = (time.timer(), work.memory.new_empty());
+                Ok((work.inputs.prepare(unit, &memory)?, Arc::new(memory)))
             })
         };
         let pieces = move |(all, memory): (Vec<PreparedRows>, Arc<MemoryReservation>)| {
@@ -143,7 +261,7 @@ impl OperatorExec {
             stream::iter(pieces)
         };
         let batches =
-            stream::iter(units).map(prepare).buffered(cores).map_ok(pieces).try_flatten().map_ok(
+            stream::iter(units).map(prepare).buffered(at_once).map_ok(pieces).try_flatten().map_ok(
                 move |(make, rows, memory)| {
                     let time = time.clone();
                     spawn(async move {
@@ -152,60 +270,8 @@ impl OperatorExec {
                     })
                 },
             );
-        Ok(batches.try_buffered(2 * cores).boxed())
+        batches.try_buffered(2 * cores).boxed()
     }
-
-    async fn hash_partition(
-        &self,
-        context: &Arc<TaskContext>,
-        memory: &Arc<MemoryReservation>,
-        time: &Time,
-    ) -> Result<Vec<Vec<HashedBatch>>> {
-        let mut all = Vec::new();
-        for (side, input) in self.inputs.iter().enumerate() {
-            let mut tasks = Vec::new();
-            for partition in 0..input.output_partitioning().partition_count() {
-                let rows = input.execute(partition, Arc::clone(context))?;
-                let (sides, memory, time) =
-                    (Arc::clone(&self.sides), Arc::clone(memory), time.clone());
-                tasks.push(spawn(
-                    async move { sides[side].hash_partition(rows, &memory, &time).await },
-                ));
-            }
-            all.push(futures::future::try_join_all(tasks));
-        }
-        let hashed = futures::future::try_join_all(all).await?;
-        Ok(hashed
-            .into_iter()
-            .map(|partitions| partitions.into_iter().flatten().collect())
-            .collect())
-    }
-
-    /// Drops each hashed batch whose times meet those of no batch of the other input.
-    fn prune(&self, hashed: &mut [Vec<HashedBatch>]) {
-        let pruned = MetricBuilder::new(&self.metrics).counter("chunks_pruned", 0);
-        for own in (0..hashed.len()).filter(|&own| self.operation.needs_partner(own)) {
-            let others: Vec<_> = hashed[1 - own].iter().map(|chunk| chunk.extent).collect();
-            let before = hashed[own].len();
-            hashed[own].retain(|chunk| {
-                others.iter().any(|it| it.from < chunk.extent.to && chunk.extent.from < it.to)
-            });
-            pruned.add(before - hashed[own].len());
-        }
-    }
-}
-
-/// The buckets that make up each `KeyPartition`.
-fn units(hashed: &[Vec<HashedBatch>]) -> Vec<Range<usize>> {
-    let (mut units, mut first) = (Vec::new(), 0);
-    for end in 1..=BUCKETS {
-        let rows: usize =
-            hashed.iter().flatten().map(|chunk| chunk.rows_in(&(first..end)).len()).sum();
-        if rows >= UNIT_ROWS || end == BUCKETS && rows > 0 {
-            units.push(std::mem::replace(&mut first, end)..end);
-        }
-    }
-    units
 }
 
 impl DisplayAs for OperatorExec {
@@ -236,7 +302,12 @@ impl ExecutionPlan for OperatorExec {
         self: Arc<Self>,
         inputs: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self { inputs, metrics: Default::default(), ..self.as_ref().clone() }))
+        Ok(Arc::new(Self {
+            inputs,
+            pending: Arc::default(),
+            metrics: Default::default(),
+            ..self.as_ref().clone()
+        }))
     }
 
     fn apply_expressions(
@@ -247,10 +318,20 @@ impl ExecutionPlan for OperatorExec {
         self.sides.iter().flat_map(|side| &side.keys).apply_until_stop(visit)
     }
 
-    fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let baseline = BaselineMetrics::new(&self.metrics, 0);
-        let batches = stream::once(self.clone().run(context, baseline.elapsed_compute().clone()))
-            .try_flatten();
+    fn execute(
+        &self,
+        output: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let (baseline, outputs) = (BaselineMetrics::new(&self.metrics, output), self.outputs());
+        let time = baseline.elapsed_compute().clone();
+        let run = self.join_run(output, &context, &time).map_err(DataFusionError::Shared);
+        let batches = stream::once(run.map_ok(move |work| {
+            let units =
+                work.units.iter().skip(output).step_by(outputs).flatten().cloned().collect();
+            work.batches(units, &context, time)
+        }))
+        .try_flatten();
         let batches = batches.try_filter(move |batch| {
             baseline.record_output(batch.num_rows());
             std::future::ready(batch.num_rows() > 0)

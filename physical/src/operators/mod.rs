@@ -3,15 +3,21 @@
 mod changes;
 mod exec;
 mod hash_partition;
+mod hashed_rows;
 mod interval_join;
 mod join;
+mod key_partition;
 mod map_exec;
 mod over_time;
 mod pairs;
 mod segments;
 mod sets;
+mod spill;
+mod time_slices;
+mod timed_results;
 mod timelines;
 mod uncovered;
+mod units;
 
 use std::any::Any;
 use std::fmt::Debug;
@@ -26,10 +32,10 @@ use datafusion_bitemporal_table::TimeType;
 
 pub use changes::{ChangeTest, RecordedChanges};
 pub use exec::OperatorExec;
-pub(crate) use hash_partition::KeyPartition;
 pub use hash_partition::OperatorInput;
 pub use interval_join::IntervalJoins;
 pub use join::{Join, JoinKind};
+pub(crate) use key_partition::KeyPartition;
 pub use map_exec::{BatchMap, MapExec};
 pub use over_time::AggregateOverTime;
 pub use sets::{SetKind, SetOperation};

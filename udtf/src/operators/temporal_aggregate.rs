@@ -84,6 +84,9 @@ impl Body for TemporalAggregate {
             time,
             output,
         });
-        Ok(Arc::new(OperatorExec::new(operation, vec![input], vec![side], schema, details)?))
+        Ok(Arc::new(
+            OperatorExec::new(operation, vec![input], vec![side], schema, details)?
+                .with_outputs(session.config().target_partitions()),
+        ))
     }
 }

@@ -202,6 +202,9 @@ impl Body for TemporalJoin {
             times: (0..axes).map(|axis| self.periods.time(axis).clone()).collect(),
             output: output.moved_to(place),
         };
-        Ok(Arc::new(OperatorExec::new(Arc::new(join), inputs, sides, schema, details)?))
+        Ok(Arc::new(
+            OperatorExec::new(Arc::new(join), inputs, sides, schema, details)?
+                .with_outputs(session.config().target_partitions()),
+        ))
     }
 }

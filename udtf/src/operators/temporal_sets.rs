@@ -119,6 +119,9 @@ impl Body for TemporalSet {
         }
         let (schema, time) = (Arc::clone(output.schema()), self.periods.time(0).clone());
         let operation = Arc::new(SetOperation { kind: self.kind, time, output });
-        Ok(Arc::new(OperatorExec::new(operation, inputs, sides, schema, details)?))
+        Ok(Arc::new(
+            OperatorExec::new(operation, inputs, sides, schema, details)?
+                .with_outputs(session.config().target_partitions()),
+        ))
     }
 }
