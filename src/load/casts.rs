@@ -117,30 +117,42 @@ impl Casts {
                 self.given
             );
         }
-        let columns = batch.columns().iter().enumerate().map(|(column, values)| {
-            let Some(reader) = self.date_readers.get(&column) else {
-                return convert(values, self.schema.field(column));
-            };
-            let dates = reader.read(values)?;
-            dates.end_made_null.inspect(|end| self.warn_of_null_end(column, end));
-            Ok(dates.values)
-        });
-        let mut columns = columns.collect::<Result<Vec<_>>>()?;
-        for sentinel in &self.early_sentinels {
-            let (column, nulls) = (sentinel.column, columns[sentinel.column].logical_null_count());
-            columns[column] = sentinel.to_null(&columns[column])?;
-            if columns[column].logical_null_count() > nulls {
+        let columns =
+            batch.columns().iter().enumerate().map(|(at, values)| self.column(at, values));
+        Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns.collect::<Result<_>>()?)?)
+    }
+
+    /// Whether a column is loaded as it is given.
+    pub fn keeps(&self, column: usize) -> bool {
+        self.given.field(column).data_type() == self.schema.field(column).data_type()
+            && !self.date_readers.contains_key(&column)
+            && self.early_sentinels.iter().all(|sentinel| sentinel.column != column)
+    }
+
+    /// The values of one column, from those `given`.
+    pub fn column(&self, column: usize, given: &ArrayRef) -> Result<ArrayRef> {
+        let mut values = match self.date_readers.get(&column) {
+            None => convert(given, self.schema.field(column))?,
+            Some(reader) => {
+                let dates = reader.read(given)?;
+                dates.end_made_null.inspect(|end| self.warn_of_null_end(column, end));
+                dates.values
+            }
+        };
+        for sentinel in self.early_sentinels.iter().filter(|it| it.column == column) {
+            let nulls = values.logical_null_count();
+            values = sentinel.to_null(&values)?;
+            if values.logical_null_count() > nulls {
                 self.warn_of_null_end(column, &sentinel.time.show(sentinel.tick));
             }
         }
-        for (column, given) in batch.columns().iter().enumerate() {
-            let floats = given.as_primitive_opt::<Float64Type>();
-            let floats = floats.filter(|_| columns[column].null_count() > given.null_count());
-            if floats.is_some_and(|floats| floats.iter().any(|it| it == Some(f64::INFINITY))) {
-                self.warn_of_null_end(column, "infinity");
-            }
+        let floats = given
+            .as_primitive_opt::<Float64Type>()
+            .filter(|_| values.null_count() > given.null_count());
+        if floats.is_some_and(|floats| floats.iter().any(|it| it == Some(f64::INFINITY))) {
+            self.warn_of_null_end(column, "infinity");
         }
-        Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
+        Ok(values)
     }
 
     fn warn_of_null_end(&self, column: usize, written: &str) {

@@ -140,13 +140,19 @@ impl FileColumns {
         Ok(Self::new(format, Arc::new(in_files), each_file))
     }
 
-    /// A plan that reads `piece` of the file with this `number`.
+    /// The columns of the file with this `number`, as it has them.
+    pub fn of_file(&self, number: usize) -> &SchemaRef {
+        &self.each_file[number]
+    }
+
+    /// A plan that reads `piece` of the file with this `number`: the `columns`, or else all.
     pub async fn scan(
         &self,
         session: &dyn Session,
         number: usize,
         store: ObjectStoreUrl,
         mut piece: PartitionedFile,
+        columns: Option<Vec<usize>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let mut own = Arc::clone(&self.each_file[number]);
         let readable = |schema: &Schema| Arc::new(map_types(schema, with_readable_dictionaries));
@@ -159,7 +165,12 @@ impl FileColumns {
         }
         let as_spelled = Arc::new(respelled(&self.in_files, &own));
         let scan = FileScanConfigBuilder::new(store, self.format.file_source(as_spelled.into()));
-        self.format.create_physical_plan(session, scan.with_file(piece).build()).await
+        self.format
+            .create_physical_plan(
+                session,
+                scan.with_projection_indices(columns)?.with_file(piece).build(),
+            )
+            .await
     }
 }
 
@@ -207,7 +218,7 @@ pub(super) async fn read(session: &dyn Session, found: &TableFiles) -> Result<Fi
         {
             plans.push((
                 number,
-                columns.scan(session, number, file.store_url.clone(), piece).await?,
+                columns.scan(session, number, file.store_url.clone(), piece, None).await?,
             ));
         }
     }

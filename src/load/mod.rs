@@ -12,6 +12,7 @@ mod end_sample;
 mod far_ends;
 mod file_schemas;
 mod files;
+mod footer_stats;
 mod layout;
 mod listing;
 mod loader;
@@ -19,6 +20,7 @@ mod names;
 mod open_ends;
 mod options;
 mod partitioner;
+mod row_group_reader;
 mod row_groups;
 mod source_file;
 mod system_columns;
@@ -37,7 +39,8 @@ pub use options::OpenEndValue;
 pub use options::Versions;
 pub(crate) use options::{PeriodOption, TableOptions, UniqueOption};
 pub(crate) use partitioner::Loaded;
+pub(crate) use row_group_reader::ParquetTable;
 pub use row_groups::{
     LoadsWhole, ParquetFiles, ParquetMetadata, RowGroups, list_files, parquet_metadata,
 };
-pub(crate) use table_files::{check_prefixes, describes_table};
+pub(crate) use table_files::{check_prefixes, describes_table, is_about_loading};

@@ -25,9 +25,16 @@ impl GreatestEnds {
         periods.collect::<Result<_>>().map(Self)
     }
 
+    /// The start columns on which the ends among `columns` depend.
+    pub fn starts_for(&self, columns: &[usize]) -> impl Iterator<Item = usize> {
+        self.0.iter().filter(|it| columns.contains(&it.columns[1])).map(|it| it.columns[0])
+    }
+
     pub fn apply(&self, batch: &RecordBatch) -> Result<RecordBatch> {
         let mut columns = batch.columns().to_vec();
-        for period in &self.0 {
+        // A column that has not been read has a placeholder.
+        for period in self.0.iter().filter(|it| !batch.column(it.columns[1]).data_type().is_null())
+        {
             columns[period.columns[1]] = period.with_greatest_ends(batch)?;
         }
         Ok(RecordBatch::try_new(batch.schema(), columns)?)

@@ -13,7 +13,8 @@ use datafusion_bitemporal_table::{DateFormat, FIRST_PERIOD, Zone, whole_number};
 use super::names::{loosely_equal, split_names};
 
 const KNOWN: &str = "system_time, application_time, period.NAME, key, application_length, versions, system_end, application_end, open_end, \
-     open_end_value, time_zone, encoding, date_format, decimal_mark, on_invalid, history, checkpoint_interval and partition_rows";
+     open_end_value, time_zone, encoding, date_format, decimal_mark, on_invalid, history, checkpoint_interval, partition_rows, \
+     load and index_location";
 
 /// What a table's end columns hold where a period is open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,6 +96,8 @@ pub(crate) struct TableOptions {
     pub current_only: bool,
     pub checkpoint_interval: Option<usize>,
     pub partition_rows: Option<usize>,
+    pub on_demand: bool,
+    pub index_location: Option<String>,
     /// The first application period's name, where SQL has given it one.
     pub application_name: Option<String>,
     pub unique: Vec<UniqueOption>,
@@ -262,6 +265,8 @@ impl ExtensionOptions for TableOptions {
             "history" => self.current_only = is_second(["true", "false"])?,
             "checkpoint_interval" => self.checkpoint_interval = count()?,
             "partition_rows" => self.partition_rows = count()?,
+            "load" => self.on_demand = is_second(["eager", "on_demand"])?,
+            "index_location" => self.index_location = Some(value.to_owned()),
             other => match other.strip_prefix("period.").filter(|name| !name.is_empty()) {
                 Some(name) => drop(self.further.insert(name.to_owned(), period()?)),
                 None => {

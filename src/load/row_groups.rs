@@ -1,37 +1,30 @@
 //! Parquet files as runs of row groups, each of which loads apart from the rest.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
-use datafusion::common::{Result, ScalarValue, exec_err};
-use datafusion::datasource::listing::PartitionedFile;
-use datafusion::datasource::physical_plan::parquet::ParquetAccessPlan;
-use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
-use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::common::{Result, ScalarValue};
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::CreateExternalTable;
+use datafusion::parquet::file::metadata::RowGroupMetaData;
 use datafusion_bitemporal_table::{
-    BatchCounter, Layout, Partition, PartitionCutter, PartitionSize, Rows, concat_batches,
+    Layout, Partition, PartitionCutter, PartitionMetadata, PartitionSize,
 };
 use futures::{StreamExt, TryStreamExt};
 use object_store::ObjectMeta;
 
 use super::casts::Casts;
-use super::columnar::{
-    FileColumns, cast_to, file_format, session_for, session_with, with_int96_unit,
-};
+use super::columnar::{FileColumns, session_for, with_int96_unit};
 use super::derive::Derivation;
-use super::end_sample::EndSample;
+use super::footer_stats::{FooterStats, digest};
 use super::layout::layouts;
 use super::listing::find;
-use super::open_ends::GreatestEnds;
-use super::source_file::{Format, SourceFile, has_changed};
-use super::table_files::{TableFiles, describes_table, split_options};
-use super::{blocking, reserve};
+use super::source_file::{Format, SourceFile};
+use super::table_files::{TableFiles, describes_table, is_about_loading};
+use crate::storage::cached_footer;
 
 /// How a table's Parquet files are read.
 #[derive(Debug, PartialEq)]
@@ -57,8 +50,10 @@ pub struct RowGroups {
     pub groups: Range<usize>,
     /// How many row groups the file has.
     pub groups_in_file: usize,
-    /// The ID of their first row.
-    pub first_row_id: u64,
+    /// A hash of what the footer says of them, which tells a file from another of its size and time.
+    pub digest: u64,
+    /// Their size, IDs and bounds.
+    pub metadata: PartitionMetadata,
     /// The values of the columns that its folders give.
     pub folder_values: Vec<ScalarValue>,
 }
@@ -101,45 +96,72 @@ pub async fn parquet_metadata(
     } else if found.options.skip_invalid {
         return Ok(Err(LoadsWhole("rows that are skipped would move the IDs of later ones")));
     }
-    let FileColumns { in_files, loaded, .. } =
-        FileColumns::of(&session_for(session, &found.files)?, &found).await?;
-    let (columns, by_file) = found.with_folder_columns(&loaded)?;
-    let stored = Casts::new(Arc::clone(&columns), &found.options)?.schema;
-    if Derivation::new(&stored, &found.options)?.is_some() {
+    let session = &session_for(session, &found.files)?;
+    let in_files = FileColumns::of(session, &found).await?;
+    let (columns, by_file) = found.with_folder_columns(&in_files.loaded)?;
+    let casts = Casts::new(Arc::clone(&columns), &found.options)?;
+    if Derivation::new(&casts.schema, &found.options)?.is_some() {
         return Ok(Err(LoadsWhole("its periods are derived from other rows")));
     }
-    let layouts = layouts(&stored, &found.options)?;
+    let layouts = layouts(&casts.schema, &found.options)?;
 
-    let footers = futures::stream::iter(found.files.iter().map(group_sizes).collect::<Vec<_>>());
-    let sizes: Vec<_> = footers.buffered(16).try_collect().await?;
+    let footers =
+        found.files.iter().map(|file| cached_footer(session, file.store.as_ref(), &file.meta));
+    let mut footers = futures::stream::iter(footers.collect::<Vec<_>>()).buffered(16);
     let (mut partitions, mut first_row_id) = (Vec::new(), 0);
-    for (number, (file, sizes)) in found.files.iter().zip(sizes).enumerate() {
+    for (number, file) in found.files.iter().enumerate() {
+        let Some(footer) = footers.try_next().await? else { break };
         let values = by_file.iter().map(|values| ScalarValue::try_from_array(values, number));
         let folder_values = values.collect::<Result<Vec<_>>>()?;
-        let groups = sizes.iter().copied().enumerate().filter(|(_, size)| size.rows > 0);
-        for run in PartitionCutter::cut_all(layouts[0].partition_rows, groups) {
-            let (groups, rows) =
-                (run.pieces[0]..run.pieces[run.pieces.len() - 1] + 1, run.size.rows);
+        let stats = FooterStats {
+            footer: &footer,
+            own: in_files.of_file(number),
+            casts: &casts,
+            folder_values: &folder_values,
+        };
+        let sizes = footer.row_groups().iter().map(size_of_group).enumerate();
+        for run in
+            PartitionCutter::cut_all(layouts[0].partition_rows, sizes.filter(|(_, it)| it.rows > 0))
+        {
+            let (groups, PartitionSize { rows, bytes }) =
+                (run.pieces[0]..run.pieces[run.pieces.len() - 1] + 1, run.size);
             if rows > Partition::MAX_ROWS {
                 return Ok(Err(LoadsWhole("a row group is larger than a partition can be")));
             }
+            let metadata = PartitionMetadata {
+                rows,
+                // Dictionaries and runs make the encoded size too low.
+                bytes: bytes.max(rows * columns.fields().len() * size_of::<u64>()),
+                ids: first_row_id..first_row_id + rows as u64,
+                extents: layouts.iter().map(|layout| stats.extent(layout, &groups)).collect(),
+                key_bounds: layouts[0]
+                    .ordered_keys()
+                    .filter_map(|key| stats.bounds(key, &groups))
+                    .collect(),
+            };
+            first_row_id = metadata.ids.end;
             partitions.push(RowGroups {
                 store: file.store_url.clone(),
                 file: file.meta.clone(),
+                digest: digest(&footer.row_groups()[groups.clone()]),
                 groups,
-                groups_in_file: sizes.len(),
-                first_row_id,
+                groups_in_file: footer.num_row_groups(),
+                metadata,
                 folder_values: folder_values.clone(),
             });
-            first_row_id += rows as u64;
         }
     }
-    let given = command.options.clone().into_iter().filter(|(key, _)| describes_table(key));
+    drop(footers);
+    let given = command
+        .options
+        .clone()
+        .into_iter()
+        .filter(|(key, _)| describes_table(key) && !is_about_loading(key));
     let options = with_int96_unit(session, given.collect()).into_iter().collect();
     Ok(Ok(ParquetMetadata {
         files: ParquetFiles {
             options,
-            in_files,
+            in_files: in_files.in_files,
             columns,
             declared: Arc::clone(command.schema.inner()),
         },
@@ -149,76 +171,9 @@ pub async fn parquet_metadata(
     }))
 }
 
-async fn group_sizes(file: &SourceFile) -> Result<Vec<PartitionSize>> {
-    let footer = DFParquetMetadata::new(file.store.as_ref(), &file.meta).fetch_metadata().await?;
-    let sizes = footer.row_groups().iter().map(|group| PartitionSize {
+fn size_of_group(group: &RowGroupMetaData) -> PartitionSize {
+    PartitionSize {
         rows: group.num_rows().try_into().unwrap_or(0),
         bytes: group.total_byte_size().try_into().unwrap_or(0),
-    });
-    Ok(sizes.collect())
-}
-
-impl ParquetFiles {
-    /// Reads one partition's rows, which `memory` grows to count.
-    pub async fn read(
-        &self,
-        session: &dyn Session,
-        partition: &RowGroups,
-        memory: &MemoryReservation,
-    ) -> Result<Rows> {
-        let read = self.read_unchecked(session, partition, memory).await;
-        let RowGroups { store, file, .. } = partition;
-        if has_changed(&*session.runtime_env().object_store(store)?, file).await? {
-            return exec_err!(
-                "the file {store}{} is not as the coordinator saw it: if it has just changed, run the query again, \
-                 and if not, give every machine the same files at the same paths",
-                file.location
-            );
-        }
-        read
-    }
-
-    async fn read_unchecked(
-        &self,
-        session: &dyn Session,
-        partition: &RowGroups,
-        memory: &MemoryReservation,
-    ) -> Result<Rows> {
-        let (options, format_options) = split_options(
-            &self.options.clone().into_iter().collect::<HashMap<_, _>>(),
-            &self.declared,
-        )?;
-        let format = file_format(session, Format::Parquet, format_options)?;
-        let store = session.runtime_env().object_store(&partition.store)?;
-        let session = &session_with(session, [(&partition.store, &store)])?;
-        let own =
-            format.infer_schema(session, &store, std::slice::from_ref(&partition.file)).await?;
-        let columns = FileColumns::new(format, Arc::clone(&self.in_files), vec![own]);
-        let mut wanted = ParquetAccessPlan::new_none(partition.groups_in_file);
-        partition.groups.clone().for_each(|group| wanted.scan(group));
-        let file = PartitionedFile::new_from_meta(partition.file.clone()).with_extension(wanted);
-        let scan = columns.scan(session, 0, partition.store.clone(), file).await?;
-
-        let casts = Casts::new(Arc::clone(&self.columns), &options)?;
-        let open_ends = GreatestEnds::new(&casts.schema, &options)?;
-        let (mut stream, mut batches) = (scan.execute(0, session.task_ctx())?, Vec::new());
-        let mut counter = BatchCounter::default();
-        while let Some(batch) = stream.try_next().await? {
-            let mut values = cast_to(&columns.loaded, &batch)?.columns().to_vec();
-            for value in &partition.folder_values {
-                values.push(value.to_array_of_size(batch.num_rows())?);
-            }
-            let batch = casts.apply(&RecordBatch::try_new(Arc::clone(&self.columns), values)?)?;
-            let batch = open_ends.apply(&batch)?;
-            reserve(memory, counter.add(&batch))?;
-            batches.push(batch);
-        }
-        let batch = blocking(move || concat_batches(&casts.schema, &batches)).await?;
-        if partition.first_row_id == 0 {
-            let mut sample = EndSample::new(batch.schema_ref(), &options)?;
-            sample.add(&batch)?;
-            sample.warn();
-        }
-        Ok(Rows::new(batch, partition.first_row_id))
     }
 }

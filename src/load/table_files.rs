@@ -85,6 +85,11 @@ pub(crate) fn describes_table(key: &str) -> bool {
     key.starts_with("bitemporal.") || key.starts_with("format.")
 }
 
+/// Whether an option says how to hold a table, and changes none of its answers.
+pub(crate) fn is_about_loading(key: &str) -> bool {
+    matches!(key, "bitemporal.load" | "bitemporal.index_location")
+}
+
 /// Fails on an option that neither we nor an object store will read, as a slip in typing would give.
 pub(crate) fn check_prefixes(session: &dyn Session, given: &HashMap<String, String>) -> Result<()> {
     let mut others = given.iter().filter(|(key, _)| !describes_table(key));
