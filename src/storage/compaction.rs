@@ -1,13 +1,16 @@
 //! Merges small files, and deletes those that the table no longer needs.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion_bitemporal_table::{Rows, Snapshot};
+use datafusion_bitemporal_index::Tick;
+use datafusion_bitemporal_table::{PartitionCutter, Rows, Snapshot};
+use futures::TryStreamExt;
 
 use super::Log;
 use super::entry::{DataFile, LogEntry, Manifest, format_for};
-use super::files::{ENDS, ROWS, SCHEMA, STAGED, meant_for, new_id};
+use super::files::{ENDS, INDEX, ROWS, SCHEMA, STAGED, indexed_file, meant_for, new_id};
 
 /// Which files a compaction writes again.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -16,6 +19,8 @@ pub(crate) enum CompactionScope {
     Recent,
     /// Every file.
     Whole,
+    /// Every file, without the rows that were closed at this time or earlier.
+    WithoutHistory(Tick),
 }
 
 /// How many of the first files stay, under size-tiered merging. A file is merged once those after it
@@ -37,7 +42,7 @@ impl Log {
     pub async fn compact(
         &self,
         before: &Manifest,
-        table: &Snapshot,
+        table: &Arc<Snapshot>,
         scope: CompactionScope,
     ) -> Result<Manifest> {
         self.check_is_same_table(before).await?;
@@ -49,14 +54,31 @@ impl Log {
                     kept(rows.iter().map(|rows| &rows.file), layout.partition_rows),
                     kept(ends.iter(), layout.partition_rows),
                 ),
-                CompactionScope::Whole => (0, 0),
+                CompactionScope::Whole | CompactionScope::WithoutHistory(_) => (0, 0),
             };
             let first_id =
                 rows.split_off(kept_rows).first().map_or(u64::MAX, |rows| rows.first_row_id);
-            let pieces = table.contents(first_id..u64::MAX).collect::<Result<Vec<_>>>()?;
-            let pieces =
-                Rows::regroup(&pieces, layout.partition_rows).into_iter().flat_map(Rows::join);
-            rows.extend(self.write_pieces(sequence, table, pieces.collect()).await?);
+            let (mut source, mut commit_state) =
+                (table.read_rows(first_id..u64::MAX), table.commit_state());
+            let (mut cutter, mut full) = (PartitionCutter::new(layout.partition_rows), Vec::new());
+            while let Some(mut piece) = source.try_next().await? {
+                if let CompactionScope::WithoutHistory(time) = scope {
+                    piece = commit_state
+                        .delete_history(&piece, layout.system_period()?, time)?
+                        .unwrap_or(piece);
+                }
+                let ended = piece
+                    .parts(layout.partition_rows)
+                    .filter_map(|(part, size)| cutter.push(part, size));
+                full.extend(ended.flat_map(|it| Rows::join(it.pieces)));
+                if full.len() >= rayon::current_num_threads() {
+                    rows.extend(
+                        self.write_pieces(sequence, table, std::mem::take(&mut full)).await?,
+                    );
+                }
+            }
+            full.extend(cutter.cut().into_iter().flat_map(|it| Rows::join(it.pieces)));
+            rows.extend(self.write_pieces(sequence, table, full).await?);
 
             let recent = ends.split_off(kept_ends);
             let recent = recent.iter().filter(|_| scope == CompactionScope::Recent);
@@ -75,7 +97,7 @@ impl Log {
                 table: whole,
                 rows,
                 ends,
-                commit_state: table.commit_state(),
+                commit_state,
             })
         };
         self.append(Some(before), prepare).await
@@ -87,9 +109,13 @@ impl Log {
         self.sync(manifest.sequence).await?;
         let listed: HashSet<_> = manifest.paths().collect();
         let is_unwanted = |folder: &str, name: &str| {
+            let path =
+                if folder == INDEX { indexed_file(name) } else { format!("{folder}/{name}") };
             meant_for(name).is_some_and(|sequence| sequence <= manifest.sequence)
-                && !listed.contains(format!("{folder}/{name}").as_str())
+                && !listed.contains(path.as_str())
         };
-        self.folder.delete_in(&[ROWS, ENDS, SCHEMA, STAGED], is_unwanted).await
+        // A reader that saves an index then looks for its file of rows, so those go first.
+        self.folder.delete_in(&[ROWS, ENDS, SCHEMA, STAGED], is_unwanted).await?;
+        self.folder.delete_in(&[INDEX], is_unwanted).await
     }
 }

@@ -6,7 +6,7 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt64Array};
 use arrow::datatypes::{Field, Schema, SchemaRef, UInt64Type};
 use bytes::Bytes;
 use datafusion::common::{DataFusionError, Result};
-use datafusion_bitemporal_table::{Layout, RowEnd, Rows};
+use datafusion_bitemporal_table::{IndexFile, Layout, RowEnd, Rows, save_indexes};
 use futures::{StreamExt, TryStreamExt};
 
 use super::entry::{DataFile, StoredRowFile};
@@ -17,6 +17,7 @@ use crate::memory::blocking;
 pub(super) const ROWS: &str = "rows";
 pub(super) const ENDS: &str = "ends";
 pub(super) const SCHEMA: &str = "_schema";
+pub(super) const INDEX: &str = "_index";
 pub(super) const STAGED: &str = "_staged";
 
 /// How many files of ends are read at once. They are small, so reading one is mostly waiting.
@@ -38,7 +39,30 @@ pub(super) fn meant_for(file_name: &str) -> Option<u64> {
     sequence.parse().ok().filter(|_| is_ours)
 }
 
+/// The file of rows that a saved index with this name is of.
+pub(super) fn indexed_file(index_name: &str) -> String {
+    format!("{ROWS}/{}.parquet", index_name.split('.').next().unwrap_or_default())
+}
+
+impl DataFile {
+    /// The last part of its path.
+    fn name(&self) -> &str {
+        self.path.rsplit('/').next().unwrap_or_default()
+    }
+
+    /// Whether it may have been written after `other`.
+    pub(super) fn may_follow(&self, other: &Self) -> bool {
+        meant_for(self.name()).zip(meant_for(other.name())).is_none_or(|(own, other)| own > other)
+    }
+}
+
 impl Folder {
+    /// Where the index of a file of rows is saved, by the application period at this place.
+    pub(super) fn index_of(&self, file: &DataFile, period: usize) -> IndexFile {
+        let name = format!("{INDEX}/{}.{period}.bisw", file.name().trim_end_matches(".parquet"));
+        self.index_file(&name, format!("{} {} {} {period}", file.path, file.bytes, file.crc32))
+    }
+
     async fn write(&self, folder: &str, sequence: u64, batch: RecordBatch) -> Result<DataFile> {
         let rows = batch.num_rows();
         self.put_file(folder, sequence, rows, blocking(move || encode(&batch)).await?).await
@@ -70,10 +94,17 @@ impl Folder {
         self.damaged(&file.path, format_args!("cannot be read: {}", error.message()))
     }
 
-    /// The rows of a file that has the columns of `schema`.
-    async fn read(&self, file: &DataFile, schema: SchemaRef) -> Result<RecordBatch> {
+    /// The rows of a file that has the columns of `schema`: just `columns`, if those are given in order.
+    pub(super) async fn read(
+        &self,
+        file: &DataFile,
+        schema: SchemaRef,
+        columns: Option<Vec<usize>>,
+    ) -> Result<RecordBatch> {
         let (bytes, rows) = (self.get_file(file).await?, file.rows);
-        match blocking(move || restore(&decode(bytes, rows)?, schema)).await {
+        let schema =
+            columns.as_ref().map(|it| schema.project(it)).transpose()?.map_or(schema, Arc::new);
+        match blocking(move || restore(&decode(bytes, rows, columns.as_deref())?, schema)).await {
             Ok(batch) if batch.num_rows() == rows => Ok(batch),
             Ok(_) => Err(self.damaged(&file.path, "does not have the rows that the log counts")),
             Err(error) => Err(self.unreadable(file, error)),
@@ -95,20 +126,19 @@ impl Folder {
     pub(super) async fn write_rows(
         &self,
         sequence: u64,
-        layout: &Layout,
+        layouts: &[Arc<Layout>],
         rows: Rows,
     ) -> Result<StoredRowFile> {
         let columns =
             rows.batch.columns().iter().cloned().chain([Arc::new(rows.ids()) as ArrayRef]);
-        let batch = RecordBatch::try_new(layout.schema(), columns.collect())?;
-        Ok(StoredRowFile {
-            first_row_id: rows.id(0),
-            file: self.write(ROWS, sequence, batch).await?,
-        })
+        let batch = RecordBatch::try_new(layouts[0].schema(), columns.collect())?;
+        let file = self.write(ROWS, sequence, batch).await?;
+        save_indexes(layouts, &rows, |period| self.index_of(&file, period)).await;
+        Ok(StoredRowFile { first_row_id: rows.id(0), file })
     }
 
     pub(super) async fn read_rows(&self, layout: &Layout, file: &DataFile) -> Result<Rows> {
-        let mut columns = self.read(file, layout.schema()).await?.columns().to_vec();
+        let mut columns = self.read(file, layout.schema(), None).await?.columns().to_vec();
         let ids = columns.pop().and_then(|ids| rising_ids(&ids));
         match (RecordBatch::try_new(Arc::clone(&layout.stored), columns), ids) {
             (Ok(batch), Some(ids)) => Ok(Rows::with_ids(batch, ids.values().clone())),
@@ -141,7 +171,7 @@ impl Folder {
     }
 
     pub(super) async fn read_ends(&self, layout: &Layout, file: &DataFile) -> Result<Vec<RowEnd>> {
-        let batch = self.read(file, ends_schema(layout)?).await?;
+        let batch = self.read(file, ends_schema(layout)?, None).await?;
         let wrong = || self.damaged(&file.path, "does not hold row IDs and their ends");
         let [ids, times] = batch.columns() else { return Err(wrong()) };
         let (ids, times) =

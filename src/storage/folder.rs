@@ -8,6 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use datafusion::catalog::Session;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, plan_err};
+use datafusion_bitemporal_table::IndexFile;
 use futures::{StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt, PutMode};
@@ -63,6 +64,11 @@ impl Folder {
     fn path(&self, name: &str) -> Path {
         let parts = name.split('/').filter(|part| !part.is_empty());
         parts.fold(self.root.clone(), |path, part| path.join(part))
+    }
+
+    /// The place for a saved index called `name`.
+    pub fn index_file(&self, name: &str, identity: String) -> IndexFile {
+        IndexFile { store: Arc::clone(&self.store), path: self.path(name), identity }
     }
 
     pub fn damaged(&self, name: &str, fault: impl std::fmt::Display) -> DataFusionError {

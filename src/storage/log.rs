@@ -77,7 +77,7 @@ impl Log {
     }
 
     /// The table now, from its last entry back to one that lists every file.
-    pub(super) async fn last_manifest(&self) -> Result<Manifest> {
+    pub async fn last_manifest(&self) -> Result<Manifest> {
         self.read_back_to(None).await
     }
 
@@ -102,7 +102,7 @@ impl Log {
     }
 
     /// The table now, from the entries after `known`.
-    pub(super) async fn manifest_since(&self, known: &Manifest) -> Result<Manifest> {
+    pub async fn manifest_since(&self, known: &Manifest) -> Result<Manifest> {
         self.check_is_same_table(known).await?;
         let mut manifest = known.clone();
         for _ in 0..ENTRIES_READ_FORWARD {
@@ -112,11 +112,15 @@ impl Log {
         self.read_back_to(Some(manifest)).await
     }
 
+    pub(super) async fn has_entry(&self, sequence: u64, id: &str) -> Result<bool> {
+        Ok(self.read(sequence).await?.is_some_and(|entry| entry.id == id))
+    }
+
     /// Fails if the folder has been emptied or replaced since `known` was read.
     pub(super) async fn check_is_same_table(&self, known: &Manifest) -> Result<()> {
-        match self.read(known.sequence).await? {
-            Some(entry) if entry.id == known.id => Ok(()),
-            _ => Err(exec_datafusion_err!(
+        match self.has_entry(known.sequence, &known.id).await? {
+            true => Ok(()),
+            false => Err(exec_datafusion_err!(
                 "the table at '{}' has been removed or replaced since it was opened: open it again",
                 self.folder.location
             )),

@@ -9,6 +9,7 @@ mod folder;
 mod log;
 mod parquet;
 mod reading;
+mod row_file_reader;
 mod row_files;
 mod transfer;
 mod types;
@@ -22,7 +23,9 @@ pub(crate) use entry::Manifest;
 pub(crate) use folder::Folder;
 pub(crate) use log::Log;
 pub(crate) use parquet::{cached_footer, check_writable};
-pub use row_files::{Commit, CommitReader, RowFile, StoredMetadata};
+pub(crate) use row_file_reader::StoredTable;
+pub(crate) use row_files::StoredMetadata;
+pub use row_files::{Commit, RowFile};
 pub(crate) use types::{
     convert, map_types, with_parquet_units, with_readable_dictionaries, written_type,
 };

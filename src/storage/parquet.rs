@@ -66,7 +66,7 @@ fn check_reads_back(bytes: &Bytes, written: &RecordBatch) -> Result<()> {
             continue;
         }
         let is_same = |back: &RecordBatch| are_equal(back.column(0), written.column(column));
-        let cause = match read(bytes.clone(), written.num_rows(), Some(column)) {
+        let cause = match decode(bytes.clone(), written.num_rows(), Some(&[column])) {
             Ok(back) if is_same(&back)? => continue,
             Ok(_) => "a value does not fit the type".into(),
             Err(error) => error.message().into_owned(),
@@ -86,19 +86,20 @@ fn are_equal(a: &ArrayRef, b: &ArrayRef) -> Result<bool> {
     Ok(a.len() == b.len() && (a == b || (0..a.len()).all(|row| compare(row, row).is_eq())))
 }
 
-/// The rows of a file that has `rows` of them, in the types in which they were written.
-pub(super) fn decode(bytes: Bytes, rows: usize) -> Result<RecordBatch> {
-    read(bytes, rows, None)
-}
-
-fn read(bytes: Bytes, rows: usize, only_column: Option<usize>) -> Result<RecordBatch> {
+/// The rows of a file that has `rows` of them, in the types in which they were written. `columns`,
+/// if given, are in order.
+pub(super) fn decode(bytes: Bytes, rows: usize, columns: Option<&[usize]>) -> Result<RecordBatch> {
     let footer = ArrowReaderMetadata::load(&bytes, ArrowReaderOptions::new())?;
     // The first release wrote dictionaries with their own keys.
     let readable = Arc::new(map_types(footer.schema(), with_readable_dictionaries));
     let options = ArrowReaderOptions::new().with_schema(readable);
     let footer = ArrowReaderMetadata::try_new(Arc::clone(footer.metadata()), options)?;
-    let columns = only_column.map_or_else(ProjectionMask::all, |column| {
-        ProjectionMask::roots(footer.parquet_schema(), [column])
+    let columns = columns.map_or_else(ProjectionMask::all, |columns| {
+        let count = footer.schema().fields().len();
+        ProjectionMask::roots(
+            footer.parquet_schema(),
+            columns.iter().copied().filter(|&it| it < count),
+        )
     });
     let reader = ParquetRecordBatchReaderBuilder::new_with_metadata(bytes, footer);
     let reader = reader.with_projection(columns).with_batch_size(rows.max(1)).build()?;
@@ -141,7 +142,7 @@ pub(super) fn check_storable(field: &FieldRef) -> Result<()> {
         }
         let null =
             RecordBatch::try_new(Arc::clone(&schema), vec![new_null_array(field.data_type(), 1)])?;
-        restore(&decode(encode(&null)?, 1)?, schema).map(|_| true)
+        restore(&decode(encode(&null)?, 1, None)?, schema).map(|_| true)
     };
     check_writable(field)?;
     if comes_back().unwrap_or(false) { Ok(()) } else { cannot_store(field) }

@@ -21,7 +21,7 @@ impl Log {
         self.load(None, Arc::new(empty), manifest, memory).await
     }
 
-    pub(super) async fn layouts(&self, manifest: &Manifest) -> Result<Vec<Arc<Layout>>> {
+    pub async fn layouts(&self, manifest: &Manifest) -> Result<Vec<Arc<Layout>>> {
         let schema = &manifest.table.schema;
         let layouts = manifest.definition().layouts(&self.folder.read_schema(schema).await?);
         layouts.ok_or_else(|| self.folder.damaged(&schema.path, "does not fit the log"))

@@ -12,7 +12,7 @@ use super::parquet::check_storable;
 use super::{Definition, Log, WriteConflict};
 
 impl Log {
-    pub async fn create(&self, definition: Definition, table: &Snapshot) -> Result<Manifest> {
+    pub async fn create(&self, definition: Definition, table: &Arc<Snapshot>) -> Result<Manifest> {
         table.schema().fields().iter().try_for_each(check_storable)?;
         let location = &self.folder.location;
         let taken = || {
@@ -52,7 +52,7 @@ impl Log {
     pub async fn commit(
         &self,
         before: &Manifest,
-        table: &Snapshot,
+        table: &Arc<Snapshot>,
         ends: &[RowEnd],
     ) -> Result<Manifest> {
         self.check_is_same_table(before).await?;
@@ -101,7 +101,7 @@ impl Log {
         &self,
         sequence: u64,
         first_id: u64,
-        table: &Snapshot,
+        table: &Arc<Snapshot>,
     ) -> Result<Vec<StoredRowFile>> {
         let pieces = table.contents(first_id..u64::MAX).collect::<Result<_>>()?;
         self.write_pieces(sequence, table, pieces).await
@@ -110,12 +110,13 @@ impl Log {
     pub(super) async fn write_pieces(
         &self,
         sequence: u64,
-        table: &Snapshot,
+        table: &Arc<Snapshot>,
         pieces: Vec<Rows>,
     ) -> Result<Vec<StoredRowFile>> {
+        let layouts = table.layouts();
         let writes: Vec<_> = pieces
             .into_iter()
-            .map(|rows| self.folder.write_rows(sequence, table.layout(), rows))
+            .map(|rows| self.folder.write_rows(sequence, &layouts, rows))
             .collect();
         futures::stream::iter(writes).buffered(rayon::current_num_threads()).try_collect().await
     }
