@@ -3,20 +3,22 @@
 use std::sync::Arc;
 
 use datafusion_bitemporal_table::SnapshotSource;
+pub use datafusion_bitemporal_table::wait_for_saved_indexes;
 
 use crate::BitemporalTable;
-pub use crate::load::{
-    LoadsWhole, ParquetFiles, ParquetMetadata, RowGroups, list_files, parquet_metadata,
-    warn_of_far_ends,
-};
+pub use crate::load::{LoadsWhole, ParquetFiles, RowGroups, warn_of_far_ends};
 pub use crate::location::parse_location;
+pub use crate::on_demand::{
+    Files, LoadSpec, PartitionName, PartitionSource, TableCache, TableMetadata, TablePartitions,
+    without_catalog,
+};
 pub use crate::register::rebuilt;
 pub use crate::sql::function_help;
 pub use crate::sql2011::check_size;
 #[cfg(fuzzing)]
 pub use crate::sql2011::check_syntax;
-pub use crate::storage::{Commit, CommitReader, RowFile, StoredMetadata};
-pub use crate::table::stored_location;
+pub use crate::storage::{Commit, RowFile};
+pub use crate::table::{definition_of, stored_location};
 
 /// A table that reads `source`, and was made by the statement `definition`.
 pub fn table_over(source: Arc<dyn SnapshotSource>, definition: Option<String>) -> BitemporalTable {

@@ -62,6 +62,7 @@ mod load;
 mod location;
 mod lowering;
 mod memory;
+mod on_demand;
 mod register;
 mod sql;
 mod sql2011;

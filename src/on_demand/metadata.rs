@@ -1,22 +1,21 @@
-//! What the coordinator reads of a table: listings, footers and commit logs, and no rows.
+//! What opening a table on demand reads: listings, footers and commit logs, and no rows.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use datafusion::catalog::Session;
 use datafusion::common::{Result, exec_err};
 use datafusion::logical_expr::CreateExternalTable;
-use datafusion_bitemporal::internal::{
-    LoadsWhole, ParquetMetadata, StoredMetadata, list_files, parquet_metadata, parse_location,
-    stored_location,
-};
 use object_store::ObjectMeta;
 
-use crate::table_partitions::{Files, LoadSpec, PartitionSource, TablePartitions};
+use super::table_partitions::{Files, LoadSpec, PartitionSource, TablePartitions, hash};
+use crate::load::{LoadsWhole, ParquetMetadata, list_files, parquet_metadata};
+use crate::location::parse_location;
+use crate::storage::StoredMetadata;
 
 /// A table's files at one moment.
 #[derive(Debug)]
-pub(super) struct TableMetadata {
+pub struct TableMetadata {
+    /// Its partitions.
     pub parts: Arc<TablePartitions>,
     seen: FileVersions,
 }
@@ -28,20 +27,17 @@ enum FileVersions {
     Log(Box<StoredMetadata>),
 }
 
-fn hash(value: impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    value.hash(&mut hasher);
-    hasher.finish()
-}
-
 impl TableMetadata {
-    pub async fn new(
+    /// The stored table at `location`.
+    pub async fn of_stored(session: &dyn Session, location: &str) -> Result<Self> {
+        Self::of_log(StoredMetadata::open(session, location).await?)
+    }
+
+    /// The files that `command` names, if they can be loaded in parts.
+    pub async fn of_files(
         session: &dyn Session,
         command: &CreateExternalTable,
     ) -> Result<Result<Self, LoadsWhole>> {
-        if let Some(location) = stored_location(session, command).await? {
-            return Ok(Ok(Self::of_stored(StoredMetadata::open(session, location).await?)));
-        }
         let ParquetMetadata { files, layouts, listing, partitions } =
             match parquet_metadata(session, command).await? {
                 Ok(metadata) => metadata,
@@ -59,15 +55,9 @@ impl TableMetadata {
         }))
     }
 
-    fn of_stored(metadata: StoredMetadata) -> Self {
-        let (commit, layouts) = (metadata.commit(), metadata.layouts.clone());
-        let spec =
-            LoadSpec { table: hash(commit.url()), layouts, files: Files::Stored(Arc::new(commit)) };
-        let all = metadata.partitions().into_iter().map(PartitionSource::RowFile).collect();
-        Self {
-            parts: Arc::new(TablePartitions { spec: Arc::new(spec), all }),
-            seen: FileVersions::Log(Box::new(metadata)),
-        }
+    fn of_log(metadata: StoredMetadata) -> Result<Self> {
+        let parts = TablePartitions::of_stored(metadata.layouts.clone(), metadata.files()?);
+        Ok(Self { parts: Arc::new(parts), seen: FileVersions::Log(Box::new(metadata)) })
     }
 
     /// The files now, if they have changed.
@@ -77,20 +67,17 @@ impl TableMetadata {
         command: &CreateExternalTable,
     ) -> Result<Option<Self>> {
         match &self.seen {
-            FileVersions::Log(metadata) => return Ok(metadata.newer().await?.map(Self::of_stored)),
+            FileVersions::Log(metadata) => {
+                return metadata.newer().await?.map(Self::of_log).transpose();
+            }
             FileVersions::Listing(files) if list_files(session, command).await? == *files => {
                 return Ok(None);
             }
             FileVersions::Listing(_) => {}
         }
         let columns = |metadata: &Self| Arc::clone(&metadata.parts.spec.layouts[0].stored);
-        match Self::new(session, command).await? {
-            Ok(now)
-                if columns(&now) == columns(self)
-                    && matches!(now.seen, FileVersions::Listing(_)) =>
-            {
-                Ok(Some(now))
-            }
+        match Self::of_files(session, command).await? {
+            Ok(now) if columns(&now) == columns(self) => Ok(Some(now)),
             _ => exec_err!(
                 "the files of {} no longer have the columns or format that they had: create the table again",
                 command.name
