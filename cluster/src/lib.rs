@@ -32,8 +32,8 @@ mod channels;
 mod codec;
 mod coordinator;
 mod plans;
+mod profile;
 mod settings;
-mod table_partitions;
 mod token;
 mod worker;
 

@@ -54,8 +54,7 @@ async fn workers_evict_what_does_not_fit() {
             "SELECT * FROM window_aggregate(t, sys_start => {time}, sys_slide => 1, slides => 5)"
         )
     };
-    assert_refused(&remote, SWEEP, "do not fit in the worker's memory limit").await;
-    for sql in [&around(100), SCAN, &around(500), &around(900), &around(100)] {
+    for sql in [SWEEP, &around(100), SCAN, &around(500), &around(900), &around(100)] {
         assert_eq!(sorted_rows(&remote, sql).await, sorted_rows(&local, sql).await);
     }
 }

@@ -9,15 +9,19 @@ use chrono::{DateTime, Utc};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::execution::TaskContext;
 use datafusion::execution::object_store::ObjectStoreUrl;
-use datafusion_bitemporal::internal::{Commit, ParquetFiles, RowFile, RowGroups};
+use datafusion_bitemporal::internal::{
+    Commit, Files, LoadSpec, ParquetFiles, PartitionName, PartitionSource, RowFile, RowGroups,
+};
 use datafusion_bitemporal_index::{Bounds, PerAxis, Region, Tick, Tuning};
-use datafusion_bitemporal_table::{AxisMinMax, Layout, PartitionStats, PeriodColumns};
+use datafusion_bitemporal_table::{
+    AxisMinMax, Layout, PartitionMetadata, PartitionStats, PeriodColumns,
+};
 use datafusion_proto::protobuf;
 use object_store::ObjectMeta;
 use object_store::path::Path;
 
 use super::proto::{MessageOf, Proto, message, one_of, own_message, sent_as, unreadable};
-use crate::table_partitions::{Files, LoadSpec, PartitionName, PartitionProfile, PartitionSource};
+use crate::profile::PartitionProfile;
 
 own_message!(protobuf::Schema, protobuf::ArrowType, protobuf::ScalarValue);
 sent_as!(Schema => protobuf::Schema, |schema| Ok(schema.try_into()?), |sent, _| Ok(Self::try_from(&sent)?));
@@ -82,12 +86,16 @@ message!(ObjectMeta {
     version: Option<String>,
 });
 message!(Range<usize> { start: usize, end: usize });
+message!(Range<u64> { start: u64, end: u64 });
+// The coordinator has pruned by bounds of its own.
+message!(PartitionMetadata { rows: usize, bytes: usize, ids: Range<u64> } without { extents, key_bounds });
 message!(RowGroups {
     store: ObjectStoreUrl,
     file: ObjectMeta,
     groups: Range<usize>,
     groups_in_file: usize,
-    first_row_id: u64,
+    digest: u64,
+    metadata: PartitionMetadata,
     folder_values: Vec<ScalarValue>,
 });
 message!(ParquetFiles {

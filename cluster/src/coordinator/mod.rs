@@ -1,7 +1,6 @@
 //! The session that plans queries for the workers.
 
 mod members;
-mod metadata;
 mod placement;
 mod stage;
 mod table;

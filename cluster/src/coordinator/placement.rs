@@ -16,6 +16,7 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
+use datafusion_bitemporal::internal::TablePartitions;
 use datafusion_bitemporal_physical::{
     BitemporalWindowExec, Details, OperatorExec, OperatorInput, ScanExec, WindowQuery,
 };
@@ -26,7 +27,6 @@ use super::members::{Members, WorkerList};
 use super::stage::{MIN_TASKS, PartitionRead, Stage};
 use crate::codec::{can_send, can_shuffle, encode_plan};
 use crate::plans::{Plan, WorkerTask, with_inputs};
-use crate::table_partitions::TablePartitions;
 
 /// Starts a stage at each reading of a table that workers hold, and takes into it as much of the
 /// plan above as can run on a part of the rows. It is the last rule, so the rest is settled.

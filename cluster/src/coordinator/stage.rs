@@ -16,6 +16,7 @@ use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
+use datafusion_bitemporal::internal::TablePartitions;
 use datafusion_bitemporal_physical::Details;
 use datafusion_distributed::{
     DistributedLeafExec, NetworkBoundaryExt, NetworkCoalesceExec, NetworkShuffleExec,
@@ -26,7 +27,6 @@ use url::Url;
 use super::members::WorkerList;
 use crate::codec::encode_plan;
 use crate::plans::{GuardExec, PartitionSet, PartitionTaskExec, Plan, WorkerTask, with_inputs};
-use crate::table_partitions::TablePartitions;
 
 /// `datafusion-distributed` runs a stage of one task on the coordinator.
 pub(super) const MIN_TASKS: usize = 2;

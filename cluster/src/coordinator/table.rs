@@ -7,25 +7,23 @@ use arrow::array::AsArray;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
 use datafusion::common::{Result, internal_datafusion_err, internal_err};
-use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion::physical_plan::collect;
-use datafusion_bitemporal::internal::{LoadsWhole, table_over, warn_of_far_ends};
+use datafusion_bitemporal::internal::{
+    Files, LoadsWhole, PartitionName, PartitionSource, TableMetadata, TablePartitions,
+    definition_of, stored_location, table_over, warn_of_far_ends, without_catalog,
+};
 use datafusion_bitemporal_index::Tick;
 use datafusion_bitemporal_physical::Details;
-use datafusion_bitemporal_table::{
-    CommitState, RangeIndexes, RemotePartitions, Snapshot, SnapshotSource,
-};
+use datafusion_bitemporal_table::{RangeIndexes, RemotePartitions, Snapshot, SnapshotSource};
 use tokio::sync::Mutex;
 
 use super::members::Members;
-use super::metadata::TableMetadata;
 use super::stage::{PartitionRead, Stage, distributed};
 use crate::codec::decode;
 use crate::plans::WorkerTask;
-use crate::table_partitions::{
-    Files, PartitionName, PartitionProfile, PartitionSource, TablePartitions,
-};
+use crate::profile::PartitionProfile;
 
 /// How often a table whose files change while they are read is tried again.
 const TRIES: usize = 3;
@@ -44,7 +42,11 @@ impl TableProviderFactory for ClusterFactory {
         session: &dyn Session,
         command: &CreateExternalTable,
     ) -> Result<Arc<dyn TableProvider>> {
-        let metadata = match TableMetadata::new(session, command).await? {
+        let metadata = match stored_location(session, command).await? {
+            Some(location) => Ok(TableMetadata::of_stored(session, location).await?),
+            None => TableMetadata::of_files(session, command).await?,
+        };
+        let metadata = match metadata {
             Ok(metadata) => metadata,
             Err(LoadsWhole(reason)) => {
                 log::warn!(
@@ -54,14 +56,9 @@ impl TableProviderFactory for ClusterFactory {
                 return self.whole.create(session, command).await;
             }
         };
-        // The session itself would keep its catalog, and so this table, alive for ever.
-        let session = SessionStateBuilder::new()
-            .with_config(session.config().clone())
-            .with_runtime_env(Arc::clone(session.runtime_env()))
-            .with_table_options(session.table_options().clone());
         let origin = TableOrigin {
             members: Arc::clone(&self.members),
-            session: session.build(),
+            session: without_catalog(session),
             command: command.clone(),
         };
         origin.members.check().await?;
@@ -75,7 +72,7 @@ impl TableProviderFactory for ClusterFactory {
             origin,
             no_indexes: RangeIndexes::default(),
         };
-        Ok(Arc::new(table_over(Arc::new(table), command.definition.clone())))
+        Ok(Arc::new(table_over(Arc::new(table), Some(definition_of(command)))))
     }
 }
 
@@ -169,10 +166,7 @@ impl KnownVersion {
             period,
             origin: Arc::clone(parts) as _,
         });
-        let commit_state = match &parts.spec.files {
-            Files::Stored(commit) => commit.commit_state,
-            Files::Parquet(_) => CommitState::default(),
-        };
+        let commit_state = parts.spec.files.commit_state();
         Arc::new(Snapshot::of_remote(layouts, remotes.collect(), commit_state))
     }
 }

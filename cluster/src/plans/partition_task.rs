@@ -1,7 +1,7 @@
 //! The plan that reads the partitions of a table that one worker holds.
 
 use std::fmt::{self, Formatter};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use arrow::array::{BinaryArray, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema};
@@ -10,21 +10,20 @@ use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
-use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
 };
+use datafusion_bitemporal::internal::{LoadSpec, PartitionName, PartitionSource};
 use datafusion_bitemporal_physical::{BitemporalWindowExec, Details, ScanExec};
-use datafusion_bitemporal_table::{CommitState, Snapshot};
-use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, stream};
 use url::Url;
 
 use super::Plan;
 use crate::codec::encode;
-use crate::table_partitions::{LoadSpec, PartitionName, PartitionProfile, PartitionSource};
-use crate::worker::{CachedPartition, PartitionCache, PartitionLoader};
+use crate::profile::PartitionProfile;
+use crate::worker::WorkerTables;
 
 /// Some of a table's partitions.
 #[derive(Clone, Debug)]
@@ -40,9 +39,9 @@ pub(crate) struct PartitionSet {
 /// What a worker does with a `PartitionSet`.
 #[derive(Clone, Debug)]
 pub(crate) enum WorkerTask {
-    /// A scan, which holds one partition at a time for each output.
+    /// A scan of them.
     Scan(ScanExec),
-    /// A window, which holds every partition while it runs.
+    /// A window over them.
     Window(BitemporalWindowExec),
     /// Gives each partition's profile, and forgets the table's partitions that are not `current`.
     PartitionProfile { current: Vec<PartitionName> },
@@ -55,9 +54,7 @@ pub(crate) struct PartitionTaskExec {
     /// Where the coordinator sends it.
     pub worker: Option<Url>,
     pub details: Details,
-    loader: OnceLock<Arc<PartitionLoader>>,
     properties: Arc<PlanProperties>,
-    metrics: ExecutionPlanMetricsSet,
 }
 
 impl WorkerTask {
@@ -68,25 +65,6 @@ impl WorkerTask {
             Self::PartitionProfile { .. } => None,
         }
     }
-}
-
-impl PartitionSet {
-    /// A table of just the partitions `cached`.
-    fn table_of(&self, cached: &[Arc<CachedPartition>]) -> Arc<Snapshot> {
-        let periods = cached.iter().filter_map(|cached| cached.table.periods().nth(self.period));
-        let partitions: Vec<_> = periods.map(|period| period.partitions().to_vec()).collect();
-        let layout = &self.spec.layouts[self.period..=self.period];
-        Arc::new(Snapshot::new(layout, &partitions, CommitState::default()))
-    }
-}
-
-/// Keeps partitions from being evicted for as long as `plan` is read.
-fn run(
-    plan: impl ExecutionPlan,
-    cached: Vec<Arc<CachedPartition>>,
-    context: Arc<TaskContext>,
-) -> Result<BoxStream<'static, Result<RecordBatch>>> {
-    Ok(plan.execute(0, context)?.inspect(move |_| _ = &cached).boxed())
 }
 
 impl PartitionTaskExec {
@@ -104,9 +82,7 @@ impl PartitionTaskExec {
             work,
             worker: None,
             details: Details::default(),
-            loader: OnceLock::new(),
             properties: Arc::new(properties),
-            metrics: ExecutionPlanMetricsSet::new(),
         }
     }
 }
@@ -127,51 +103,41 @@ impl ExecutionPlan for PartitionTaskExec {
         output: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let cache = context.session_config().get_extension::<PartitionCache>();
-        let cache =
-            cache.ok_or_else(|| internal_datafusion_err!("a worker's plan ran elsewhere"))?;
-        let (partitions, cores) =
-            (self.partitions.clone(), context.session_config().target_partitions());
-        let new_loader = || {
-            PartitionLoader::new(Arc::clone(&cache), Arc::clone(&partitions.spec), &self.metrics)
+        let tables = context.session_config().get_extension::<WorkerTables>();
+        let tables =
+            tables.ok_or_else(|| internal_datafusion_err!("a worker's plan ran elsewhere"))?;
+        let PartitionSet { spec, period, parts, outputs } = self.partitions.clone();
+        let cache = tables.of(&spec)?;
+        let table = || {
+            let table = cache.snapshot(&spec, &parts)?.periods().nth(period).cloned();
+            table.ok_or_else(|| internal_datafusion_err!("a table lacks a period"))
         };
-        let loader = Arc::clone(self.loader.get_or_init(|| Arc::new(new_loader())));
-        let parts: Vec<_> =
-            partitions.parts.iter().skip(output).step_by(partitions.outputs).cloned().collect();
-        let loads = stream::iter(parts).map(move |part| Arc::clone(&loader).load(part));
-
-        let batches = match self.work.clone() {
-            WorkerTask::Scan(scan) => {
-                let read = move |cached| {
-                    let cached = vec![cached?];
-                    run(scan.over(partitions.table_of(&cached)), cached, Arc::clone(&context))
-                };
-                loads.buffered(1).map(read).try_flatten().boxed()
-            }
-            WorkerTask::Window(window) => {
-                let slide = async move {
-                    let cached: Vec<_> = loads.buffered(cores).try_collect().await?;
-                    run(window.over(partitions.table_of(&cached)), cached, context)
-                };
-                stream::once(slide).try_flatten().boxed()
-            }
-            WorkerTask::PartitionProfile { current } => {
-                cache.forget_all_but(partitions.spec.table, &current);
-                let schema = self.schema();
-                let describe = move |cached: Result<Arc<CachedPartition>>| {
-                    let cached = cached?;
-                    let bytes = encode(&PartitionProfile::new(cached.part.name(), &cached.table))?;
-                    let column = Arc::new(BinaryArray::from_iter_values([bytes]));
-                    Ok(RecordBatch::try_new(Arc::clone(&schema), vec![column])?)
-                };
-                loads.buffer_unordered(cores).map(describe).boxed()
+        let current = match &self.work {
+            WorkerTask::Scan(scan) => return scan.over(table()?, outputs).execute(output, context),
+            WorkerTask::Window(window) => return window.over(table()?).execute(0, context),
+            WorkerTask::PartitionProfile { current } => current,
+        };
+        cache.keep_only(current);
+        let schema = self.schema();
+        let describe = move |part| {
+            let (cache, spec, schema) =
+                (Arc::clone(&cache), Arc::clone(&spec), Arc::clone(&schema));
+            async move {
+                let bytes = encode(&PartitionProfile::read(&cache, &spec, part).await?)?;
+                Ok(RecordBatch::try_new(
+                    schema,
+                    vec![Arc::new(BinaryArray::from_iter_values([bytes]))],
+                )?)
             }
         };
+        let batches = stream::iter(parts)
+            .map(describe)
+            .buffer_unordered(context.session_config().target_partitions());
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
-        let mut all = self.metrics.clone_inner();
+        let mut all = MetricsSet::new();
         let own = self.work.plan().and_then(|plan| plan.metrics()).unwrap_or_default();
         // The coordinator has done the pruning, and this would only hide its count.
         let kept = own.iter().filter(|metric| metric.value().name() != "partitions_pruned");

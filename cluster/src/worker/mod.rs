@@ -1,7 +1,6 @@
 //! A process that holds partitions, and runs tasks on them.
 
 mod cache;
-mod loader;
 mod roots;
 
 use std::fmt::{self, Debug, Formatter};
@@ -13,6 +12,7 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::prelude::SessionContext;
 use datafusion_bitemporal::internal::rebuilt;
+use datafusion_bitemporal_table::EvictingPool;
 use datafusion_distributed::{DistributedExt, WorkerQueryContext};
 use tokio::net::TcpListener;
 use tonic::service::interceptor::InterceptedService;
@@ -20,9 +20,7 @@ use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Status};
 
-use cache::EvictingPool;
-pub(crate) use cache::{CachedPartition, PartitionCache};
-pub(crate) use loader::PartitionLoader;
+pub(crate) use cache::WorkerTables;
 use roots::{ConfinedStores, Root};
 
 use crate::RELEASE;
@@ -103,31 +101,22 @@ async fn resolve(address: &str) -> Result<Vec<SocketAddr>> {
     })
 }
 
-fn cache(session: SessionState, roots: Vec<Root>) -> Result<Arc<PartitionCache>> {
-    let mut outcome = Ok(());
-    let cache = Arc::new_cyclic(|cache| {
-        let given = RuntimeEnv::clone(session.runtime_env());
-        let runtime = Arc::new(RuntimeEnv {
-            memory_pool: Arc::new(EvictingPool { inner: given.memory_pool, cache: cache.clone() }),
-            object_store_registry: Arc::new(ConfinedStores {
-                inner: given.object_store_registry,
-                roots,
-            }),
-            ..given
-        });
-        let confined = rebuilt(&session, |builder| builder.with_runtime_env(runtime));
-        // A cycle cannot be left half made, so the error waits until it is whole.
-        PartitionCache::new(confined.unwrap_or_else(|error| {
-            outcome = Err(error);
-            session
-        }))
+fn cache(session: SessionState, roots: Vec<Root>) -> Result<Arc<WorkerTables>> {
+    let given = RuntimeEnv::clone(session.runtime_env());
+    let runtime = Arc::new(RuntimeEnv {
+        memory_pool: EvictingPool::around(&given.memory_pool).unwrap_or(given.memory_pool),
+        object_store_registry: Arc::new(ConfinedStores {
+            inner: given.object_store_registry,
+            roots,
+        }),
+        ..given
     });
-    outcome.map(|()| cache)
+    Ok(Arc::new(WorkerTables::new(rebuilt(&session, |builder| builder.with_runtime_env(runtime))?)))
 }
 
 fn task_session(
     task: WorkerQueryContext,
-    cache: &Arc<PartitionCache>,
+    cache: &Arc<WorkerTables>,
     peers: &Peers,
 ) -> Result<SessionState> {
     let WorkerQueryContext { mut builder, headers } = task;
