@@ -9,6 +9,7 @@ use datafusion::optimizer::{AnalyzerRule, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::prelude::SessionContext;
 use datafusion_bitemporal_physical::{HideOrders, IntervalJoins, PackSteps, RangeAggregates};
+use datafusion_bitemporal_table::EvictingPool;
 use datafusion_bitemporal_udtf::nodes::TableFunction;
 use datafusion_bitemporal_udtf::{
     CommitTime, IncrementalAggregates, Operator, Settings, SpanJoins, WindowFunction,
@@ -21,14 +22,15 @@ use crate::sql::{
     BareWindow, CallPlanner, FarTimes, LOOKUP, NaturalJoinPlanner, NaturalJoins, TableLookup,
 };
 use crate::sql2011::TravelPlanner;
-use crate::table::{BitemporalFactory, PinSnapshots};
+use crate::table::{BitemporalFactory, PinSnapshots, TableListing};
 use crate::write::CaptureWrites;
 
 /// Adds `STORED AS BITEMPORAL`, the window functions, the operators, writes, the `bitemporal.*`
 /// settings and our optimizer rules to a context that already exists.
 ///
 /// Its tables, functions and settings stay. Statements made with `PREPARE` do not, since
-/// DataFusion has no way to carry them over, so call this first. A second call does nothing.
+/// DataFusion has no way to carry them over, so call this first. A memory pool with a limit is
+/// wrapped in one that evicts cached partitions before it refuses. A second call does nothing.
 ///
 /// ```
 /// let ctx = datafusion::prelude::SessionContext::new();
@@ -88,6 +90,12 @@ impl WithBitemporal for SessionStateBuilder {
         add_optimizer_rules(&mut self.optimizer().get_or_insert_default().rules);
         add_physical_rules(&mut self.physical_optimizers().get_or_insert_default().rules);
 
+        if let Some(runtime) = self.runtime_env()
+            && let Some(memory_pool) = EvictingPool::around(&runtime.memory_pool)
+        {
+            Arc::make_mut(runtime).memory_pool = memory_pool;
+        }
+
         let options = self.config().get_or_insert_default().options_mut();
         // A pending commit time is for the session in which it was set.
         let settings = Settings { commit_time: CommitTime::default(), ..Settings::of(options) };
@@ -108,11 +116,12 @@ impl WithBitemporal for SessionStateBuilder {
         let lookups = Operator::ALL.map(Operator::name).into_iter().chain([LOOKUP]);
         let lookups = lookups.map(|name| (name, Arc::new(TableLookup) as _));
         let windows = WindowFunction::ALL.map(|it| (it.name(), Arc::new(BareWindow(it)) as _));
-        self.table_functions().get_or_insert_default().extend(lookups.chain(windows).map(
-            |(name, body)| {
+        let listing = (TableListing::NAME, Arc::new(TableListing::new()) as _);
+        self.table_functions().get_or_insert_default().extend(
+            lookups.chain(windows).chain([listing]).map(|(name, body)| {
                 (name.to_owned(), Arc::new(catalog::TableFunction::new(name.to_owned(), body)))
-            },
-        ));
+            }),
+        );
         self.with_table_factory("BITEMPORAL".to_owned(), Arc::new(BitemporalFactory))
     }
 }

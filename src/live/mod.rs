@@ -16,8 +16,9 @@ use datafusion::common::{Result, plan_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::{OPEN, Tick};
 use datafusion_bitemporal_table::{
-    Changes, CommitState, RangeIndex, RangeIndexes, Snapshot, SnapshotSource,
+    Changes, CommitState, RangeIndex, RangeIndexes, RowEnd, Snapshot, SnapshotSource,
 };
+use futures::TryStreamExt;
 use tokio::sync::{Mutex, watch};
 
 pub(crate) use checks::{check_unique, conform, user_columns};
@@ -25,6 +26,7 @@ pub(crate) use clock::commit_time;
 pub use transaction::Transaction;
 
 use crate::memory::{blocking, reserve};
+use crate::on_demand::{TableCache, TablePartitions};
 use crate::storage::{CompactionScope, Definition, Log, Manifest, retry_conflicts};
 
 /// How often a follower looks for other processes' commits.
@@ -51,6 +53,8 @@ struct StoredLog {
     manifest: Mutex<Manifest>,
     /// The manifest's sequence number, for readers that must not wait for its lock.
     sequence: AtomicU64,
+    /// If the table is on demand. Each snapshot is then made afresh from the files that the log lists.
+    cache: Option<TableCache>,
 }
 
 impl LiveTable {
@@ -69,9 +73,10 @@ impl LiveTable {
         memory: MemoryReservation,
         log: Log,
         manifest: Manifest,
+        cache: Option<TableCache>,
     ) -> Result<Self> {
         let indexes = manifest.definition().range_indexes(snapshot.layout())?;
-        let table = Self::new(snapshot, memory, Some(StoredLog::new(log, manifest)));
+        let table = Self::new(snapshot, memory, Some(StoredLog::new(log, manifest, cache)));
         table.indexes.set(indexes);
         Ok(table)
     }
@@ -106,14 +111,28 @@ impl LiveTable {
     ) -> Result<Self> {
         reserve(&memory, snapshot.bytes())?;
         let manifest = log.create(definition, &snapshot).await?;
-        Self::in_folder(snapshot, memory, log, manifest)
+        Self::in_folder(snapshot, memory, log, manifest, None)
     }
 
-    pub async fn open(log: Log, memory: MemoryReservation) -> Result<(Self, Definition)> {
-        let (manifest, snapshot) = log.open(&memory).await?;
+    pub async fn open(
+        log: Log,
+        memory: MemoryReservation,
+        cache: Option<TableCache>,
+    ) -> Result<(Self, Definition)> {
+        let (manifest, snapshot) = match &cache {
+            Some(cache) => {
+                let manifest = log.last_manifest().await?;
+                let table = TablePartitions::of_stored(
+                    log.layouts(&manifest).await?,
+                    log.files_of(&manifest)?,
+                );
+                (manifest, cache.advance_to(&table)?)
+            }
+            None => log.open(&memory).await?,
+        };
         reserve(&memory, snapshot.bytes())?;
         let definition = manifest.definition().clone();
-        Ok((Self::in_folder(snapshot, memory, log, manifest)?, definition))
+        Ok((Self::in_folder(snapshot, memory, log, manifest, cache)?, definition))
     }
 
     /// What `next` needs of the pool beyond what the table has.
@@ -138,14 +157,7 @@ impl LiveTable {
 
     /// Applies `changes`, which were worked out from `base`. The caller holds `write_lock`.
     async fn commit(&self, base: &Arc<Snapshot>, changes: Changes) -> Result<()> {
-        let last = Arc::clone(base);
-        let is_quick = base.rows_touched_by(&changes) <= QUICK_ROWS;
-        let apply = move || {
-            let next = last.after(&changes)?;
-            check_unique(&next, last.commit_state().next_row_id)?;
-            Ok((Arc::new(next), changes.ends))
-        };
-        let (next, ends) = if is_quick { apply()? } else { blocking(apply).await? };
+        let (next, ends) = applied(base, changes).await?;
         let room = self.room_for(&next)?;
         let Some(stored) = &self.stored else {
             // A writer in a loop must let its thread's other tasks run. One that is dropped here
@@ -157,12 +169,11 @@ impl LiveTable {
         let mut manifest = stored.manifest.lock().await;
         self.check_is_published(base)?;
         let written = stored.log.commit(&manifest, &next, &ends).await?;
-        self.publish(Arc::clone(&next), room);
-        stored.advance(&mut manifest, written);
+        let next = self.advance(stored, &mut manifest, written, next, room)?;
         if manifest.is_due_for_compaction() {
             let compacted = async {
                 let compact = stored.log.compact(&manifest, &next, CompactionScope::Recent).await?;
-                stored.advance(&mut manifest, compact);
+                self.advance(stored, &mut manifest, compact, next, self.memory.new_empty())?;
                 stored.log.delete_unlisted(&manifest).await
             };
             // The commit stands either way, and a later one will try again.
@@ -186,12 +197,17 @@ impl LiveTable {
         let attempt = || async {
             let mut manifest = stored.manifest.lock().await;
             let last = self.catch_up(stored, &mut manifest).await?;
-            let next = Arc::new(thin(Arc::clone(&last)).await?);
-            let deleted = last.rows() - next.rows();
-            let scope = if deleted > 0 { CompactionScope::Whole } else { CompactionScope::Recent };
+            let (next, scope) = match has_history_through(&last, time).await? {
+                false => (Arc::clone(&last), CompactionScope::Recent),
+                true if last.is_on_demand() => {
+                    (Arc::clone(&last), CompactionScope::WithoutHistory(time))
+                }
+                true => (Arc::new(thin(Arc::clone(&last)).await?), CompactionScope::Whole),
+            };
             let compact = stored.log.compact(&manifest, &next, scope).await?;
-            self.publish(next, self.memory.new_empty());
-            stored.advance(&mut manifest, compact);
+            let next =
+                self.advance(stored, &mut manifest, compact, next, self.memory.new_empty())?;
+            let deleted = last.rows() - next.rows();
             stored.log.delete_unlisted(&manifest).await.map_err(|error| {
                 error.context("the history has left the table, but not all its files are gone: run DELETE HISTORY again")
             })?;
@@ -207,7 +223,7 @@ impl LiveTable {
             let mut manifest = stored.manifest.lock().await;
             let table = self.catch_up(stored, &mut manifest).await?;
             let compact = stored.log.compact(&manifest, &table, CompactionScope::Whole).await?;
-            stored.advance(&mut manifest, compact);
+            self.advance(stored, &mut manifest, compact, table, self.memory.new_empty())?;
             stored.log.delete_unlisted(&manifest).await
         };
         retry_conflicts(attempt).await
@@ -234,19 +250,75 @@ impl LiveTable {
         retry_conflicts(attempt).await
     }
 
+    /// Publishes the table of `written`, and gives it. That is `next`, unless the table is on demand.
+    fn advance(
+        &self,
+        stored: &StoredLog,
+        manifest: &mut Manifest,
+        written: Manifest,
+        mut next: Arc<Snapshot>,
+        room: MemoryReservation,
+    ) -> Result<Arc<Snapshot>> {
+        if let Some(cache) = &stored.cache {
+            next = cache.advance_to(&TablePartitions::of_stored(
+                next.layouts(),
+                stored.log.files_of(&written)?,
+            ))?;
+        }
+        self.publish(Arc::clone(&next), room);
+        stored.advance(manifest, written);
+        Ok(next)
+    }
+
     /// Takes in what other processes have committed.
     async fn catch_up(&self, stored: &StoredLog, manifest: &mut Manifest) -> Result<Arc<Snapshot>> {
-        let (latest, next) = stored.log.catch_up(manifest, self.snapshot(), &self.memory).await?;
+        let known = self.snapshot();
+        let (latest, next) = match known.is_on_demand() {
+            true => (stored.log.manifest_since(manifest).await?, known),
+            false => stored.log.catch_up(manifest, known, &self.memory).await?,
+        };
+        if latest.sequence() == manifest.sequence() {
+            return Ok(next);
+        }
         self.indexes.set(latest.definition().range_indexes(next.layout())?);
-        self.publish(Arc::clone(&next), self.room_for(&next)?);
-        stored.advance(manifest, latest);
-        Ok(next)
+        let room = self.room_for(&next)?;
+        self.advance(stored, manifest, latest, next, room)
     }
 }
 
+/// The table after `changes`, once its keys are checked, and the ends that they set. Of a table on
+/// demand it has the new rows and few others.
+async fn applied(base: &Arc<Snapshot>, changes: Changes) -> Result<(Arc<Snapshot>, Vec<RowEnd>)> {
+    let first_new = base.commit_state().next_row_id;
+    if base.is_on_demand() {
+        let next = base.working_set(&changes).await?;
+        return blocking(move || check_unique(&next, first_new).map(|()| (next, changes.ends)))
+            .await;
+    }
+    let (last, is_quick) = (Arc::clone(base), base.rows_touched_by(&changes) <= QUICK_ROWS);
+    let apply = move || {
+        let next = last.after(&changes)?;
+        check_unique(&next, first_new)?;
+        Ok((Arc::new(next), changes.ends))
+    };
+    if is_quick { apply() } else { blocking(apply).await }
+}
+
+/// Whether a row of `table` was closed at `time` or earlier.
+async fn has_history_through(table: &Snapshot, time: Tick) -> Result<bool> {
+    let system = table.layout().system_period()?;
+    let mut pieces = table.read_columns(0..u64::MAX, system.columns.to_vec());
+    while let Some(rows) = pieces.try_next().await? {
+        if system.read(&rows.batch, |_| Ok(()))?.iter().any(|it| it.to != OPEN && it.to <= time) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 impl StoredLog {
-    fn new(log: Log, manifest: Manifest) -> Self {
-        Self { log, sequence: manifest.sequence().into(), manifest: manifest.into() }
+    fn new(log: Log, manifest: Manifest, cache: Option<TableCache>) -> Self {
+        Self { log, sequence: manifest.sequence().into(), manifest: manifest.into(), cache }
     }
 
     /// Comes after publishing, so that a reader who sees the new number gets the new snapshot.

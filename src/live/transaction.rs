@@ -83,7 +83,8 @@ impl Transaction {
     }
 
     /// Ends the system period of current rows. A row that this transaction inserted is then never
-    /// visible. After an error the transaction is as it was.
+    /// visible. After an error the transaction is as it was. On demand, a row that is not current
+    /// fails the commit instead.
     pub fn close(&mut self, row_ids: impl IntoIterator<Item = u64>) -> Result<()> {
         let mut ids: Vec<_> = row_ids.into_iter().collect();
         ids.sort_unstable();
@@ -93,7 +94,9 @@ impl Transaction {
         }
         let own = self.base.commit_state().next_row_id..self.next_row_id;
         let others: Vec<_> = ids.iter().copied().filter(|id| !own.contains(id)).collect();
-        self.base.check_current(&others)?;
+        if self.base.is_resident() {
+            self.base.check_current(&others)?;
+        }
         match self.closes.is_empty() {
             true => self.closes = ids.into_iter().collect(),
             false => self.closes.extend(ids),

@@ -4,11 +4,14 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
+use datafusion::common::config::ExtensionOptions;
 use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::CreateExternalTable;
 
 use super::BitemporalTable;
-use crate::load::{describes_table, load_files};
+use super::definition::definition_of;
+use crate::load::{TableOptions, describes_table, is_about_loading, load_files};
+use crate::on_demand::ParquetSource;
 use crate::storage::Log;
 
 #[derive(Debug)]
@@ -21,11 +24,27 @@ impl TableProviderFactory for BitemporalFactory {
         session: &dyn Session,
         command: &CreateExternalTable,
     ) -> Result<Arc<dyn TableProvider>> {
-        let table = match stored_location(session, command).await? {
-            Some(location) => BitemporalTable::open_in(session, location).await?,
+        let mut options = TableOptions::default();
+        let mut own = command.options.iter().filter(|(key, _)| is_about_loading(key));
+        own.try_for_each(|(key, value)| options.set(key, value))?;
+        let (stored, index_location) =
+            (stored_location(session, command).await?, options.index_location.as_deref());
+        if index_location.is_some() && (stored.is_some() || !options.on_demand) {
+            log::warn!(
+                "'bitemporal.index_location' has no effect here: it is for Parquet files with 'bitemporal.load' set to 'on_demand'"
+            );
+        }
+        let table = match stored {
+            Some(location) => {
+                BitemporalTable::open_in(session, location, options.on_demand).await?
+            }
+            None if options.on_demand => BitemporalTable::new(
+                Arc::new(ParquetSource::open(session, command, index_location).await?),
+                None,
+            ),
             None => BitemporalTable::loaded(load_files(session, command).await?, false)?,
         };
-        Ok(Arc::new(table.with_definition(command.definition.clone())))
+        Ok(Arc::new(table.with_definition(Some(definition_of(command)))))
     }
 }
 
@@ -38,7 +57,8 @@ pub async fn stored_location<'a>(
         return plan_err!("a bitemporal table is loaded whole, so it cannot be UNBOUNDED");
     }
     let [location] = command.locations.as_slice() else { return Ok(None) };
-    let is_described = command.options.keys().any(|key| describes_table(key));
+    let is_described =
+        command.options.keys().any(|key| describes_table(key) && !is_about_loading(key));
     let is_on_web = location.starts_with("http://") || location.starts_with("https://");
     if is_described && is_on_web && !location.ends_with('/') {
         // A plain web server refuses to list, and is asked again and again.

@@ -4,7 +4,9 @@ mod added_columns;
 mod builder;
 mod clauses;
 mod defaults;
+mod definition;
 mod factory;
+mod listing;
 mod pin;
 mod range_indexes;
 mod sources;
@@ -33,8 +35,10 @@ pub use builder::BitemporalTableBuilder;
 pub(crate) use clauses::{Clause, Form, SYSTEM_TIME};
 use clauses::{Travel, parameters_in, travel, with_parameters};
 pub(crate) use defaults::ColumnDefault;
+pub use definition::definition_of;
 pub(crate) use factory::BitemporalFactory;
 pub use factory::stored_location;
+pub(crate) use listing::TableListing;
 pub(crate) use pin::{PinSnapshots, source_of};
 use sources::LoadedSource;
 pub(crate) use travel_node::TravelNode;
@@ -135,7 +139,7 @@ impl TableProvider for BitemporalTable {
 
     fn statistics(&self) -> Option<Statistics> {
         let all = self.source.snapshot().statistics();
-        let can_change = self.source.is_versioned() || self.is_on_cluster();
+        let can_change = self.source.is_versioned() || !self.source.snapshot().is_resident();
         Some(if can_change || !self.clauses.is_empty() { all.to_inexact() } else { all })
     }
 
@@ -179,7 +183,7 @@ impl TableProvider for BitemporalTable {
             projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect()),
         )?;
         // They leave out the rows whose first application period is empty, and no others.
-        let indexes = if Arc::ptr_eq(&snapshot, &table) {
+        let indexes = if Arc::ptr_eq(&snapshot, &table) && table.is_resident() {
             self.source.range_indexes().all()
         } else {
             Vec::new()

@@ -56,7 +56,7 @@ impl AnalyzerRule for PinSnapshots {
         let (mut seen, mut pins) = (Vec::new(), HashMap::new());
         plan.apply_with_subqueries(|node| {
             let can_change = |table: &Arc<dyn SnapshotSource>| {
-                table.is_versioned() || table.snapshot().remote().is_some()
+                table.is_versioned() || !table.snapshot().is_resident()
             };
             if let Some(table) = source_of(node).filter(can_change) {
                 let id = identity(&table);

@@ -11,6 +11,7 @@ use datafusion_bitemporal_udtf::constant;
 
 use super::{BitemporalTable, ColumnDefault};
 use crate::live::LiveTable;
+use crate::on_demand::TableCache;
 use crate::storage::{Definition, Log};
 use crate::{Time, Transaction};
 
@@ -51,6 +52,11 @@ impl BitemporalTable {
     pub(crate) async fn into_stored(self, ctx: &SessionContext, location: &str) -> Result<Self> {
         let (session, snapshot) = (ctx.state(), self.source.latest().await?);
         self.writable()?;
+        if snapshot.is_on_demand() {
+            return plan_err!(
+                "a table on demand is stored already: copy its folder, or open it eagerly to store it elsewhere"
+            );
+        }
         let (definition, defaults) = (self.stored_form(), Arc::clone(&self.defaults));
         // The rows are about to be counted again.
         drop(self);
@@ -61,7 +67,13 @@ impl BitemporalTable {
 
     /// Reads and indexes the stored table at `location`. Its queries see what other processes commit.
     pub async fn open(ctx: &SessionContext, location: &str) -> Result<Self> {
-        Self::open_in(&ctx.state(), location).await
+        Self::open_in(&ctx.state(), location, false).await
+    }
+
+    /// Opens the stored table at `location` by reading its log alone. Each query fetches the partitions
+    /// and columns that it needs, and those stay cached while the memory limit has room.
+    pub async fn open_on_demand(ctx: &SessionContext, location: &str) -> Result<Self> {
+        Self::open_in(&ctx.state(), location, true).await
     }
 
     /// Removes for good the rows whose system period ended at `time` or earlier, and counts them.
@@ -94,9 +106,14 @@ impl BitemporalTable {
         self.writable()?.compact().await
     }
 
-    pub(crate) async fn open_in(session: &dyn Session, location: &str) -> Result<Self> {
+    pub(crate) async fn open_in(
+        session: &dyn Session,
+        location: &str,
+        on_demand: bool,
+    ) -> Result<Self> {
+        let cache = on_demand.then(|| TableCache::new(session, None)).transpose()?;
         let (table, definition) =
-            LiveTable::open(Log::at(session, location)?, memory(session)).await?;
+            LiveTable::open(Log::at(session, location)?, memory(session), cache).await?;
         let defaults = definition
             .defaults
             .into_iter()

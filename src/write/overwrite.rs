@@ -11,6 +11,7 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion_bitemporal_index::OPEN;
 use datafusion_bitemporal_table::Snapshot;
+use futures::TryStreamExt;
 
 use crate::live::{conform, user_columns};
 use crate::memory::reserve;
@@ -28,14 +29,14 @@ pub(super) struct CurrentRows {
 }
 
 impl CurrentRows {
-    pub fn new(table: &Snapshot, runtime: &RuntimeEnv) -> Result<Self> {
+    pub async fn new(table: &Snapshot, runtime: &RuntimeEnv) -> Result<Self> {
         let (columns, system) = (user_columns(table.layout()), table.layout().system_period()?);
         let types = columns.iter().map(|&column| table.schema().field(column).data_type().clone());
         let converter = RowConverter::new(types.map(SortField::new).collect())?;
         let memory = MemoryConsumer::new("BitemporalWriteExec").register(&runtime.memory_pool);
         let mut ids: HashMap<_, Vec<_>> = HashMap::new();
-        for rows in table.contents(0..u64::MAX) {
-            let rows = rows?;
+        let mut pieces = table.read_rows(0..u64::MAX);
+        while let Some(rows) = pieces.try_next().await? {
             let periods = system.read(&rows.batch, |_| Ok(()))?;
             let is_current: Vec<_> = periods.iter().map(|period| period.to == OPEN).collect();
             let mask = BooleanArray::from(is_current);

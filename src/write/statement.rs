@@ -142,7 +142,7 @@ impl Write {
         let (table, mut count) = (Arc::clone(transaction.base()), 0);
         let given = user_columns(table.layout());
         let mut unmatched = match self.action {
-            Action::Overwrite => Some(CurrentRows::new(&table, self.state.runtime_env())?),
+            Action::Overwrite => Some(CurrentRows::new(&table, self.state.runtime_env()).await?),
             _ => None,
         };
         let mut rows = self.rows().await?;
@@ -160,7 +160,7 @@ impl Write {
                     let mut updated =
                         matches!(self.action, Action::Update(_)).then(|| batch.clone());
                     if let Some(portion) = portion {
-                        let old = table.current_rows(&ids)?;
+                        let old = table.with_rows(&ids).await?.current_rows(&ids)?;
                         for leftover in portion.leftovers(&old)? {
                             transaction.insert(&leftover.project(&given)?)?;
                         }
