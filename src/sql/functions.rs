@@ -54,11 +54,7 @@ fn find_table(args: &TableFunctionArgs) -> Result<(TableReference, Arc<dyn Table
     let (session, name) = (args.session(), TableReference::parse_str_normalized(name, true));
     let defaults = &session.config_options().catalog;
     let full = name.clone().resolve(&defaults.default_catalog, &defaults.default_schema);
-    let missing = || {
-        plan_datafusion_err!(
-            "table '{full}' not found: create it with STORED AS BITEMPORAL, or register it"
-        )
-    };
+    let missing = || plan_datafusion_err!("table '{full}' not found: create it, or register it");
     let schema = session
         .catalog_list()
         .catalog(&full.catalog)

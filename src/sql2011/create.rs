@@ -1,9 +1,10 @@
-//! Carries out a `CREATE TABLE` that has periods or system versioning.
+//! Carries out a `CREATE TABLE` that has periods, options or system versioning.
 
 use std::sync::Arc;
 
 use arrow::datatypes::{Field, Schema};
 use datafusion::catalog::TableProvider;
+use datafusion::common::config::ExtensionOptions;
 use datafusion::common::{Constraint, Result, exec_err, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{CreateMemoryTable, DdlStatement, LogicalPlan};
@@ -78,7 +79,9 @@ pub(super) async fn create_table(
             if command.if_not_exists
                 && Log::at(&state, location)?.last_sequence().await?.is_some() =>
         {
-            plan.check_is_alike(BitemporalTable::open(ctx, location).await?, location)?
+            let stored =
+                BitemporalTable::open_in(&state, location, plan.options()?.on_demand).await?;
+            plan.check_is_alike(stored, location)?
         }
         _ => plan.build(ctx).await?,
     };
@@ -116,10 +119,14 @@ impl TablePlan<'_> {
         self.warn_of_null_ends();
         let rows =
             DataFrame::new(state, with_nullable_values(self.command.input.as_ref().clone())?);
+        let on_demand = options.on_demand;
         let builder = BitemporalTableBuilder::new(Arc::new(self.schema()), options);
         let mut table = builder.build_from_dataframe(rows).await?.with_defaults(self.defaults()?);
         if let Some(location) = &self.syntax.location {
             table = table.into_stored(ctx, location).await?;
+            if on_demand {
+                table = BitemporalTable::open_on_demand(ctx, location).await?;
+            }
         }
         if is_write {
             setting.use_up();
@@ -148,15 +155,32 @@ impl TablePlan<'_> {
         let mut options =
             TableOptions { versioned: self.syntax.versioned, ..TableOptions::default() };
         // SQL:2011's ends are exclusive, so there is no other reading to warn of.
-        (options.inclusive_end.system, options.inclusive_end.application) =
-            (Some(false), Some(false));
+        if self.syntax.versioned || !self.syntax.periods.is_empty() {
+            (options.inclusive_end.system, options.inclusive_end.application) =
+                (Some(false), Some(false));
+        }
+        for (key, value) in &self.syntax.options {
+            if !key.starts_with("bitemporal.") {
+                return plan_err!(
+                    "CREATE TABLE takes only options that start with 'bitemporal.', and '{key}' does not"
+                );
+            }
+            options.set(key, value)?;
+        }
+        options.read_open_end()?;
+        if options.on_demand && self.syntax.location.is_none() || options.index_location.is_some() {
+            return plan_err!(
+                "this table has no files to read on demand: write the query with COPY .. STORED AS BITEMPORAL and read that \
+                 folder, or leave out 'bitemporal.load' and 'bitemporal.index_location'"
+            );
+        }
         let mut names = Vec::new();
         for PeriodSyntax { name, from, to } in &self.syntax.periods {
             let (name, columns) = (
                 name.value.to_lowercase(),
                 PeriodOption::Both { from: self.name(from), to: self.name(to) },
             );
-            if names.contains(&name) {
+            if names.contains(&name) || name == SYSTEM_TIME && options.periods.system.is_some() {
                 return plan_err!("PERIOD FOR {name} is given twice: keep one, or name them apart");
             }
             names.push(name.clone());

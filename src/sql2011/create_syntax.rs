@@ -17,6 +17,8 @@ pub(super) struct TableSyntax {
     pub generated: Vec<Ident>,
     pub versioned: bool,
     pub location: Option<String>,
+    /// The keys and values after `OPTIONS`.
+    pub options: Vec<(String, String)>,
 }
 
 /// `PERIOD FOR name (from, to)`.
@@ -75,14 +77,48 @@ pub(super) fn take_out(tokens: Tokens, grammar: &Grammar) -> Result<(Tokens, Opt
                     return plan_err!("LOCATION is given twice: keep one");
                 }
             }
+            Token::LParen
+                if !in_query
+                    && cursor.sees(0, "OPTIONS")
+                    && matches!(cursor.peek(2), Token::SingleQuotedString(_)) =>
+            {
+                cursor.next();
+                cursor.next();
+                syntax.options.extend(options(&mut cursor)?);
+            }
             _ => {
                 in_query |= cursor.sees(0, "AS");
                 out.push(cursor.next());
             }
         }
     }
-    let is_ours = syntax.versioned || !syntax.periods.is_empty() || !syntax.keys.is_empty();
+    let is_ours = syntax.versioned
+        || !syntax.periods.is_empty()
+        || !syntax.keys.is_empty()
+        || !syntax.options.is_empty();
     Ok(if is_ours { (out, Some(syntax)) } else { (tokens, None) })
+}
+
+/// Pairs of a key and a value, up to the closing parenthesis.
+fn options(cursor: &mut TokenCursor) -> Result<Vec<(String, String)>> {
+    let mut all = Vec::new();
+    while !cursor.eat_token(&Token::RParen) {
+        let mut text = || {
+            let text = match cursor.peek(0).clone() {
+                Token::SingleQuotedString(text) | Token::Number(text, _) => text,
+                Token::Word(word) => word.value,
+                _ => {
+                    return cursor
+                        .expected("an option and its value, such as 'bitemporal.key' 'id'");
+                }
+            };
+            cursor.next();
+            Ok(text)
+        };
+        all.push((text()?.to_lowercase(), text()?));
+        cursor.eat_token(&Token::Comma);
+    }
+    Ok(all)
 }
 
 /// The parts between commas, up to the closing parenthesis. `None` if there is none.
