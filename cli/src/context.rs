@@ -17,7 +17,7 @@ use datafusion_cli::cli_context::CliSessionContext;
 use object_store::ObjectStore;
 use url::Url;
 
-use crate::progress::with_progress;
+use crate::progress::{with_progress, with_query_progress};
 use crate::shell::Shell;
 
 pub struct StatementContext<'a> {
@@ -139,6 +139,11 @@ impl CliSessionContext for StatementContext<'_> {
                 None => self.ctx.execute_logical_plan(plan).await,
             }
         };
-        if is_load && !self.quiet { with_progress(self.ctx, work).await } else { work.await }
+        let pool = Arc::clone(&self.ctx.runtime_env().memory_pool);
+        match (self.quiet, is_load) {
+            (true, _) => work.await,
+            (_, true) => with_query_progress(with_progress("Loading", pool, work).await?),
+            (_, false) => with_query_progress(work.await?),
+        }
     }
 }

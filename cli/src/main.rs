@@ -24,7 +24,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 async fn main() -> ExitCode {
     let filter = env_logger::Env::default().default_filter_or("error,datafusion_bitemporal=warn");
     env_logger::Builder::from_env(filter).format_timestamp(None).format_target(false).init();
-    match run(Args::parse()).await {
+    let outcome = run(Args::parse()).await;
+    datafusion_bitemporal::internal::wait_for_saved_indexes().await;
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("{}", error.strip_backtrace());
