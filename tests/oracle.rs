@@ -29,7 +29,7 @@ pub struct Row {
 
 pub struct Table {
     pub rows: Vec<Row>,
-    axes: [bool; 2],
+    pub axes: [bool; 2],
 }
 
 impl Table {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::record_batch;
 use arrow::datatypes as arrow_schema;
+use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::memory_pool::GreedyMemoryPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::logical_expr::JoinType;
@@ -16,6 +17,7 @@ use crate::common::{
     sorted_rows, table_named, text_of, with_accounts,
 };
 use crate::oracle::{OPEN, Period, Row, Table};
+use crate::small_cache::{add_on_demand, with_cache};
 
 /// Registers two random inputs, `l` and `r`, and the instants to look at.
 struct Case {
@@ -46,11 +48,16 @@ fn holds(prefix: &str, time: &str) -> String {
 
 async fn with_tables(rng: &mut Rng) -> SessionContext {
     let config = SessionConfig::new().with_batch_size(rng.choice([7, 8192]).unwrap());
-    let ctx = context_with(config.with_target_partitions(rng.usize(1..4)));
+    let (config, on_demand) = (config.with_target_partitions(rng.usize(1..4)), rng.u8(..4) == 0);
+    let ctx = if on_demand { with_cache(3000, config) } else { context_with(config) };
     batches(&ctx, "SET bitemporal.interval_joins = false").await;
     for name in ["l", "r"] {
         let table = random_table(rng);
-        ctx.register_table(name, Arc::new(table.index(table.batch(rng), true, rng))).unwrap();
+        if on_demand {
+            add_on_demand(&ctx, name, &table, 20, rng).await;
+        } else {
+            ctx.register_table(name, Arc::new(table.index(table.batch(rng), true, rng))).unwrap();
+        }
     }
     ctx
 }
@@ -362,9 +369,12 @@ async fn many_rows_are_split_among_units_and_come_back_whole() {
 }
 
 #[tokio::test]
-async fn an_operator_that_does_not_fit_in_memory_is_refused_and_frees_it() {
+async fn an_operator_that_neither_fits_in_memory_nor_can_spill_is_refused_and_frees_it() {
     let runtime = RuntimeEnvBuilder::new()
         .with_memory_pool(Arc::new(GreedyMemoryPool::new(1 << 20)))
+        .with_disk_manager_builder(
+            DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled),
+        )
         .build_arc()
         .unwrap();
     let ctx = SessionContext::new_with_config_rt(SessionConfig::new(), runtime);

@@ -125,3 +125,15 @@ async fn all_three_functions_agree_with_brute_force() {
     }
     assert!(rows_seen > 20_000, "the windows should hold rows, but held only {rows_seen}");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn all_three_functions_agree_with_brute_force_on_demand() {
+    for seed in crate::common::seeds(50) {
+        let rng = &mut Rng::with_seed(seed);
+        let table = Table::random(rng);
+        let ctx = crate::small_cache::on_demand(&table, rng).await;
+        for _ in 0..2 {
+            check_a_call(&ctx, &table, rng, seed).await;
+        }
+    }
+}

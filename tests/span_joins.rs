@@ -4,6 +4,7 @@ use fastrand::Rng;
 
 use crate::common::{context, index_query, lines, run_all, seeds, sorted_rows};
 use crate::oracle::{Call, Table};
+use crate::small_cache::on_demand;
 
 const NAMES: &str = "CREATE TABLE d AS SELECT g, arrow_cast(label, 'Dictionary(Int32, Utf8)') AS label, \
      CAST(rate AS DECIMAL(9, 2)) AS rate FROM (VALUES ('a', 'x', 1.25), ('a', 'y', 2.5), ('b', 'x', NULL), \
@@ -40,7 +41,7 @@ async fn a_join_on_spans_gives_what_the_join_on_rows_gives() {
     for seed in seeds(150) {
         let rng = &mut Rng::with_seed(seed);
         let table = Table::random(rng);
-        let ctx = table.register(rng);
+        let ctx = if seed % 7 == 0 { on_demand(&table, rng).await } else { table.register(rng) };
         run_all(
             &ctx,
             &format!("{NAMES}; SET datafusion.execution.batch_size = {}", 64 << rng.u8(..8)),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema};
-use datafusion::prelude::SessionContext;
+use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_bitemporal::BitemporalTable;
 use fastrand::Rng;
 
@@ -12,6 +12,7 @@ use crate::common::{Rows, batches, context, reopen, rows, sorted_rows, table_nam
 use crate::oracle::{OPEN, Period, Row, Table};
 use crate::random_windows::{check_a_call, text};
 use crate::random_writes::{GROUPS, Write, new_rows};
+use crate::small_cache::with_cache;
 
 const COLUMNS: &str = "g, v, sys_from, sys_to, app_from, app_to";
 
@@ -130,9 +131,20 @@ impl Model {
     }
 }
 
-async fn run(seed: u64) {
+/// A new session in which the stored table at `location` is `t`, with a cache of about one partition.
+async fn reopen_on_demand(location: &str) -> SessionContext {
+    let ctx = with_cache(6000, SessionConfig::new());
+    ctx.register_table(
+        "t",
+        Arc::new(BitemporalTable::open_on_demand(&ctx, location).await.unwrap()),
+    )
+    .unwrap();
+    ctx
+}
+
+async fn run(seed: u64, on_demand: bool) {
     let rng = &mut Rng::with_seed(seed);
-    let (has_key, is_stored) = (seed % 3 == 2, seed % 2 == 1);
+    let (has_key, is_stored) = (seed % 3 == 2, seed % 2 == 1 || on_demand);
     let integers = ["v", "sys_from", "sys_to", "app_from", "app_to"]
         .map(|name| Field::new(name, DataType::Int64, true));
     let schema =
@@ -154,9 +166,12 @@ async fn run(seed: u64) {
         handles.push(reopen(location).await.unwrap());
     }
     handles[0].register_table("t", Arc::new(table)).unwrap();
+    if on_demand {
+        handles[0] = reopen_on_demand(location).await;
+    }
 
     let mut model = Model { seed, rows: Vec::new(), now: 0, by_id: BTreeMap::new() };
-    for _ in 0..60 {
+    for _ in 0..if on_demand { 40 } else { 60 } {
         // The second handle is used seldom, so that it has several commits to catch up on.
         let ctx = handles[usize::from(is_stored && rng.u8(..6) == 0)].clone();
         let write = match rng.u8(..24) {
@@ -190,16 +205,23 @@ async fn run(seed: u64) {
             }
         }
         model.check(&ctx, rng).await;
-        if is_stored {
+        if is_stored && !on_demand {
             model.check(&reopen(location).await.unwrap(), rng).await;
         }
     }
-    assert!(model.now > 10, "seed {seed} should commit often, but did so {} times", model.now);
+    assert!(model.now > 5, "seed {seed} should commit often, but did so {} times", model.now);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_state_and_window_agrees_with_the_model() {
     for seed in 0..8 {
-        run(seed).await;
+        run(seed, false).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_table_on_demand_agrees_with_the_model() {
+    for seed in crate::common::seeds(3) {
+        run(seed, true).await;
     }
 }
