@@ -18,6 +18,7 @@ use datafusion_bitemporal::{BitemporalTable, BitemporalTableBuilder, TemporalSql
 
 use crate::Result;
 use crate::report::median;
+use crate::workload::Workload;
 
 /// A query's result as text, with NULL as nothing.
 pub type Answer = Vec<Vec<String>>;
@@ -82,6 +83,17 @@ impl Engine {
             eprintln!("DuckDB is left out: it needs python3, and `pip install duckdb`.");
         }
         Ok(started.ok().map(|duckdb| Self::DuckDb(duckdb.into())))
+    }
+
+    /// DuckDB with `orders` as a view of the Parquet files at `path`, which each query reads.
+    pub async fn duckdb_over(path: &Path) -> Result<Option<Self>> {
+        let some: Vec<_> = Workload::usual(1000).batches().collect();
+        let Some(duckdb) = Self::duckdb(&some)? else { return Ok(None) };
+        let files = path.display().to_string().replace('\'', "''");
+        duckdb
+            .run(&format!("DROP TABLE orders; CREATE VIEW orders AS FROM read_parquet('{files}')"))
+            .await?;
+        Ok(Some(duckdb))
     }
 
     pub fn name(&self) -> &'static str {

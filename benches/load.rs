@@ -16,10 +16,10 @@ use crate::workload::{Shape, Workload};
 /// Makes the benchmark a process that only loads, so that its peak memory is the load's.
 pub const PEAK_MEMORY_FLAG: &str = "--peak-memory-of";
 
-const PERIODS: &str =
+pub const PERIODS: &str =
     "'bitemporal.system_time' 'sys_from,sys_to', 'bitemporal.application_time' 'app_from,app_to'";
 
-fn context() -> Result<SessionContext> {
+pub fn context() -> Result<SessionContext> {
     let ctx = SessionContext::new();
     datafusion_bitemporal::register(&ctx)?;
     Ok(ctx)
@@ -163,11 +163,13 @@ pub async fn text(rows: usize, report: &mut Report) -> Result<()> {
 pub async fn print_peak_memory(path: &str) -> Result<()> {
     let ctx = context()?;
     ctx.sql(&create_ours(path)).await?;
-    let status = std::fs::read_to_string("/proc/self/status")?;
-    let peak = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB"))
-        .ok_or("no VmHWM")?;
-    println!("{} {}", peak.parse::<usize>()? * 1024, ctx.runtime_env().memory_pool.reserved());
+    println!("{} {}", peak_resident_bytes()?, ctx.runtime_env().memory_pool.reserved());
     Ok(())
+}
+
+pub fn peak_resident_bytes() -> Result<usize> {
+    let status = std::fs::read_to_string("/proc/self/status")?;
+    let peak =
+        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB"));
+    Ok(peak.ok_or("no VmHWM")?.parse::<usize>()? * 1024)
 }

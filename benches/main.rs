@@ -9,6 +9,7 @@ mod filters;
 mod kaufmann;
 mod live;
 mod load;
+mod on_demand;
 mod operators;
 mod peer_sql;
 mod report;
@@ -28,12 +29,13 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const USUAL_SUITES: [&str; 18] = [
+const USUAL_SUITES: [&str; 19] = [
     "sweeps",
     "joins",
     "aggregates",
     "span_joins",
     "cold",
+    "on_demand",
     "filters",
     "skew",
     "cores",
@@ -60,6 +62,7 @@ async fn main() -> Result<()> {
             "--rows" => rows = value()?.parse()?,
             "--chart" => chart = Some(PathBuf::from(value()?)),
             load::PEAK_MEMORY_FLAG => return load::print_peak_memory(&value()?).await,
+            on_demand::LIMITED_FLAG => return on_demand::run_under_limit(&value()?).await,
             cluster::WORKER_FLAG => return cluster::serve(&value()?).await,
             _ => suites.push(arg),
         }
@@ -77,6 +80,8 @@ async fn main() -> Result<()> {
             "aggregates" => windows::aggregates(rows, &mut report).await?,
             "span_joins" => spans::joins(rows, &mut report).await?,
             "cold" => spans::cold(rows, &mut report).await?,
+            "on_demand" => on_demand::first_answers(rows, &mut report).await?,
+            "large" => on_demand::large(rows, &mut report).await?,
             "skew" => windows::skew(rows, &mut report).await?,
             "filters" => filters::run(rows, &mut report).await?,
             "cores" => scaling::cores(rows, &mut report).await?,
@@ -93,7 +98,7 @@ async fn main() -> Result<()> {
             "upkeep" => live::upkeep(rows, &mut report).await?,
             _ => {
                 return Err(format!(
-                    "there is no suite {suite}: choose from growth, {}",
+                    "there is no suite {suite}: choose from growth, large, {}",
                     USUAL_SUITES.join(", ")
                 )
                 .into());

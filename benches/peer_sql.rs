@@ -193,7 +193,17 @@ impl Query {
         )
     }
 
-    /// The same for each group. Each total is repeated until the group's next change, which beats a
+    /// How each step's count and sum differ from those of the one before, where any row enters or leaves.
+    pub fn changes(self, engine: &Engine) -> String {
+        format!(
+            "WITH span AS (SELECT * FROM ({}) s WHERE a < b) SELECT * FROM ({}) d WHERE step <= {}",
+            self.spans(engine, "cents"),
+            Self::deltas(Form::GroupingSets, "", "cents"),
+            self.slides
+        )
+    }
+
+    /// A sweep for each group. Each total is repeated until the group's next change, which beats a
     /// grid of all groups and steps.
     pub fn grouped_sweep(self, engine: &Engine, form: Form, group: &str) -> String {
         format!(

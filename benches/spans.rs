@@ -81,14 +81,8 @@ pub async fn cold(rows: usize, report: &mut Report) -> Result<()> {
     for ctx in [&ours, &stock] {
         ctx.register_parquet("orders", &path, Default::default()).await?;
     }
-    let duckdb = Engine::duckdb(&batches[..1])?;
     drop(batches);
-    if let Some(duckdb) = &duckdb {
-        let file = path.replace('\'', "''");
-        duckdb
-            .run(&format!("DROP TABLE orders; CREATE VIEW orders AS FROM read_parquet('{file}')"))
-            .await?;
-    }
+    let duckdb = Engine::duckdb_over(path.as_ref()).await?;
     let peers = duckdb.into_iter().chain([Engine::DataFusion(stock)]).collect();
     let contest = Contest { ours: Engine::DataFusion(ours), peers };
 
