@@ -11,21 +11,12 @@ use rayon::iter::{IntoParallelIterator, ParallelIterator};
 use crate::partition::is_small;
 use crate::period_stats::PeriodStats;
 use crate::{
-    CommitState, Layout, Partition, PartitionIndexes, PeriodColumns, RowKey, Rows, Snapshot,
+    CommitState, Layout, Partition, PartitionIndexes, PeriodColumns, RowEnd, RowKey, Rows, Snapshot,
 };
 
 /// A partition's closed rows are folded into its index once they are one row in this many, since
 /// every query finds them twice.
 const CLOSED_SHARE: usize = 6;
-
-/// The closing of a current row.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct RowEnd {
-    /// The row.
-    pub row_id: u64,
-    /// Its system end.
-    pub time: Tick,
-}
 
 /// What one or more commits did.
 #[derive(Clone, Debug, Default)]

@@ -28,7 +28,7 @@ mod time;
 mod unique;
 mod working_set;
 
-pub use commit::{Changes, RowEnd, index};
+pub use commit::{Changes, index};
 pub use dictionary::has_narrow_keys;
 pub use dictionary::{concat_batches, dictionary_encode, interleave, with_wide_keys};
 pub use key_index::KeyRange;
@@ -52,7 +52,7 @@ pub use range_index::{
     ValueScale,
 };
 pub use remote::{PartitionStats, RemotePartitions};
-pub use rows::Rows;
+pub use rows::{RowEnd, Rows};
 pub use snapshot::RowKey;
 pub use snapshot::{CommitState, FIRST_PERIOD, PartitionIndexes, Snapshot};
 pub use snapshot_reads::FetchedPartitions;

@@ -6,10 +6,20 @@ use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt64Array};
 use arrow::buffer::ScalarBuffer;
 use arrow::compute::filter_record_batch;
 use datafusion::common::Result;
+use datafusion_bitemporal_index::Tick;
 
 use crate::memory::{Allocations, batch_bytes, compact};
 use crate::projection::chosen;
 use crate::{PartitionCutter, PartitionSize, concat_batches};
+
+/// The closing of a current row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RowEnd {
+    /// The row.
+    pub row_id: u64,
+    /// Its system end.
+    pub time: Tick,
+}
 
 /// Rows of a table's stored schema, in rising order of ID.
 #[derive(Clone, Debug)]

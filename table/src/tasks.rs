@@ -1,5 +1,7 @@
 //! Runs work beside the task that wants it.
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result};
 
@@ -19,4 +21,9 @@ pub fn blocking<T: Send + 'static>(
 
 async fn outcome<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
     task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
+}
+
+/// Locks `mutex`, even if a task has panicked while it held it.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Debug, Display, Formatter};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::{
@@ -10,10 +10,7 @@ use datafusion::execution::memory_pool::{
 };
 
 use super::index_saver::IndexSaver;
-
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
+use crate::tasks::lock;
 
 /// One table's part of the cache. The tables of an [`EvictingPool`] share one order of eviction.
 ///

@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use tokio::runtime::Handle;
 use tokio::sync::RwLock;
 
-use super::cache::lock;
+use crate::tasks::lock;
 
 /// Each task that is saving indexes holds this for reading.
 static SAVING: RwLock<()> = RwLock::const_new(());

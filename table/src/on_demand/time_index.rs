@@ -8,13 +8,13 @@ use datafusion_bitemporal_index::{Bisw, Endpoint, OPEN, Region};
 use futures::FutureExt;
 use object_store::ObjectStoreExt;
 
-use super::cache::lock;
 use super::partition::{Closes, LoadedIndex, SavedState};
 use super::profile::{PeriodProfile, PeriodSample};
 use super::saved_index::SavedIndex;
 use super::{FilePartition, IndexFile};
 use crate::partition::{is_small, time_index};
 use crate::period_stats::PeriodStats;
+use crate::tasks::lock;
 use crate::{Layout, Rows, blocking};
 
 /// Indexes `rows`, which are about to be stored, and saves that where `file` says for each period.
