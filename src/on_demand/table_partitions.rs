@@ -30,6 +30,7 @@ pub enum Files {
 
 /// Where one partition's rows are. If they change, so does this.
 #[derive(Clone, Debug, PartialEq)]
+#[expect(clippy::large_enum_variant, reason = "a table's partitions are all of one kind")]
 pub enum PartitionSource {
     /// In a user's file.
     RowGroups(RowGroups),

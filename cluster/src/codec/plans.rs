@@ -215,7 +215,6 @@ impl SentOperator {
     }
 }
 
-#[expect(clippy::large_enum_variant, reason = "it lives only until it is encoded")]
 pub(crate) enum SentPlan {
     Task(SentTask),
     Operator(SentOperator),

@@ -72,6 +72,7 @@ message!(CalendarTrack {
 enumeration!(Closed { Both = 0, Left = 1, Right = 2 });
 enumeration!(Match { AtEnd = 0, Overlaps = 1, Starts = 2, Ends = 3, Covers = 4 });
 
+#[expect(clippy::large_enum_variant, reason = "it lives only until it is encoded")]
 pub(crate) enum SentTrack {
     Even(EvenTrack),
     Calendar(CalendarTrack),

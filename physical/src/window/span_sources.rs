@@ -21,6 +21,7 @@ use super::index_sweep::IndexSweep;
 
 /// Where a [`SpansExec`](super::SpansExec) gets its rows.
 #[derive(Clone, Debug)]
+#[expect(clippy::large_enum_variant, reason = "a plan has only one")]
 pub enum SpanSource {
     /// A table's index, which gives each span without reading the periods.
     Index {
