@@ -34,6 +34,10 @@ async fn an_operator_that_spills_gives_the_same_rows() {
             "temporal_aggregate(r, group_by => k, aggregates => 'count(DISTINCT name) AS n, min(d) AS m')",
             "sum(n * k), sum(m)",
         ),
+        (
+            "temporal_aggregate(r, aggregates => 'max(d * k) AS m, min(name || k) AS s')",
+            "sum(m), sum(length(s)), max(s)",
+        ),
         ("temporal_join(r, r, keys => k, how => 'full')", "sum(left_d * right_d), max(right_name)"),
         ("temporal_coalesce(r, columns => 'k, name')", "sum(k), min(name)"),
     ] {

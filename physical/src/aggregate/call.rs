@@ -174,9 +174,6 @@ impl AggregateCall {
     pub(super) fn buffering_mode(&self) -> BufferingMode {
         match self.method {
             Method::Recompute => BufferingMode::Rereads,
-            Method::Extreme(_) if !kernels::has_keys(&self.argument_types[0]) => {
-                BufferingMode::KeepsRows
-            }
             _ if self.needs_distinct_values() => BufferingMode::KeepsRows,
             _ => BufferingMode::Streams,
         }

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, UInt32Array, UInt64Array, new_null_array};
-use arrow::compute::{cast, sort_to_indices, take};
+use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array, UInt64Array, new_null_array};
+use arrow::compute::{SortOptions, cast, sort_to_indices, take};
 use arrow::datatypes::{DataType, Float64Type, Int64Type, UInt64Type};
 use datafusion::common::Result;
+use datafusion_bitemporal_index::Span;
+use datafusion_bitemporal_table::compact;
 
 use super::buffered::BufferedRows;
 use super::range_max::RangeMax;
@@ -13,6 +15,8 @@ use super::{Kernel, null_below, same_kind};
 use crate::aggregate::RowSpans;
 
 const SIGN: u64 = 1 << 63;
+/// Values are ranked once there are this many, and twice as many as segments.
+const RANKED_ROWS: usize = 1 << 13;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Extremum {
@@ -32,7 +36,7 @@ impl Extremum {
 }
 
 /// Whether values of this type map to 64-bit keys in the same order, and back.
-pub(crate) fn has_keys(data_type: &DataType) -> bool {
+fn has_keys(data_type: &DataType) -> bool {
     let is_time = matches!(
         data_type,
         DataType::Date32 | DataType::Date64 | DataType::Timestamp(..) | DataType::Duration(_)
@@ -48,7 +52,13 @@ pub(crate) fn extreme(
 ) -> Box<dyn Kernel> {
     match has_keys(argument) {
         true => Box::new(ExtremeByKey { which, result, greatest: RangeMax::new(segments) }),
-        false => Box::new(ExtremeByRank { which, result, kept: BufferedRows::default() }),
+        false => Box::new(ExtremeByRank {
+            which,
+            result,
+            segments,
+            kept: BufferedRows::default(),
+            kept_rows: 0,
+        }),
     }
 }
 
@@ -120,39 +130,75 @@ impl Kernel for ExtremeByKey {
     }
 }
 
-/// For text, decimals and the like, a value's key is its rank among the chunk's values.
+/// For text, decimals and the like, a value's key is its rank among the values that are kept.
 struct ExtremeByRank {
     which: Extremum,
     result: DataType,
+    segments: usize,
     kept: BufferedRows,
+    kept_rows: usize,
+}
+
+impl ExtremeByRank {
+    /// Takes the kept values, with the place of each segment's extreme among them.
+    fn take_best(&mut self) -> Result<Option<(ArrayRef, UInt32Array)>> {
+        let Some(mut rows) = std::mem::take(&mut self.kept).concat()? else { return Ok(None) };
+        let descending = matches!(self.which, Extremum::Least);
+        let options = SortOptions { descending, ..SortOptions::default() };
+        let order = sort_to_indices(&rows.inputs[0], Some(options), None)?;
+        let mut greatest = RangeMax::new(self.segments);
+        // Ranks start at 1, since a segment with no row has the key 0.
+        for (rank, &row) in (1..).zip(order.values()) {
+            greatest.add(rows.spans[row as usize], rank);
+        }
+        let row_at = |rank: u64| Some(order.value(rank.checked_sub(1)? as usize));
+        Ok(Some((rows.inputs.swap_remove(0), greatest.finish().into_iter().map(row_at).collect())))
+    }
+
+    /// Keeps one value for each run of segments that share an extreme, so that memory follows the
+    /// segments and not the rows.
+    fn drop_beaten_values(&mut self) -> Result<()> {
+        let Some((values, best)) = self.take_best()? else { return Ok(()) };
+        let (best, mut enter) = (best.iter().collect::<Vec<_>>(), 0);
+        let (mut rows, mut spans) = (Vec::new(), Vec::new());
+        for run in best.chunk_by(|a, b| a == b) {
+            let exit = enter + run.len() as u32;
+            if let Some(row) = run[0] {
+                rows.push(row);
+                spans.push(Span { enter, exit });
+            }
+            enter = exit;
+        }
+        self.kept_rows = rows.len();
+        let values = take(&values, &UInt32Array::from(rows), None)?;
+        let values = compact(&RecordBatch::try_from_iter([("", values)])?)?;
+        self.kept.add(&RowSpans::Each(spans), values.columns());
+        Ok(())
+    }
 }
 
 impl Kernel for ExtremeByRank {
     fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
         self.kept.add(row_spans, inputs);
+        self.kept_rows += inputs[0].len();
+        if self.kept_rows > RANKED_ROWS.max(2 * self.segments) {
+            self.drop_beaten_values()?;
+        }
         Ok(())
     }
 
     fn merge(&mut self, other: Box<dyn Kernel>) -> Result<()> {
-        self.kept.merge(same_kind::<Self>(other)?.kept);
+        let other = same_kind::<Self>(other)?;
+        self.kept.merge(other.kept);
+        self.kept_rows += other.kept_rows;
         Ok(())
     }
 
-    fn finish(self: Box<Self>, counts: &[i64]) -> Result<ArrayRef> {
-        let Some(rows) = self.kept.concat()? else {
-            return Ok(new_null_array(&self.result, counts.len()));
-        };
-        let order = sort_to_indices(&rows.inputs[0], None, None)?;
-        let mut greatest = RangeMax::new(counts.len());
-        for (rank, &row) in (0..).zip(order.values()) {
-            greatest.add(rows.spans[row as usize], self.which.orient(rank));
+    fn finish(mut self: Box<Self>, counts: &[i64]) -> Result<ArrayRef> {
+        match self.take_best()? {
+            Some((values, best)) => Ok(cast(&take(&values, &best, None)?, &self.result)?),
+            None => Ok(new_null_array(&self.result, counts.len())),
         }
-        let best = greatest
-            .finish()
-            .into_iter()
-            .map(|key| order.values().get(self.which.orient(key) as usize).copied().unwrap_or(0));
-        let best = UInt32Array::new(best.collect(), null_below(1, counts));
-        Ok(cast(&take(&rows.inputs[0], &best, None)?, &self.result)?)
     }
 
     fn bytes(&self) -> usize {

@@ -20,7 +20,7 @@ use datafusion::common::{Result, internal_datafusion_err};
 pub(super) use count_sum::{WIDE_SUM, count, sum, whole_average};
 pub(super) use deltas::Deltas;
 pub(super) use distinct::distinct;
-pub(super) use extreme::{Extremum, extreme, has_keys};
+pub(super) use extreme::{Extremum, extreme};
 pub(super) use float::{FloatStatistic, float_moment};
 pub(super) use partial::{combined, partial, partial_fields};
 pub(super) use recompute::recompute;
