@@ -71,10 +71,10 @@ impl Workers {
                 let (queue, work) = shared.as_ref();
                 loop {
                     let Some(item) = queue.lock().await.try_next().await? else { return Ok(state) };
-                    let timer = compute_time.timer();
-                    work(&mut state, item)?;
-                    timer.done();
+                    // Tokio lets no other thread take a task that this one has woken, until it yields.
                     tokio::task::yield_now().await;
+                    let _timer = compute_time.timer();
+                    work(&mut state, item)?;
                 }
             }));
         }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use arrow::array::{AsArray, RecordBatch, UInt32Array};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::UInt32Type;
-use datafusion::common::Result;
+use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_plan::metrics::Count;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
-use datafusion_bitemporal_index::{Span, SpannedRows, StepChunk};
+use datafusion_bitemporal_index::{Morsel, Span, SpannedRows, StepChunk};
 use datafusion_bitemporal_table::{
     FetchedPartitions, Partition, Predicate, Projection, Snapshot, chosen, spawn,
 };
@@ -115,29 +115,39 @@ impl Sweep {
         add: impl Fn(&mut S, MatchedRows) -> Result<()> + Send + Sync + 'static,
     ) -> Result<Vec<S>> {
         let (pruned, fetches) = (self.partitions_pruned.clone(), self.fetches.clone());
-        let work = move |state: &mut S, (number, partition): (usize, Option<Arc<Partition>>)| {
-            let Some(partition) = partition.as_deref() else {
-                pruned.add(1);
-                return Ok(());
-            };
-            fetches.count(partition);
+        let hull = *self.chunk.hull();
+        // A piece with no morsel is its whole partition.
+        let pieces = move |(number, partition): (usize, Result<Option<Arc<Partition>>>)| {
+            let mut pieces = Vec::new();
+            match partition? {
+                None => pruned.add(1),
+                Some(partition) => {
+                    fetches.count(&partition);
+                    let piece = |morsel| Ok((number, Arc::clone(&partition), morsel));
+                    match partition.has_time_index() && !in_order {
+                        true => pieces.extend(partition.index.morsels(&hull).map(Some).map(piece)),
+                        false => pieces.push(piece(None)),
+                    }
+                }
+            }
+            Ok::<_, DataFusionError>(futures::stream::iter(pieces))
+        };
+        let work = move |state: &mut S, (number, partition, morsel): (usize, Arc<Partition>, Option<Morsel>)| {
+            let partition = partition.as_ref();
             let mut visit = |rows, row_spans| {
-                add(
-                    state,
-                    MatchedRows {
-                        location: RowLocation::Indexed { partition, number, rows },
-                        row_spans,
-                    },
-                )
+                let location = RowLocation::Indexed { partition, number, rows };
+                add(state, MatchedRows { location, row_spans })
             };
-            if !in_order {
+            if let Some(morsel) = morsel {
+                return sweep.sweep(partition, &morsel, visit);
+            } else if !in_order {
                 return sweep.sweep_all(partition, visit);
             }
             let SpannedRows { rows, spans } = sweep.sorted(partition)?;
             if rows.is_empty() { Ok(()) } else { visit(rows.into(), RowSpans::Each(spans)) }
         };
-        let numbered = partitions.enumerate().map(|(number, partition)| Ok((number, partition?)));
-        self.workers.fold_stream(numbered.boxed(), start, work).await
+        let pieces = partitions.enumerate().map(pieces).try_flatten().boxed();
+        self.workers.fold_stream(pieces, start, work).await
     }
 
     async fn fold_plan<S: Send + 'static>(
