@@ -11,6 +11,13 @@ use crate::{
     StepChunk, Tick, Word, write_list,
 };
 
+/// A row with its periods.
+#[derive(Clone, Copy)]
+pub(crate) struct TimedRow {
+    pub periods: PerAxis<Period>,
+    pub row: u32,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Bucket {
     /// The least region that holds every row.
@@ -23,17 +30,23 @@ pub(crate) struct Bucket {
 }
 
 impl Bucket {
-    pub fn new(rows: &[u32], periods: &[PerAxis<Period>], checkpoint_interval: usize) -> Self {
-        let recorded: Vec<Tick> = periods.iter().map(|row| row.system.from).collect();
-        let order = order_by(&recorded, recorded.iter().copied().collect());
-        let columns = Endpoint::ALL.map(|endpoint| -> Vec<Tick> {
-            order.iter().map(|&at| endpoint.read(&periods[usize::from(at)])).collect()
+    pub fn new(rows: &[TimedRow], checkpoint_interval: usize) -> Self {
+        let extent = rows.iter().fold(Region::EMPTY, |extent, it| {
+            Region::from_fn(|e| extent[e].hull(Bounds::exactly(e.read(&it.periods))))
         });
-        let extent = Region::from_fn(|e| columns[e as usize].iter().copied().collect::<Bounds>());
+        let recorded: Vec<Tick> = rows.iter().map(|it| it.periods.system.from).collect();
+        let order = order_by(&recorded, extent[Endpoint::SystemFrom]);
+        let in_order = || order.iter().map(|&at| &rows[usize::from(at)]);
+        let columns: [Vec<Tick>; 4] = [
+            in_order().map(|it| it.periods.system.from).collect(),
+            in_order().map(|it| it.periods.system.to).collect(),
+            in_order().map(|it| it.periods.application.from).collect(),
+            in_order().map(|it| it.periods.application.to).collect(),
+        ];
         let [system_from, system_to, application_from, application_to] = &columns;
         Self {
             extent,
-            rows: order.iter().map(|&at| rows[usize::from(at)]).collect(),
+            rows: in_order().map(|it| it.row).collect(),
             application_from: PackedTicks::new(application_from, extent[Endpoint::ApplicationFrom]),
             application_to: PackedTicks::new(application_to, extent[Endpoint::ApplicationTo]),
             timeline: SystemTimeline::new(system_from, system_to, &extent, checkpoint_interval),

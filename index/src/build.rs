@@ -1,6 +1,6 @@
 //! Divides rows into buckets by k-d splits on the start and end of their application periods.
 
-use crate::bucket::Bucket;
+use crate::bucket::{Bucket, TimedRow};
 use crate::packed::Position;
 use crate::{OPEN, PerAxis, Period, Tick};
 
@@ -21,13 +21,9 @@ impl Default for Tuning {
     }
 }
 
-/// A row with its periods.
-#[derive(Clone, Copy)]
-struct TimedRow {
-    /// The start and end of its application period, as a point in the plane.
-    at: [Tick; 2],
-    system: Period,
-    row: u32,
+/// The start and end of the application period, as a point in the plane.
+fn point(periods: &PerAxis<Period>) -> [Tick; 2] {
+    [periods.application.from, periods.application.to]
 }
 
 /// The first splits go by a sample of this many rows for each bucket.
@@ -99,7 +95,7 @@ pub(crate) fn buckets(
     tuning: Tuning,
 ) -> Vec<Bucket> {
     let bucket_rows = tuning.bucket_rows.clamp(1, MAX_BUCKET_ROWS);
-    let point = |row: u32| [periods(row).application.from, periods(row).application.to];
+    let point = |row: u32| point(&periods(row));
     let (rows, stride): (Vec<_>, _) = (rows.collect(), bucket_rows.div_ceil(SAMPLE_PER_BUCKET));
     // A plain stride could meet the same version of every key.
     let sample = rows
@@ -117,24 +113,23 @@ pub(crate) fn buckets(
     let mut sizes = vec![0; tree.nodes.len()];
     leaves.iter().for_each(|&leaf| sizes[leaf as usize] += 1);
     let mut by_leaf: Vec<Vec<_>> = sizes.into_iter().map(Vec::with_capacity).collect();
-    for (row, leaf) in rows.into_iter().zip(leaves) {
-        let PerAxis { system, application } = periods(row);
-        by_leaf[leaf as usize].push(TimedRow {
-            at: [application.from, application.to],
-            system,
-            row,
-        });
-    }
+    rows.into_iter().zip(leaves).for_each(|(row, leaf)| by_leaf[leaf as usize].push(row));
 
     let checkpoint_interval = tuning.checkpoint_interval.max(1);
     let mut builder =
         KdSplitter { tuning: Tuning { bucket_rows, checkpoint_interval }, buckets: Vec::new() };
     // Neighbouring leaves stay neighbours, so that a query meets whole ranges of buckets.
-    let mut unvisited = vec![0];
+    let (mut unvisited, mut leaf) = (vec![0], Vec::new());
     while let Some(node) = unvisited.pop() {
         match tree.nodes[node].next {
             next if next != node => unvisited.extend([next + 1, next]),
-            _ => builder.divide(&mut std::mem::take(&mut by_leaf[node]), 0),
+            _ => {
+                leaf.clear();
+                leaf.extend(
+                    by_leaf[node].iter().map(|&row| TimedRow { periods: periods(row), row }),
+                );
+                builder.divide(&mut leaf, 0);
+            }
         }
     }
     builder.buckets
@@ -155,11 +150,12 @@ impl KdSplitter {
         }
         let buckets = points.len().div_ceil(wanted);
         let middle = points.len() * (buckets / 2) / buckets;
-        let varies =
-            |&side: &usize| points.iter().any(|point| point.at[side] != points[0].at[side]);
+        let varies = |&side: &usize| {
+            points.iter().any(|it| point(&it.periods)[side] != point(&points[0].periods)[side])
+        };
         match [turn, 1 - turn].into_iter().find(varies) {
-            Some(side) => points.select_nth_unstable_by_key(middle, |point| point.at[side]),
-            None => points.select_nth_unstable_by_key(middle, |point| point.system.from),
+            Some(side) => points.select_nth_unstable_by_key(middle, |it| point(&it.periods)[side]),
+            None => points.select_nth_unstable_by_key(middle, |it| it.periods.system.from),
         };
         let (earlier, later) = points.split_at_mut(middle);
         self.divide(earlier, 1 - turn);
@@ -167,18 +163,8 @@ impl KdSplitter {
     }
 
     fn add_bucket(&mut self, points: &[TimedRow]) {
-        if points.is_empty() {
-            return;
+        if !points.is_empty() {
+            self.buckets.push(Bucket::new(points, self.tuning.checkpoint_interval));
         }
-        let rows: Vec<u32> = points.iter().map(|point| point.row).collect();
-        let periods = points.iter().map(|&TimedRow { at: [from, to], system, .. }| PerAxis {
-            system,
-            application: Period { from, to },
-        });
-        self.buckets.push(Bucket::new(
-            &rows,
-            &periods.collect::<Vec<_>>(),
-            self.tuning.checkpoint_interval,
-        ));
     }
 }

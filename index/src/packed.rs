@@ -1,5 +1,6 @@
 //! A bucket's column of ticks, in four or six bytes each where frame-of-reference encoding fits them.
 
+use std::hint::select_unpredictable;
 use std::sync::Arc;
 
 use crate::{Bounds, ByteReader, OPEN, Tick, Word, write_list};
@@ -68,12 +69,16 @@ impl<C: Code> FrameOfReference<C> {
                 }
             }
         }
-        let encode = |&tick: &Tick| match tick {
-            OPEN => C::new(C::OPEN),
-            _ if unit == 1 => C::new(tick.abs_diff(base)),
-            _ => C::new(tick.abs_diff(base) / unit),
+        // Open and finite ends come in no pattern, so this has no branch on them.
+        let encode = |tick: Tick, unit: u64| {
+            let finite = tick.wrapping_sub(base) as u64 / unit;
+            C::new(select_unpredictable(tick == OPEN, C::OPEN, finite))
         };
-        Some(Self { base, unit, codes: ticks.iter().map(encode).collect() })
+        let codes = match unit {
+            1 => ticks.iter().map(|&tick| encode(tick, 1)).collect(),
+            _ => ticks.iter().map(|&tick| encode(tick, unit)).collect(),
+        };
+        Some(Self { base, unit, codes })
     }
 
     fn write(&self, out: &mut Vec<u8>) {
@@ -92,7 +97,7 @@ impl<C: Code> FrameOfReference<C> {
         move |position| {
             let code = codes[position].get();
             let finite = base.wrapping_add_unsigned(code.wrapping_mul(unit));
-            std::hint::select_unpredictable(code == C::OPEN, OPEN, finite)
+            select_unpredictable(code == C::OPEN, OPEN, finite)
         }
     }
 
@@ -116,11 +121,7 @@ impl PackedTicks {
         if extent.min == extent.max {
             return Self::Constant(extent.min);
         }
-        let height = ticks
-            .iter()
-            .filter(|&&tick| tick != OPEN)
-            .max()
-            .map_or(0, |max| max.abs_diff(extent.min));
+        let height = last_finite(ticks, extent).abs_diff(extent.min);
         FrameOfReference::new(ticks, extent.min, height)
             .map(Self::Narrow)
             .or_else(|| FrameOfReference::new(ticks, extent.min, height).map(Self::Medium))
@@ -216,6 +217,15 @@ impl PackedTicks {
             Self::Medium(coded) => size_of_val(&*coded.codes),
             Self::Wide(ticks) => size_of_val(&**ticks),
         }
+    }
+}
+
+/// The greatest of `ticks` that is not open, or else the least. `extent` is their least and greatest.
+pub(crate) fn last_finite(ticks: &[Tick], extent: Bounds) -> Tick {
+    let finite = |&tick: &Tick| select_unpredictable(tick == OPEN, extent.min, tick);
+    match extent.max {
+        OPEN => ticks.iter().map(finite).fold(extent.min, Tick::max),
+        last => last,
     }
 }
 
