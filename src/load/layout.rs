@@ -33,7 +33,7 @@ pub(super) fn check_periods(options: &TableOptions) -> Result<()> {
     if options.all_periods().next().is_none() {
         return plan_err!(
             "a bitemporal table needs system_time, application_time or both, as in \
-             OPTIONS ('bitemporal.system_time' 'sys_from,sys_to'), unless its location is a stored table's folder"
+             OPTIONS ('bitemporal.system_time' 'sys_from,sys_to')"
         );
     }
     check_period_names(options)?;

@@ -31,6 +31,14 @@ impl TableFiles {
     pub async fn new(session: &dyn Session, command: &CreateExternalTable) -> Result<Self> {
         check_prefixes(session, &command.options)?;
         let (options, format_options) = split_options(&command.options, command.schema.as_arrow())?;
+        if options.all_periods().next().is_none() {
+            return plan_err!(
+                "no stored table is at '{}': check the path. Over plain files, a bitemporal table needs system_time, \
+                 application_time or both, as in OPTIONS ('bitemporal.system_time' 'sys_from,sys_to')",
+                command.locations.join("', '")
+            );
+        }
+        check_periods(&options)?;
         let (files, declared) = (list(session, &command.locations).await?, command.schema.inner());
         let mut folder_columns = Vec::new();
         for folder in files.iter().flat_map(|file| &file.folder_values) {
@@ -123,7 +131,6 @@ pub(super) fn split_options(
             format_options.insert(key.clone(), value.clone());
         }
     }
-    check_periods(&options)?;
     options.read_open_end()?;
     Ok((options, format_options))
 }

@@ -35,8 +35,9 @@ impl ParquetSource {
         command.options.remove("bitemporal.history");
         let metadata = TableMetadata::of_files(session, &command).await?.map_err(|LoadsWhole(reason)| {
             plan_datafusion_err!(
-                "{} cannot be read on demand, because {reason}: load it once without 'bitemporal.load', write it out \
-                 with COPY .. STORED AS BITEMPORAL, and read that folder on demand",
+                "{0} cannot be read on demand, because {reason}: load it once without 'bitemporal.load', and run \
+                 COPY (SELECT * EXCLUDE (row_id) FROM {0}) TO 'folder/' STORED AS BITEMPORAL with both columns of a \
+                 period, as in OPTIONS ('bitemporal.system_time' 'from,to'). Then open that folder on demand, with its periods",
                 command.name
             )
         })?;

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use datafusion::common::cast::as_uint64_array;
-use datafusion::common::{DataFusionError, Result, human_readable_size};
+use datafusion::common::{DataFusionError, Result, exec_err, human_readable_size};
 
 use super::FilePartition;
 use crate::key_index::KeyIndex;
@@ -73,8 +73,13 @@ impl FilePartition {
             }
             for first in (0..rows.len()).step_by(SCAN_ROWS) {
                 let batch = rows.batch.slice(first, SCAN_ROWS.min(rows.len() - first));
-                period
-                    .read(&batch, |invalid| Err(period.error(&batch, rows.id(first), invalid)))?;
+                period.read(&batch, |invalid| {
+                    exec_err!(
+                        "the period of the row with row_id {} {}. Only an eager table can skip such rows, with 'bitemporal.on_invalid'",
+                        rows.id(first + invalid.row),
+                        period.complaint(&batch, invalid)
+                    )
+                })?;
             }
             is_checked.store(true, Relaxed);
         }
