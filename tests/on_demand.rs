@@ -187,7 +187,7 @@ async fn it_follows_its_files_and_fails_on_a_bad_row_when_it_meets_one() {
     assert_eq!(lines(&ctx, WINDOW).await, before);
     let error =
         error_of(&ctx, "SELECT * FROM window_rows(t, sys_start => 9000, app_start => 5)").await;
-    assert_mentions(&error, &["row_id 4000", "ends before it starts"]);
+    assert_mentions(&error, &["row_id 4000", "ends before it starts", "eager"]);
 
     for options in ["system_time=sys_from; key=id", "system_time=sys_from,sys_to; on_invalid=skip"]
     {
@@ -198,6 +198,9 @@ async fn it_follows_its_files_and_fails_on_a_bad_row_when_it_meets_one() {
             .unwrap();
         assert_mentions(&error.to_string(), &["on demand", "COPY"]);
     }
+    let mistyped = format!("{}/nowhere/", folder.path().display());
+    let error = load_into(context(), "", &mistyped, "load=on_demand").await.err().unwrap();
+    assert_mentions(&error.to_string(), &["no stored table", "nowhere"]);
 }
 
 #[tokio::test]
@@ -220,7 +223,12 @@ async fn the_cache_counts_against_the_pool_and_gives_way() {
     }
     let pool = Arc::clone(&ctx.runtime_env().memory_pool);
     assert_eq!(pool.reserved(), held_bytes(&ctx).await);
-    assert!((LIMIT / 2..=LIMIT).contains(&pool.reserved()));
+    assert!((LIMIT / 4..=LIMIT / 2).contains(&pool.reserved()));
+    // The table does not fit, but a pass over it leaves its first partitions for the next.
+    let scan = "EXPLAIN ANALYZE SELECT * FROM t";
+    run_all(&ctx, scan).await;
+    let plan = lines(&ctx, scan).await.concat();
+    assert!(plan.contains("partitions_reused=") && !plan.contains("partitions_reused=0"), "{plan}");
     let other = datafusion::execution::memory_pool::MemoryConsumer::new("other").register(&pool);
     other.try_grow(LIMIT).unwrap();
     drop(other);

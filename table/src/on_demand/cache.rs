@@ -12,6 +12,10 @@ use datafusion::execution::memory_pool::{
 use super::index_saver::IndexSaver;
 use crate::tasks::lock;
 
+/// About the memory of the partitions that a core is reading, and of those that the allocator has yet to
+/// give back. The pool counts neither, so the cache leaves room for them.
+const UNCOUNTED_BYTES_PER_CORE: usize = 256 << 20;
+
 /// One table's part of the cache. The tables of an [`EvictingPool`] share one order of eviction.
 ///
 /// In any other pool with a limit, nothing can take memory back from a cache. So there it keeps to
@@ -22,6 +26,8 @@ pub struct PartitionCache {
     memory: MemoryReservation,
     lru: Arc<LruList>,
     bytes: Arc<AtomicUsize>,
+    /// The clock of `lru` when the last pass over the table began.
+    pass_start: AtomicU64,
     pub(super) saver: Arc<IndexSaver>,
 }
 
@@ -86,9 +92,14 @@ impl<T> Debug for Cached<T> {
 impl LruList {
     /// Evicts the value that was used longest ago, if there is one.
     fn evict(&self) -> bool {
+        self.evict_used_before(u64::MAX)
+    }
+
+    fn evict_used_before(&self, time: u64) -> bool {
         let entries: Vec<_> = lock(&self.entries).iter().filter_map(Weak::upgrade).collect();
         let used = entries.iter().filter_map(|entry| Some((entry.last_used()?, entry)));
-        used.min_by_key(|(time, _)| *time).inspect(|(_, oldest)| oldest.evict()).is_some()
+        let oldest = used.min_by_key(|(used, _)| *used).filter(|(used, _)| *used < time);
+        oldest.inspect(|(_, oldest)| oldest.evict()).is_some()
     }
 
     fn add(&self, entry: Weak<dyn Evictable>) {
@@ -109,6 +120,7 @@ impl PartitionCache {
             memory: MemoryConsumer::new("BitemporalPartitionCache").register(pool),
             lru: shared.unwrap_or_default(),
             bytes: Arc::default(),
+            pass_start: u64::MAX.into(),
             saver: Arc::default(),
         }
     }
@@ -122,6 +134,23 @@ impl PartitionCache {
         if let MemoryLimit::Finite(limit) = self.pool.memory_limit() { limit } else { usize::MAX }
     }
 
+    /// From now on, makes no room for a value by evicting one that is used after this. Otherwise each
+    /// pass over a table that does not fit would evict all that the next pass needs first.
+    pub(super) fn begin_pass(&self) {
+        self.pass_start.store(self.lru.clock.load(Relaxed), Relaxed);
+    }
+
+    /// How much the caches of the pool may hold together, beside what else is in it.
+    fn room(&self) -> usize {
+        let Some(free) = free_memory(self.pool.as_ref()) else { return usize::MAX };
+        match self.pool.is::<EvictingPool>() {
+            true => free.saturating_sub(
+                (self.limit() / 2).min(UNCOUNTED_BYTES_PER_CORE * rayon::current_num_threads()),
+            ),
+            false => free.saturating_add(self.bytes()) / 2,
+        }
+    }
+
     /// The value in `place`, unless it has been evicted.
     pub fn get<T: Clone>(&self, place: &Cached<T>) -> Option<T> {
         place.0.last_used.store(self.lru.clock.fetch_add(1, Relaxed), Relaxed);
@@ -131,14 +160,13 @@ impl PartitionCache {
     /// Keeps `value` in `place`, if there is room for its `bytes` once older values have gone.
     pub fn put<T: Send + 'static>(&self, place: &Cached<T>, value: T, bytes: usize) {
         place.0.evict();
-        let (memory, is_evicting) = (self.memory.new_empty(), self.pool.is::<EvictingPool>());
-        let free = free_memory(self.pool.as_ref()).unwrap_or(usize::MAX);
-        let room = if is_evicting { free } else { free.saturating_add(self.bytes()) / 2 };
+        let (memory, room) = (self.memory.new_empty(), self.room());
+        while self.lru.bytes.load(Relaxed) > room && self.lru.evict() {}
         if bytes > room {
             return;
         }
         while self.lru.bytes.load(Relaxed) + bytes > room || memory.try_grow(bytes).is_err() {
-            if !self.lru.evict() {
+            if !self.lru.evict_used_before(self.pass_start.load(Relaxed)) {
                 return;
             }
         }

@@ -94,6 +94,7 @@ impl FilePartition {
         let (saver, fetch) =
             (Arc::clone(&first.cache.saver), Arc::new(PreparedFetch::new(request, period)));
         let reading = saver.begin_read();
+        first.cache.begin_pass();
         let start = move |partition: Arc<Self>| {
             let (fetch, _) = (Arc::clone(&fetch), &reading);
             if partition.is_ruled_out(&fetch) {
