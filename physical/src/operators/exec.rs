@@ -21,7 +21,7 @@ use datafusion::physical_plan::{
     PlanProperties,
 };
 use datafusion_bitemporal_table::{blocking, free_memory, spawn};
-use futures::future::{BoxFuture, Shared};
+use futures::future::{BoxFuture, Shared, try_join_all};
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 
@@ -172,9 +172,8 @@ impl OperatorExec {
         // The other half is for the work on the rows.
         let budget =
             free_memory(pool.as_ref()).map_or(usize::MAX, |free| free / 2 / readers.max(1));
-        let mut all = Vec::new();
-        for (side, input) in self.inputs.iter().enumerate() {
-            let mut tasks = Vec::new();
+        let read_side = |side: usize| {
+            let (input, mut tasks) = (&self.inputs[side], Vec::new());
             for partition in 0..input.output_partitioning().partition_count() {
                 let rows = input.execute(partition, Arc::clone(&context))?;
                 let (sides, memory, time, disk) =
@@ -183,15 +182,21 @@ impl OperatorExec {
                     sides[side].hash_partition(rows, memory, (disk, budget), &time).await
                 }));
             }
-            all.push(futures::future::try_join_all(tasks));
+            Ok::<_, DataFusionError>(try_join_all(tasks))
+        };
+        // What an input reads ahead is not counted, so under a limit the inputs take turns.
+        let at_once = if budget == usize::MAX { self.inputs.len() } else { 1 };
+        let mut all = Vec::new();
+        for first in (0..self.inputs.len()).step_by(at_once) {
+            let started = (first..first + at_once).map(&read_side).collect::<Result<Vec<_>>>()?;
+            all.extend(try_join_all(started).await?);
         }
         let merged = |parts: Vec<HashedRows>| {
             let mut whole = HashedRows::new(memory.new_empty());
             parts.into_iter().for_each(|part| whole.merge(part));
             whole
         };
-        let mut rows: Vec<_> =
-            futures::future::try_join_all(all).await?.into_iter().map(merged).collect();
+        let mut rows: Vec<_> = all.into_iter().map(merged).collect();
         blocking(move || {
             match disk.as_ref().filter(|_| rows.iter().any(|side| !side.runs.is_empty())) {
                 Some(disk) => rows.iter_mut().try_for_each(|side| side.spill(disk))?,
