@@ -19,9 +19,9 @@ fn with_limit(megabytes: usize) -> SessionContext {
 
 #[tokio::test]
 async fn a_table_larger_than_one_worker_is_queried_on_three_and_read_once() {
-    let cluster = Cluster::start(&["-m", "16m"]);
+    let cluster = Cluster::start(&["-m", "24m"]);
     let open = cluster.write_history(240_000, 24).await;
-    let (alone, local, remote) = (with_limit(16), one_process(), with_limit(1));
+    let (alone, local, remote) = (with_limit(24), one_process(), with_limit(1));
     datafusion_bitemporal::register(&alone).unwrap();
     assert_refused(&alone, &open, "Resources exhausted").await;
     Coordinator::new(cluster.urls()).register(&remote).unwrap();
