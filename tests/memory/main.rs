@@ -17,6 +17,7 @@ use arrow::buffer::OffsetBuffer;
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field};
 use cap::Cap;
+use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_bitemporal::BitemporalTable;
@@ -112,7 +113,11 @@ impl Shape {
 }
 
 fn limited(bytes: usize) -> SessionContext {
-    let runtime = RuntimeEnvBuilder::new().with_memory_limit(bytes, 1.0).build_arc().unwrap();
+    limited_in(RuntimeEnvBuilder::new(), bytes)
+}
+
+fn limited_in(runtime: RuntimeEnvBuilder, bytes: usize) -> SessionContext {
+    let runtime = runtime.with_memory_limit(bytes, 1.0).build_arc().unwrap();
     let config = SessionConfig::new().with_batch_size(BATCH_ROWS).with_target_partitions(1);
     let ctx = SessionContext::new_with_config_rt(config, runtime);
     datafusion_bitemporal::register(&ctx).unwrap();
@@ -237,7 +242,10 @@ async fn an_operator_counts_the_text_that_it_holds_once() {
     let sql = "SELECT count(left_s) FROM temporal_join(a, (SELECT 0 AS period_start, 1 AS period_end), left_period => 'f,e')";
     for shape in [Shape::View, Shape::StructOfView, Shape::ListOfView] {
         let [small, large] = [ROWS * TEXT_BYTES, 4 * ROWS * TEXT_BYTES].map(|limit| {
-            let ctx = limited(limit);
+            // An operator that could spill would not be refused.
+            let no_disk = DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled);
+            let ctx =
+                limited_in(RuntimeEnvBuilder::new().with_disk_manager_builder(no_disk), limit);
             ctx.register_table("a", ctx.read_batches(shape.batches()).unwrap().into_view())
                 .unwrap();
             ctx
