@@ -15,6 +15,9 @@ pub mod sql2011 {}
 #[doc = include_str!("../docs/storage.md")]
 pub mod storage {}
 
+#[doc = include_str!("../docs/on-demand.md")]
+pub mod on_demand {}
+
 #[doc = include_str!("../docs/cluster.md")]
 pub mod cluster {}
 
