@@ -47,9 +47,12 @@ impl Partitions {
             let (chunk, mut runs) =
                 (path.chunk(first..path.steps.min(first + LEG_STEPS + 1)), SpannedRows::default());
             for index in &self.0 {
-                index
-                    .bucket_ranges(chunk.hull())
-                    .for_each(|buckets| index.changes(&buckets, &chunk, &mut runs));
+                for range in index.bucket_ranges(chunk.hull()) {
+                    let mut found = index.changes(range, &chunk);
+                    index.slots_to_rows(range, &mut found.rows);
+                    runs.rows.append(&mut found.rows);
+                    runs.spans.append(&mut found.spans);
+                }
             }
             let before = changes.len();
             for (&row, span) in runs.rows.iter().zip(&runs.spans) {
@@ -67,9 +70,11 @@ impl Contender for Partitions {
     fn first_window(&self, point: Point) -> (Vec<u32>, Slider<'_>) {
         let (chunk, mut rows) = (path(point, None, 1).chunk(0..1), Vec::new());
         for index in &self.0 {
-            index
-                .bucket_ranges(chunk.core())
-                .for_each(|buckets| index.rows_in(&buckets, chunk.core(), &mut rows));
+            for range in index.bucket_ranges(chunk.core()) {
+                let mut found = index.slots_in(range, chunk.core());
+                index.slots_to_rows(range, &mut found);
+                rows.append(&mut found);
+            }
         }
         (rows, Box::new(|slides| self.slide(slides)))
     }

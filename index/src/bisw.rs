@@ -1,14 +1,14 @@
 //! The index over one partition of a table.
 
-use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::bucket::Bucket;
-use crate::timeline::Selection;
+use crate::select::Selection;
 use crate::{EarliestTimes, PerAxis, Period, Region, SpannedRows, StepChunk, Tick, Tuning, build};
 
 /// How many buckets make a [`BucketRange`].
-const BUCKETS_PER_RANGE: usize = 16;
+pub(crate) const BUCKETS_PER_RANGE: usize = 16;
 
 /// A bitemporal sliding window index: buckets of application time, each with a system timeline.
 ///
@@ -31,12 +31,22 @@ const BUCKETS_PER_RANGE: usize = 16;
 #[derive(Clone, Debug)]
 pub struct Bisw {
     buckets: Arc<[Bucket]>,
+    /// The extent of each range of buckets.
+    ranges: Arc<[Region]>,
     extent: Region,
+    slot_order: SlotOrder,
 }
 
+/// Is the same for two indexes only if they have every row in the same slot.
+///
+/// A row's *slot* is its place among the rows of its [`BucketRange`], in the order that the buckets
+/// hold them. A sweep finds slots, and those of one bucket mostly in rising order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SlotOrder(u64);
+
 /// Consecutive buckets of an index, which one thread sweeps at a time.
-#[derive(Clone, Debug)]
-pub struct BucketRange(Range<usize>);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct BucketRange(usize);
 
 impl Bisw {
     /// Indexes `rows`, whose periods must not be empty.
@@ -51,7 +61,8 @@ impl Bisw {
     /// A copy of the index, with the current rows closed for which `end_of` has a system end.
     pub fn with_ends(&self, end_of: impl Fn(u32) -> Option<Tick>, tuning: Tuning) -> Self {
         let interval = tuning.checkpoint_interval.max(1);
-        Self::of(self.buckets.iter().map(|bucket| bucket.with_ends(&end_of, interval)).collect())
+        let buckets = self.buckets.iter().map(|bucket| bucket.with_ends(&end_of, interval));
+        Self { slot_order: self.slot_order, ..Self::of(buckets.collect()) }
     }
 
     /// An index of no rows.
@@ -72,8 +83,20 @@ impl Bisw {
     }
 
     fn of(buckets: Vec<Bucket>) -> Self {
-        let extent = buckets.iter().fold(Region::EMPTY, |all, bucket| all.hull(&bucket.extent));
-        Self { buckets: buckets.into(), extent }
+        static ORDERS: AtomicU64 = AtomicU64::new(0);
+        let hull =
+            |some: &[Bucket]| some.iter().fold(Region::EMPTY, |all, it| all.hull(&it.extent));
+        Self {
+            ranges: buckets.chunks(BUCKETS_PER_RANGE).map(hull).collect(),
+            extent: hull(&buckets),
+            buckets: buckets.into(),
+            slot_order: SlotOrder(ORDERS.fetch_add(1, Relaxed)),
+        }
+    }
+
+    /// Which order its slots are in.
+    pub fn slot_order(&self) -> SlotOrder {
+        self.slot_order
     }
 
     /// The least region that holds every indexed row.
@@ -83,42 +106,65 @@ impl Bisw {
 
     /// The ranges that may have rows in `region`.
     pub fn bucket_ranges(&self, region: &Region) -> impl Iterator<Item = BucketRange> {
-        let buckets = if self.extent.meets(region) { self.buckets.len() } else { 0 };
-        (0..buckets)
-            .step_by(BUCKETS_PER_RANGE)
-            .map(move |first| BucketRange(first..(first + BUCKETS_PER_RANGE).min(buckets)))
-            .filter(move |buckets| self.meeting(buckets, region).next().is_some())
+        let ranges = (0..self.ranges.len()).filter(|&at| self.ranges[at].meets(region));
+        ranges.map(BucketRange).filter(|&range| self.meeting(range, region).next().is_some())
     }
 
-    fn meeting(&self, buckets: &BucketRange, region: &Region) -> impl Iterator<Item = &Bucket> {
-        self.buckets[buckets.0.clone()].iter().filter(move |bucket| bucket.extent.meets(region))
+    fn buckets(&self, range: BucketRange) -> impl Iterator<Item = &Bucket> {
+        self.buckets[range.0 * BUCKETS_PER_RANGE..].iter().take(BUCKETS_PER_RANGE)
+    }
+
+    /// The range's buckets that may have rows in `region`, each with its first slot.
+    fn meeting(&self, range: BucketRange, region: &Region) -> impl Iterator<Item = (&Bucket, u32)> {
+        let numbered = self.buckets(range).scan(0, |next, bucket| {
+            Some((bucket, std::mem::replace(next, *next + bucket.rows().len() as u32)))
+        });
+        numbered.filter(move |(bucket, _)| bucket.extent.meets(region))
     }
 
     /// About how many rows are in `region`, from a sample of the buckets.
     pub fn estimate(&self, region: &Region) -> usize {
         const SAMPLE: usize = 8;
-        let all = BucketRange(0..self.buckets.len());
-        let meeting: Vec<_> = self.meeting(&all, region).collect();
+        let meeting: Vec<_> = self.buckets.iter().filter(|it| it.extent.meets(region)).collect();
         let sample = meeting.iter().step_by(meeting.len().div_ceil(SAMPLE).max(1));
         let sampled = sample.len().max(1);
         sample.map(|bucket| bucket.estimate(region)).sum::<usize>() * meeting.len() / sampled
     }
 
-    /// Appends the range's rows that are in `region`, in no order.
-    pub fn rows_in(&self, buckets: &BucketRange, region: &Region, found: &mut Vec<u32>) {
-        let mut selection = Selection::default();
-        for bucket in self.meeting(buckets, region) {
-            bucket.rows_in(region, &mut selection, found);
+    /// The slots of the range's rows that are in `region`, bucket by bucket.
+    pub fn slots_in(&self, range: BucketRange, region: &Region) -> Vec<u32> {
+        let (mut selection, mut found) = (Selection::default(), Vec::new());
+        for (bucket, first_slot) in self.meeting(range, region) {
+            bucket.slots_in(region, first_slot, &mut selection, &mut found);
         }
+        found
     }
 
-    /// Appends the range's rows that are in the window at some of the chunk's steps, but not all.
-    pub fn changes(&self, buckets: &BucketRange, chunk: &StepChunk, found: &mut SpannedRows) {
-        let mut selection = Selection::default();
-        for bucket in self.meeting(buckets, chunk.hull()) {
+    /// The same for the rows that are in the window at some of the chunk's steps, but not all.
+    pub fn changes(&self, range: BucketRange, chunk: &StepChunk) -> SpannedRows {
+        let (mut selection, mut found) = (Selection::default(), SpannedRows::default());
+        for (bucket, first_slot) in self.meeting(range, chunk.hull()) {
             if !chunk.core().covers(&bucket.extent.intersect(chunk.hull())) {
-                bucket.changes(chunk, &mut selection, found);
+                bucket.changes(chunk, first_slot, &mut selection, &mut found);
             }
+        }
+        found
+    }
+
+    /// How many slots the range has.
+    pub fn slot_count(&self, range: BucketRange) -> usize {
+        self.buckets(range).map(|bucket| bucket.rows().len()).sum()
+    }
+
+    /// Replaces each of the range's `slots`, which come bucket by bucket, with its row.
+    pub fn slots_to_rows(&self, range: BucketRange, mut slots: &mut [u32]) {
+        let mut first = 0;
+        for rows in self.buckets(range).map(Bucket::rows) {
+            let own;
+            (own, slots) =
+                slots.split_at_mut(slots.partition_point(|&it| (it as usize) < first + rows.len()));
+            own.iter_mut().for_each(|slot| *slot = rows[*slot as usize - first]);
+            first += rows.len();
         }
     }
 
@@ -128,6 +174,8 @@ impl Bisw {
 
     /// The memory that the index holds.
     pub fn heap_bytes(&self) -> usize {
-        size_of_val(&*self.buckets) + self.buckets.iter().map(Bucket::heap_bytes).sum::<usize>()
+        size_of_val(&*self.buckets)
+            + size_of_val(&*self.ranges)
+            + self.buckets.iter().map(Bucket::heap_bytes).sum::<usize>()
     }
 }

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use crate::bisw::BUCKETS_PER_RANGE;
 use crate::order::order_by;
 use crate::packed::{PackedTicks, Position};
-use crate::step_lookup::StepLookup;
-use crate::timeline::{Selection, SystemTimeline};
+use crate::select::{Selection, scan};
+use crate::step_chunk::MovingBound;
+use crate::timeline::SystemTimeline;
 use crate::{
     Axis, Bounds, ByteReader, EarliestTimes, Endpoint, PerAxis, Period, Region, Span, SpannedRows,
     StepChunk, Tick, Word, write_list,
@@ -22,7 +24,6 @@ pub(crate) struct TimedRow {
 pub(crate) struct Bucket {
     /// The least region that holds every row.
     pub extent: Region,
-    /// The row at each position.
     rows: Arc<[u32]>,
     application_from: PackedTicks,
     application_to: PackedTicks,
@@ -93,12 +94,31 @@ impl Bucket {
         self.timeline.estimate(&self.extent, region)
     }
 
-    pub fn rows_in(&self, region: &Region, selection: &mut Selection, found: &mut Vec<u32>) {
-        self.select(region, selection);
-        found.extend(selection.positions.iter().map(|&at| self.rows[usize::from(at)]));
+    /// The row at each position.
+    pub fn rows(&self) -> &[u32] {
+        &self.rows
     }
 
-    pub fn changes(&self, chunk: &StepChunk, selection: &mut Selection, found: &mut SpannedRows) {
+    /// Appends the slots of the rows in `region`. Its own slots begin at `first_slot`.
+    pub fn slots_in(
+        &self,
+        region: &Region,
+        first_slot: u32,
+        selection: &mut Selection,
+        found: &mut Vec<u32>,
+    ) {
+        self.select(region, selection);
+        found.extend(selection.positions.iter().map(|&at| first_slot + u32::from(at)));
+    }
+
+    /// The same for the rows that enter or leave during `chunk`, with their spans.
+    pub fn changes(
+        &self,
+        chunk: &StepChunk,
+        first_slot: u32,
+        selection: &mut Selection,
+        found: &mut SpannedRows,
+    ) {
         let (hull, core) = (chunk.hull(), chunk.core());
         let only_system_time_moves = !core.is_empty()
             && Endpoint::of(Axis::Application).into_iter().all(|endpoint| {
@@ -111,37 +131,48 @@ impl Bucket {
             self.select(hull, selection);
         }
 
-        let positions = &selection.positions;
-        let first = found.spans.len();
-        found.spans.resize(first + positions.len(), chunk.alive);
-        found.rows.resize(first + positions.len(), 0);
-        let (rows, spans) = (&mut found.rows[first..], &mut found.spans[first..]);
-        for bound in chunk
-            .moving_bounds
-            .iter()
-            .filter(|bound| !bound.clear.covers(self.extent[bound.endpoint]))
-        {
-            let times = self.column(bound.endpoint);
-            match &bound.passes {
-                &StepLookup::Even(lookup) => {
-                    narrow(times, positions, spans, bound.admits, |time| lookup.step(time))
-                }
-                StepLookup::Uneven(lookup) => {
-                    narrow(times, positions, spans, bound.admits, |time| lookup.step(time))
-                }
+        self.find_spans(chunk, selection);
+
+        let Selection { positions, enters, exits, steps: lengths, .. } = selection;
+        let SpannedRows { rows: slots, spans } = found;
+        let first = spans.len();
+        if first == 0 {
+            spans.reserve(BUCKETS_PER_RANGE * positions.len());
+            slots.reserve(BUCKETS_PER_RANGE * positions.len());
+        }
+        slots.extend(positions.iter().map(|&at| first_slot + u32::from(at)));
+        spans.extend(enters.iter().zip(&*exits).map(|(&enter, &exit)| Span { enter, exit }));
+
+        // Mostly few rows are in the window at no step, or at all of them.
+        lengths.clear();
+        lengths.extend(enters.iter().zip(&*exits).map(|(enter, exit)| exit.saturating_sub(*enter)));
+        let longest = chunk.span().exit - 1;
+        scan(lengths, 0, |length| length.wrapping_sub(1) >= longest, positions);
+        for &place in positions.iter().rev() {
+            slots.swap_remove(first + usize::from(place));
+            spans.swap_remove(first + usize::from(place));
+        }
+    }
+
+    /// Works out when each selected row enters and exits.
+    fn find_spans(&self, chunk: &StepChunk, selection: &mut Selection) {
+        let Selection { positions, enters, exits, steps, .. } = selection;
+        enters.clear();
+        exits.clear();
+        let may_shut_out = |bound: &&MovingBound| !bound.clear.covers(self.extent[bound.endpoint]);
+        for bound in chunk.moving_bounds.iter().filter(may_shut_out) {
+            steps.resize(positions.len(), 0);
+            self.column(bound.endpoint).steps(&bound.passes, positions, steps);
+            let ends = if bound.admits { &mut *enters } else { &mut *exits };
+            let pairs = ends.iter_mut().zip(&*steps);
+            match bound.admits {
+                _ if pairs.len() == 0 => std::mem::swap(ends, steps),
+                true => pairs.for_each(|(enter, &step)| *enter = step.max(*enter)),
+                false => pairs.for_each(|(exit, &step)| *exit = step.min(*exit)),
             }
         }
-
-        let (whole, mut kept) = (chunk.span(), 0);
-        for (next, &at) in positions.iter().enumerate() {
-            let span = spans[next];
-            (rows[kept], spans[kept]) = (self.rows[usize::from(at)], span);
-            kept += usize::from(
-                (span.enter < span.exit) & (span.exit.wrapping_sub(span.enter) < whole.exit),
-            );
-        }
-        found.rows.truncate(first + kept);
-        found.spans.truncate(first + kept);
+        enters.resize(positions.len(), chunk.alive.enter);
+        exits.resize(positions.len(), chunk.alive.exit);
     }
 
     pub fn offer_system_times(&self, times: &mut EarliestTimes) {
@@ -174,21 +205,5 @@ impl Bucket {
             + self.application_from.heap_bytes()
             + self.application_to.heap_bytes()
             + self.timeline.heap_bytes()
-    }
-}
-
-/// Shortens each span to begin or end at the step when a bound passes its row.
-#[inline(never)]
-fn narrow(
-    times: &PackedTicks,
-    positions: &[Position],
-    spans: &mut [Span],
-    admits: bool,
-    step: impl Fn(Tick) -> u32,
-) {
-    if admits {
-        times.zip(positions, spans, |span, time| span.enter = span.enter.max(step(time)));
-    } else {
-        times.zip(positions, spans, |span, time| span.exit = span.exit.min(step(time)));
     }
 }

@@ -19,15 +19,17 @@ mod packed;
 mod path;
 mod region;
 mod row_closes;
+mod select;
 mod size_tiers;
 mod step_chunk;
 mod step_lookup;
 mod time;
 mod timeline;
+mod version_map;
 mod window;
 mod with_deltas;
 
-pub use bisw::{Bisw, BucketRange};
+pub use bisw::{Bisw, BucketRange, SlotOrder};
 pub use build::Tuning;
 pub use bytes::{ByteReader, Word, write_list};
 pub use dominance::{Dominance, Total, WeightedPoint};

@@ -1,8 +1,11 @@
 //! A bucket's column of ticks, in four or six bytes each where frame-of-reference encoding fits them.
 
 use std::hint::select_unpredictable;
+use std::ops::Range;
 use std::sync::Arc;
 
+use crate::select::{keep, scan};
+use crate::step_lookup::StepLookup;
 use crate::{Bounds, ByteReader, OPEN, Tick, Word, write_list};
 
 /// A row's place in its bucket.
@@ -23,6 +26,12 @@ pub(crate) trait Code: Word {
 
     fn new(value: u64) -> Self;
     fn get(self) -> u64;
+
+    /// Whether it is from `least` to `distance` above that. All three fit the type.
+    #[inline]
+    fn is_near(self, least: u64, distance: u64) -> bool {
+        self.get().wrapping_sub(least) <= distance
+    }
 }
 
 impl Code for u32 {
@@ -33,6 +42,12 @@ impl Code for u32 {
     #[inline]
     fn get(self) -> u64 {
         self.into()
+    }
+
+    // In 32 bits, any processor compares four at once.
+    #[inline]
+    fn is_near(self, least: u64, distance: u64) -> bool {
+        self.wrapping_sub(least as Self) <= distance as Self
     }
 }
 
@@ -106,12 +121,41 @@ impl<C: Code> FrameOfReference<C> {
         tick.max(self.base).abs_diff(self.base).div_ceil(self.unit).min(C::OPEN)
     }
 
-    fn retain(&self, positions: &mut Vec<Position>, bounds: Bounds) {
-        let least = self.first_code_from(bounds.min);
+    fn steps(&self, lookup: &StepLookup, positions: &[Position], steps: &mut [u32]) {
+        // An open end reads as its code, which must then lie as far beyond the edge as `OPEN` does.
+        let open = self.base.saturating_add_unsigned(C::OPEN.saturating_mul(self.unit));
+        let even = lookup.even().filter(|it| open >= it.settled);
+        let Some(even) = even.and_then(|it| it.rebased(self.base, self.unit)) else {
+            return look_up(lookup, self.reader(), positions, steps);
+        };
+        // Apart from the gather, the arithmetic is vectorised.
+        let (codes, mut block) = (&*self.codes, [0; 256]);
+        for (positions, steps) in positions.chunks(block.len()).zip(steps.chunks_mut(block.len())) {
+            block
+                .iter_mut()
+                .zip(positions)
+                .for_each(|(it, &at)| *it = codes[usize::from(at)].get());
+            steps.iter_mut().zip(&block).for_each(|(step, &code)| *step = even.step_after(code));
+        }
+    }
+
+    /// The codes that stand for the ticks within `bounds`.
+    fn codes_in(&self, bounds: Bounds) -> Range<u64> {
         let beyond =
             bounds.max.checked_add(1).map_or(C::OPEN + 1, |next| self.first_code_from(next));
-        let (count, codes) = (beyond.saturating_sub(least), &*self.codes);
-        keep(positions, |at| codes[usize::from(at)].get().wrapping_sub(least) < count);
+        self.first_code_from(bounds.min)..beyond
+    }
+
+    fn retain(&self, positions: &mut Vec<Position>, bounds: Bounds) {
+        let (Range { start, end }, codes) = (self.codes_in(bounds), &*self.codes);
+        let count = end.saturating_sub(start);
+        keep(positions, |at| codes[usize::from(at)].get().wrapping_sub(start) < count);
+    }
+
+    fn scan(&self, places: Range<usize>, bounds: Bounds, positions: &mut Vec<Position>) {
+        let Range { start, end } = self.codes_in(bounds);
+        let Some(last) = end.checked_sub(start + 1) else { return positions.clear() };
+        scan(&self.codes[places.clone()], places.start, |it| it.is_near(start, last), positions);
     }
 }
 
@@ -128,6 +172,7 @@ impl PackedTicks {
             .unwrap_or_else(|| Self::Wide(ticks.into()))
     }
 
+    #[inline]
     pub fn get(&self, position: usize) -> Tick {
         match self {
             Self::Constant(tick) => *tick,
@@ -147,23 +192,13 @@ impl PackedTicks {
         }
     }
 
-    /// Calls `update` with each target and the tick at its position.
-    #[inline]
-    pub fn zip<T>(&self, positions: &[Position], targets: &mut [T], update: impl Fn(&mut T, Tick)) {
-        macro_rules! update_from {
-            ($read:expr) => {{
-                let read = $read;
-                targets
-                    .iter_mut()
-                    .zip(positions)
-                    .for_each(|(target, &at)| update(target, read(usize::from(at))));
-            }};
-        }
+    /// Sets each of `steps` to the one at which an edge passes the tick at its position.
+    pub fn steps(&self, lookup: &StepLookup, positions: &[Position], steps: &mut [u32]) {
         match self {
-            Self::Constant(tick) => update_from!(|_| *tick),
-            Self::Narrow(coded) => update_from!(coded.reader()),
-            Self::Medium(coded) => update_from!(coded.reader()),
-            Self::Wide(ticks) => update_from!(|at: usize| ticks[at]),
+            Self::Constant(tick) => steps.fill(lookup.step(*tick)),
+            Self::Narrow(coded) => coded.steps(lookup, positions, steps),
+            Self::Medium(coded) => coded.steps(lookup, positions, steps),
+            Self::Wide(ticks) => look_up(lookup, |at| ticks[at], positions, steps),
         }
     }
 
@@ -175,6 +210,23 @@ impl PackedTicks {
             Self::Narrow(coded) => coded.retain(positions, bounds),
             Self::Medium(coded) => coded.retain(positions, bounds),
             Self::Wide(ticks) => keep(positions, |at| bounds.contains(ticks[usize::from(at)])),
+        }
+    }
+
+    /// Sets `positions` to those among `places` whose ticks are within `bounds`.
+    pub fn scan(&self, places: Range<usize>, bounds: Bounds, positions: &mut Vec<Position>) {
+        match self {
+            Self::Constant(tick) => {
+                positions.clear();
+                if bounds.contains(*tick) {
+                    positions.extend(places.map(|at| at as Position));
+                }
+            }
+            Self::Narrow(coded) => coded.scan(places, bounds, positions),
+            Self::Medium(coded) => coded.scan(places, bounds, positions),
+            Self::Wide(ticks) => {
+                scan(&ticks[places.clone()], places.start, |it| bounds.contains(it), positions)
+            }
         }
     }
 
@@ -220,6 +272,16 @@ impl PackedTicks {
     }
 }
 
+#[inline]
+fn look_up(
+    lookup: &StepLookup,
+    tick_at: impl Fn(usize) -> Tick,
+    positions: &[Position],
+    steps: &mut [u32],
+) {
+    steps.iter_mut().zip(positions).for_each(|(step, &at)| *step = lookup.step(tick_at(at.into())));
+}
+
 /// The greatest of `ticks` that is not open, or else the least. `extent` is their least and greatest.
 pub(crate) fn last_finite(ticks: &[Tick], extent: Bounds) -> Tick {
     let finite = |&tick: &Tick| select_unpredictable(tick == OPEN, extent.min, tick);
@@ -227,19 +289,6 @@ pub(crate) fn last_finite(ticks: &[Tick], extent: Bounds) -> Tick {
         OPEN => ticks.iter().map(finite).fold(extent.min, Tick::max),
         last => last,
     }
-}
-
-/// `Vec::retain` without a branch on the outcome, which is as good as random here.
-#[inline]
-pub(crate) fn keep(positions: &mut Vec<Position>, test: impl Fn(Position) -> bool) {
-    let slots = positions.as_mut_slice();
-    let mut kept = 0;
-    for next in 0..slots.len() {
-        let position = slots[next];
-        slots[kept] = position;
-        kept += usize::from(test(position));
-    }
-    positions.truncate(kept);
 }
 
 fn greatest_common_divisor(mut a: u64, mut b: u64) -> u64 {

@@ -17,7 +17,7 @@ pub struct Span {
 /// Rows, each with the steps at which it is in the window.
 #[derive(Debug, Default)]
 pub struct SpannedRows {
-    /// The rows, in no order.
+    /// The rows or their slots, in no order.
     pub rows: Vec<u32>,
     /// The span of each row.
     pub spans: Vec<Span>,
@@ -59,7 +59,7 @@ impl SpannedRows {
 /// 1. The regions of the first and last steps give the *hull*, which covers every step's region,
 ///    and the *core*, which every step's region covers.
 /// 2. A row outside the hull is never in the window, and a row in the core always is. Neither
-///    needs a span worked out: `Bisw::rows_in` finds the core's rows, and `Bisw::changes` those
+///    needs a span worked out: `Bisw::slots_in` finds the core's rows, and `Bisw::changes` those
 ///    between the core and the hull.
 /// 3. Each bound that moves is a `MovingBound`, whose `StepLookup` gives the step at which it
 ///    passes a time. A bound that widens the region lets rows in, and one that narrows it shuts

@@ -1,5 +1,7 @@
 //! Finds the step at which a moving edge passes a time, by interpolation and without dividing.
 
+use std::hint::select_unpredictable;
+
 use crate::Tick;
 
 /// Maps a time to the first step at which an edge is on the other side of it.
@@ -34,7 +36,9 @@ impl Interpolation {
 
     #[inline]
     fn above_floor(self, time: Tick) -> u64 {
-        time.max(self.floor).min(self.ceiling).wrapping_sub(self.floor) as u64
+        let time = select_unpredictable(time < self.floor, self.floor, time);
+        select_unpredictable(time > self.ceiling, self.ceiling, time).wrapping_sub(self.floor)
+            as u64
     }
 
     #[inline]
@@ -43,20 +47,47 @@ impl Interpolation {
     }
 }
 
-/// An edge that moves the same distance at every step, for which the guess is the answer.
+/// An edge that moves the same distance at every step, so that the step is a linear function of the
+/// time, rounded. Floats do that with no branch, and exactly within [`EXACT_TICKS`] of the origin.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct EvenLookup {
-    interpolation: Interpolation,
-    /// The answer below every position, and all ones if answers fall from there.
-    bottom: u32,
-    falling: u32,
+    origin: Tick,
+    /// Steps to a tick, and the step at the origin.
+    slope: f64,
+    intercept: f64,
+    /// The least and the greatest answer.
+    limits: [f64; 2],
+    /// The tick from which on the answer stays the same.
+    pub settled: Tick,
 }
+
+/// No time lies nearer than half a tick to a boundary between answers. Over twice this many ticks, the
+/// error of a few operations on floats stays below that.
+const EXACT_TICKS: u64 = 1 << 48;
+
+/// Added to a float that is smaller, this leaves the nearest whole number in its low bits.
+const WHOLE: f64 = (1_u64 << 52) as f64;
 
 impl EvenLookup {
     #[inline]
-    pub fn step(self, time: Tick) -> u32 {
-        let passed = self.interpolation.guess(self.interpolation.above_floor(time)) as u32;
-        self.bottom.wrapping_add(passed ^ self.falling)
+    fn step_at(self, distance: f64) -> u32 {
+        let (step, [least, greatest]) = (distance * self.slope + self.intercept, self.limits);
+        let step = if step > least { step } else { least };
+        (if step < greatest { step } else { greatest } + WHOLE).to_bits() as u32
+    }
+
+    /// The step for the time that is `distance`, which is less than 2^52, after the origin.
+    #[inline]
+    pub fn step_after(self, distance: u64) -> u32 {
+        // Unlike a cast, this has a vector form on any processor.
+        self.step_at(f64::from_bits(WHOLE.to_bits() | distance) - WHOLE)
+    }
+
+    /// The lookup whose distances count `unit` ticks each from `origin`, if that is still exact.
+    pub fn rebased(self, origin: Tick, unit: u64) -> Option<Self> {
+        let shift = origin.checked_sub(self.origin).filter(|it| it.unsigned_abs() < EXACT_TICKS)?;
+        let intercept = self.intercept + shift as f64 * self.slope;
+        Some(Self { origin, slope: self.slope * unit as f64, intercept, ..self })
     }
 }
 
@@ -95,9 +126,13 @@ impl StepLookup {
     #[inline]
     pub fn step(&self, time: Tick) -> u32 {
         match self {
-            Self::Even(lookup) => lookup.step(time),
+            Self::Even(lookup) => lookup.step_at(time.saturating_sub(lookup.origin) as f64),
             Self::Uneven(lookup) => lookup.step(time),
         }
+    }
+
+    pub fn even(&self) -> Option<EvenLookup> {
+        if let Self::Even(lookup) = self { Some(*lookup) } else { None }
     }
 
     /// The lookup for an edge that is at `positions` from `first_step` on. They rise or fall, are not
@@ -112,15 +147,17 @@ impl StepLookup {
         let step = |below: u32| first_step + if falling { count - below } else { below };
 
         let gap = positions[1].abs_diff(first);
-        // Beyond this, rounding the slope could put a time on the wrong interval.
-        let is_exact = gap
-            .checked_pow(2)
-            .and_then(|square| square.checked_mul(u64::from(count) + 1))
-            .is_some_and(|n| n < 1 << 63);
+        let is_exact = gap.saturating_mul(u64::from(first_step + count) + 1) < EXACT_TICKS;
         if is_exact && positions.windows(2).all(|pair| pair[1].abs_diff(pair[0]) == gap) {
-            let interpolation = Interpolation::new(first, last, u64::from(count) - 1);
-            let (bottom, falling) = if falling { (step(0) + 1, u32::MAX) } else { (step(0), 0) };
-            return Self::Even(EvenLookup { interpolation, bottom, falling });
+            let direction = if falling { -1.0 } else { 1.0 };
+            let slope = direction / gap as f64;
+            return Self::Even(EvenLookup {
+                origin: first,
+                slope,
+                intercept: f64::from(step(0)) + 0.5 * (direction + slope),
+                limits: [first_step, first_step + count].map(f64::from),
+                settled: last,
+            });
         }
 
         let mut tops = Vec::with_capacity(positions.len() + 1);
@@ -150,6 +187,24 @@ mod tests {
             let lookup = StepLookup::new(0, positions.clone());
             for (below, position) in (0..).zip(positions) {
                 assert_eq!([lookup.step(position - 1), lookup.step(position)], [below, below + 1]);
+            }
+        }
+    }
+
+    #[test]
+    fn stays_right_when_it_counts_from_another_origin() {
+        for (gap, falling) in (1..38).flat_map(|bits| [false, true].map(|it| ((1 << bits) - 1, it)))
+        {
+            let mut positions: Vec<Tick> = (0..1000).map(|interval| interval * gap).collect();
+            if falling {
+                positions.reverse();
+            }
+            let lookup = StepLookup::new(7, positions).even().unwrap();
+            let origin = 1 - EXACT_TICKS as Tick;
+            let rebased = lookup.rebased(origin, 1).unwrap();
+            for (time, below) in (0..1000).flat_map(|at| [(at * gap - 1, at), (at * gap, at + 1)]) {
+                let expected = 7 + if falling { 1000 - below } else { below };
+                assert_eq!(i64::from(rebased.step_after(time.abs_diff(origin))), expected);
             }
         }
     }

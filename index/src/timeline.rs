@@ -5,13 +5,15 @@ use std::sync::Arc;
 
 use roaring::RoaringBitmap;
 
-use crate::packed::{PackedTicks, Position, keep};
+use crate::packed::{PackedTicks, Position};
+use crate::select::{Selection, keep};
+use crate::version_map::{EventList, VersionMap};
 use crate::{
     Bounds, ByteReader, EarliestTimes, Endpoint, OPEN, Region, Tick, Word, first_where, write_list,
 };
 
-/// The version map has one entry for this many events.
-const VERSION_STRIDE: usize = 64;
+/// Testing this many rows in sequence costs about as much as finding one in any other way.
+const SCAN_ADVANTAGE: usize = 8;
 
 /// A bucket's system-time events, with checkpoints of the visible rows.
 ///
@@ -35,44 +37,6 @@ struct Checkpoint {
     ended: usize,
     count: usize,
     visible: RoaringBitmap,
-}
-
-/// A sparse index of an event list, which finds a system time while touching little of the list.
-#[derive(Clone, Debug)]
-struct VersionMap(Arc<[Tick]>);
-
-impl VersionMap {
-    fn new(times: impl Iterator<Item = Tick>) -> Self {
-        Self(times.step_by(VERSION_STRIDE).collect())
-    }
-
-    /// Which of `len` events have a time within `bounds`. All of them lie within `extent`.
-    fn find(
-        &self,
-        len: usize,
-        extent: Bounds,
-        bounds: Bounds,
-        time: impl Fn(usize) -> Tick,
-    ) -> Range<usize> {
-        let before = |tick: Tick| {
-            if !extent.contains(tick) || tick == extent.min {
-                return if tick > extent.max { len } else { 0 };
-            }
-            let block = self.0.partition_point(|&version| version < tick);
-            let events = (block - 1) * VERSION_STRIDE..(block * VERSION_STRIDE).min(len);
-            let events = events.start as u64..events.end as u64;
-            first_where(events, |event| time(event as usize) >= tick) as usize
-        };
-        let start = before(bounds.min);
-        start..bounds.max.checked_add(1).map_or(len, before).max(start)
-    }
-}
-
-/// Working memory that a query reuses from bucket to bucket.
-#[derive(Debug, Default)]
-pub(crate) struct Selection {
-    pub positions: Vec<Position>,
-    ended: Vec<bool>,
 }
 
 impl SystemTimeline {
@@ -128,15 +92,30 @@ impl SystemTimeline {
         }
     }
 
+    fn start_events(&self, extent: &Region) -> EventList<'_, impl Fn(usize) -> Tick> {
+        EventList {
+            versions: &self.start_versions,
+            len: self.ends.len(),
+            extent: extent[Endpoint::SystemFrom],
+            time: |event| self.from.get(event),
+        }
+    }
+
+    fn end_events(&self, extent: &Region) -> EventList<'_, impl Fn(usize) -> Tick> {
+        EventList {
+            versions: &self.end_versions,
+            len: self.ends.len(),
+            extent: extent[Endpoint::SystemTo],
+            time: |event: usize| self.to.get(self.ends[event].into()),
+        }
+    }
+
     fn starts_in(&self, extent: &Region, region: &Region) -> Range<usize> {
-        let (extent, bounds) = (extent[Endpoint::SystemFrom], region[Endpoint::SystemFrom]);
-        self.start_versions.find(self.ends.len(), extent, bounds, |event| self.from.get(event))
+        self.start_events(extent).within(region[Endpoint::SystemFrom])
     }
 
     fn ends_in(&self, extent: &Region, region: &Region) -> Range<usize> {
-        let (extent, bounds) = (extent[Endpoint::SystemTo], region[Endpoint::SystemTo]);
-        let time = |event: usize| self.to.get(self.ends[event].into());
-        self.end_versions.find(self.ends.len(), extent, bounds, time)
+        self.end_events(extent).within(region[Endpoint::SystemTo])
     }
 
     /// A close upper bound on how many rows `select` would find.
@@ -149,32 +128,29 @@ impl SystemTimeline {
         visible.min(starts.len()).min(ends.len())
     }
 
-    /// Selects the rows whose system period is in `region`, by whichever way reads least: the
-    /// start events, the end events, or a checkpoint and the events after it.
+    /// Selects the rows whose system period is in `region`, by whichever way costs least: a scan of
+    /// the start events, the end events, or a checkpoint and the events after it.
     pub fn select(&self, extent: &Region, region: &Region, selection: &mut Selection) {
-        let (starts, ends) = (self.starts_in(extent, region), self.ends_in(extent, region));
+        let (starts, wanted) = (self.starts_in(extent, region), region[Endpoint::SystemTo]);
+        let (ends, scan_cost) =
+            (self.end_events(extent).roughly_within(wanted), starts.len() / SCAN_ADVANTAGE);
         let usable = self.checkpoints.partition_point(|checkpoint| checkpoint.ended <= ends.start);
         let checkpoint = self.checkpoints[..usable].last().filter(|checkpoint| {
             let replay =
                 starts.end.saturating_sub(checkpoint.started) + ends.start - checkpoint.ended;
-            checkpoint.count + replay < starts.len().min(ends.len())
+            checkpoint.count + replay < scan_cost.min(ends.len())
         });
         selection.positions.clear();
-        let ends_checked = if let Some(checkpoint) = checkpoint {
-            self.replay(checkpoint, &starts, ends.start, selection);
-            ends.end == self.ends.len()
-        } else if ends.len() <= starts.len() {
-            selection.positions.extend_from_slice(&self.ends[ends]);
-            if starts.len() < self.ends.len() {
-                keep(&mut selection.positions, |at| within(&starts, at));
-            }
-            true
-        } else {
+        if wanted.covers(extent[Endpoint::SystemTo]) {
             selection.positions.extend(starts.map(|at| at as Position));
-            ends.len() == self.ends.len()
-        };
-        if !ends_checked {
-            self.to.retain(&mut selection.positions, region[Endpoint::SystemTo]);
+        } else if let Some(checkpoint) = checkpoint {
+            self.replay(checkpoint, &starts, ends.start, selection);
+            self.to.retain(&mut selection.positions, wanted);
+        } else if ends.len() < scan_cost {
+            selection.positions.extend_from_slice(&self.ends[self.ends_in(extent, region)]);
+            keep(&mut selection.positions, |at| within(&starts, at));
+        } else {
+            self.to.scan(starts, wanted, &mut selection.positions);
         }
     }
 
@@ -186,7 +162,7 @@ impl SystemTimeline {
         ended: usize,
         selection: &mut Selection,
     ) {
-        let Selection { positions, ended: has_ended } = selection;
+        let Selection { positions, has_ended, .. } = selection;
         has_ended.clear();
         has_ended.resize(self.ends.len(), false);
         for &at in &self.ends[checkpoint.ended..ended] {
@@ -211,9 +187,11 @@ impl SystemTimeline {
         core: &Region,
         selection: &mut Selection,
     ) {
-        let (outer_starts, inner_starts) =
-            (self.starts_in(extent, hull), self.starts_in(extent, core));
-        let (outer_ends, inner_ends) = (self.ends_in(extent, hull), self.ends_in(extent, core));
+        let [outer_starts, inner_starts] = self
+            .start_events(extent)
+            .nested(hull[Endpoint::SystemFrom], core[Endpoint::SystemFrom]);
+        let [outer_ends, inner_ends] =
+            self.end_events(extent).nested(hull[Endpoint::SystemTo], core[Endpoint::SystemTo]);
         let positions = &mut selection.positions;
         positions.clear();
         positions.extend_from_slice(&self.ends[outer_ends.start..inner_ends.start]);

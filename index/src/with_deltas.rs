@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use crate::lazy::LazyIndex;
 use crate::row_closes::{BaseRows, DeltaIndex, RowCloses, has_bit};
+use crate::select::keep_marked;
 use crate::{
     Bisw, BucketRange, EarliestTimes, Endpoint, OPEN, PerAxis, Period, PeriodReader, Region,
-    RowClose, SpannedRows, StepChunk, Tick, Tuning,
+    RowClose, SlotOrder, SpannedRows, StepChunk, Tick, Tuning,
 };
 
 /// An immutable [`Bisw`], and the rows that have been closed since.
@@ -28,7 +29,7 @@ struct BaseIndex {
 }
 
 /// The part of an [`IndexWithDeltas`] that one thread sweeps at a time.
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Morsel {
     layer: Option<usize>,
     buckets: BucketRange,
@@ -168,42 +169,52 @@ impl IndexWithDeltas {
         self.base.meeting(region).map_or(0, |index| index.estimate(region))
     }
 
-    /// Appends the morsel's rows that are in `region`, in no order.
-    pub fn rows_in(&self, morsel: &Morsel, region: &Region, found: &mut Vec<u32>) {
-        let first = found.len();
-        if let Some(layer) = self.layer(morsel) {
-            layer.index.get().rows_in(&morsel.buckets, region, found);
-            return layer.places_to_rows(&mut found[first..]);
-        }
-        self.base.index.get().rows_in(&morsel.buckets, region, found);
-        if let closed @ [_, ..] = self.closed_bits() {
-            let mut kept = first;
-            for next in first..found.len() {
-                found[kept] = found[next];
-                kept += usize::from(!has_bit(closed, found[next]));
-            }
-            found.truncate(kept);
-        }
+    fn index_of(&self, morsel: &Morsel) -> &Bisw {
+        self.layer(morsel).map_or_else(|| self.base.index.get(), |layer| layer.index.get())
     }
 
-    /// Appends the morsel's rows that are in the window at some of the chunk's steps, but not all.
-    pub fn changes(&self, morsel: &Morsel, chunk: &StepChunk, found: &mut SpannedRows) {
-        let first = found.rows.len();
-        if let Some(layer) = self.layer(morsel) {
-            layer.index.get().changes(&morsel.buckets, chunk, found);
-            return layer.places_to_rows(&mut found.rows[first..]);
+    /// Which buckets of the base index the morsel is, unless it is of a delta.
+    pub fn base_range(&self, morsel: &Morsel) -> Option<(SlotOrder, BucketRange)> {
+        morsel.layer.is_none().then(|| (self.base.index.get().slot_order(), morsel.buckets))
+    }
+
+    /// How many slots the morsel has.
+    pub fn slot_count(&self, morsel: &Morsel) -> usize {
+        self.index_of(morsel).slot_count(morsel.buckets)
+    }
+
+    /// The row in each of the morsel's `slots`, which are in an order that a sweep gives.
+    pub fn rows_at(&self, morsel: &Morsel, mut slots: Vec<u32>) -> Vec<u32> {
+        self.index_of(morsel).slots_to_rows(morsel.buckets, &mut slots);
+        self.layer(morsel).inspect(|layer| layer.places_to_rows(&mut slots));
+        slots
+    }
+
+    /// Whether each of `slots` still counts, if any may have moved to a delta.
+    fn unmoved(&self, morsel: &Morsel, slots: &[u32]) -> Option<Vec<bool>> {
+        let closed = self.closed_bits();
+        (morsel.layer.is_none() && !closed.is_empty()).then(|| {
+            self.rows_at(morsel, slots.to_vec()).iter().map(|&row| !has_bit(closed, row)).collect()
+        })
+    }
+
+    /// The slots of the morsel's rows that are in `region`.
+    pub fn slots_in(&self, morsel: &Morsel, region: &Region) -> Vec<u32> {
+        let mut slots = self.index_of(morsel).slots_in(morsel.buckets, region);
+        if let Some(unmoved) = self.unmoved(morsel, &slots) {
+            keep_marked(&mut slots, &unmoved);
         }
-        self.base.index.get().changes(&morsel.buckets, chunk, found);
-        if let closed @ [_, ..] = self.closed_bits() {
-            let SpannedRows { rows, spans } = found;
-            let mut kept = first;
-            for next in first..rows.len() {
-                (rows[kept], spans[kept]) = (rows[next], spans[next]);
-                kept += usize::from(!has_bit(closed, rows[next]));
-            }
-            rows.truncate(kept);
-            spans.truncate(kept);
+        slots
+    }
+
+    /// The slots of the morsel's rows that are in the window at some of the chunk's steps, but not all.
+    pub fn changes(&self, morsel: &Morsel, chunk: &StepChunk) -> SpannedRows {
+        let mut found = self.index_of(morsel).changes(morsel.buckets, chunk);
+        if let Some(unmoved) = self.unmoved(morsel, &found.rows) {
+            keep_marked(&mut found.rows, &unmoved);
+            keep_marked(&mut found.spans, &unmoved);
         }
+        found
     }
 
     /// Offers the system times at which rows start or end.

@@ -102,8 +102,10 @@ fn check(index: &IndexWithDeltas, rows: &[Row], times: &Times, rng: &mut Rng) ->
 
     let (mut steady, mut moving, mut matched) = (Vec::new(), SpannedRows::default(), 0);
     for share in index.morsels(chunk.hull()) {
-        index.rows_in(&share, chunk.core(), &mut steady);
-        index.changes(&share, &chunk, &mut moving);
+        steady.extend(index.rows_at(&share, index.slots_in(&share, chunk.core())));
+        let changes = index.changes(&share, &chunk);
+        moving.rows.extend(index.rows_at(&share, changes.rows));
+        moving.spans.extend(changes.spans);
     }
     assert!(moving.spans.iter().all(|span| span.enter < span.exit && *span != chunk.span()));
     for (at, step) in (0..).zip(chunk.steps()) {

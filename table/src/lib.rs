@@ -4,6 +4,7 @@
 
 mod commit;
 mod dictionary;
+mod found_rows;
 mod key_filter;
 mod key_hashes;
 mod key_index;
@@ -20,6 +21,7 @@ mod projection;
 mod range_index;
 mod remote;
 mod rows;
+mod slot_columns;
 mod snapshot;
 mod snapshot_reads;
 mod source;
@@ -31,6 +33,7 @@ mod working_set;
 pub use commit::{Changes, index};
 pub use dictionary::has_narrow_keys;
 pub use dictionary::{concat_batches, dictionary_encode, interleave, with_wide_keys};
+pub use found_rows::FoundRows;
 pub use key_index::KeyRange;
 pub use layout::{Layout, Periods, Unique, free_name};
 pub use memory::{Allocations, BatchCounter, batch_bytes, compact, own_bytes, self_contained};
@@ -57,7 +60,7 @@ pub use snapshot::RowKey;
 pub use snapshot::{CommitState, FIRST_PERIOD, PartitionIndexes, Snapshot};
 pub use snapshot_reads::FetchedPartitions;
 pub use source::SnapshotSource;
-pub use tasks::{blocking, spawn};
+pub use tasks::{blocking, lock, spawn};
 pub use time::{
     CalendarTrack, DATE_FORMAT_HINT, DateFormat, DateOrder, Length, Moment, TimeType, Zone,
     whole_number,

@@ -15,6 +15,7 @@ use crate::key_index::KeyIndex;
 use crate::layout::Periods;
 use crate::on_demand::PeriodProfile;
 use crate::period_stats::PeriodStats;
+use crate::slot_columns::SlotColumns;
 use crate::{
     Allocations, AxisMinMax, KeyRange, Layout, PartitionStats, Predicate, Projection, Rows,
 };
@@ -44,6 +45,7 @@ struct IndexedRows {
     has_sentinels: PerAxis<bool>,
     keys: Arc<[KeyIndex]>,
     unique: Vec<KeyHashes>,
+    slot_columns: Arc<SlotColumns>,
     has_time_index: bool,
     was_read: Option<bool>,
 }
@@ -85,6 +87,7 @@ pub(crate) struct FetchedParts {
     pub profile: PeriodProfile,
     pub index: Option<Bisw>,
     pub keys: Vec<KeyIndex>,
+    pub slot_columns: Arc<SlotColumns>,
     pub was_read: bool,
 }
 
@@ -156,6 +159,7 @@ impl Partition {
             timeless,
             has_sentinels,
             keys,
+            slot_columns: Arc::default(),
             has_time_index: true,
             was_read: None,
         };
@@ -164,7 +168,7 @@ impl Partition {
 
     /// A partition that answers for the columns and the region that were fetched, and no others.
     pub(crate) fn fetched(layout: &Arc<Layout>, parts: FetchedParts) -> Self {
-        let FetchedParts { rows, current, profile, index, keys, was_read } = parts;
+        let FetchedParts { rows, current, profile, index, keys, slot_columns, was_read } = parts;
         let built = IndexedRows {
             layout: Arc::clone(layout),
             allocations: rows.allocations(),
@@ -174,6 +178,7 @@ impl Partition {
             has_sentinels: profile.has_sentinels,
             keys: keys.into(),
             unique: Vec::new(),
+            slot_columns,
             has_time_index: index.is_some(),
             was_read: Some(was_read),
         };
@@ -238,6 +243,7 @@ impl Partition {
             unique: unique.iter().map(|keys| keys.only(|row| current.value(row))).collect(),
             rows,
             current,
+            slot_columns: Arc::clone(&self.built.slot_columns),
             has_time_index: true,
             was_read: None,
         };
@@ -301,9 +307,9 @@ impl Partition {
                 Ok(())
             })?;
         }
-        self.index
-            .morsels(region)
-            .for_each(|morsel| self.index.rows_in(&morsel, region, &mut rows));
+        for morsel in self.index.morsels(region) {
+            rows.append(&mut self.index.rows_at(&morsel, self.index.slots_in(&morsel, region)));
+        }
         Ok(rows)
     }
 
@@ -326,6 +332,14 @@ impl Partition {
             has_sentinels: self.built.has_sentinels,
             has_timeless_rows: !self.timeless().is_empty(),
         }
+    }
+
+    pub(crate) fn layout(&self) -> &Layout {
+        &self.built.layout
+    }
+
+    pub(crate) fn slot_columns(&self) -> &SlotColumns {
+        &self.built.slot_columns
     }
 
     pub(crate) fn key_hashes(&self, constraint: usize) -> &KeyHashes {

@@ -24,6 +24,6 @@ async fn outcome<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
 }
 
 /// Locks `mutex`, even if a task has panicked while it held it.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

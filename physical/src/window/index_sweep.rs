@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::array::UInt32Array;
 use datafusion::common::Result;
 use datafusion::physical_plan::metrics::Count;
 use datafusion_bitemporal_index::{Morsel, SpannedRows, StepChunk};
-use datafusion_bitemporal_table::{FetchRequest, IndexUse, Partition, Predicate, chosen};
+use datafusion_bitemporal_table::{
+    FetchRequest, FoundRows, IndexUse, Partition, PartitionCache, Predicate, chosen,
+};
 
 use super::WantedSteps;
 use crate::aggregate::RowSpans;
@@ -20,6 +21,8 @@ pub(super) struct IndexSweep {
     pub wanted: Option<Arc<WantedSteps>>,
     /// Whether to find the rows that are in the window throughout the chunk.
     pub with_steady: bool,
+    /// Where copies of much-read columns are kept, if they are.
+    pub cache: Option<Arc<PartitionCache>>,
     pub rows_found: Count,
 }
 
@@ -39,7 +42,7 @@ impl IndexSweep {
     pub fn sweep_all(
         &self,
         partition: &Partition,
-        mut visit: impl FnMut(UInt32Array, RowSpans) -> Result<()>,
+        mut visit: impl FnMut(FoundRows, RowSpans) -> Result<()>,
     ) -> Result<()> {
         /// Fewer rows than this would cost more in calls than in work.
         const LOT_ROWS: usize = 1 << 13;
@@ -59,19 +62,25 @@ impl IndexSweep {
                 }
             }
             match found.rows.len() >= LOT_ROWS {
-                true => self.pass_on(partition, Vec::new(), std::mem::take(&mut found), &mut visit),
+                true => self.pass_on(
+                    partition,
+                    None,
+                    Vec::new(),
+                    std::mem::take(&mut found),
+                    &mut visit,
+                ),
                 false => Ok(()),
             }
         })?;
-        self.pass_on(partition, Vec::new(), found, visit)
+        self.pass_on(partition, None, Vec::new(), found, visit)
     }
 
     /// All the partition's rows with their spans, in order of row.
     pub fn sorted(&self, partition: &Partition) -> Result<SpannedRows> {
         let mut found = SpannedRows::default();
         self.sweep_all(partition, |rows, row_spans| {
-            found.spans.extend(row_spans.into_spans(rows.len()));
-            found.rows.extend_from_slice(rows.values());
+            found.spans.extend(row_spans.into_spans(rows.count()));
+            found.rows.extend_from_slice(rows.rows().values());
             Ok(())
         })?;
         Ok(found.sorted(partition.rows()))
@@ -82,24 +91,30 @@ impl IndexSweep {
         &self,
         partition: &Partition,
         morsel: &Morsel,
-        visit: impl FnMut(UInt32Array, RowSpans) -> Result<()>,
+        visit: impl FnMut(FoundRows, RowSpans) -> Result<()>,
     ) -> Result<()> {
         let Self { chunk, wanted, .. } = self;
-        let (mut steady, mut moving) = (Vec::new(), SpannedRows::default());
+        let mut steady = Vec::new();
         if self.with_steady && wanted.as_ref().is_none_or(|wanted| wanted.meets(chunk.span())) {
-            partition.index.rows_in(morsel, chunk.core(), &mut steady);
+            steady = partition.index.slots_in(morsel, chunk.core());
         }
-        partition.index.changes(morsel, chunk, &mut moving);
-        self.pass_on(partition, steady, moving, visit)
+        self.pass_on(
+            partition,
+            Some(*morsel),
+            steady,
+            partition.index.changes(morsel, chunk),
+            visit,
+        )
     }
 
-    /// Gives `visit` those of the rows that are wanted and pass the filter.
+    /// Gives `visit` those of the rows that are wanted and pass the filter. Those of a `morsel` are slots.
     fn pass_on(
         &self,
         partition: &Partition,
+        morsel: Option<Morsel>,
         steady: Vec<u32>,
         mut moving: SpannedRows,
-        mut visit: impl FnMut(UInt32Array, RowSpans) -> Result<()>,
+        mut visit: impl FnMut(FoundRows, RowSpans) -> Result<()>,
     ) -> Result<()> {
         let Self { chunk, filter, wanted, .. } = self;
         self.rows_found.add(steady.len() + moving.rows.len());
@@ -111,12 +126,12 @@ impl IndexSweep {
         for (rows, mut row_spans) in
             [(steady, RowSpans::Same(chunk.span())), (moving.rows, RowSpans::Each(moving.spans))]
         {
-            let mut rows = UInt32Array::from(rows);
-            if let Some(filter) = filter.as_ref().filter(|_| !rows.is_empty()) {
-                let mask = partition.test(filter, &rows)?;
-                (rows, row_spans) = (chosen(rows.values(), &mask).into(), row_spans.filter(&mask));
+            let mut rows = FoundRows::new(partition, rows, morsel, self.cache.as_deref());
+            if let Some(filter) = filter.as_ref().filter(|_| rows.count() > 0) {
+                let mask = filter.test(rows.count(), |column| rows.column(column))?;
+                (rows, row_spans) = (rows.filter(&mask), row_spans.filter(&mask));
             }
-            if !rows.is_empty() {
+            if rows.count() > 0 {
                 visit(rows, row_spans)?;
             }
         }

@@ -75,13 +75,13 @@ async fn changes(sweep: &Sweep, from_empty: bool) -> Result<(RowStore, ByStep<Ch
             Ok((place, rows))
         };
         let (number, rows) = match (found.location, &copied) {
-            (RowLocation::Indexed { number, rows, .. }, None) => (number, rows),
+            (RowLocation::Indexed { number, rows }, None) => (number, rows.rows().clone()),
             // A fetched partition is let go of, so its rows are copied. They keep its place and their order.
-            (RowLocation::Indexed { partition, number, rows }, Some((schema, columns))) => {
-                let take = |&at: &usize| Ok((at, partition.take_column(at, &rows)?));
+            (RowLocation::Indexed { number, rows }, Some((schema, columns))) => {
+                let take = |&at: &usize| Ok((at, rows.column(at)?));
                 let taken = columns.iter().map(take).collect::<Result<HashMap<_, _>>>()?;
                 keep(
-                    compact(&with_only(schema, rows.len(), |at| taken.get(&at).cloned())?)?,
+                    compact(&with_only(schema, rows.count(), |at| taken.get(&at).cloned())?)?,
                     Some(number),
                 )?
             }

@@ -165,7 +165,14 @@ impl ExecutionPlan for SpansExec {
             }
             SpanSource::Index { snapshot, filter, outputs } => {
                 let rows_found = MetricBuilder::new(&self.metrics).counter("rows_found", partition);
-                let sweep = IndexSweep { chunk, filter, wanted, with_steady: true, rows_found };
+                let sweep = IndexSweep {
+                    chunk,
+                    filter,
+                    wanted,
+                    with_steady: true,
+                    cache: None,
+                    rows_found,
+                };
                 let (width, batch_size) =
                     (snapshot.schema().fields().len(), context.session_config().batch_size());
                 let own = (partition..snapshot.partition_count()).step_by(outputs);

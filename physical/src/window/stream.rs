@@ -11,6 +11,7 @@ use datafusion::physical_plan::metrics::{
     BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder,
 };
 use datafusion_bitemporal_index::StepChunk;
+use datafusion_bitemporal_table::PartitionCache;
 
 use super::aggregate::AggregateReader;
 use super::chunking::{longest_chunk, sample_for_chunks};
@@ -38,6 +39,7 @@ pub(super) struct WindowStream {
     ready: VecDeque<RecordBatch>,
     remaining: usize,
     workers: Workers,
+    cache: Arc<PartitionCache>,
     context: Arc<TaskContext>,
     memory: MemoryReservation,
     metrics: WindowMetrics,
@@ -87,6 +89,7 @@ impl WindowStream {
                 limit: config.target_partitions(),
                 compute_time: baseline.elapsed_compute().clone(),
             },
+            cache: Arc::new(PartitionCache::new(context.memory_pool())),
             context: Arc::clone(context),
             inputs: inputs.into_iter(),
             memory: MemoryConsumer::new("BitemporalWindowExec").register(context.memory_pool()),
@@ -177,6 +180,7 @@ impl WindowStream {
             filter: self.query.filter.clone(),
             chunk: Arc::new(chunk),
             workers: self.workers.clone(),
+            cache: Arc::clone(&self.cache),
             memory: Arc::new(memory),
             rows_found: self.metrics.rows_found.clone(),
             partitions_pruned: self.metrics.partitions_pruned.clone(),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{AsArray, RecordBatch, UInt32Array};
+use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::UInt32Type;
 use datafusion::common::{DataFusionError, Result};
@@ -12,8 +12,10 @@ use datafusion::physical_plan::metrics::Count;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion_bitemporal_index::{Morsel, Span, SpannedRows, StepChunk};
 use datafusion_bitemporal_table::{
-    FetchedPartitions, Partition, Predicate, Projection, Snapshot, chosen, spawn,
+    FetchedPartitions, FoundRows, Partition, PartitionCache, Predicate, Projection, Snapshot,
+    chosen, spawn,
 };
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
 use super::WantedSteps;
@@ -30,7 +32,7 @@ pub(crate) struct MatchedRows<'a> {
 
 pub(crate) enum RowLocation<'a> {
     /// In the partition at place `number` of the snapshot.
-    Indexed { partition: &'a Partition, number: usize, rows: UInt32Array },
+    Indexed { number: usize, rows: FoundRows<'a> },
     /// All of a batch.
     Batch(RecordBatch),
 }
@@ -38,7 +40,7 @@ pub(crate) enum RowLocation<'a> {
 impl MatchedRows<'_> {
     pub fn take(&self, columns: &Projection) -> Result<RecordBatch> {
         match &self.location {
-            RowLocation::Indexed { partition, rows, .. } => partition.take(columns, rows),
+            RowLocation::Indexed { rows, .. } => columns.batch(rows.count(), |at| rows.column(at)),
             RowLocation::Batch(batch) => {
                 columns.batch(batch.num_rows(), |at| Ok(Arc::clone(batch.column(at))))
             }
@@ -65,11 +67,21 @@ pub(crate) struct Sweep {
     /// If given, rows that are in the window at none of these steps are left out.
     pub wanted: Option<Arc<WantedSteps>>,
     pub workers: Workers,
+    pub cache: Arc<PartitionCache>,
     /// Holds whatever is kept for this chunk.
     pub memory: Arc<MemoryReservation>,
     pub rows_found: Count,
     pub partitions_pruned: Count,
     pub fetches: FetchMetrics,
+}
+
+/// What a worker sweeps at a time.
+struct SweepTask {
+    /// The partition's place in the snapshot.
+    number: usize,
+    partition: Arc<Partition>,
+    /// `None` for all of it.
+    morsel: Option<Morsel>,
 }
 
 impl Sweep {
@@ -81,18 +93,39 @@ impl Sweep {
         start: impl Fn() -> Result<S>,
         add: impl Fn(&mut S, MatchedRows) -> Result<()> + Send + Sync + 'static,
     ) -> Result<Vec<S>> {
-        match &self.source {
-            RowSource::Index(snapshot) => self.fold_index(snapshot, with_steady, start, add).await,
-            RowSource::Fetched { table, columns, in_order } => {
-                let sweep = self.index_sweep(with_steady);
-                let partitions = table.fetch(
-                    0..table.partition_count(),
-                    sweep.request(columns),
-                    self.workers.limit,
-                );
-                self.fold_fetched(partitions, sweep, *in_order, start, add).await
+        let sweep = self.index_sweep(with_steady);
+        let (table, columns, in_order) = match &self.source {
+            RowSource::Index(table) => (table, &[][..], false),
+            RowSource::Fetched { table, columns, in_order } => (table, &columns[..], *in_order),
+            RowSource::Spans(plan, context) => {
+                return self.fold_plan(plan, context, start, add).await;
             }
-            RowSource::Spans(plan, context) => self.fold_plan(plan, context, start, add).await,
+        };
+        let partitions =
+            table.fetch(0..table.partition_count(), sweep.request(columns), self.workers.limit);
+        let tasks = self.tasks(partitions, in_order);
+        let work = move |state: &mut S, SweepTask { number, partition, morsel }| {
+            let mut visit = |rows: FoundRows, row_spans| {
+                add(
+                    state,
+                    MatchedRows { location: RowLocation::Indexed { number, rows }, row_spans },
+                )
+            };
+            if let Some(morsel) = morsel {
+                return sweep.sweep(&partition, &morsel, visit);
+            } else if !in_order {
+                return sweep.sweep_all(&partition, visit);
+            }
+            match sweep.sorted(&partition)? {
+                found if found.rows.is_empty() => Ok(()),
+                SpannedRows { rows, spans } => {
+                    visit(FoundRows::new(&partition, rows, None, None), RowSpans::Each(spans))
+                }
+            }
+        };
+        match table.is_on_demand() {
+            true => self.workers.fold_stream(tasks, start, work).await,
+            false => self.workers.fold(tasks.try_collect().await?, start, work).await,
         }
     }
 
@@ -102,52 +135,34 @@ impl Sweep {
             filter: self.filter.clone(),
             wanted: self.wanted.clone(),
             with_steady,
+            cache: Some(Arc::clone(&self.cache)),
             rows_found: self.rows_found.clone(),
         }
     }
 
-    async fn fold_fetched<S: Send + 'static>(
+    /// A task for each morsel of `partitions`, or with `whole` for each partition.
+    fn tasks(
         &self,
         partitions: FetchedPartitions,
-        sweep: IndexSweep,
-        in_order: bool,
-        start: impl Fn() -> Result<S>,
-        add: impl Fn(&mut S, MatchedRows) -> Result<()> + Send + Sync + 'static,
-    ) -> Result<Vec<S>> {
+        whole: bool,
+    ) -> BoxStream<'static, Result<SweepTask>> {
         let (pruned, fetches) = (self.partitions_pruned.clone(), self.fetches.clone());
         let hull = *self.chunk.hull();
-        // A piece with no morsel is its whole partition.
-        let pieces = move |(number, partition): (usize, Result<Option<Arc<Partition>>>)| {
-            let mut pieces = Vec::new();
-            match partition? {
-                None => pruned.add(1),
-                Some(partition) => {
-                    fetches.count(&partition);
-                    let piece = |morsel| Ok((number, Arc::clone(&partition), morsel));
-                    match partition.has_time_index() && !in_order {
-                        true => pieces.extend(partition.index.morsels(&hull).map(Some).map(piece)),
-                        false => pieces.push(piece(None)),
-                    }
+        let tasks = move |(number, partition): (usize, Result<Option<Arc<Partition>>>)| {
+            let mut tasks = Vec::new();
+            if let Some(partition) = partition? {
+                fetches.count(&partition);
+                let task =
+                    |morsel| Ok(SweepTask { number, partition: Arc::clone(&partition), morsel });
+                match partition.has_time_index() && !whole {
+                    true => tasks.extend(partition.index.morsels(&hull).map(Some).map(task)),
+                    false => tasks.push(task(None)),
                 }
             }
-            Ok::<_, DataFusionError>(futures::stream::iter(pieces))
+            pruned.add(tasks.is_empty().into());
+            Ok::<_, DataFusionError>(futures::stream::iter(tasks))
         };
-        let work = move |state: &mut S, (number, partition, morsel): (usize, Arc<Partition>, Option<Morsel>)| {
-            let partition = partition.as_ref();
-            let mut visit = |rows, row_spans| {
-                let location = RowLocation::Indexed { partition, number, rows };
-                add(state, MatchedRows { location, row_spans })
-            };
-            if let Some(morsel) = morsel {
-                return sweep.sweep(partition, &morsel, visit);
-            } else if !in_order {
-                return sweep.sweep_all(partition, visit);
-            }
-            let SpannedRows { rows, spans } = sweep.sorted(partition)?;
-            if rows.is_empty() { Ok(()) } else { visit(rows.into(), RowSpans::Each(spans)) }
-        };
-        let pieces = partitions.enumerate().map(pieces).try_flatten().boxed();
-        self.workers.fold_stream(pieces, start, work).await
+        partitions.enumerate().map(tasks).try_flatten().boxed()
     }
 
     async fn fold_plan<S: Send + 'static>(
@@ -182,31 +197,6 @@ impl Sweep {
             true => Ok(vec![start()?]),
             false => futures::future::try_join_all(tasks).await,
         }
-    }
-
-    async fn fold_index<S: Send + 'static>(
-        &self,
-        snapshot: &Arc<Snapshot>,
-        with_steady: bool,
-        start: impl Fn() -> Result<S>,
-        add: impl Fn(&mut S, MatchedRows) -> Result<()> + Send + Sync + 'static,
-    ) -> Result<Vec<S>> {
-        let mut morsels = Vec::new();
-        for (number, partition) in snapshot.partitions().iter().enumerate() {
-            let before = morsels.len();
-            morsels
-                .extend(partition.index.morsels(self.chunk.hull()).map(|morsel| (number, morsel)));
-            self.partitions_pruned.add(usize::from(morsels.len() == before));
-        }
-        let (snapshot, sweep) = (Arc::clone(snapshot), self.index_sweep(with_steady));
-        let work = move |state: &mut S, (number, morsel): (usize, _)| {
-            let partition = &snapshot.partitions()[number];
-            sweep.sweep(partition, &morsel, |rows, row_spans| {
-                let location = RowLocation::Indexed { partition, number, rows };
-                add(state, MatchedRows { location, row_spans })
-            })
-        };
-        self.workers.fold(morsels, start, work).await
     }
 }
 

@@ -16,12 +16,13 @@ use crate::tasks::lock;
 /// give back. The pool counts neither, so the cache leaves room for them.
 const UNCOUNTED_BYTES_PER_CORE: usize = 256 << 20;
 
-/// One table's part of the cache. The tables of an [`EvictingPool`] share one order of eviction.
+/// One table's or one query's part of the cache. The tables of an [`EvictingPool`] share one order of eviction.
 ///
 /// In any other pool with a limit, nothing can take memory back from a cache. So there it keeps to
 /// half of what would otherwise be free.
 #[derive(Debug)]
 pub struct PartitionCache {
+    pub(crate) id: u64,
     pool: Arc<dyn MemoryPool>,
     memory: MemoryReservation,
     lru: Arc<LruList>,
@@ -114,8 +115,10 @@ impl LruList {
 impl PartitionCache {
     /// A cache that counts against `pool`.
     pub fn new(pool: &Arc<dyn MemoryPool>) -> Self {
+        static CACHES: AtomicU64 = AtomicU64::new(0);
         let shared = pool.downcast_ref::<EvictingPool>().map(|pool| Arc::clone(&pool.lru));
         Self {
+            id: CACHES.fetch_add(1, Relaxed),
             pool: Arc::clone(pool),
             memory: MemoryConsumer::new("BitemporalPartitionCache").register(pool),
             lru: shared.unwrap_or_default(),
@@ -149,6 +152,12 @@ impl PartitionCache {
             ),
             false => free.saturating_add(self.bytes()) / 2,
         }
+    }
+
+    /// Whether `bytes` more would evict nothing, and could themselves be evicted if memory ran short.
+    pub(crate) fn has_spare_room(&self, bytes: usize) -> bool {
+        let can_evict = self.pool.is::<EvictingPool>() || self.limit() == usize::MAX;
+        can_evict && self.lru.bytes.load(Relaxed) + bytes <= self.room() / 2
     }
 
     /// The value in `place`, unless it has been evicted.

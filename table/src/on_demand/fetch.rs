@@ -199,9 +199,10 @@ impl FilePartition {
         }
         let profile = profile().unwrap_or_else(PeriodProfile::unknown);
         let was_read = !columns.read.is_empty() || has_read_index == Some(true);
+        let slot_columns = Arc::clone(&parts.slot_columns);
         Ok(Some(Partition::fetched(
             layout,
-            FetchedParts { rows, current, profile, index, keys, was_read },
+            FetchedParts { rows, current, profile, index, keys, slot_columns, was_read },
         )))
     }
 

@@ -15,6 +15,7 @@ use super::profile::{PeriodProfile, PeriodSample};
 use super::saved_index::SavedIndex;
 use super::{Cached, IndexFile, KeyBounds, PartitionCache};
 use crate::key_index::KeyIndex;
+use crate::slot_columns::SlotColumns;
 use crate::{AxisMinMax, Layout, PartitionStats, RowEnd, Rows};
 
 /// What is known of a partition before any of it is read.
@@ -104,6 +105,7 @@ pub(super) struct PeriodParts {
     pub sample: OnceLock<PeriodSample>,
     pub saved: Mutex<SavedState>,
     pub index: Cached<LoadedIndex>,
+    pub slot_columns: Arc<SlotColumns>,
     /// Whether a query has had to do without an index.
     pub was_scanned: AtomicBool,
 }
