@@ -1,7 +1,7 @@
 //! Connections to workers, which carry the token and say which worker an error came from.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
@@ -10,6 +10,7 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DataFusionError, Result, config_datafusion_err, exec_datafusion_err};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
+use datafusion_bitemporal_table::lock;
 use datafusion_distributed::grpc::{BoxCloneSyncChannel, create_worker_client};
 use datafusion_distributed::{
     ChannelResolver, CoordinatorToWorkerMsg, ExecuteTaskRequest, GetWorkerInfoRequest,
@@ -54,7 +55,7 @@ impl Channels {
             .http2_max_header_list_size(MAX_HEADER_BYTES)
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIMEOUT);
-        let mut open = self.open.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut open = lock(&self.open);
         let channel = open.entry(url.clone()).or_insert_with(|| endpoint.connect_lazy()).clone();
         let credential = self.credential.clone();
         let signed = channel.map_request(move |mut request: Request<_>| {
@@ -144,7 +145,7 @@ impl WorkerChannel for Client {
         let headers = with_settings(headers, context.session_config().options())?;
         // EXPLAIN ANALYZE waits for every task's metrics, and a task that nothing read sends none.
         let missing = Arc::new(Mutex::new(Some(no_metrics(&request)?)));
-        let take_missing = move || missing.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let take_missing = move || lock(&missing).take();
         let at_end = futures::stream::iter([take_missing.clone()]);
         let at_end = at_end.filter_map(|take| std::future::ready(take().map(Ok)));
 

@@ -1,10 +1,10 @@
 //! Spreads one stage of a query over the runtime's threads.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use datafusion::common::{DataFusionError, Result};
 use datafusion::physical_plan::metrics::Time;
-use datafusion_bitemporal_table::spawn;
+use datafusion_bitemporal_table::{lock, spawn};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use tokio::runtime::Handle;
@@ -35,7 +35,7 @@ impl Workers {
             let (shared, compute_time) = (Arc::clone(&shared), self.compute_time.clone());
             async move {
                 let (queue, work) = shared.as_ref();
-                let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
+                let next = || lock(queue).next();
                 while let Some(item) = next() {
                     let timer = compute_time.timer();
                     work(&mut state, item)?;

@@ -1,13 +1,13 @@
 //! Cuts batches into partitions, and indexes those in parallel.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use arrow::array::RecordBatch;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_table::{
     Allocations, BatchCounter, CommitState, Layout, PartitionCutter, PartitionIndexes,
-    PartitionPieces, PartitionSize, Rows, Snapshot, index,
+    PartitionPieces, PartitionSize, Rows, Snapshot, index, lock,
 };
 use futures::stream::FuturesOrdered;
 use futures::{Stream, StreamExt, TryStreamExt};
@@ -51,7 +51,7 @@ impl TableMemory {
         let pieces = Rows::join(batches.pieces);
         let partitions =
             pieces.iter().map(|rows| index(layouts, rows)).collect::<Result<Vec<_>>>()?;
-        let mut counted = self.counted.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut counted = lock(&self.counted);
         let bytes = partitions.iter().flatten().map(|it| it.bytes_beyond(&mut counted)).sum();
         self.reservation.shrink(batches.size.bytes);
         reserve(&self.reservation, bytes).map(|()| partitions)

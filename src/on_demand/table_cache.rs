@@ -1,12 +1,14 @@
 //! Makes snapshots of a table on demand, which share what has been read of the files that they share.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use datafusion::catalog::Session;
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::{SessionState, SessionStateBuilder};
-use datafusion_bitemporal_table::{CachedParts, FilePartition, Layout, PartitionCache, Snapshot};
+use datafusion_bitemporal_table::{
+    CachedParts, FilePartition, Layout, PartitionCache, Snapshot, lock,
+};
 
 use super::table_partitions::{Files, LoadSpec, PartitionName, PartitionSource, TablePartitions};
 use crate::load::ParquetTable;
@@ -51,7 +53,7 @@ impl TableCache {
     }
 
     fn known(&self) -> MutexGuard<'_, KnownFiles> {
-        self.known.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.known)
     }
 
     /// Lets go of every partition but those that the table has now.

@@ -1,7 +1,7 @@
 //! Reads some columns of one file of a stored table, as of one commit.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use arrow::array::{ArrayRef, BooleanArray};
 use arrow::compute::nullif;
@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use datafusion::common::{DataFusionError, Result, exec_err};
 use datafusion_bitemporal_index::OPEN;
 use datafusion_bitemporal_table::{
-    Cached, IndexFile, Layout, PartitionCache, PartitionReader, RowEnd, Rows, is_small,
+    Cached, IndexFile, Layout, PartitionCache, PartitionReader, RowEnd, Rows, is_small, lock,
 };
 
 use super::entry::DataFile;
@@ -44,10 +44,7 @@ impl StoredTable {
     /// Lets go of the files of ends that `commit` does not list.
     pub fn keep_only(&self, commit: &Commit) {
         let listed: HashSet<_> = commit.ends.iter().map(|file| &file.path).collect();
-        self.ends
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .retain(|path, _| listed.contains(path));
+        lock(&self.ends).retain(|path, _| listed.contains(path));
     }
 
     pub fn reader(
@@ -66,13 +63,7 @@ impl StoredTable {
     async fn ends(&self, files: Vec<&DataFile>, [first, end]: [u64; 2]) -> Result<Vec<RowEnd>> {
         let mut found = Vec::new();
         for file in files {
-            let place = Arc::clone(
-                self.ends
-                    .lock()
-                    .unwrap_or_else(PoisonError::into_inner)
-                    .entry(file.path.clone())
-                    .or_default(),
-            );
+            let place = Arc::clone(lock(&self.ends).entry(file.path.clone()).or_default());
             let place = place.lock().await;
             let all = match self.cache.get(&place) {
                 Some(all) => all,

@@ -1,10 +1,11 @@
 //! What `SET bitemporal.*` changes.
 
 use std::any::Any;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion::common::{Result, config_datafusion_err, config_err};
+use datafusion_bitemporal_table::lock;
 
 /// A session's settings.
 #[derive(Clone, Debug)]
@@ -41,7 +42,7 @@ impl CommitTime {
     }
 
     fn lock(&self) -> MutexGuard<'_, Option<String>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 }
 

@@ -1,9 +1,10 @@
 //! Which workers are up, and which of them each partition belongs to.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use datafusion::common::{Result, config_datafusion_err, config_err, exec_err};
+use datafusion_bitemporal_table::lock;
 use datafusion_distributed::GetWorkerInfoRequest;
 use tonic::Code;
 use url::Url;
@@ -64,7 +65,7 @@ impl Members {
     }
 
     fn health(&self) -> MutexGuard<'_, Vec<Health>> {
-        self.health.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.health)
     }
 
     /// Asks each worker whether it is there. Fails if none is, or if one is set up wrongly.

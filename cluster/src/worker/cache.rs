@@ -1,11 +1,12 @@
 //! The tables of which a worker holds partitions.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use datafusion::common::Result;
 use datafusion::execution::SessionState;
 use datafusion_bitemporal::internal::{LoadSpec, TableCache};
+use datafusion_bitemporal_table::lock;
 
 #[derive(Debug)]
 pub(crate) struct WorkerTables {
@@ -21,7 +22,7 @@ impl WorkerTables {
 
     /// What the worker keeps of the table of `spec`.
     pub fn of(&self, spec: &LoadSpec) -> Result<Arc<TableCache>> {
-        let mut tables = self.tables.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut tables = lock(&self.tables);
         if let Some(known) = tables.get(&spec.table) {
             return Ok(Arc::clone(known));
         }

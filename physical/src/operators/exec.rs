@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::fmt::{self, Formatter};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
@@ -20,7 +20,7 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
     PlanProperties,
 };
-use datafusion_bitemporal_table::{blocking, free_memory, spawn};
+use datafusion_bitemporal_table::{blocking, free_memory, lock, spawn};
 use futures::future::{BoxFuture, Shared, try_join_all};
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
@@ -144,7 +144,7 @@ impl OperatorExec {
 
     /// The run that `output` shares with the others. An output that comes again begins a new one.
     fn join_run(&self, output: usize, context: &Arc<TaskContext>, time: &Time) -> SharedRun {
-        let mut slot = self.pending.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut slot = lock(&self.pending);
         let mut pending = slot.take().filter(|it| !it.has_joined[output]).unwrap_or_else(|| {
             // The run must not keep alive the slot that it is in.
             let exec = Self { pending: Arc::default(), ..self.clone() };

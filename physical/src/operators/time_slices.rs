@@ -3,14 +3,14 @@
 //! A row is kept for the slices in which it starts and ends. The slices between are to it what steps
 //! are to a window's row, so it is folded into a partial result for each of those, and forgotten.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use arrow::compute::take;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::{OPEN, Period, Span, Tick};
-use datafusion_bitemporal_table::{Projection, batch_bytes};
+use datafusion_bitemporal_table::{Projection, batch_bytes, lock};
 
 use super::hashed_rows::HashedRows;
 use super::join::common;
@@ -191,8 +191,7 @@ impl TimeSlices {
                 periods: runs.periods(0..runs.len()).collect(),
             };
         }
-        let TimedResults { results, periods } =
-            self.open.lock().unwrap_or_else(PoisonError::into_inner).advance(next, slice)?;
+        let TimedResults { results, periods } = lock(&self.open).advance(next, slice)?;
         Ok(vec![PreparedRows::new(periods.len(), move |rows| {
             let AggregateOverTime { output, output_time, .. } = &self.aggregate;
             output.batch(rows.len(), |column| match results.get(column) {

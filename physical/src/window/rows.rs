@@ -1,13 +1,13 @@
 //! Reads a chunk as the rows that change at each step, or as the rows that are inside.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt32Array};
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Span;
 use datafusion_bitemporal_table::{
-    Projection, RowKey, Snapshot, batch_bytes, compact, interleave, with_only,
+    Projection, RowKey, Snapshot, batch_bytes, compact, interleave, lock, with_only,
 };
 
 use super::sweep::{MatchedRows, RowLocation, RowSource};
@@ -66,7 +66,7 @@ async fn changes(sweep: &Sweep, from_empty: bool) -> Result<(RowStore, ByStep<Ch
         let keep = |batch: RecordBatch, place: Option<usize>| -> Result<_> {
             memory.try_grow(batch_bytes(&batch))?;
             let rows = UInt32Array::from_iter_values(0..batch.num_rows() as u32);
-            let mut kept = kept.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut kept = lock(&kept);
             let place = place.unwrap_or(kept.len());
             if kept.len() <= place {
                 kept.resize(place + 1, batch.slice(0, 0));
@@ -95,9 +95,7 @@ async fn changes(sweep: &Sweep, from_empty: bool) -> Result<(RowStore, ByStep<Ch
     let runs = sweep.fold(from_empty, || Ok(Vec::new()), add).await?;
     let store = match &sweep.source {
         RowSource::Index(snapshot) => RowStore::Table(Arc::clone(snapshot)),
-        _ => RowStore::Batches(std::mem::take(
-            &mut batches.lock().unwrap_or_else(PoisonError::into_inner),
-        )),
+        _ => RowStore::Batches(std::mem::take(&mut lock(&batches))),
     };
     let _timer = sweep.workers.compute_time.timer();
     let steps = sweep.chunk.span().exit;

@@ -1,6 +1,6 @@
 //! A table's range-aggregate indexes, which catch up with its commits when they are used.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use arrow::array::new_empty_array;
 use arrow::compute::concat;
@@ -11,7 +11,7 @@ use rayon::iter::{IndexedParallelIterator, IntoParallelRefIterator, ParallelIter
 
 use super::run::{Events, KeyLimits, TimeRun};
 use super::values::{RectangleTotals, ValueScale};
-use crate::{Layout, Snapshot};
+use crate::{Layout, Snapshot, lock};
 
 /// About what an event takes while it is being indexed.
 const WORKING_BYTES: usize = 160;
@@ -46,10 +46,6 @@ pub struct BuiltRuns {
     deleted_rows: u64,
     /// The unit of the values.
     pub unit: ValueScale,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl RangeIndex {
