@@ -234,17 +234,28 @@ impl PeriodColumns {
         format!("{cause}: {values}. {fix}")
     }
 
-    /// The error for an invalid row of a batch that begins at `first_row` of its table.
+    /// The error for an invalid row of a batch that begins at `first_row` of its table, which is eager.
     pub fn error(
         &self,
         batch: &RecordBatch,
         first_row: u64,
         invalid: InvalidRow,
     ) -> DataFusionError {
-        let (row_id, complaint) = (first_row + invalid.row as u64, self.complaint(batch, invalid));
-        exec_datafusion_err!(
-            "the period of row {} (row_id {row_id}) {complaint}, or set 'bitemporal.on_invalid' to 'skip'",
-            row_id + 1
+        let row = self.invalid_row(batch, first_row + invalid.row as u64, invalid);
+        exec_datafusion_err!("{row}, or set 'bitemporal.on_invalid' to 'skip'")
+    }
+
+    /// The [`Self::complaint`] about the row of a table that has `row_id`.
+    pub(crate) fn invalid_row(
+        &self,
+        batch: &RecordBatch,
+        row_id: u64,
+        invalid: InvalidRow,
+    ) -> String {
+        format!(
+            "the period of row {} (row_id {row_id}) {}",
+            row_id + 1,
+            self.complaint(batch, invalid)
         )
     }
 }

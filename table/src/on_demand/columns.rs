@@ -74,11 +74,8 @@ impl FilePartition {
             for first in (0..rows.len()).step_by(SCAN_ROWS) {
                 let batch = rows.batch.slice(first, SCAN_ROWS.min(rows.len() - first));
                 period.read(&batch, |invalid| {
-                    exec_err!(
-                        "the period of the row with row_id {} {}. Only an eager table can skip such rows, with 'bitemporal.on_invalid'",
-                        rows.id(first + invalid.row),
-                        period.complaint(&batch, invalid)
-                    )
+                    let row = period.invalid_row(&batch, rows.id(first + invalid.row), invalid);
+                    exec_err!("{row}. Only an eager table can skip such rows, with 'bitemporal.on_invalid'")
                 })?;
             }
             is_checked.store(true, Relaxed);
