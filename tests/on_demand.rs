@@ -23,9 +23,6 @@ const WINDOW: &str = "SELECT * FROM window_aggregate(t, sys_start => 0, sys_slid
      aggregates => 'count(*), sum(v)')";
 const LOOKUP: &str = "SELECT * FROM t FOR SYSTEM_TIME AS OF 2500 WHERE id = 3919";
 
-/// Waiting for saved indexes is for a process about to exit: meanwhile no table begins to save one.
-static WAITS_FOR_INDEXES: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
-
 /// 4,000 rows in order of system time, whose IDs come in no order.
 fn history(shift: u32) -> String {
     format!(
@@ -124,7 +121,6 @@ async fn a_query_reads_only_its_partitions_and_columns_and_only_once() {
 
 #[tokio::test]
 async fn a_saved_index_that_is_cut_altered_stale_or_of_another_version_changes_no_answer() {
-    let _alone = WAITS_FOR_INDEXES.lock().await;
     let folder = tempfile::tempdir().unwrap();
     let (file, indexes) = (folder.path().join("t.parquet"), folder.path().join("index"));
     let more = format!("; load=on_demand; index_location={}", indexes.display());
@@ -319,7 +315,6 @@ async fn a_query_keeps_its_snapshot_while_another_process_commits_and_compacts()
 
 #[tokio::test]
 async fn a_stored_table_keeps_an_index_for_each_file_and_deletes_it_with_the_rows() {
-    let _alone = WAITS_FOR_INDEXES.lock().await;
     let folder = tempfile::tempdir().unwrap();
     let location = folder.path().to_str().unwrap();
     drop(store(location).await);

@@ -6,16 +6,19 @@ use std::sync::{Arc, Mutex};
 use futures::StreamExt;
 use futures::future::BoxFuture;
 use tokio::runtime::Handle;
-use tokio::sync::RwLock;
+use tokio::sync::watch;
 
 use crate::tasks::lock;
 
-/// Each task that is saving indexes holds this for reading.
-static SAVING: RwLock<()> = RwLock::const_new(());
+/// For each task that is saving indexes, a channel that closes when it ends.
+static SAVING: Mutex<Vec<watch::Receiver<()>>> = Mutex::new(Vec::new());
 
 /// Waits for the indexes that finished queries have left to be saved.
 pub async fn wait_for_saved_indexes() {
-    drop(SAVING.write().await);
+    let tasks = lock(&SAVING).clone();
+    for mut task in tasks {
+        _ = task.changed().await;
+    }
 }
 
 #[derive(Default)]
@@ -52,7 +55,11 @@ impl Drop for ReadGuard {
         let saves = std::mem::take(&mut state.waiting);
         drop(state);
         // An index is only a cache, so one that a process has no time left for is not missed.
-        let (Ok(runtime), Ok(saving)) = (Handle::try_current(), SAVING.try_read()) else { return };
+        let Ok(runtime) = Handle::try_current() else { return };
+        let ((saving, task), mut tasks) = (watch::channel(()), lock(&SAVING));
+        tasks.retain(|task| task.has_changed().is_ok());
+        tasks.push(task);
+        drop(tasks);
         runtime.spawn(async move {
             let at_once = rayon::current_num_threads();
             futures::stream::iter(saves).for_each_concurrent(at_once, |save| save).await;
