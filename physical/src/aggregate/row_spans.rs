@@ -1,5 +1,8 @@
 //! The steps or segments for which rows count.
 
+use arrow::array::{ArrayRef, BooleanArray};
+use arrow::compute::filter;
+use datafusion::common::Result;
 use datafusion_bitemporal_index::Span;
 use datafusion_bitemporal_table::chosen;
 
@@ -13,6 +16,14 @@ pub(crate) enum RowSpans {
 }
 
 impl RowSpans {
+    #[inline]
+    pub fn of(&self, row: usize) -> Span {
+        match self {
+            Self::Same(span) => *span,
+            Self::Each(spans) => spans[row],
+        }
+    }
+
     pub fn into_spans(self, rows: usize) -> Vec<Span> {
         match self {
             Self::Same(span) => vec![span; rows],
@@ -21,10 +32,15 @@ impl RowSpans {
     }
 
     /// The spans of the rows at which `mask`, which has no NULLs, is true.
-    pub fn filter(&self, mask: &arrow::array::BooleanArray) -> Self {
+    pub fn filter(&self, mask: &BooleanArray) -> Self {
         match self {
             Self::Same(span) => Self::Same(*span),
             Self::Each(spans) => Self::Each(chosen(spans, mask)),
         }
     }
+}
+
+/// The values of each of `columns` at which `mask` is true.
+pub(crate) fn filter_all(columns: &[ArrayRef], mask: &BooleanArray) -> Result<Vec<ArrayRef>> {
+    columns.iter().map(|values| Ok(filter(values, mask)?)).collect()
 }

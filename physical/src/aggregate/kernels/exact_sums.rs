@@ -5,11 +5,12 @@ use num_bigint::{BigInt, Sign};
 
 use super::Deltas;
 
-/// Exponents are grouped into digits of this many bits. A 53-bit term shifted within its digit
-/// leaves room in 128 bits for 2^42 terms.
+/// Exponents are grouped into digits of this many bits. A 63-bit term shifted within its digit
+/// leaves room in 126 bits for 2^32 terms.
 const DIGIT_BITS: u32 = 32;
+pub(super) const TERM_BITS: u32 = i64::BITS - 1;
 
-/// `mantissa * 2^exponent`, where the mantissa has at most 53 bits.
+/// `mantissa * 2^exponent`.
 #[derive(Clone, Copy)]
 pub(super) struct Term {
     pub mantissa: i64,
@@ -17,6 +18,22 @@ pub(super) struct Term {
 }
 
 impl Term {
+    /// Two terms that add up to `wide * 2^exponent`, where `wide` has at most 126 bits.
+    #[inline]
+    pub fn split(wide: i128, exponent: u32) -> [Self; 2] {
+        [
+            Self { mantissa: (wide >> TERM_BITS) as i64, exponent: exponent + TERM_BITS },
+            Self { mantissa: wide as i64 & i64::MAX, exponent },
+        ]
+    }
+
+    /// Two terms that add up to the product.
+    #[inline]
+    pub fn times(self, other: Self) -> [Self; 2] {
+        let product = i128::from(self.mantissa) * i128::from(other.mantissa);
+        Self::split(product, self.exponent + other.exponent)
+    }
+
     #[inline]
     fn digit(self) -> usize {
         (self.exponent / DIGIT_BITS) as usize
@@ -115,6 +132,11 @@ impl ExactTotals {
             .sum()
     }
 
+    /// Terms that add up to a segment's sum.
+    pub fn terms(&self, segment: usize) -> impl Iterator<Item = Term> {
+        self.0.iter().flat_map(move |digit| Term::split(digit.totals[segment], digit.exponent))
+    }
+
     /// Appends a segment's sum: how many digits are not zero, and then each one's place and total.
     pub fn write(&self, segment: usize, bytes: &mut Vec<u8>) {
         let digits = self.0.iter().filter(|digit| digit.totals[segment] != 0);
@@ -144,6 +166,7 @@ impl ExactTotals {
 }
 
 /// `value * 2^exponent`, which may be beyond the range of a float.
+#[derive(Clone, Copy)]
 pub(super) struct Scaled {
     value: f64,
     exponent: i64,
@@ -160,6 +183,23 @@ impl Scaled {
             value: if exact.sign() == Sign::Minus { -value } else { value },
             exponent: exponent + dropped as i64,
         }
+    }
+
+    pub fn is_zero(self) -> bool {
+        self.value == 0.0
+    }
+
+    pub fn times(self, other: Self) -> Self {
+        Self { value: self.value * other.value, exponent: self.exponent + other.exponent }
+    }
+
+    pub fn sqrt(self) -> Self {
+        let value = self.value * if self.exponent % 2 == 0 { 1.0 } else { 2.0 };
+        Self { value: value.sqrt(), exponent: self.exponent.div_euclid(2) }
+    }
+
+    pub fn over(self, divisor: Self) -> f64 {
+        self.divided(divisor.value, divisor.exponent)
     }
 
     /// The float nearest to `self / divisor / 2^bias`.

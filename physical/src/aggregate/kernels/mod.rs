@@ -7,6 +7,7 @@ mod distinct;
 mod exact_sums;
 mod extreme;
 mod float;
+mod float_sums;
 mod partial;
 mod range_max;
 mod recompute;
@@ -29,7 +30,7 @@ use crate::aggregate::RowSpans;
 
 /// One worker's state for one aggregate.
 pub(super) trait Kernel: Any + Send {
-    /// Adds each row to the segments that it covers. Only `recompute` is given NULLs.
+    /// Adds each row to the segments that it covers. Those that its call skips for a NULL are left out.
     fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()>;
 
     /// Takes in the state of another worker's kernel of the same kind.
