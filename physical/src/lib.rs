@@ -9,7 +9,9 @@ mod fetch_metrics;
 mod hide_orders;
 mod operators;
 mod range;
+mod row_order;
 mod scan;
+mod sort_keys;
 mod window;
 mod workers;
 
