@@ -28,7 +28,7 @@ use datafusion_bitemporal_table::Projection;
 
 pub(crate) use accumulators::{Accumulators, PartialStates, SegmentResults};
 pub use call::{AggregateCall, AggregateStage};
-pub(crate) use row_spans::RowSpans;
+pub(crate) use row_spans::{RowSpans, filter_all};
 pub(crate) use split::{Split, columns_of};
 
 /// What `window_aggregate` or `temporal_aggregate` computes.

@@ -6,11 +6,12 @@ mod deltas;
 mod distinct;
 mod exact_sums;
 mod extreme;
+mod extreme_row;
 mod float;
 mod float_sums;
 mod partial;
-mod range_max;
 mod recompute;
+mod sparse_table;
 
 use std::any::Any;
 
@@ -22,6 +23,7 @@ pub(super) use count_sum::{WIDE_SUM, count, sum, whole_average};
 pub(super) use deltas::Deltas;
 pub(super) use distinct::distinct;
 pub(super) use extreme::{Extremum, extreme};
+pub(super) use extreme_row::first_or_last;
 pub(super) use float::{FloatStatistic, float_moment};
 pub(super) use partial::{combined, partial, partial_fields};
 pub(super) use recompute::recompute;

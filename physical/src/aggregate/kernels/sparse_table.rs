@@ -1,41 +1,62 @@
-//! The greatest key over each segment, from keys that cover ranges.
+//! Combines the keys over each segment, from keys that cover ranges.
+
+use std::marker::PhantomData;
 
 use datafusion_bitemporal_index::Span;
 
+/// A way to combine keys in which zero, and a key that comes twice, change nothing.
+pub(super) trait Idempotent: Send + 'static {
+    fn combine(a: u64, b: u64) -> u64;
+}
+
+pub(super) struct Greatest;
+
+impl Idempotent for Greatest {
+    #[inline]
+    fn combine(a: u64, b: u64) -> u64 {
+        std::hint::select_unpredictable(a > b, a, b)
+    }
+}
+
 /// A sparse table, filled from the top. Any range is two overlapping blocks whose length is a power
 /// of two, so adding a key costs two writes, and blocks are halved down to segments only at the end.
-pub(super) struct RangeMax {
+pub(super) struct SparseTable<C> {
     segments: usize,
     /// The blocks of length 1, 2, 4, ..
     levels: Vec<SparseLevel>,
+    combining: PhantomData<C>,
 }
 
 /// A level starts as a list, and becomes a table once that is smaller.
 #[derive(Default)]
 struct SparseLevel {
     listed: Vec<(Span, u64)>,
-    /// The greatest key of the block that begins at each segment.
+    /// The key of the block that begins at each segment.
     table: Vec<u64>,
 }
 
 impl SparseLevel {
     #[inline]
-    fn write(table: &mut [u64], length: u32, span: Span, key: u64) {
+    fn write<C: Idempotent>(table: &mut [u64], length: u32, span: Span, key: u64) {
         for start in [span.enter, span.exit - length] {
             let slot = &mut table[start as usize];
-            *slot = key.max(*slot);
+            *slot = C::combine(key, *slot);
         }
     }
 
-    fn write_into(&self, table: &mut [u64], length: u32) {
-        self.listed.iter().for_each(|&(span, key)| Self::write(table, length, span, key));
-        table.iter_mut().zip(&self.table).for_each(|(slot, &key)| *slot = key.max(*slot));
+    fn write_into<C: Idempotent>(&self, table: &mut [u64], length: u32) {
+        self.listed.iter().for_each(|&(span, key)| Self::write::<C>(table, length, span, key));
+        table.iter_mut().zip(&self.table).for_each(|(slot, &key)| *slot = C::combine(key, *slot));
     }
 }
 
-impl RangeMax {
+impl<C: Idempotent> SparseTable<C> {
     pub fn new(segments: usize) -> Self {
-        Self { segments, levels: (0..u32::BITS).map(|_| SparseLevel::default()).collect() }
+        Self {
+            segments,
+            levels: (0..u32::BITS).map(|_| SparseLevel::default()).collect(),
+            combining: PhantomData,
+        }
     }
 
     #[inline]
@@ -43,12 +64,12 @@ impl RangeMax {
         let height = (span.exit - span.enter).ilog2();
         let level = &mut self.levels[height as usize];
         if !level.table.is_empty() {
-            return SparseLevel::write(&mut level.table, 1 << height, span, key);
+            return SparseLevel::write::<C>(&mut level.table, 1 << height, span, key);
         }
         level.listed.push((span, key));
         if size_of_val(level.listed.as_slice()) > self.segments * size_of::<u64>() {
             let mut table = vec![0; self.segments];
-            level.write_into(&mut table, 1 << height);
+            level.write_into::<C>(&mut table, 1 << height);
             *level = SparseLevel { listed: Vec::new(), table };
         }
     }
@@ -60,7 +81,7 @@ impl RangeMax {
             }
             match own.table.is_empty() {
                 true => own.listed.append(&mut other.listed),
-                false => other.write_into(&mut own.table, 1 << height),
+                false => other.write_into::<C>(&mut own.table, 1 << height),
             }
         }
     }
@@ -72,7 +93,7 @@ impl RangeMax {
             .sum()
     }
 
-    /// The greatest key over each segment, or zero where no range covers it.
+    /// The key of each segment, or zero where no range covers it.
     pub fn finish(self) -> Vec<u64> {
         let mut table = vec![0; self.segments];
         let levels = self.levels.iter().enumerate().rev();
@@ -82,9 +103,9 @@ impl RangeMax {
             let length = 1 << height;
             // Each block of the level above leaves its second half here; its first is in place.
             for start in (length..self.segments).rev() {
-                table[start] = table[start].max(table[start - length]);
+                table[start] = C::combine(table[start], table[start - length]);
             }
-            level.write_into(&mut table, length as u32);
+            level.write_into::<C>(&mut table, length as u32);
         }
         table
     }
