@@ -1,5 +1,7 @@
 //! Typed, batched aggregates over ranges of segments.
 
+mod bits;
+mod bivariate;
 mod buffered;
 mod count_sum;
 mod deltas;
@@ -19,6 +21,8 @@ use arrow::array::ArrayRef;
 use arrow::buffer::NullBuffer;
 use datafusion::common::{Result, internal_datafusion_err};
 
+pub(super) use bits::{BitOperation, bitwise};
+pub(super) use bivariate::{BivariateStatistic, Product, Variable, bivariate};
 pub(super) use count_sum::{WIDE_SUM, count, sum, whole_average};
 pub(super) use deltas::Deltas;
 pub(super) use distinct::distinct;
