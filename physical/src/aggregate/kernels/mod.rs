@@ -1,5 +1,6 @@
 //! Typed, batched aggregates over ranges of segments.
 
+mod approx_distinct;
 mod bits;
 mod bivariate;
 mod buffered;
@@ -12,6 +13,8 @@ mod extreme_row;
 mod float;
 mod float_sums;
 mod partial;
+mod quantile;
+mod rank_set;
 mod recompute;
 mod sparse_table;
 
@@ -21,6 +24,7 @@ use arrow::array::ArrayRef;
 use arrow::buffer::NullBuffer;
 use datafusion::common::{Result, internal_datafusion_err};
 
+pub(super) use approx_distinct::approx_distinct;
 pub(super) use bits::{BitOperation, bitwise};
 pub(super) use bivariate::{BivariateStatistic, Product, Variable, bivariate};
 pub(super) use count_sum::{WIDE_SUM, count, sum, whole_average};
@@ -30,6 +34,7 @@ pub(super) use extreme::{Extremum, extreme};
 pub(super) use extreme_row::first_or_last;
 pub(super) use float::{FloatStatistic, float_moment};
 pub(super) use partial::{combined, partial, partial_fields};
+pub(super) use quantile::{Quantile, quantile};
 pub(super) use recompute::recompute;
 
 use crate::aggregate::RowSpans;
