@@ -19,9 +19,9 @@ use crate::by_step::ByStep;
 struct Distinct {
     inner: Box<dyn Kernel>,
     values: Box<dyn GroupValues>,
-    /// For each value, a range that is already among `ranges`. Many rows lie within it.
+    /// For each value, the longest range so far. Most of its other rows overlap that, and extend it.
     known: Vec<Span>,
-    /// The ranges so far, each with its value's number.
+    /// The other ranges, each with its value's number.
     ranges: Vec<(Span, u32)>,
     numbers: Vec<usize>,
 }
@@ -49,10 +49,14 @@ impl Distinct {
     fn add_ranges(&mut self, spans: impl Iterator<Item = Span>) {
         for (span, &value) in spans.zip(&self.numbers) {
             let known = &mut self.known[value];
-            if span.enter < known.enter || span.exit > known.exit {
-                self.ranges.push((span, value as u32));
-                if span.exit - span.enter > known.exit - known.enter {
-                    *known = span;
+            if span.enter <= known.exit && known.enter <= span.exit {
+                *known =
+                    Span { enter: span.enter.min(known.enter), exit: span.exit.max(known.exit) };
+            } else {
+                let is_longer = span.exit - span.enter > known.exit - known.enter;
+                let shorter = if is_longer { std::mem::replace(known, span) } else { span };
+                if shorter.exit > 0 {
+                    self.ranges.push((shorter, value as u32));
                 }
             }
         }
@@ -71,8 +75,9 @@ impl Kernel for Distinct {
 
     fn merge(&mut self, other: Box<dyn Kernel>) -> Result<()> {
         let mut other = same_kind::<Self>(other)?;
-        if !other.ranges.is_empty() {
+        if !other.known.is_empty() {
             self.number(&other.values.emit(EmitTo::All)?)?;
+            self.add_ranges(other.known.into_iter());
             self.ranges.extend(
                 other
                     .ranges
@@ -84,10 +89,14 @@ impl Kernel for Distinct {
     }
 
     fn finish(self: Box<Self>, counts: &[i64]) -> Result<ArrayRef> {
-        let Self { mut inner, mut values, ranges, .. } = *self;
-        if ranges.is_empty() {
+        let Self { mut inner, mut values, known, mut ranges, .. } = *self;
+        if known.is_empty() {
             return inner.finish(counts);
         }
+        let is_outside =
+            |span: Span, known: Span| span.enter < known.enter || span.exit > known.exit;
+        ranges.retain(|&(span, value)| is_outside(span, known[value as usize]));
+        ranges.extend(known.into_iter().zip(0..));
         let segments = counts.len() as u32;
         let entering = ByStep::new(segments, || {
             ranges.iter().map(|&(span, value)| (span.enter, (span.exit, value)))
@@ -118,7 +127,7 @@ impl Kernel for Distinct {
         // Finishing sorts the ranges, and then trims them.
         self.inner.bytes()
             + self.values.size()
-            + size_of_val(self.known.as_slice())
+            + 5 * size_of_val(self.known.as_slice())
             + 3 * size_of_val(self.ranges.as_slice())
     }
 }
