@@ -59,6 +59,11 @@ impl Layout {
         self.periods.system.iter().chain(&self.periods.application)
     }
 
+    /// The axis along which durations are measured.
+    pub fn duration_axis(&self) -> Axis {
+        if self.periods.application.is_some() { Axis::Application } else { Axis::System }
+    }
+
     /// Where the columns of those periods are.
     pub fn period_columns(&self) -> impl Iterator<Item = usize> {
         self.all_periods().flat_map(|period| period.columns)

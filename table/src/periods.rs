@@ -133,7 +133,8 @@ impl PeriodColumns {
         )?)
     }
 
-    fn read_values(
+    /// Like [`Self::read`], from the start and end columns alone.
+    pub fn read_values(
         &self,
         [starts, ends]: [ArrayRef; 2],
         mut invalid: impl FnMut(InvalidRow) -> Result<()>,

@@ -16,8 +16,10 @@
 
 mod accumulators;
 mod call;
+mod duration_function;
 mod kernels;
 mod row_spans;
+mod segments;
 mod split;
 
 use std::sync::Arc;
@@ -29,6 +31,7 @@ use datafusion_bitemporal_table::Projection;
 pub(crate) use accumulators::{Accumulators, PartialStates, SegmentResults};
 pub use call::{AggregateCall, AggregateStage};
 pub(crate) use row_spans::{RowSpans, filter_all};
+pub(crate) use segments::{SegmentWindows, Segments, WindowEdges};
 pub(crate) use split::{Split, columns_of};
 
 /// What `window_aggregate` or `temporal_aggregate` computes.

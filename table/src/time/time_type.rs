@@ -178,6 +178,11 @@ impl TimeType {
         }
     }
 
+    /// How many ticks make a day of 24 hours, unless they are plain numbers.
+    pub fn ticks_per_day(&self) -> Option<i64> {
+        self.nanos_per_tick().map(|nanos| (NANOS_PER_DAY / nanos) as i64)
+    }
+
     /// The ticks of a column of this type. NULLs stay NULL.
     pub fn ticks(&self, column: &dyn Array) -> Result<Int64Array> {
         let plain = cast(column, &self.data_type)?;

@@ -1,0 +1,196 @@
+//! `duration_sum`, `duration_avg` and `prorated_sum`.
+//!
+//! A row's overlap is `min(to, end) - max(from, start)`. Each edge of the window passes each time of
+//! the row once, so a span has two parts for each: one with the row's time, and one with the edge.
+//! The first kind is summed as weight × time. For the second the weights are summed, and multiplied
+//! by the edge afterwards. All sums are exact, since times are large beside their differences.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray};
+use arrow::datatypes::Float64Type;
+use datafusion::common::{Result, internal_err};
+use datafusion_bitemporal_index::{OPEN, Period, Span, Tick};
+
+use super::exact_sums::{ExactSums, Term};
+use super::float_sums::{
+    BIAS, FloatSums, FloatTotals, float_results, read_states, term, write_states,
+};
+use super::{Deltas, Kernel, same_kind};
+use crate::aggregate::duration_function::DurationStatistic;
+use crate::aggregate::{RowSpans, SegmentWindows, Segments};
+
+/// Added to the exponent of every weight, so that one that is divided by a period stays above zero.
+const HEADROOM: u32 = 160;
+
+/// The sums for the rows' own times, for the window's start and for its end.
+struct Parts<T, E> {
+    own: T,
+    edges: [E; 2],
+}
+
+struct ByDuration {
+    statistic: DurationStatistic,
+    ticks_per_unit: f64,
+    /// `None` where only partial results are added.
+    windows: Option<SegmentWindows>,
+    weighted: Parts<FloatSums, ExactSums>,
+    /// The same with weights of 1, for a mean.
+    overlaps: Option<Parts<Deltas<i128>, Deltas<i64>>>,
+}
+
+/// The inputs are the value, and the start and end of the period.
+pub(crate) fn by_duration(
+    statistic: DurationStatistic,
+    ticks_per_unit: i64,
+    Segments { count, windows }: Segments,
+) -> Box<dyn Kernel> {
+    let edges = [(); 2].map(|()| ExactSums::of_products(count));
+    Box::new(ByDuration {
+        statistic,
+        ticks_per_unit: ticks_per_unit as f64,
+        windows,
+        weighted: Parts { own: FloatSums::new(count), edges },
+        overlaps: (statistic == DurationStatistic::Mean).then(|| Parts {
+            own: Deltas::new(count),
+            edges: [(); 2].map(|()| Deltas::new(count)),
+        }),
+    })
+}
+
+/// `weight / length`, to 61 bits or more. So a period that is wholly inside gives its value back.
+#[inline]
+fn per_tick(weight: Term, length: u64) -> Term {
+    let magnitude = weight.mantissa.unsigned_abs();
+    let (up, down) = ((magnitude | 1).leading_zeros() - 2, length.leading_zeros());
+    let quotient = (u128::from(magnitude << up) << u64::BITS) / u128::from(length << down);
+    Term {
+        mantissa: quotient as i64 * weight.mantissa.signum(),
+        exponent: weight.exponent + down - up - u64::BITS,
+    }
+}
+
+#[inline]
+fn add_product(sums: &mut ExactSums, span: Span, weight: Term, time: Tick) {
+    let [high, low] = weight.times(Term { mantissa: time, exponent: 0 });
+    sums.add(span, high);
+    sums.add(span, low);
+}
+
+impl ByDuration {
+    /// The sum of weight × overlap for each segment, and that of the overlaps if it is wanted.
+    fn into_totals(self) -> (FloatTotals, Option<Vec<i128>>) {
+        let Self { windows, weighted: Parts { mut own, edges }, overlaps, .. } = self;
+        let weights = edges.map(ExactSums::into_totals);
+        let mut overlaps =
+            overlaps.map(|it| (it.own.into_totals(), it.edges.map(Deltas::into_totals)));
+        if let Some(SegmentWindows { edges, steps }) = &windows {
+            for (segment, &step) in steps.iter().enumerate() {
+                let span = Span { enter: segment as u32, exit: segment as u32 + 1 };
+                for (side, time) in
+                    [edges.start.at(step), edges.end.at(step)].into_iter().enumerate()
+                {
+                    let terms = weights[side].terms(segment);
+                    terms.for_each(|weight| add_product(&mut own.finite, span, weight, time));
+                    if let Some((own, rows)) = &mut overlaps {
+                        own[segment] += i128::from(rows[side][segment]) * i128::from(time);
+                    }
+                }
+            }
+        }
+        (own.into_totals(), overlaps.map(|(own, _)| own))
+    }
+}
+
+impl Kernel for ByDuration {
+    fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
+        let Some(SegmentWindows { edges, steps }) = &self.windows else {
+            return internal_err!("an aggregate by duration has rows, but no window");
+        };
+        let values = inputs[0].as_primitive::<Float64Type>().values();
+        let periods =
+            edges.period.read_values([1, 2].map(|at| Arc::clone(&inputs[at])), |_| Ok(()))?;
+        for (row, (value, Period { from, to })) in values.iter().zip(periods).enumerate() {
+            let (span, mut weight) = (row_spans.of(row), term(value));
+            weight.exponent += HEADROOM;
+            if self.statistic == DurationStatistic::Prorated {
+                if from == Tick::MIN || to == OPEN {
+                    continue;
+                }
+                weight = per_tick(weight, to.abs_diff(from).max(1));
+            }
+            if !value.is_finite() {
+                self.weighted.own.add_infinity(span, *value);
+            }
+
+            let offset = span.enter - steps[span.enter as usize];
+            let own_steps = Span { enter: span.enter - offset, exit: span.exit - offset };
+            let segments = |it: Span| Span { enter: it.enter + offset, exit: it.exit + offset };
+            let [has_from, has_start] = edges.start.split(own_steps, from).map(segments);
+            let [has_end, has_to] = edges.end.split(own_steps, to).map(segments);
+            let sides = [(-1, from, has_from, has_start), (1, to, has_to, has_end)];
+            for (side, (sign, time, has_time, has_edge)) in sides.into_iter().enumerate() {
+                let weight = Term { mantissa: sign * weight.mantissa, ..weight };
+                if has_time.enter < has_time.exit {
+                    add_product(&mut self.weighted.own.finite, has_time, weight, time);
+                }
+                self.weighted.edges[side].add(has_edge, weight);
+                if let Some(overlaps) = &mut self.overlaps {
+                    overlaps.own.add(has_time, i128::from(sign) * i128::from(time));
+                    overlaps.edges[side].add(has_edge, sign);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn merge(&mut self, other: Box<dyn Kernel>) -> Result<()> {
+        let Self { weighted, overlaps, .. } = same_kind::<Self>(other)?;
+        self.weighted.own.merge(&weighted.own);
+        self.weighted
+            .edges
+            .iter_mut()
+            .zip(&weighted.edges)
+            .for_each(|(own, other)| own.merge(other));
+        if let Some((own, other)) = self.overlaps.as_mut().zip(overlaps) {
+            own.own.merge(&other.own);
+            own.edges.iter_mut().zip(&other.edges).for_each(|(own, other)| own.merge(other));
+        }
+        Ok(())
+    }
+
+    fn finish(self: Box<Self>, counts: &[i64]) -> Result<ArrayRef> {
+        let unit = if self.statistic == DurationStatistic::Sum { self.ticks_per_unit } else { 1.0 };
+        let (sums, overlaps) = self.into_totals();
+        Ok(float_results(counts.len(), |segment| {
+            let divisor = overlaps.as_ref().map_or(unit, |it| it[segment] as f64);
+            (counts[segment] > 0 && divisor > 0.0)
+                .then(|| sums.divided(segment, divisor, BIAS + i64::from(HEADROOM)))
+        }))
+    }
+
+    fn into_states(self: Box<Self>, counts: &[i64]) -> Result<ArrayRef> {
+        let (sums, overlaps) = self.into_totals();
+        Ok(write_states(counts.len(), |segment, bytes| {
+            sums.write(segment, bytes);
+            bytes.extend(overlaps.iter().flat_map(|it| it[segment].to_le_bytes()));
+        }))
+    }
+
+    fn add_states(&mut self, row_spans: &RowSpans, states: ArrayRef) -> Result<()> {
+        read_states(row_spans, &states, |span, bytes| {
+            let rest = self.weighted.own.add_written(span, bytes)?;
+            let Some(overlaps) = &mut self.overlaps else { return Some(rest) };
+            let (total, rest) = rest.split_first_chunk()?;
+            overlaps.own.add(span, i128::from_le_bytes(*total));
+            Some(rest)
+        })
+    }
+
+    fn bytes(&self) -> usize {
+        let Parts { own, edges } = &self.weighted;
+        let overlaps =
+            self.overlaps.as_ref().map_or(0, |it| it.own.bytes() + 2 * it.edges[0].bytes());
+        own.bytes() + edges.iter().map(ExactSums::bytes).sum::<usize>() + overlaps
+    }
+}
