@@ -15,7 +15,7 @@ mod sort_keys;
 mod window;
 mod workers;
 
-pub use aggregate::{AggregateCall, AggregateStage, Aggregation};
+pub use aggregate::{AggregateCall, AggregateStage, Aggregation, DurationFunction, has_kernel};
 pub use explain::Details;
 pub use hide_orders::HideOrders;
 pub use operators::{

@@ -4,13 +4,14 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, Int64Array, RecordBatch, UInt32Array};
+use arrow::buffer::NullBuffer;
 use arrow::compute::{filter, filter_record_batch, not, take};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_table::{chosen, evaluate_all, mask, own_bytes};
 
-use super::Aggregation;
 use super::kernels::{Deltas, Kernel};
+use super::{Aggregation, Segments, filter_all};
 use crate::aggregate::RowSpans;
 
 pub(crate) struct Accumulators {
@@ -77,13 +78,15 @@ fn counted(rows: &[i64], skipped: Option<Deltas<i64>>) -> Cow<'_, [i64]> {
 impl Accumulators {
     pub fn new(
         aggregation: &Arc<Aggregation>,
-        segments: usize,
+        segments: impl Into<Segments>,
         memory: &MemoryReservation,
     ) -> Result<Self> {
+        let all = segments.into();
+        let segments = all.count;
         let calls = aggregation
             .calls
             .iter()
-            .map(|call| Ok(CallAccumulator { kernel: call.kernel(segments)?, skipped: None }));
+            .map(|call| Ok(CallAccumulator { kernel: call.kernel(&all)?, skipped: None }));
         Ok(Self {
             aggregation: Arc::clone(aggregation),
             segments,
@@ -114,14 +117,13 @@ impl Accumulators {
                 }
                 None => evaluate_all(&call.inputs, batch)?,
             };
-            let nulls = inputs
-                .first()
-                .filter(|_| call.is_incremental())
-                .and_then(|values| values.logical_nulls());
+            let checked = inputs.iter().take(call.inputs_without_nulls());
+            let nulls = checked
+                .fold(None, |all, it| NullBuffer::union(all.as_ref(), it.logical_nulls().as_ref()));
             if let Some(nulls) = nulls.filter(|nulls| nulls.null_count() > 0) {
                 let kept = BooleanArray::new(nulls.into_inner(), None);
                 skip(&kept)?;
-                inputs[0] = filter(&inputs[0], &kept)?;
+                inputs = filter_all(&inputs, &kept)?;
             }
             if inputs.first().is_some_and(|values| !values.is_empty()) {
                 totals.kernel.add(narrowed.as_ref().unwrap_or(row_spans), &inputs)?;

@@ -1,23 +1,18 @@
 //! One aggregate function with its arguments, and the kernel that computes it.
 
-use std::any::Any;
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::compute::SortOptions;
+use arrow::datatypes::{DataType, Field, Fields, SchemaRef};
 use datafusion::common::Result;
-use datafusion::functions_aggregate::average::Avg;
-use datafusion::functions_aggregate::count::Count;
-use datafusion::functions_aggregate::min_max::{Max, Min};
-use datafusion::functions_aggregate::stddev::{Stddev, StddevPop};
-use datafusion::functions_aggregate::sum::Sum;
-use datafusion::functions_aggregate::variance::{VariancePopulation, VarianceSample};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregate};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion_bitemporal_table::with_columns_moved;
 
-use super::BufferingMode;
-use super::kernels::{self, Extremum, FloatStatistic, Kernel};
+use super::kernels::{self, Kernel};
+use super::method::Method;
+use super::{BufferingMode, Segments};
 
 /// An aggregate function, bound to its input.
 #[derive(Clone, Debug)]
@@ -34,6 +29,10 @@ pub struct AggregateCall {
     pub filter: Option<Arc<dyn PhysicalExpr>>,
     method: Method,
     argument_types: Vec<DataType>,
+    /// The types of the `ORDER BY` expressions.
+    order_types: Vec<DataType>,
+    /// How many ticks count as 1, in an aggregate by duration.
+    ticks_per_unit: i64,
 }
 
 /// What a call is given, and what it gives.
@@ -47,47 +46,6 @@ pub enum AggregateStage {
     Combined,
 }
 
-#[derive(Clone, Copy, Debug)]
-enum Method {
-    Count,
-    Sum,
-    WholeAverage,
-    Float(FloatStatistic),
-    Extreme(Extremum),
-    /// DataFusion's own accumulator, run over each window.
-    Recompute,
-}
-
-impl Method {
-    /// Chooses the kernel by the function's type, not its name, since a user may register another `sum`.
-    fn of(function: &AggregateFunctionExpr, argument_types: &[DataType]) -> Self {
-        let udaf: &dyn Any = function.fun().inner().as_ref();
-        let [argument] = argument_types else { return Self::Recompute };
-        let is_float = *argument == DataType::Float64;
-        let variance = |sample, root| Self::Float(FloatStatistic::Variance { sample, root });
-        match () {
-            () if function.is_distinct() && argument.is_nested() => Self::Recompute,
-            () if udaf.is::<Count>() => Self::Count,
-            () if udaf.is::<Sum>() && is_float => Self::Float(FloatStatistic::Sum),
-            () if udaf.is::<Avg>() && is_float => Self::Float(FloatStatistic::Mean),
-            () if !argument.is_primitive() && (udaf.is::<Sum>() || udaf.is::<Avg>()) => {
-                Self::Recompute
-            }
-            () if udaf.is::<Sum>() => Self::Sum,
-            () if udaf.is::<Avg>() => Self::WholeAverage,
-            () if argument.is_nested() || argument.is_null() => Self::Recompute,
-            () if udaf.is::<Min>() => Self::Extreme(Extremum::Least),
-            () if udaf.is::<Max>() => Self::Extreme(Extremum::Greatest),
-            () if !is_float => Self::Recompute,
-            () if udaf.is::<VarianceSample>() => variance(true, false),
-            () if udaf.is::<VariancePopulation>() => variance(false, false),
-            () if udaf.is::<Stddev>() => variance(true, true),
-            () if udaf.is::<StddevPop>() => variance(false, true),
-            () => Self::Recompute,
-        }
-    }
-}
-
 impl AggregateCall {
     /// Binds a call to `input`, to which `lowered` and `row_id` are bound already. An aggregate that
     /// depends on the order of its rows gets them in its `ORDER BY`, and then by row ID.
@@ -99,16 +57,27 @@ impl AggregateCall {
         let mut call = Self::of(lowered.aggregate, Arc::clone(input))?;
         let Self { function, inputs, method, .. } = &mut call;
         match method {
-            Method::Recompute => {
+            Method::Ordered { .. } | Method::StateTree | Method::Recompute => {
                 inputs.extend(function.order_bys().iter().map(|order| Arc::clone(&order.expr)));
                 inputs.push(row_id);
             }
-            Method::Count if !function.is_distinct() && !inputs[0].nullable(input)? => {
+            Method::Count
+                if !function.is_distinct()
+                    && inputs.len() == 1
+                    && !inputs[0].nullable(input)? =>
+            {
                 inputs.clear()
             }
+            Method::Quantile(_) => inputs.truncate(1),
             _ => {}
         }
         Ok(Self { filter: lowered.filter, ..call })
+    }
+
+    /// Gives an aggregate by duration the start and end of each row's period, and its unit.
+    pub fn measure_by(&mut self, period: [Arc<dyn PhysicalExpr>; 2], ticks_per_unit: i64) {
+        self.inputs.extend(period);
+        self.ticks_per_unit = ticks_per_unit;
     }
 
     /// A call that is given just the function's arguments, which are bound to `schema`.
@@ -117,7 +86,10 @@ impl AggregateCall {
         let argument_types =
             inputs.iter().map(|expr| expr.data_type(&schema)).collect::<Result<Vec<_>>>()?;
         let method = Method::of(&function, &argument_types);
+        let order_types = function.order_bys().iter().map(|it| it.expr.data_type(&schema));
         Ok(Self {
+            order_types: order_types.collect::<Result<_>>()?,
+            ticks_per_unit: 1,
             function,
             schema,
             stage: AggregateStage::Whole,
@@ -131,13 +103,19 @@ impl AggregateCall {
     /// The type of its partial result, if it has one.
     pub(super) fn partial_type(&self) -> Option<DataType> {
         let state = match self.method {
-            _ if self.needs_distinct_values() => return None,
-            Method::Recompute => return None,
+            _ if self.needs_distinct_values() || self.needs_every_row() => return None,
             Method::WholeAverage => kernels::WIDE_SUM,
-            Method::Float(_) => DataType::LargeBinary,
+            Method::Float(_) | Method::Bivariate(_) | Method::Duration(_) => DataType::LargeBinary,
+            Method::Ordered { .. } => DataType::Struct(self.ordered_inputs()),
             _ => self.function.field().data_type().clone(),
         };
         Some(DataType::Struct(kernels::partial_fields(state)))
+    }
+
+    /// The value, the keys that order it, and the row ID.
+    fn ordered_inputs(&self) -> Fields {
+        let types = self.argument_types.iter().chain(&self.order_types).chain([&DataType::UInt64]);
+        types.enumerate().map(|(at, it)| Field::new(at.to_string(), it.clone(), true)).collect()
     }
 
     pub(super) fn partial(&self) -> Self {
@@ -166,36 +144,76 @@ impl AggregateCall {
         !matches!(self.method, Method::Recompute)
     }
 
+    /// Whether it depends on the order of row IDs.
+    pub fn reads_row_id(&self) -> bool {
+        matches!(self.method, Method::Ordered { .. } | Method::StateTree | Method::Recompute)
+    }
+
+    /// Whether it weighs each row by its time in the window.
+    pub fn is_by_duration(&self) -> bool {
+        matches!(self.method, Method::Duration(_))
+    }
+
+    /// Whether nothing shorter than its rows can stand for them.
+    pub fn needs_every_row(&self) -> bool {
+        use Method::{ApproxDistinct, Quantile, Recompute, StateTree};
+        matches!(self.method, Quantile(_) | ApproxDistinct | StateTree | Recompute)
+    }
+
     fn needs_distinct_values(&self) -> bool {
-        self.function.is_distinct()
-            && !matches!(self.method, Method::Extreme(_) | Method::Recompute)
+        match self.method {
+            Method::CountDistinct => true,
+            Method::Extreme(_) | Method::ApproxDistinct | Method::Recompute => false,
+            _ => self.function.is_distinct(),
+        }
+    }
+
+    /// A row does not count if one of this many leading inputs is NULL.
+    pub(super) fn inputs_without_nulls(&self) -> usize {
+        match self.method {
+            Method::Count | Method::Bivariate(_) => self.inputs.len(),
+            Method::Ordered { skips_nulls, .. } => skips_nulls.into(),
+            Method::StateTree | Method::Recompute => 0,
+            _ => 1,
+        }
     }
 
     pub(super) fn buffering_mode(&self) -> BufferingMode {
         match self.method {
             Method::Recompute => BufferingMode::Rereads,
-            _ if self.needs_distinct_values() => BufferingMode::KeepsRows,
+            _ if self.needs_distinct_values() || self.needs_every_row() => BufferingMode::KeepsRows,
             _ => BufferingMode::Streams,
         }
     }
 
-    pub(super) fn kernel(&self, segments: usize) -> Result<Box<dyn Kernel>> {
-        let result = self.function.field().data_type().clone();
+    pub(super) fn kernel(&self, all: &Segments) -> Result<Box<dyn Kernel>> {
+        let (function, segments) = (&self.function, all.count);
+        let (argument, result) = (&self.argument_types[0], function.field().data_type().clone());
         let kernel = match self.method {
-            Method::Count => kernels::count(),
+            Method::Count | Method::CountDistinct => kernels::count(result),
             Method::Sum => kernels::sum(result, segments)?,
-            Method::WholeAverage => {
-                kernels::whole_average(&self.argument_types[0], result, segments)?
-            }
+            Method::WholeAverage => kernels::whole_average(argument, result, segments)?,
             Method::Float(moment) => kernels::float_moment(moment, segments),
-            Method::Extreme(which) => {
-                kernels::extreme(which, &self.argument_types[0], result, segments)
+            Method::Bivariate(statistic) => kernels::bivariate(statistic, segments),
+            Method::Bitwise(operation) => kernels::bitwise(operation, result, segments),
+            Method::Extreme(which) => kernels::extreme(which, argument, result, segments),
+            Method::Ordered { which, .. } => {
+                let order = function.order_bys().iter().map(|it| it.options);
+                let order = order.chain([SortOptions::default()]);
+                kernels::first_or_last(which, order, self.ordered_inputs(), segments)
             }
-            Method::Recompute => kernels::recompute(Arc::clone(&self.function)),
+            Method::Quantile(quantile) => kernels::quantile(quantile, result),
+            Method::ApproxDistinct => kernels::approx_distinct(),
+            Method::Duration(statistic) => {
+                kernels::by_duration(statistic, self.ticks_per_unit, all.clone())
+            }
+            Method::StateTree | Method::Recompute => {
+                kernels::recompute(Arc::clone(function), self.method == Method::StateTree)
+            }
         };
         Ok(match self.stage {
             AggregateStage::Whole if self.needs_distinct_values() => {
-                kernels::distinct(kernel, &self.argument_types[0])?
+                kernels::distinct(kernel, argument)?
             }
             AggregateStage::Whole => kernel,
             AggregateStage::Partial => kernels::partial(kernel),

@@ -12,12 +12,13 @@
 //! ```
 //!
 //! A kernel takes values with their ranges and gives one result for each segment. It knows nothing
-//! of groups, steps or windows, and since it sees when each value leaves, it never retracts.
+//! of groups, and only those by duration know of windows.
 
 mod accumulators;
 mod call;
 mod duration_function;
 mod kernels;
+mod method;
 mod row_spans;
 mod segments;
 mod split;
@@ -30,6 +31,8 @@ use datafusion_bitemporal_table::Projection;
 
 pub(crate) use accumulators::{Accumulators, PartialStates, SegmentResults};
 pub use call::{AggregateCall, AggregateStage};
+pub use duration_function::DurationFunction;
+pub use method::has_kernel;
 pub(crate) use row_spans::{RowSpans, filter_all};
 pub(crate) use segments::{SegmentWindows, Segments, WindowEdges};
 pub(crate) use split::{Split, columns_of};
@@ -68,6 +71,16 @@ impl Aggregation {
     /// Whether every call can fold rows in and forget them, once their segments are known.
     pub(crate) fn calls_stream(&self) -> bool {
         self.calls.iter().all(|call| call.buffering_mode() == BufferingMode::Streams)
+    }
+
+    /// Whether a call weighs each row by its time in the window.
+    pub fn is_by_duration(&self) -> bool {
+        self.calls.iter().any(AggregateCall::is_by_duration)
+    }
+
+    /// Whether a call needs every row in one place.
+    pub fn needs_every_row(&self) -> bool {
+        self.calls.iter().any(AggregateCall::needs_every_row)
     }
 
     pub(crate) fn buffering_mode(&self) -> BufferingMode {

@@ -17,7 +17,7 @@ use datafusion_bitemporal_table::{
 
 use super::segments::TimeSegments;
 use super::{Grouper, KeyPartition, period_column};
-use crate::aggregate::{Accumulators, AggregateCall, Aggregation, RowSpans, SegmentResults, Split};
+use crate::aggregate::{Accumulators, Aggregation, RowSpans, SegmentResults, Split};
 use crate::{Operation, OperatorInput, PreparedRows};
 
 /// Gives a row for each group and longest period over which its results stay the same.
@@ -49,7 +49,7 @@ impl AggregateOverTime {
     /// The two stages: the operation for each machine's rows, and the one that combines their
     /// results, with how it reads them. `None` if an aggregate needs every row.
     pub(crate) fn split(&self) -> Result<Option<(Self, Self, OperatorInput)>> {
-        if !self.aggregation.calls.iter().all(AggregateCall::is_incremental) {
+        if self.aggregation.needs_every_row() {
             return Ok(None);
         }
         let Split { partial, combined } = self.aggregation.split()?;

@@ -7,6 +7,7 @@ use datafusion::common::tree_node::Transformed;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, ident};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+use datafusion_bitemporal_physical::has_kernel;
 
 use super::WindowFunction;
 use super::span_view::{
@@ -14,10 +15,6 @@ use super::span_view::{
 };
 use crate::Arguments;
 use crate::nodes::CallNode;
-
-/// Any other aggregate would gain nothing.
-const INCREMENTAL: [&str; 9] =
-    ["count", "sum", "avg", "min", "max", "var", "var_pop", "stddev", "stddev_pop"];
 
 /// Makes an aggregate over `window_rows` follow the changes, instead of reading every row of every
 /// window. It runs after DataFusion has pushed `HAVING` down, and before it splits `DISTINCT`
@@ -56,7 +53,9 @@ fn incremental(aggregate: &Aggregate, config: &dyn OptimizerConfig) -> Result<Op
     let group_count = aggregate.group_expr.len();
 
     let (groups, calls) = exprs.split_at(group_count);
-    let is_incremental = |expr: &Expr| matches!(expr, Expr::AggregateFunction(call) if INCREMENTAL.contains(&call.func.name()));
+    // Any other aggregate would gain nothing.
+    let is_incremental =
+        |expr: &Expr| matches!(expr, Expr::AggregateFunction(call) if has_kernel(&call.func));
     let applies = groups.contains(&metadata(0))
         && groups.iter().all(|group| reads_only_metadata(group) || reads_only_rows(group))
         && calls.iter().all(|call| is_incremental(call) && reads_only_rows(call));

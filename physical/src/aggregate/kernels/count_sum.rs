@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{
     ArrayRef, ArrowNativeTypeOp, AsArray, Int64Array, PrimitiveArray, downcast_primitive,
 };
-use arrow::compute::{CastOptions, cast_with_options};
+use arrow::compute::{CastOptions, cast, cast_with_options};
 use arrow::datatypes::{
     ArrowPrimitiveType, DECIMAL256_MAX_PRECISION, DataType, Decimal256Type, Int64Type, i256,
 };
@@ -14,10 +14,11 @@ use datafusion::common::{Result, exec_datafusion_err, internal_err};
 use super::{Deltas, Kernel, null_below, same_kind};
 use crate::aggregate::RowSpans;
 
-struct Count;
+/// Has the type of its result.
+struct Count(DataType);
 
-pub(crate) fn count() -> Box<dyn Kernel> {
-    Box::new(Count)
+pub(crate) fn count(result: DataType) -> Box<dyn Kernel> {
+    Box::new(Count(result))
 }
 
 impl Kernel for Count {
@@ -30,7 +31,7 @@ impl Kernel for Count {
     }
 
     fn finish(self: Box<Self>, counts: &[i64]) -> Result<ArrayRef> {
-        Ok(Arc::new(Int64Array::from(counts.to_vec())))
+        Ok(cast(&Int64Array::from(counts.to_vec()), &self.0)?)
     }
 
     fn bytes(&self) -> usize {

@@ -18,6 +18,7 @@ mod quantile;
 mod rank_set;
 mod recompute;
 mod sparse_table;
+mod state_tree;
 
 use std::any::Any;
 

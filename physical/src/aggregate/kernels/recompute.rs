@@ -1,4 +1,5 @@
-//! Any other aggregate: DataFusion's accumulator, started afresh whenever the rows change.
+//! Any other aggregate: DataFusion's accumulator, started afresh whenever the rows change, unless a
+//! tree of its states will do.
 
 use std::sync::Arc;
 
@@ -8,6 +9,7 @@ use datafusion::common::{Result, ScalarValue};
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 
 use super::buffered::{BufferedBatch, BufferedRows};
+use super::state_tree::by_state_tree;
 use super::{Kernel, same_kind};
 use crate::aggregate::RowSpans;
 use crate::by_step::ByStep;
@@ -16,11 +18,15 @@ use crate::by_step::ByStep;
 /// BY` expressions, and the row ID.
 struct Recompute {
     function: Arc<AggregateFunctionExpr>,
+    merges_states: bool,
     kept: BufferedRows,
 }
 
-pub(crate) fn recompute(function: Arc<AggregateFunctionExpr>) -> Box<dyn Kernel> {
-    Box::new(Recompute { function, kept: BufferedRows::default() })
+pub(crate) fn recompute(
+    function: Arc<AggregateFunctionExpr>,
+    merges_states: bool,
+) -> Box<dyn Kernel> {
+    Box::new(Recompute { function, merges_states, kept: BufferedRows::default() })
 }
 
 /// Puts the rows in the order in which the function is to see them, and drops the row ID.
@@ -48,11 +54,19 @@ impl Kernel for Recompute {
     }
 
     fn finish(self: Box<Self>, counts: &[i64]) -> Result<ArrayRef> {
-        let Self { function, kept } = *self;
+        let Self { function, merges_states, kept } = *self;
         if counts.is_empty() {
             return Ok(new_empty_array(function.field().data_type()));
         }
-        let rows = kept.concat()?.map(|rows| in_order(&function, rows)).transpose()?;
+        let rows = kept.concat()?;
+        // An accumulator need not have a state. An error of any other kind is met again below.
+        if let Some(BufferedBatch { spans, inputs }) = rows.as_ref().filter(|_| merges_states)
+            && let Ok(values) =
+                by_state_tree(&function, spans, &inputs[..inputs.len() - 1], counts.len())
+        {
+            return Ok(values);
+        }
+        let rows = rows.map(|rows| in_order(&function, rows)).transpose()?;
         let BufferedBatch { spans, inputs } =
             rows.unwrap_or(BufferedBatch { spans: Vec::new(), inputs: Vec::new() });
         let entering =
