@@ -8,7 +8,9 @@ use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder}
 use datafusion::optimizer::{AnalyzerRule, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::prelude::SessionContext;
-use datafusion_bitemporal_physical::{HideOrders, IntervalJoins, PackSteps, RangeAggregates};
+use datafusion_bitemporal_physical::{
+    DurationFunction, HideOrders, IntervalJoins, PackSteps, RangeAggregates,
+};
 use datafusion_bitemporal_table::EvictingPool;
 use datafusion_bitemporal_udtf::nodes::TableFunction;
 use datafusion_bitemporal_udtf::{
@@ -112,6 +114,10 @@ impl WithBitemporal for SessionStateBuilder {
             Arc::new(NaturalJoinPlanner) as _,
         ];
         self.relation_planners().get_or_insert_default().splice(0..0, planners);
+
+        // Of two functions with one name, the later wins.
+        let by_duration = DurationFunction::all().map(Arc::new);
+        self.aggregate_functions().get_or_insert_default().splice(0..0, by_duration);
 
         let lookups = Operator::ALL.map(Operator::name).into_iter().chain([LOOKUP]);
         let lookups = lookups.map(|name| (name, Arc::new(TableLookup) as _));

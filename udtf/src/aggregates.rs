@@ -7,12 +7,13 @@ use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, DFSchema, Result, plan_err};
 use datafusion::functions_aggregate::count::count_all;
+use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{Expr, ExprSchemable, ident};
 use datafusion::physical_expr::aggregate::LoweredAggregateBuilder;
 use datafusion::physical_expr::expressions::col;
-use datafusion_bitemporal_physical::{AggregateCall, Aggregation, Details};
-use datafusion_bitemporal_table::{Projection, free_name};
+use datafusion_bitemporal_physical::{AggregateCall, Aggregation, Details, DurationFunction};
+use datafusion_bitemporal_table::{PeriodColumns, Projection, free_name};
 
 use crate::expressions::{
     ExprCompiler, check, columns_read, simplified_type, typed, typed_argument, with_simplified_type,
@@ -57,6 +58,14 @@ impl Aggregates {
             fields.push(expr.to_field(table)?.1.as_ref().clone().with_name(name));
             results.push(over_values(expr, &groups, &mut calls)?);
         }
+        if let Some((call, _)) =
+            calls.iter().filter_map(by_duration).find(|it| it.0.params.distinct)
+        {
+            return plan_err!(
+                "{} weighs each row by its own period: leave out DISTINCT",
+                call.func.name()
+            );
+        }
         let values = groups.iter().chain(&calls).enumerate().map(|(place, value)| {
             // A segment that is never output may hold NULL, whatever the expression.
             Ok(Field::new(place.to_string(), simplified_type(value, table)?, true))
@@ -73,6 +82,11 @@ impl Aggregates {
         let groups = groups.into_iter().map(|group| with_simplified_type(group, table));
         let groups = groups.collect::<Result<_>>()?;
         Ok(Self { groups, calls, values, results, fields, keeps_empty_steps: true })
+    }
+
+    /// The first aggregate by duration, if there is one.
+    pub fn by_duration(&self) -> Option<&DurationFunction> {
+        self.calls.iter().find_map(by_duration).map(|(_, function)| function)
     }
 
     /// A test of the groups, as one of the rows that make them up. `None` if it reads anything else.
@@ -92,11 +106,12 @@ impl Aggregates {
     }
 
     /// What gives the `wanted` columns, with only the aggregates that they need. The last column of
-    /// `table` orders its rows.
+    /// `table` orders its rows, and aggregates by duration measure `period`.
     pub fn aggregation(
         &self,
         session: &dyn Session,
         table: &Schema,
+        period: Option<&PeriodColumns>,
         wanted: &[usize],
         details: &mut Details,
     ) -> Result<Arc<Aggregation>> {
@@ -107,14 +122,22 @@ impl Aggregates {
         let calls: Vec<&Expr> = needed.map(|call| &self.calls[call]).collect();
 
         let mut read = columns_read(table, self.groups.iter().chain(calls.iter().copied()))?;
+        let period = period.filter(|_| calls.iter().any(|call| by_duration(call).is_some()));
+        read.extend(period.iter().flat_map(|it| it.columns));
         let row_id = table.fields().len() - 1;
         let reads_row_id = !read.insert(row_id);
         let inner =
             ExprCompiler::new(session, Projection::new(table, read.iter().copied().collect())?)?;
         let lowered =
             calls.iter().map(|call| lower(session, &inner, call, table.field(row_id).name()));
-        let lowered = lowered.collect::<Result<Vec<_>>>()?;
-        if !reads_row_id && lowered.iter().all(AggregateCall::is_incremental) {
+        let mut lowered = lowered.collect::<Result<Vec<_>>>()?;
+        if let Some(PeriodColumns { columns, time, .. }) = period {
+            let [from, to] = columns.map(|it| col(table.field(it).name(), inner.input.schema()));
+            let (columns, unit) = ([from?, to?], time.ticks_per_day().unwrap_or(1));
+            let measuring = lowered.iter_mut().filter(|call| call.is_by_duration());
+            measuring.for_each(|call| call.measure_by(columns.clone(), unit));
+        }
+        if !reads_row_id && !lowered.iter().any(AggregateCall::reads_row_id) {
             // It comes last, so no other column moves.
             read.remove(&row_id);
         }
@@ -142,6 +165,11 @@ impl Aggregates {
             keeps_empty_steps: self.keeps_empty_steps,
         }))
     }
+}
+
+fn by_duration(call: &Expr) -> Option<(&AggregateFunction, &DurationFunction)> {
+    let Expr::AggregateFunction(call) = call else { return None };
+    Some((call, DurationFunction::of(&call.func)?))
 }
 
 /// Replaces the groups and the aggregate calls in `expr` by their columns, adding new calls to `calls`.

@@ -87,6 +87,11 @@ impl StepContents {
 }
 
 impl WindowQuery {
+    /// Whether parts of the table could give nothing shorter than their rows at every step.
+    pub fn needs_every_row(&self) -> bool {
+        matches!(&self.reader, StepContents::Aggregates(it) if it.needs_every_row())
+    }
+
     pub(super) fn reads_changes(&self) -> bool {
         matches!(self.reader, StepContents::Changes(_))
     }

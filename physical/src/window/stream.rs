@@ -13,7 +13,7 @@ use datafusion::physical_plan::metrics::{
 use datafusion_bitemporal_index::StepChunk;
 use datafusion_bitemporal_table::PartitionCache;
 
-use super::aggregate::AggregateReader;
+use super::aggregate::aggregate;
 use super::chunking::{longest_chunk, sample_for_chunks};
 use super::follow::Follower;
 use super::output::{CachedColumns, MetadataColumns};
@@ -22,6 +22,7 @@ use super::rows::{ChangeReader, RowReader};
 use super::span_inputs::SpanInput;
 use super::sweep::RowSource;
 use super::{StepContents, Sweep, WantedSteps, WindowQuery};
+use crate::aggregate::WindowEdges;
 use crate::fetch_metrics::FetchMetrics;
 use crate::workers::Workers;
 
@@ -171,7 +172,11 @@ impl WindowStream {
         let memory = self.memory.new_empty();
         memory.try_grow(chunk.heap_bytes())?;
         let wanted = WantedSteps::of(&self.query, &chunk).map(Arc::new);
+        let WindowQuery { snapshot, path, reader, .. } = self.query.as_ref();
+        let edges = matches!(reader, StepContents::Aggregates(it) if it.is_by_duration())
+            .then(|| WindowEdges::new(snapshot.layout(), path, &chunk).map(Arc::new));
         let sweep = Sweep {
+            edges: edges.transpose()?,
             // A row is among the changes of the step after its last, too.
             wanted: wanted
                 .clone()
@@ -200,12 +205,9 @@ impl WindowStream {
                 wanted,
                 batch_size,
             ),
-            StepContents::Aggregates(aggregation) => OutputChunker::boxed(
-                AggregateReader::new(&sweep, aggregation, batch_size).await?,
-                steps,
-                wanted,
-                batch_size,
-            ),
+            StepContents::Aggregates(aggregation) => {
+                aggregate(&sweep, aggregation, batch_size).await?
+            }
         };
         self.metrics.peak_memory.set_max(sweep.memory.size());
         Ok(ActiveChunk { sweep, output_chunks, kept: CachedColumns::default() })

@@ -20,7 +20,7 @@ use futures::{StreamExt, TryStreamExt};
 
 use super::WantedSteps;
 use super::index_sweep::IndexSweep;
-use crate::aggregate::RowSpans;
+use crate::aggregate::{RowSpans, WindowEdges};
 use crate::fetch_metrics::FetchMetrics;
 use crate::workers::Workers;
 
@@ -66,6 +66,8 @@ pub(crate) struct Sweep {
     pub chunk: Arc<StepChunk>,
     /// If given, rows that are in the window at none of these steps are left out.
     pub wanted: Option<Arc<WantedSteps>>,
+    /// Given for aggregates by duration.
+    pub edges: Option<Arc<WindowEdges>>,
     pub workers: Workers,
     pub cache: Arc<PartitionCache>,
     /// Holds whatever is kept for this chunk.

@@ -25,15 +25,12 @@ pub(super) struct TemporalAggregate {
 
 pub(super) fn check(operands: &[Operand], arguments: &Arguments) -> Result<TemporalAggregate> {
     let periods = InputPeriods::single(arguments.over.as_deref(), operands)?;
-    Ok(TemporalAggregate {
-        range: arguments.range.clone(),
-        aggregates: Aggregates::new(
-            &arguments.group_by,
-            &arguments.aggregates,
-            &operands[0].columns()?,
-        )?,
-        periods,
-    })
+    let aggregates =
+        Aggregates::new(&arguments.group_by, &arguments.aggregates, &operands[0].columns()?)?;
+    match aggregates.by_duration() {
+        Some(function) => Err(function.misplaced()),
+        None => Ok(TemporalAggregate { range: arguments.range.clone(), aggregates, periods }),
+    }
 }
 
 impl TemporalAggregate {
@@ -69,6 +66,7 @@ impl Body for TemporalAggregate {
         let aggregation = self.aggregates.aggregation(
             session,
             &operands[0].ordered_schema(),
+            None,
             &all,
             &mut details,
         )?;

@@ -3,6 +3,7 @@
 //! A call is two nodes. [`Spans`] gives each row of the input with the steps at which it enters and
 //! leaves the window, and a [`WindowFunction`] above it reads those as rows, changes or aggregates.
 
+mod duration;
 mod function;
 mod incremental;
 mod plan;

@@ -18,12 +18,14 @@ use datafusion_bitemporal_physical::{
 };
 use datafusion_bitemporal_table::{Projection, free_name};
 
+use super::duration::check_window;
 use super::function::{CheckedWindow, all_spans, change_fields, spans_of};
 use super::spans::{ResolvedSpans, without_rows};
 use super::spans_table::SpansTable;
 use super::steps::{step_tests, wanted_steps};
 use super::{Spans, WindowFunction};
 use crate::Settings;
+use crate::aggregates::Aggregates;
 use crate::arguments::ResolvedPath;
 use crate::expressions::{can_evaluate, columns_read, predicate, typed};
 use crate::inputs::subplan;
@@ -63,10 +65,10 @@ impl Executable for WindowFunction {
         let spans = spans_of(input)?.evaluated(session).await?;
         let ResolvedSpans { snapshot, path: ResolvedPath { path, follow, mut details } } =
             spans.resolve(session, details).await?;
-        let is_fused = spans.table().is_some() && node_of::<CallNode<Spans>>(input).is_some();
+        let is_indexed = spans.table().is_some() && node_of::<CallNode<Spans>>(input).is_some();
 
         let (mut before, mut after) =
-            (Vec::from_iter(spans.checked.filter.clone().filter(|_| is_fused)), Vec::new());
+            (Vec::from_iter(spans.checked.filter.clone().filter(|_| is_indexed)), Vec::new());
         for test in filters {
             match call.checked.over_rows(test) {
                 Some(test) => before.push(test),
@@ -81,13 +83,15 @@ impl Executable for WindowFunction {
         let supplied: Vec<usize> = needed.range(MetadataColumn::ALL.len()..).copied().collect();
         let wanted: Vec<usize> =
             supplied.iter().map(|column| column - MetadataColumn::ALL.len()).collect();
+        let layout = snapshot.layout();
         let reader = match (&call.checked.aggregates, call.function) {
             (Some(aggregates), _) => {
                 let ordered =
-                    if is_fused { Schema::clone(rows) } else { call.checked.with_row_order() };
+                    if is_indexed { Schema::clone(rows) } else { call.checked.with_row_order() };
                 StepContents::Aggregates(aggregates.aggregation(
                     session,
                     &ordered,
+                    layout.periods[layout.duration_axis()].as_ref(),
                     &wanted,
                     &mut details,
                 )?)
@@ -98,7 +102,7 @@ impl Executable for WindowFunction {
             _ => StepContents::Rows(Projection::new(rows, wanted)?),
         };
         let mut query = WindowQuery {
-            steps: wanted_steps(&path, snapshot.layout(), result, &after)?,
+            steps: wanted_steps(&path, layout, result, &after)?,
             step_filter: predicate(session, result, step_tests(result, &after))?,
             path,
             follow,
@@ -114,7 +118,11 @@ impl Executable for WindowFunction {
             snapshot,
         };
         let packs = Settings::of(session.config_options()).pack_steps;
-        if is_fused {
+        if let Some(function) = call.checked.aggregates.as_ref().and_then(Aggregates::by_duration) {
+            check_window(function, &query)?;
+        }
+        // A cluster's workers send each row once with its period, rather than once for each step.
+        if is_indexed && !(query.snapshot.remote().is_some() && query.needs_every_row()) {
             query.filter = predicate(session, rows, before)?;
             return Ok(Arc::new(BitemporalWindowExec::new(query, packs)));
         }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{RecordBatch, UInt32Array};
+use arrow::compute::take_record_batch;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
@@ -11,7 +12,8 @@ use datafusion_bitemporal_index::Span;
 use datafusion_bitemporal_table::{evaluate_all, own_bytes};
 
 use crate::Aggregation;
-use crate::aggregate::{Accumulators, PartialStates, RowSpans};
+use crate::aggregate::{Accumulators, PartialStates, RowSpans, Segments, WindowEdges};
+use crate::window::Sweep;
 
 /// A row's span and group, and its two starts while they are sorted.
 const BYTES_PER_ROW: usize = 48;
@@ -41,6 +43,18 @@ impl GroupedRows {
         }
     }
 
+    /// Those at `places`.
+    pub fn take(&self, places: Vec<u32>) -> Result<Self> {
+        let spans = places.iter().map(|&at| self.spans[at as usize]).collect();
+        let groups = places.iter().map(|&at| self.groups[at as usize]).collect();
+        let places = UInt32Array::from(places);
+        let values = match &self.values {
+            GroupedValues::Rows(batch) => GroupedValues::Rows(take_record_batch(batch, &places)?),
+            GroupedValues::States(states) => GroupedValues::States(states.take(&places)?),
+        };
+        Ok(Self { values, spans, groups })
+    }
+
     /// Turns steps into segments, where each group has one for each of `steps` steps.
     pub fn number_densely(&mut self, steps: u32) {
         for (group, span) in self.groups.iter().zip(&mut self.spans) {
@@ -54,6 +68,7 @@ impl GroupedRows {
 pub(super) struct GroupCollector {
     aggregation: Arc<Aggregation>,
     steps: u32,
+    edges: Option<Arc<WindowEdges>>,
     groups: Box<dyn GroupValues>,
     ids: Vec<usize>,
     buffered: Vec<GroupedRows>,
@@ -72,14 +87,12 @@ struct PartialTotals {
 }
 
 impl GroupCollector {
-    pub fn new(
-        aggregation: &Arc<Aggregation>,
-        steps: u32,
-        memory: &Arc<MemoryReservation>,
-    ) -> Result<Self> {
+    pub fn new(aggregation: &Arc<Aggregation>, sweep: &Sweep) -> Result<Self> {
+        let memory = &sweep.memory;
         Ok(Self {
             aggregation: Arc::clone(aggregation),
-            steps,
+            steps: sweep.chunk.span().exit,
+            edges: sweep.edges.clone(),
             groups: new_group_values(Arc::clone(&aggregation.group_schema), &GroupOrdering::None)?,
             ids: Vec::new(),
             buffered: Vec::new(),
@@ -117,6 +130,7 @@ impl GroupCollector {
             segments <= self.buffered_rows / ROWS_PER_SEGMENT && segments < u32::MAX as usize;
         if pays && self.aggregation.calls_stream() {
             self.end_partial()?;
+            let segments = Segments::dense(groups, self.steps, self.edges.as_ref());
             let mut accumulators = Accumulators::new(&self.aggregation, segments, &self.memory)?;
             self.buffer_memory.free();
             for mut rows in self.buffered.drain(..) {

@@ -40,13 +40,12 @@ impl SegmentNumbering {
 pub(super) struct Grouped {
     /// Each group's values.
     pub keys: Vec<ArrayRef>,
-    pub segments: SegmentNumbering,
     pub pieces: Vec<GroupedRows>,
 }
 
 pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Result<Grouped> {
-    let (steps, input) = (sweep.chunk.span().exit, aggregation.input.clone());
-    let start = || GroupCollector::new(aggregation, steps, &sweep.memory);
+    let input = aggregation.input.clone();
+    let start = || GroupCollector::new(aggregation, sweep);
     let collectors = sweep
         .fold(true, start, move |collector, found| {
             collector.add(found.take(&input)?, found.row_spans)
@@ -78,7 +77,15 @@ pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Resu
             .map(|key| new_empty_array(key.data_type()))
             .collect(),
     };
+    Ok(Grouped { keys, pieces })
+}
 
+/// Turns the steps of `pieces`, of which there are `steps`, into the segments of their `groups` groups.
+pub(super) fn number_segments(
+    pieces: &mut [GroupedRows],
+    groups: u32,
+    steps: u32,
+) -> Result<SegmentNumbering> {
     let rows: usize = pieces.iter().map(|piece| piece.spans.len()).sum();
     let too_many = |_| {
         exec_datafusion_err!(
@@ -86,12 +93,10 @@ pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Resu
         )
     };
     let events = u32::try_from(2 * rows).map_err(too_many)?;
-    let groups = keys[0].len() as u32;
-    let segments = match groups.checked_mul(steps) {
-        Some(cells) if cells <= events => dense(&mut pieces, groups, steps),
-        _ => sparse(&mut pieces, groups, steps),
-    };
-    Ok(Grouped { keys, segments, pieces })
+    Ok(match groups.checked_mul(steps) {
+        Some(cells) if cells <= events => dense(pieces, groups, steps),
+        _ => sparse(pieces, groups, steps),
+    })
 }
 
 fn dense(pieces: &mut [GroupedRows], groups: u32, steps: u32) -> SegmentNumbering {

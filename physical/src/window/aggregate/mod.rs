@@ -3,23 +3,27 @@
 mod collector;
 mod grouping;
 mod pages;
+mod step_slices;
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::ArrayRef;
 use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_table::{evaluate_all, own_bytes};
 
 use self::collector::GroupedRows;
-use self::grouping::{GroupSegment, Grouped, SegmentNumbering, group};
+use self::grouping::{GroupSegment, Grouped, SegmentNumbering, group, number_segments};
 use self::pages::{Edit, Pages, ValueSource};
+use self::step_slices::StepSlices;
+use super::output_chunks::{OutputChunker, OutputChunks};
 use super::{StepReader, Sweep};
-use crate::aggregate::{Accumulators, Aggregation, SegmentResults};
+use crate::aggregate::{Accumulators, Aggregation, SegmentResults, Segments};
 
 const ABSENT: u32 = u32::MAX;
 
-pub(crate) struct AggregateReader {
+struct AggregateReader {
     aggregation: Arc<Aggregation>,
     keys: Vec<ArrayRef>,
     segments: SegmentNumbering,
@@ -31,42 +35,63 @@ pub(crate) struct AggregateReader {
     pages: Pages,
 }
 
+/// The aggregates at each step of a chunk.
+pub(super) async fn aggregate(
+    sweep: &Sweep,
+    aggregation: &Arc<Aggregation>,
+    batch_size: usize,
+) -> Result<Box<dyn OutputChunks>> {
+    let steps = sweep.chunk.span().exit;
+    let (keys, segments, per_worker) = if aggregation.groups.is_empty() {
+        let segments = Segments::dense(1, steps, sweep.edges.as_ref());
+        let start = || Accumulators::new(aggregation, segments.clone(), &sweep.memory);
+        let input = aggregation.input.clone();
+        let per_worker = sweep
+            .fold(true, start, move |accumulators, found| {
+                accumulators.add(&found.row_spans, &found.take(&input)?)
+            })
+            .await?;
+        (Vec::new(), SegmentNumbering::Dense { groups: 1, steps }, per_worker)
+    } else {
+        let grouped = group(sweep, aggregation).await?;
+        if let Some(edges) = &sweep.edges {
+            return Ok(Box::new(StepSlices::new(sweep, aggregation, grouped, edges, batch_size)));
+        }
+        let (Grouped { keys, mut pieces }, timer) = (grouped, sweep.workers.compute_time.timer());
+        let segments = number_segments(&mut pieces, keys[0].len() as u32, steps)?;
+        timer.done();
+        // Each worker has state for every segment, so it must have more rows than that to add.
+        let rows: usize = pieces.iter().map(|piece| piece.spans.len()).sum();
+        let mut workers = sweep.workers.clone();
+        workers.limit = workers.limit.min(rows / segments.count().max(1));
+        let start = || Accumulators::new(aggregation, segments.count(), &sweep.memory);
+        let add = |accumulators: &mut Accumulators, piece: GroupedRows| piece.add_to(accumulators);
+        let per_worker = workers.fold(pieces, start, add).await?;
+        (keys, segments, per_worker)
+    };
+
+    let _timer = sweep.workers.compute_time.timer();
+    let mut per_worker = per_worker.into_iter();
+    let first =
+        per_worker.next().ok_or_else(|| internal_datafusion_err!("a chunk had no worker"))?;
+    let totals = per_worker.try_fold(first, Accumulators::merge)?;
+    let reader =
+        AggregateReader::new(aggregation, keys, segments, totals, &sweep.memory, batch_size)?;
+    Ok(OutputChunker::boxed(reader, 0..steps, sweep.wanted.clone(), batch_size))
+}
+
 impl AggregateReader {
-    pub async fn new(
-        sweep: &Sweep,
+    fn new(
         aggregation: &Arc<Aggregation>,
+        keys: Vec<ArrayRef>,
+        segments: SegmentNumbering,
+        totals: Accumulators,
+        memory: &MemoryReservation,
         batch_size: usize,
     ) -> Result<Self> {
-        let (keys, segments, per_worker) = if aggregation.groups.is_empty() {
-            let segments = SegmentNumbering::Dense { groups: 1, steps: sweep.chunk.span().exit };
-            let start = || Accumulators::new(aggregation, segments.count(), &sweep.memory);
-            let input = aggregation.input.clone();
-            let per_worker = sweep
-                .fold(true, start, move |accumulators, found| {
-                    accumulators.add(&found.row_spans, &found.take(&input)?)
-                })
-                .await?;
-            (Vec::new(), segments, per_worker)
-        } else {
-            let Grouped { keys, segments, pieces } = group(sweep, aggregation).await?;
-            // Each worker has state for every segment, so it must have more rows than that to add.
-            let rows: usize = pieces.iter().map(|piece| piece.spans.len()).sum();
-            let mut workers = sweep.workers.clone();
-            workers.limit = workers.limit.min(rows / segments.count().max(1));
-            let start = || Accumulators::new(aggregation, segments.count(), &sweep.memory);
-            let add =
-                |accumulators: &mut Accumulators, piece: GroupedRows| piece.add_to(accumulators);
-            let per_worker = workers.fold(pieces, start, add).await?;
-            (keys, segments, per_worker)
-        };
-
-        let _timer = sweep.workers.compute_time.timer();
-        let mut per_worker = per_worker.into_iter();
-        let first =
-            per_worker.next().ok_or_else(|| internal_datafusion_err!("a chunk had no worker"))?;
-        let results = per_worker.try_fold(first, Accumulators::merge)?.finish()?;
+        let results = totals.finish()?;
         let values: usize = results.values.iter().map(own_bytes).sum();
-        sweep.memory.try_grow(values + size_of_val(results.rows.as_slice()))?;
+        memory.try_grow(values + size_of_val(results.rows.as_slice()))?;
         Ok(Self {
             aggregation: Arc::clone(aggregation),
             places: vec![ABSENT; keys.first().map_or(0, |key| key.len())],
