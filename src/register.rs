@@ -14,7 +14,8 @@ use datafusion_bitemporal_physical::{
 use datafusion_bitemporal_table::EvictingPool;
 use datafusion_bitemporal_udtf::nodes::TableFunction;
 use datafusion_bitemporal_udtf::{
-    CommitTime, IncrementalAggregates, Operator, Settings, SpanJoins, WindowFunction,
+    CommitTime, IncrementalAggregates, Operator, Settings, SpanJoins, TopRowsPushdown,
+    WindowFunction,
 };
 
 use crate::export::PartitionedFormat;
@@ -174,7 +175,8 @@ fn add_optimizer_rules(rules: &mut Vec<Arc<dyn OptimizerRule + Send + Sync>>) {
     let ours = [
         ("simplify_expressions", Arc::new(FarTimes) as _),
         ("push_down_filter", Arc::new(IncrementalAggregates) as _),
-        (IncrementalAggregates.name(), Arc::new(SpanJoins) as _),
+        (IncrementalAggregates.name(), Arc::new(TopRowsPushdown) as _),
+        (TopRowsPushdown.name(), Arc::new(SpanJoins) as _),
         (SpanJoins.name(), Arc::new(LowerNodes) as _),
     ];
     for (follows, rule) in ours {

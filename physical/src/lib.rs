@@ -25,7 +25,7 @@ pub use operators::{
 pub use range::{Probes, RangeAggregates};
 pub use scan::{Lookup, ScanExec};
 pub use window::{
-    AxisColumns, BitemporalWindowExec, Follow, MetadataColumn, Output, PackSteps, SpanSource,
-    SpansExec, StepContents, WindowParts, WindowQuery, finite_times, metadata_fields,
-    sample_for_chunks,
+    AxisColumns, BitemporalWindowExec, Follow, MetadataColumn, Output, PackSteps, Ranking,
+    SpanSource, SpansExec, StepContents, TopRows, WindowParts, WindowQuery, finite_times,
+    metadata_fields, sample_for_chunks,
 };

@@ -24,4 +24,4 @@ use expressions::{can_evaluate, predicate};
 use implied::{Comparison, ImpliedBounds};
 pub use operators::Operator;
 pub use settings::{CommitTime, Settings};
-pub use window::{IncrementalAggregates, SpanJoins, Spans, WindowFunction};
+pub use window::{IncrementalAggregates, SpanJoins, Spans, TopRowsPushdown, WindowFunction};

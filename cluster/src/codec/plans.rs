@@ -142,6 +142,7 @@ impl SentTask {
                     step_filter,
                     filter,
                     reader,
+                    top: None,
                     output,
                     limit,
                     details,

@@ -16,6 +16,7 @@ mod span_sources;
 mod spans;
 mod stream;
 mod sweep;
+mod top_rows;
 mod wanted_steps;
 
 pub use chunking::sample_for_chunks;
@@ -28,4 +29,5 @@ pub use query::{Follow, StepContents, WindowQuery};
 pub use span_sources::{AxisColumns, SpanSource, finite_times};
 pub use spans::SpansExec;
 use sweep::Sweep;
+pub use top_rows::{Ranking, TopRows};
 use wanted_steps::WantedSteps;

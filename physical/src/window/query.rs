@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion_bitemporal_index::{Closed, Match, Path, Tick};
 use datafusion_bitemporal_table::{Length, Predicate, Projection, Snapshot, SnapshotSource, Zone};
 
-use super::Output;
+use super::{Output, TopRows};
 use crate::{Aggregation, Details};
 
 /// The system window of a query that follows a table.
@@ -58,6 +58,8 @@ pub struct WindowQuery {
     pub filter: Option<Predicate>,
     /// What to report.
     pub reader: StepContents,
+    /// If given, no other rows are needed.
+    pub top: Option<TopRows>,
     /// What to return of that.
     pub output: Output,
     /// The most rows to return.
@@ -89,7 +91,8 @@ impl StepContents {
 impl WindowQuery {
     /// Whether parts of the table could give nothing shorter than their rows at every step.
     pub fn needs_every_row(&self) -> bool {
-        matches!(&self.reader, StepContents::Aggregates(it) if it.needs_every_row())
+        self.top.is_some()
+            || matches!(&self.reader, StepContents::Aggregates(it) if it.needs_every_row())
     }
 
     pub(super) fn reads_changes(&self) -> bool {

@@ -11,7 +11,8 @@ use datafusion_bitemporal_table::{
 };
 
 use super::sweep::{MatchedRows, RowLocation, RowSource};
-use super::{StepReader, Sweep};
+use super::top_rows::TopKeys;
+use super::{StepReader, Sweep, TopRows};
 use crate::by_step::ByStep;
 
 /// A row entering or leaving. At one step, those that leave sort first.
@@ -51,9 +52,23 @@ impl RowStore {
     }
 }
 
-/// The changes at each step of a chunk. With `from_empty`, all the rows of its first step enter there.
-async fn changes(sweep: &Sweep, from_empty: bool) -> Result<(RowStore, ByStep<Change>)> {
-    const BYTES_PER_ROW: usize = size_of::<(RowKey, Span)>() + 2 * size_of::<Change>();
+/// Some steps at which a row is in the window.
+#[derive(Clone, Copy)]
+struct RowSpan {
+    row: RowKey,
+    span: Span,
+}
+
+/// The rows that are in the window during a chunk. Those that are there throughout may be left out
+/// unless `with_steady`, and so may those that are not among the `top`. The window reads `columns`.
+async fn collect(
+    sweep: &Sweep,
+    with_steady: bool,
+    columns: &Projection,
+    top: Option<TopRows>,
+) -> Result<(RowStore, Vec<Vec<RowSpan>>)> {
+    const BYTES_PER_ROW: usize = size_of::<RowSpan>() + 2 * size_of::<Change>();
+    let steps = sweep.chunk.span().exit;
     let (memory, batches) = (Arc::clone(&sweep.memory), Arc::new(Mutex::new(Vec::new())));
     let kept = Arc::clone(&batches);
     let copied = match &sweep.source {
@@ -62,7 +77,13 @@ async fn changes(sweep: &Sweep, from_empty: bool) -> Result<(RowStore, ByStep<Ch
         }
         _ => None,
     };
-    let add = move |runs: &mut Vec<(RowKey, Span)>, found: MatchedRows| {
+    let (own_top, read) = (top.clone(), columns.clone());
+    let add = move |(runs, keys): &mut (Vec<RowSpan>, TopKeys), mut found: MatchedRows| {
+        if let Some(top) = &own_top {
+            let bytes;
+            (found, bytes) = keys.add(top, found, &read, steps)?;
+            memory.try_grow(bytes)?;
+        }
         let keep = |batch: RecordBatch, place: Option<usize>| -> Result<_> {
             memory.try_grow(batch_bytes(&batch))?;
             let rows = UInt32Array::from_iter_values(0..batch.num_rows() as u32);
@@ -88,24 +109,33 @@ async fn changes(sweep: &Sweep, from_empty: bool) -> Result<(RowStore, ByStep<Ch
             (RowLocation::Batch(batch), _) => keep(batch, None)?,
         };
         memory.try_grow(rows.len() * BYTES_PER_ROW)?;
-        let keys = rows.values().iter().map(|&row| RowKey::new(number, row));
-        runs.extend(keys.zip(found.row_spans.into_spans(rows.len())));
+        let spans = rows.values().iter().zip(found.row_spans.into_spans(rows.len()));
+        runs.extend(spans.map(|(&row, span)| RowSpan { row: RowKey::new(number, row), span }));
         Ok(())
     };
-    let runs = sweep.fold(from_empty, || Ok(Vec::new()), add).await?;
+    let per_worker = sweep.fold(with_steady, || Ok(Default::default()), add).await?;
+    let (runs, keys): (Vec<_>, Vec<_>) = per_worker.into_iter().unzip();
     let store = match &sweep.source {
         RowSource::Index(snapshot) => RowStore::Table(Arc::clone(snapshot)),
         _ => RowStore::Batches(std::mem::take(&mut lock(&batches))),
     };
-    let _timer = sweep.workers.compute_time.timer();
-    let steps = sweep.chunk.span().exit;
-    let changes = ByStep::new(steps, || {
-        runs.iter().flatten().flat_map(|&(row, Span { enter, exit })| {
+    let Some(top) = top else { return Ok((store, runs)) };
+    let (_timer, all) = (sweep.workers.compute_time.timer(), runs.concat());
+    let narrowed = TopKeys::finish(&keys, &top, |place| all[place].span, steps)?.map(|spans| {
+        spans.iter().map(|it| RowSpan { row: all[it.place as usize].row, span: it.span }).collect()
+    });
+    Ok((store, vec![narrowed.unwrap_or(all)]))
+}
+
+/// The changes at each step of a chunk. With `from_empty`, all the rows of its first step enter there.
+fn changes(sweep: &Sweep, runs: &[Vec<RowSpan>], from_empty: bool) -> ByStep<Change> {
+    let (_timer, steps) = (sweep.workers.compute_time.timer(), sweep.chunk.span().exit);
+    ByStep::new(steps, || {
+        runs.iter().flatten().flat_map(|&RowSpan { row, span: Span { enter, exit } }| {
             let enter = (from_empty || enter > 0).then_some((enter, Change { enters: true, row }));
             enter.into_iter().chain((exit < steps).then_some((exit, Change { enters: false, row })))
         })
-    });
-    Ok((store, changes))
+    })
 }
 
 pub(super) struct ChangeReader {
@@ -118,7 +148,8 @@ pub(super) struct ChangeReader {
 
 impl ChangeReader {
     pub async fn new(sweep: &Sweep, columns: Projection, from_empty: bool) -> Result<Self> {
-        let (store, changes) = changes(sweep, from_empty).await?;
+        let (store, runs) = collect(sweep, from_empty, &columns, None).await?;
+        let changes = changes(sweep, &runs, from_empty);
         Ok(Self { store, columns, changes, step: 0 })
     }
 }
@@ -159,8 +190,9 @@ pub(super) struct RowReader {
 }
 
 impl RowReader {
-    pub async fn new(sweep: &Sweep, columns: Projection) -> Result<Self> {
-        let (store, changes) = changes(sweep, true).await?;
+    pub async fn new(sweep: &Sweep, columns: Projection, top: Option<TopRows>) -> Result<Self> {
+        let (store, runs) = collect(sweep, true, &columns, top).await?;
+        let changes = changes(sweep, &runs, true);
         Ok(Self { store, columns, changes, inside: Vec::new(), previous: Vec::new() })
     }
 }

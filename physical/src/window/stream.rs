@@ -194,7 +194,7 @@ impl WindowStream {
         let batch_size = self.batch_size;
         let output_chunks = match &self.query.reader {
             StepContents::Rows(columns) => OutputChunker::boxed(
-                RowReader::new(&sweep, columns.clone()).await?,
+                RowReader::new(&sweep, columns.clone(), self.query.top.clone()).await?,
                 steps,
                 wanted,
                 batch_size,

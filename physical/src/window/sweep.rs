@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{AsArray, RecordBatch};
+use arrow::array::{AsArray, BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::UInt32Type;
 use datafusion::common::{DataFusionError, Result};
@@ -38,6 +38,17 @@ pub(crate) enum RowLocation<'a> {
 }
 
 impl MatchedRows<'_> {
+    /// Those at which `mask`, which has no NULLs, is true.
+    pub fn filter(&self, mask: &BooleanArray) -> Result<Self> {
+        let location = match &self.location {
+            RowLocation::Indexed { number, rows } => {
+                RowLocation::Indexed { number: *number, rows: rows.filter(mask) }
+            }
+            RowLocation::Batch(batch) => RowLocation::Batch(filter_record_batch(batch, mask)?),
+        };
+        Ok(Self { location, row_spans: self.row_spans.filter(mask) })
+    }
+
     pub fn take(&self, columns: &Projection) -> Result<RecordBatch> {
         match &self.location {
             RowLocation::Indexed { rows, .. } => columns.batch(rows.count(), |at| rows.column(at)),

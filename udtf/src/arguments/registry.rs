@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, Closed, PerAxis, Ratio};
-use datafusion_bitemporal_physical::JoinKind;
+use datafusion_bitemporal_physical::{JoinKind, Ranking};
 
 use super::words::{Matching, WordSlot};
 
@@ -52,6 +52,8 @@ pub struct Arguments {
     pub until: Option<Expr>,
     /// Whether changes that cancel out are left out.
     pub net: bool,
+    /// If given, only the top rows of each step are needed. `columns` has the keys.
+    pub ranking: Option<Ranking>,
     /// The name of a range-aggregate index.
     pub index: Option<String>,
     /// Tests of the result that read no column. DataFusion pushes those into any node.

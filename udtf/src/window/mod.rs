@@ -12,9 +12,11 @@ mod span_view;
 mod spans;
 mod spans_table;
 mod steps;
+mod top_rows;
 
 pub use function::WindowFunction;
 pub(crate) use function::change_fields;
 pub use incremental::IncrementalAggregates;
 pub use span_joins::SpanJoins;
 pub use spans::Spans;
+pub use top_rows::TopRowsPushdown;

@@ -7,13 +7,13 @@ use arrow::datatypes::{DataType, Field, Schema};
 use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, Result};
+use datafusion::common::{Column, DFSchema, Result};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_index::Region;
 use datafusion_bitemporal_physical::{
-    BitemporalWindowExec, Details, MetadataColumn, Output, StepContents, WindowQuery,
+    BitemporalWindowExec, Details, MetadataColumn, Output, StepContents, TopRows, WindowQuery,
     sample_for_chunks,
 };
 use datafusion_bitemporal_table::{Projection, free_name};
@@ -27,7 +27,7 @@ use super::{Spans, WindowFunction};
 use crate::Settings;
 use crate::aggregates::Aggregates;
 use crate::arguments::ResolvedPath;
-use crate::expressions::{can_evaluate, columns_read, predicate, typed};
+use crate::expressions::{ExprCompiler, can_evaluate, columns_read, predicate, typed};
 use crate::inputs::subplan;
 use crate::nodes::{CallNode, Executable, ScanRequest, node_of};
 
@@ -78,7 +78,10 @@ impl Executable for WindowFunction {
         details.add_list("filter", before.iter().map(Expr::human_display));
         details.add_list("result_filter", after.iter().map(Expr::human_display));
 
-        let mut needed = columns_read(result, &after)?;
+        let own = DFSchema::try_from(Arc::clone(rows))?;
+        let keys = call.arguments.columns.iter().map(|key| typed(key.clone(), &own));
+        let keys = keys.collect::<Result<Vec<_>>>()?;
+        let mut needed = columns_read(result, after.iter().chain(&keys))?;
         needed.extend(output.columns());
         let supplied: Vec<usize> = needed.range(MetadataColumn::ALL.len()..).copied().collect();
         let wanted: Vec<usize> =
@@ -101,7 +104,18 @@ impl Executable for WindowFunction {
             }
             _ => StepContents::Rows(Projection::new(rows, wanted)?),
         };
+        let top = match (&call.arguments.ranking, &reader) {
+            (Some(ranking), StepContents::Rows(columns)) => {
+                details.add("top", ranking.limit);
+                details.add_list("ranked_by", keys.iter().map(Expr::human_display));
+                let scope = ExprCompiler::of(session, columns.schema(), &keys)?;
+                let keys = scope.compile_all(&keys)?;
+                Some(TopRows { ranking: ranking.clone(), input: scope.input, keys })
+            }
+            _ => None,
+        };
         let mut query = WindowQuery {
+            top,
             steps: wanted_steps(&path, layout, result, &after)?,
             step_filter: predicate(session, result, step_tests(result, &after))?,
             path,

@@ -66,32 +66,49 @@ fn expanded_last(
     wanted: impl Fn(usize) -> bool,
     names: &AliasGenerator,
 ) -> Result<Option<LogicalPlan>> {
+    let Some(view) = SpanView::of(plan, Some(names))?.filter(SpanView::has_join) else {
+        return Ok(None);
+    };
+    expanded(plan, view, wanted, Arguments::default(), names)
+}
+
+/// The same for any `view` of `plan`. The `columns` of `arguments` are over the view's relation.
+pub(super) fn expanded(
+    plan: &LogicalPlan,
+    mut view: SpanView,
+    wanted: impl Fn(usize) -> bool,
+    mut arguments: Arguments,
+    names: &AliasGenerator,
+) -> Result<Option<LogicalPlan>> {
     // A chunk's joined rows are held in memory, and a join with no key may give very many.
     let lacks_key =
         |node: &LogicalPlan| Ok(matches!(node, LogicalPlan::Join(it) if it.on.is_empty()));
-    let Some(mut view) = SpanView::of(plan, Some(names))?.filter(SpanView::has_join) else {
-        return Ok(None);
-    };
     let columns = plan.schema().columns().into_iter().enumerate();
     let columns: Vec<_> = columns.filter(|(place, _)| wanted(*place)).map(|(_, it)| it).collect();
     let exprs: Vec<_> = columns.iter().cloned().map(Expr::Column).collect();
     let Some(mut exprs) = view.inline(&exprs, plan) else { return Ok(None) };
-    if exprs.is_empty() || plan.exists(lacks_key)? {
+    if exprs.is_empty() || view.has_join() && plan.exists(lacks_key)? {
         return Ok(None);
     }
 
     let step_filter = conjunction(std::mem::take(&mut view.step_filters));
-    let input = view.into_input(names, &mut exprs)?;
-    let mut computed = Vec::new();
-    for expr in exprs.iter_mut().filter(|it| it.try_as_col().is_none() && reads_only_rows(it)) {
-        let name = names.next("__computed");
-        computed.push(std::mem::replace(expr, ident(&name)).alias(name));
+    let has_join = view.has_join();
+    exprs.append(&mut arguments.columns);
+    let mut input = view.into_input(names, &mut exprs)?;
+    arguments.columns = exprs.split_off(columns.len());
+    // With no join, anything between the spans and the window would keep the two from being fused.
+    if has_join {
+        let mut computed = Vec::new();
+        for expr in exprs.iter_mut().filter(|it| it.try_as_col().is_none() && reads_only_rows(it)) {
+            let name = names.next("__computed");
+            computed.push(std::mem::replace(expr, ident(&name)).alias(name));
+        }
+        let given = input.schema().columns().into_iter().map(Expr::Column);
+        input =
+            LogicalPlanBuilder::from(input).project(computed.into_iter().chain(given))?.build()?;
     }
-    let given = input.schema().columns().into_iter().map(Expr::Column);
-    let input =
-        LogicalPlanBuilder::from(input).project(computed.into_iter().chain(given))?.build()?;
 
-    let call = CallNode::of(WindowFunction::Rows, Arguments::default(), vec![input])?;
+    let call = CallNode::of(WindowFunction::Rows, arguments, vec![input])?;
     let result = call.columns().clone();
     let mut expanded = LogicalPlanBuilder::from(call.into_plan());
     if let Some(test) = step_filter {

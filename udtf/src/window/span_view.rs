@@ -116,7 +116,7 @@ impl SpanView {
 
     fn of_call(plan: &LogicalPlan) -> Option<Self> {
         let call = node_of::<CallNode<WindowFunction>>(plan)
-            .filter(|it| it.function == WindowFunction::Rows)?;
+            .filter(|it| it.function == WindowFunction::Rows && it.arguments.ranking.is_none())?;
         // One that is over a join already has nothing more to gain.
         node_of::<CallNode<Spans>>(&call.inputs[0])?;
         let relation = call.inputs[0].clone();
