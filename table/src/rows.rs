@@ -71,6 +71,11 @@ impl Rows {
         }
     }
 
+    /// The first ID, if the others follow it with no gap.
+    pub(crate) fn consecutive_from(&self) -> Option<u64> {
+        if let RowIds::From(first) = self.ids { Some(first) } else { None }
+    }
+
     /// Every row's ID.
     pub fn ids(&self) -> UInt64Array {
         (0..self.len()).map(|row| self.id(row)).collect::<Vec<_>>().into()

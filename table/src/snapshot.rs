@@ -1,5 +1,6 @@
 //! All of a table's partitions, as one query sees them.
 
+use std::cell::LazyCell;
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::{Array, ArrayRef, UInt32Array, UInt64Array, new_empty_array};
@@ -309,25 +310,45 @@ impl Snapshot {
         }
     }
 
+    fn row_ids(&self, keys: &[RowKey]) -> UInt64Array {
+        // Mostly the keys are in one partition with no gaps, and then this one pass is all.
+        if let Some(&first) = keys.first()
+            && let Some(first_id) = self.partitions[first.partition()].stored().consecutive_from()
+        {
+            let (shift, mut differences) =
+                (first_id.wrapping_sub(first.0 - u64::from(first.row())), 0);
+            let ids = keys.iter().map(|key| {
+                differences |= key.0 ^ first.0;
+                key.0.wrapping_add(shift)
+            });
+            let ids: Vec<_> = ids.collect();
+            if RowKey(differences).partition() == 0 {
+                return ids.into();
+            }
+        }
+        let id = |key: &RowKey| self.partitions[key.partition()].stored().id(key.row() as usize);
+        UInt64Array::from_iter_values(keys.iter().map(id))
+    }
+
     /// A function that fetches any column's values at `keys`.
     pub fn gather(&self, keys: &[RowKey]) -> impl Fn(usize) -> Result<ArrayRef> {
-        let first = keys.first().map(|key| key.partition());
-        let only = first.filter(|&first| keys.iter().all(|key| key.partition() == first));
-        let rows = only
-            .map(|_| keys.iter().map(|key| key.row()).collect::<Vec<_>>())
-            .map(UInt32Array::from);
+        // The rows, if they are all in one partition.
+        let rows = LazyCell::new(|| {
+            let first = keys.first()?.0;
+            let differences = keys.iter().fold(0, |bits, key| bits | key.0 ^ first);
+            let rows = || keys.iter().map(|key| key.row()).collect::<Vec<_>>();
+            (RowKey(differences).partition() == 0).then(|| UInt32Array::from(rows()))
+        });
         move |column| {
-            if let (Some(partition), Some(rows)) = (only, &rows) {
-                return self.partitions[partition].take_column(column, rows);
+            if column == self.layout.row_id_column() {
+                return Ok(Arc::new(self.row_ids(keys)));
+            } else if let Some(rows) = &*rows {
+                return self.partitions[keys[0].partition()].take_column(column, rows);
             }
             if keys.is_empty() {
                 return Ok(new_empty_array(self.schema.field(column).data_type()));
             }
-            let Some(sources) = self.stored(column) else {
-                let id =
-                    |key: &RowKey| self.partitions[key.partition()].stored().id(key.row() as usize);
-                return Ok(Arc::new(UInt64Array::from_iter_values(keys.iter().map(id))));
-            };
+            let sources = self.stored(column).unwrap_or_default();
             let places: Vec<_> =
                 keys.iter().map(|key| (key.partition(), key.row() as usize)).collect();
             let values = interleave(self.schema.field(column), &sources, &places)?;

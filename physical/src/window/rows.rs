@@ -197,6 +197,18 @@ impl RowReader {
     }
 }
 
+/// How many of the sorted `rows` are before `row`. It gallops, since they are mostly few.
+#[inline]
+fn count_before(rows: &[RowKey], row: RowKey) -> usize {
+    const STRIDE: usize = 64;
+    let (mut passed, mut stride) = (0, STRIDE);
+    while rows.get(passed + stride).is_some_and(|&other| other < row) {
+        passed += stride;
+        stride += stride / 2;
+    }
+    passed + rows[passed..rows.len().min(passed + stride)].partition_point(|&other| other < row)
+}
+
 impl StepReader for RowReader {
     type Item = RowKey;
 
@@ -210,7 +222,7 @@ impl StepReader for RowReader {
         self.inside.clear();
         let mut rest = self.previous.as_slice();
         for change in changes {
-            let (before, after) = rest.split_at(rest.partition_point(|&row| row < change.row));
+            let (before, after) = rest.split_at(count_before(rest, change.row));
             self.inside.extend_from_slice(before);
             self.inside.extend(change.enters.then_some(change.row));
             rest = if change.enters { after } else { after.get(1..).unwrap_or_default() };
