@@ -186,7 +186,7 @@ pub struct DuckDb {
 impl DuckDb {
     fn start(parquet: &Path) -> Result<Self> {
         let mut child = Command::new("python3")
-            .arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("benches/duckdb_peer.py"))
+            .arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("benches/peer.py"))
             .arg(parquet)
             .arg(cores().to_string())
             .stdin(Stdio::piped())

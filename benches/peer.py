@@ -1,6 +1,6 @@
 """Runs the benchmark's SQL on DuckDB. `cargo bench` starts it, after `pip install duckdb`.
 
-    duckdb_peer.py ORDERS.parquet THREADS
+    peer.py ORDERS.parquet THREADS
 
 It loads the file as the in-memory table `orders`, and prints DuckDB's version. Then, for each line
 of SQL on standard input, it prints the seconds taken and the number of rows, and then the rows,
