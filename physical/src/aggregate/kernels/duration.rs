@@ -123,9 +123,14 @@ impl Kernel for ByDuration {
                 self.weighted.own.add_infinity(span, *value);
             }
 
-            let offset = span.enter - steps[span.enter as usize];
-            let own_steps = Span { enter: span.enter - offset, exit: span.exit - offset };
-            let segments = |it: Span| Span { enter: it.enter + offset, exit: it.exit + offset };
+            // A slice's segments may be numbered below their steps.
+            let offset = span.enter.wrapping_sub(steps[span.enter as usize]);
+            let moved = |it: Span, by: u32| Span {
+                enter: it.enter.wrapping_add(by),
+                exit: it.exit.wrapping_add(by),
+            };
+            let (own_steps, segments) =
+                (moved(span, offset.wrapping_neg()), |it| moved(it, offset));
             let [has_from, has_start] = edges.start.split(own_steps, from).map(segments);
             let [has_end, has_to] = edges.end.split(own_steps, to).map(segments);
             let sides = [(-1, from, has_from, has_start), (1, to, has_to, has_end)];
