@@ -6,6 +6,7 @@ mod aggregate;
 mod by_step;
 mod explain;
 mod fetch_metrics;
+mod group_numbers;
 mod hide_orders;
 mod operators;
 mod range;

@@ -5,34 +5,31 @@ use std::sync::Arc;
 use arrow::array::ArrayRef;
 use arrow::datatypes::{Field, Schema};
 use datafusion::common::Result;
-use datafusion::logical_expr::EmitTo;
-use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
-use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion_bitemporal_index::{Period, Tick};
 use rayon::slice::ParallelSliceMut;
 
 use super::KeyPartition;
 use crate::by_step::ByStep;
+use crate::group_numbers::GroupNumbers;
 
 /// With this many rows of one key there are too few key partitions to keep the cores busy.
 const LARGE: usize = 1 << 18;
 
 /// Numbers keys in the order in which it first meets them. NULLs are equal.
-pub(crate) struct Grouper(Option<Box<dyn GroupValues>>);
+pub(crate) struct Grouper(Option<GroupNumbers>);
 
 impl Grouper {
     pub fn new(unit: &KeyPartition) -> Result<Self> {
         let fields = unit.keys.iter().map(|key| Field::new("", key.data_type().clone(), true));
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-        let values =
-            (!unit.keys.is_empty()).then(|| new_group_values(schema, &GroupOrdering::None));
+        let values = (!unit.keys.is_empty()).then(|| GroupNumbers::new(schema));
         values.transpose().map(Self)
     }
 
     /// A grouper for the keys of `unit`, in which `known` keys have the first numbers.
     pub fn with_keys(unit: &KeyPartition, known: &[ArrayRef]) -> Result<Self> {
         let mut grouper = Self::new(unit)?;
-        grouper.0.iter_mut().try_for_each(|values| values.intern(known, &mut Vec::new()))?;
+        grouper.0.iter_mut().try_for_each(|values| values.number(known, &mut Vec::new()))?;
         Ok(grouper)
     }
 
@@ -40,7 +37,7 @@ impl Grouper {
     pub fn number(&mut self, unit: &KeyPartition) -> Result<Vec<u32>> {
         let Some(values) = &mut self.0 else { return Ok(vec![0; unit.batch.num_rows()]) };
         let mut numbers = Vec::with_capacity(unit.batch.num_rows());
-        values.intern(&unit.keys, &mut numbers)?;
+        values.number(&unit.keys, &mut numbers)?;
         Ok(numbers.into_iter().map(|number| number as u32).collect())
     }
 
@@ -50,7 +47,7 @@ impl Grouper {
 
     /// Each number's key.
     pub fn into_keys(self) -> Result<Vec<ArrayRef>> {
-        self.0.map_or(Ok(Vec::new()), |mut values| values.emit(EmitTo::All))
+        self.0.map_or(Ok(Vec::new()), GroupNumbers::into_keys)
     }
 }
 

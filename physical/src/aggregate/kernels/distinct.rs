@@ -6,19 +6,17 @@ use arrow::array::{ArrayRef, UInt32Array};
 use arrow::compute::take;
 use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::Result;
-use datafusion::logical_expr::EmitTo;
-use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
-use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion_bitemporal_index::Span;
 
 use super::{Deltas, Kernel, same_kind};
 use crate::aggregate::RowSpans;
 use crate::by_step::ByStep;
+use crate::group_numbers::GroupNumbers;
 
 /// Trims the ranges of equal values so that they do not overlap, and gives those to `inner`.
 struct Distinct {
     inner: Box<dyn Kernel>,
-    values: Box<dyn GroupValues>,
+    values: GroupNumbers,
     /// For each value, the longest range so far. Most of its other rows overlap that, and extend it.
     known: Vec<Span>,
     /// The other ranges, each with its value's number.
@@ -28,7 +26,7 @@ struct Distinct {
 
 pub(crate) fn distinct(inner: Box<dyn Kernel>, argument: &DataType) -> Result<Box<dyn Kernel>> {
     let schema = Schema::new(vec![Field::new("value", argument.clone(), true)]);
-    let values = new_group_values(Arc::new(schema), &GroupOrdering::None)?;
+    let values = GroupNumbers::new(Arc::new(schema))?;
     Ok(Box::new(Distinct {
         inner,
         values,
@@ -40,8 +38,7 @@ pub(crate) fn distinct(inner: Box<dyn Kernel>, argument: &DataType) -> Result<Bo
 
 impl Distinct {
     fn number(&mut self, values: &[ArrayRef]) -> Result<()> {
-        self.numbers.clear();
-        self.values.intern(values, &mut self.numbers)?;
+        self.values.number(values, &mut self.numbers)?;
         self.known.resize(self.values.len(), Span::default());
         Ok(())
     }
@@ -74,9 +71,9 @@ impl Kernel for Distinct {
     }
 
     fn merge(&mut self, other: Box<dyn Kernel>) -> Result<()> {
-        let mut other = same_kind::<Self>(other)?;
+        let other = same_kind::<Self>(other)?;
         if !other.known.is_empty() {
-            self.number(&other.values.emit(EmitTo::All)?)?;
+            self.number(&other.values.into_keys()?)?;
             self.add_ranges(other.known.into_iter());
             self.ranges.extend(
                 other
@@ -89,7 +86,7 @@ impl Kernel for Distinct {
     }
 
     fn finish(self: Box<Self>, counts: &[i64]) -> Result<ArrayRef> {
-        let Self { mut inner, mut values, known, mut ranges, .. } = *self;
+        let Self { mut inner, values, known, mut ranges, .. } = *self;
         if known.is_empty() {
             return inner.finish(counts);
         }
@@ -116,17 +113,15 @@ impl Kernel for Distinct {
 
         let (row_spans, mut distinct_counts) = (RowSpans::Each(trimmed), Deltas::new(counts.len()));
         distinct_counts.count(&row_spans, chosen.len());
-        inner.add(
-            &row_spans,
-            &[take(&values.emit(EmitTo::All)?[0], &UInt32Array::from(chosen), None)?],
-        )?;
+        inner
+            .add(&row_spans, &[take(&values.into_keys()?[0], &UInt32Array::from(chosen), None)?])?;
         inner.finish(&distinct_counts.into_totals())
     }
 
     fn bytes(&self) -> usize {
         // Finishing sorts the ranges, and then trims them.
         self.inner.bytes()
-            + self.values.size()
+            + self.values.bytes()
             + 5 * size_of_val(self.known.as_slice())
             + 3 * size_of_val(self.ranges.as_slice())
     }

@@ -6,13 +6,12 @@ use arrow::array::{RecordBatch, UInt32Array};
 use arrow::compute::take_record_batch;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
-use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion_bitemporal_index::Span;
 use datafusion_bitemporal_table::{evaluate_all, own_bytes};
 
 use crate::Aggregation;
 use crate::aggregate::{Accumulators, PartialStates, RowSpans, Segments, WindowEdges};
+use crate::group_numbers::GroupNumbers;
 use crate::window::Sweep;
 
 /// A row's span and group, and its two starts while they are sorted.
@@ -69,7 +68,7 @@ pub(super) struct GroupCollector {
     aggregation: Arc<Aggregation>,
     steps: u32,
     edges: Option<Arc<WindowEdges>>,
-    groups: Box<dyn GroupValues>,
+    groups: GroupNumbers,
     ids: Vec<usize>,
     buffered: Vec<GroupedRows>,
     buffered_rows: usize,
@@ -93,7 +92,7 @@ impl GroupCollector {
             aggregation: Arc::clone(aggregation),
             steps: sweep.chunk.span().exit,
             edges: sweep.edges.clone(),
-            groups: new_group_values(Arc::clone(&aggregation.group_schema), &GroupOrdering::None)?,
+            groups: GroupNumbers::new(Arc::clone(&aggregation.group_schema))?,
             ids: Vec::new(),
             buffered: Vec::new(),
             buffered_rows: 0,
@@ -106,10 +105,9 @@ impl GroupCollector {
 
     /// Adds `batch`, which has the aggregation's input columns.
     pub fn add(&mut self, batch: RecordBatch, row_spans: RowSpans) -> Result<()> {
-        let (before, count) = (self.groups.size(), batch.num_rows());
-        self.ids.clear();
-        self.groups.intern(&evaluate_all(&self.aggregation.groups, &batch)?, &mut self.ids)?;
-        self.memory.try_grow(self.groups.size().saturating_sub(before))?;
+        let (before, count) = (self.groups.bytes(), batch.num_rows());
+        self.groups.number(&evaluate_all(&self.aggregation.groups, &batch)?, &mut self.ids)?;
+        self.memory.try_grow(self.groups.bytes().saturating_sub(before))?;
         let bytes = batch.columns().iter().map(own_bytes).sum::<usize>() + count * BYTES_PER_ROW;
         let mut rows = GroupedRows {
             values: GroupedValues::Rows(batch),
@@ -156,7 +154,7 @@ impl GroupCollector {
     }
 
     /// Its groups, and all that it has collected for them.
-    pub fn finish(mut self) -> Result<(Box<dyn GroupValues>, Vec<GroupedRows>)> {
+    pub fn finish(mut self) -> Result<(GroupNumbers, Vec<GroupedRows>)> {
         self.end_partial()?;
         self.memory.grow(self.buffer_memory.free());
         self.states.append(&mut self.buffered);

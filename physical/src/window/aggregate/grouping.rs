@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, new_empty_array};
 use datafusion::common::{Result, exec_datafusion_err};
-use datafusion::logical_expr::EmitTo;
-use datafusion::physical_plan::aggregates::group_values::GroupValues;
 use datafusion_bitemporal_index::Span;
 
 use super::collector::{GroupCollector, GroupedRows};
 use crate::Aggregation;
 use crate::by_step::ByStep;
+use crate::group_numbers::GroupNumbers;
 use crate::window::Sweep;
 
 /// A step at which a group's segment begins.
@@ -53,14 +52,14 @@ pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Resu
         .await?;
 
     let _timer = sweep.workers.compute_time.timer();
-    let (mut all, mut pieces) = (None::<Box<dyn GroupValues>>, Vec::new());
+    let (mut all, mut pieces) = (None::<GroupNumbers>, Vec::new());
     for collector in collectors {
-        let (mut groups, mut own) = collector.finish()?;
+        let (groups, mut own) = collector.finish()?;
         match &mut all {
             _ if own.is_empty() => {}
             Some(all) => {
                 let mut ids = Vec::new();
-                all.intern(&groups.emit(EmitTo::All)?, &mut ids)?;
+                all.number(&groups.into_keys()?, &mut ids)?;
                 let groups = own.iter_mut().flat_map(|piece| &mut piece.groups);
                 groups.for_each(|group| *group = ids[*group as usize] as u32);
             }
@@ -69,7 +68,7 @@ pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Resu
         pieces.append(&mut own);
     }
     let keys = match all {
-        Some(mut all) => all.emit(EmitTo::All)?,
+        Some(all) => all.into_keys()?,
         None => aggregation
             .group_schema
             .fields()
