@@ -59,9 +59,42 @@ const AGGREGATES: &[&str] = &[
     "first_value(v ORDER BY g, row_id)",
     "last_value(g ORDER BY row_id) FILTER (WHERE v < 3)",
     "sum(v) * 1.0 / count(*)",
+    "median(v::real / 3)",
+    "median(v::decimal(9, 2) / 7)",
+    "median(v::decimal(38, 0) * 11111111111111111111111111111111111111::decimal(38, 0))",
+    "median(DISTINCT v)",
+    "median(v) FILTER (WHERE g > 'a')",
+    "percentile_cont(0.37) WITHIN GROUP (ORDER BY v * 1.5 DESC)",
+    "percentile_cont(v::real, 0.999)",
+    "corr(v, row_id)",
+    "corr(v, length(g))",
+    "covar_pop(v * 1e60, length(g))",
+    "regr_count(v, length(g))",
+    "regr_slope(row_id, v)",
+    "regr_intercept(v, length(g))",
+    "regr_r2(v, row_id)",
+    "regr_avgx(v, length(g)) + 100 * regr_avgy(v, length(g))",
+    "regr_sxx(v, row_id)",
+    "regr_syy(v, row_id)",
+    "regr_sxy(v, row_id)",
+    "first_value(g ORDER BY v DESC NULLS LAST, row_id)",
+    "last_value(v::decimal(9, 2) ORDER BY g NULLS FIRST, row_id DESC)",
+    "first_value(v ORDER BY v * 0.5 DESC) IGNORE NULLS",
+    "last_value([v] ORDER BY v::decimal(50, 3), row_id)",
+    "bool_or(v > 7)",
+    "bit_and(v::smallint | 6::smallint)",
+    "bit_or(row_id)",
+    "bit_or(arrow_cast(abs(v), 'UInt8'))",
+    "bit_xor(DISTINCT v)",
+    "approx_distinct(v)",
+    "approx_distinct(g)",
+    "approx_distinct(v::smallint)",
+    "approx_distinct(v::decimal(9, 2))",
+    "min(named_struct('g', coalesce(g, ''), 'id', row_id))",
 ];
 
-fn register_members(ctx: &SessionContext, steps: &[Step]) {
+/// Registers `members`: each `step` with the row ID of each `member` of its window.
+pub fn register_members(ctx: &SessionContext, steps: &[Step]) {
     let members = || {
         (0..)
             .zip(steps)

@@ -15,6 +15,7 @@ mod hostile_arguments;
 mod inclusive_ends;
 mod interval_join_costs;
 mod interval_joins;
+mod kernels;
 mod large_sql;
 mod loading_traps;
 mod mariadb;

@@ -215,6 +215,8 @@ pub struct Step {
     /// The four window columns, as text.
     pub edges: Vec<String>,
     pub row_ids: Vec<usize>,
+    /// The first and last instants of the window on each axis that has one.
+    pub instants: [Option<[i64; 2]>; 2],
 }
 
 impl Call {
@@ -326,6 +328,12 @@ impl Call {
             AxisCall::Sliding(sliding) => sliding.edges(made[axis]).map(|edge| edge.to_string()),
             _ => ["NULL".to_owned(), "NULL".to_owned()],
         });
-        Step { edges: edges.collect(), row_ids: inside.map(|(row_id, _)| row_id).collect() }
+        let mut instants = [None; 2];
+        self.sliding().for_each(|(axis, it)| instants[axis] = Some(it.instants(made[axis])));
+        Step {
+            instants,
+            edges: edges.collect(),
+            row_ids: inside.map(|(row_id, _)| row_id).collect(),
+        }
     }
 }
