@@ -3,6 +3,7 @@
 mod cluster;
 mod declarations;
 mod docs;
+mod duration_warning;
 mod load_warnings;
 mod processes;
 mod real_data;

@@ -19,12 +19,14 @@ const PATHS: [&str; 7] = [
     "sys_start => -50, sys_slide => 1, slides => 3",
 ];
 
-const AGGREGATES: [&str; 5] = [
+const AGGREGATES: [&str; 7] = [
     "count(*), count(city), sum(v), avg(v), min(v), max(city), sum(d), avg(d)",
     "sum(x), avg(x), var_pop(x), stddev(v), min(x)",
     "count(DISTINCT v), sum(DISTINCT v), count(*) FILTER (WHERE k > 3) + 1",
     "median(v), bit_xor(id), bool_and(v > -30), sum(k)",
     "first_value(city ORDER BY id DESC), array_agg(id ORDER BY id) FILTER (WHERE k = 1)",
+    "corr(x, v), regr_count(x, v), last_value(d ORDER BY city), bit_or(id), bool_or(v > 40)",
+    "approx_distinct(city), percentile_cont(x, 0.9), min([v, k])",
 ];
 
 pub struct Pair {
@@ -80,6 +82,22 @@ async fn window_aggregates_agree_to_the_last_digit() {
         let call = format!("window_aggregate(t, {path}, aggregates => '{aggregates}'");
         pair.agree_in_order(&format!("SELECT * FROM {call})")).await;
         pair.agree(&format!("SELECT * FROM {call}, group_by => 'city, k % 2 AS odd')")).await;
+    }
+}
+
+#[tokio::test]
+async fn durations_and_top_rows_agree() {
+    let pair = Pair::new().await;
+    for path in [PATHS[1], PATHS[4]] {
+        let call = format!(
+            "window_aggregate(t, {path}, aggregates => 'duration_sum(x), duration_avg(d), prorated_sum(v)'"
+        );
+        pair.agree_in_order(&format!("SELECT * FROM {call})")).await;
+        pair.agree(&format!("SELECT * FROM {call}, group_by => city)")).await;
+        pair.agree(&format!(
+            "SELECT step, id FROM window_rows(t, {path}) QUALIFY rank() OVER (PARTITION BY step, city ORDER BY v) <= 2"
+        ))
+        .await;
     }
 }
 
