@@ -6,8 +6,9 @@ use datafusion::common::Result;
 
 use super::exact_sums::{ExactSums, ExactTotals};
 use super::float_sums::{
-    BIAS, FloatSums, FloatTotals, comoment, float_results, read_states, write_states,
+    FloatSums, FloatTotals, comoment, float_results, read_states, write_states,
 };
+use super::terms::BIAS;
 use super::{Kernel, same_kind};
 use crate::aggregate::RowSpans;
 
@@ -74,7 +75,7 @@ pub(crate) fn bivariate(statistic: BivariateStatistic, segments: usize) -> Box<d
     Box::new(Bivariate {
         statistic,
         sums: [(); 2].map(|()| FloatSums::new(segments)),
-        products: [(); 3].map(|()| ExactSums::of_products(segments)),
+        products: [(); 3].map(|()| ExactSums::new(segments)),
     })
 }
 
@@ -137,9 +138,9 @@ impl Totals {
 impl Kernel for Bivariate {
     fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
         let values = |it: Variable| inputs[it as usize].as_primitive::<Float64Type>().values();
-        [Y, X].into_iter().for_each(|it| self.sums[it as usize].add(row_spans, values(it)));
+        let terms = [Y, X].map(|it| self.sums[it as usize].add(row_spans, values(it)));
         for &product in self.statistic.products() {
-            let [first, second] = product.factors().map(values);
+            let [first, second] = product.factors().map(|it| &terms[it as usize]);
             self.products[product as usize].add_products(row_spans, first, second);
         }
         Ok(())

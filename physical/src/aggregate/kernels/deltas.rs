@@ -12,6 +12,14 @@ use crate::aggregate::RowSpans;
 #[derive(Clone)]
 pub(crate) struct Deltas<T>(Vec<T>);
 
+#[inline]
+fn add_to<T: ArrowNativeTypeOp>(deltas: &mut [T], span: Span, value: T) {
+    let entered = &mut deltas[span.enter as usize];
+    *entered = entered.add_wrapping(value);
+    let left = &mut deltas[span.exit as usize];
+    *left = left.sub_wrapping(value);
+}
+
 impl<T: ArrowNativeTypeOp> Deltas<T> {
     pub fn new(segments: usize) -> Self {
         Self(vec![T::ZERO; segments + 1])
@@ -19,10 +27,7 @@ impl<T: ArrowNativeTypeOp> Deltas<T> {
 
     #[inline]
     pub fn add(&mut self, span: Span, value: T) {
-        let entered = &mut self.0[span.enter as usize];
-        *entered = entered.add_wrapping(value);
-        let left = &mut self.0[span.exit as usize];
-        *left = left.sub_wrapping(value);
+        add_to(&mut self.0, span, value);
     }
 
     pub fn add_all(&mut self, row_spans: &RowSpans, values: &[T]) {
@@ -30,10 +35,15 @@ impl<T: ArrowNativeTypeOp> Deltas<T> {
             RowSpans::Same(span) => {
                 self.add(*span, values.iter().fold(T::ZERO, |sum, v| sum.add_wrapping(*v)))
             }
-            RowSpans::Each(spans) => {
-                spans.iter().zip(values).for_each(|(&span, &value)| self.add(span, value))
-            }
+            RowSpans::Each(spans) => self.add_each(spans, values.iter().copied()),
         }
+    }
+
+    #[inline]
+    pub fn add_each(&mut self, spans: &[Span], values: impl Iterator<Item = T>) {
+        // A slice of its own keeps the loop from reading the vector's place and length at each row.
+        let deltas = self.0.as_mut_slice();
+        spans.iter().zip(values).for_each(|(&span, value)| add_to(deltas, span, value));
     }
 
     pub fn merge(&mut self, other: &Self) {
@@ -60,7 +70,7 @@ impl Deltas<i64> {
     pub fn count(&mut self, row_spans: &RowSpans, rows: usize) {
         match row_spans {
             RowSpans::Same(span) => self.add(*span, rows as i64),
-            RowSpans::Each(spans) => spans.iter().for_each(|&span| self.add(span, 1)),
+            RowSpans::Each(spans) => self.add_each(spans, std::iter::repeat(1)),
         }
     }
 }

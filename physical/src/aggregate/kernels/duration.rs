@@ -12,10 +12,9 @@ use arrow::datatypes::Float64Type;
 use datafusion::common::{Result, internal_err};
 use datafusion_bitemporal_index::{OPEN, Period, Span, Tick};
 
-use super::exact_sums::{ExactSums, Term};
-use super::float_sums::{
-    BIAS, FloatSums, FloatTotals, float_results, read_states, term, write_states,
-};
+use super::exact_sums::ExactSums;
+use super::float_sums::{FloatSums, FloatTotals, float_results, read_states, write_states};
+use super::terms::{BIAS, Term, TermBlock};
 use super::{Deltas, Kernel, same_kind};
 use crate::aggregate::duration_function::DurationStatistic;
 use crate::aggregate::{RowSpans, SegmentWindows, Segments};
@@ -45,7 +44,7 @@ pub(crate) fn by_duration(
     ticks_per_unit: i64,
     Segments { count, windows }: Segments,
 ) -> Box<dyn Kernel> {
-    let edges = [(); 2].map(|()| ExactSums::of_products(count));
+    let edges = [(); 2].map(|()| ExactSums::new(count));
     Box::new(ByDuration {
         statistic,
         ticks_per_unit: ticks_per_unit as f64,
@@ -70,11 +69,25 @@ fn per_tick(weight: Term, length: u64) -> Term {
     }
 }
 
+/// Each row's weight. A prorated row with an endless period has none.
+fn weights(statistic: DurationStatistic, values: &[f64], periods: &[Period]) -> TermBlock {
+    if statistic != DurationStatistic::Prorated {
+        return TermBlock::of_floats(values).shifted(HEADROOM);
+    }
+    TermBlock::of_terms(values.iter().zip(periods).map(|(&value, period)| {
+        let whole = Term::of(if is_endless(period) { 0.0 } else { value });
+        let whole = Term { exponent: whole.exponent + HEADROOM, ..whole };
+        per_tick(whole, period.to.abs_diff(period.from).max(1))
+    }))
+}
+
 #[inline]
-fn add_product(sums: &mut ExactSums, span: Span, weight: Term, time: Tick) {
-    let [high, low] = weight.times(Term { mantissa: time, exponent: 0 });
-    sums.add(span, high);
-    sums.add(span, low);
+fn moved(span: Span, by: u32) -> Span {
+    Span { enter: span.enter.wrapping_add(by), exit: span.exit.wrapping_add(by) }
+}
+
+fn is_endless(period: &Period) -> bool {
+    period.from == Tick::MIN || period.to == OPEN
 }
 
 impl ByDuration {
@@ -91,7 +104,8 @@ impl ByDuration {
                     [edges.start.at(step), edges.end.at(step)].into_iter().enumerate()
                 {
                     let terms = weights[side].terms(segment);
-                    terms.for_each(|weight| add_product(&mut own.finite, span, weight, time));
+                    let edge = Term { mantissa: time, exponent: 0 };
+                    terms.for_each(|weight| own.finite.add_product(span, weight, edge));
                     if let Some((own, rows)) = &mut overlaps {
                         own[segment] += i128::from(rows[side][segment]) * i128::from(time);
                     }
@@ -110,41 +124,39 @@ impl Kernel for ByDuration {
         let values = inputs[0].as_primitive::<Float64Type>().values();
         let periods =
             edges.period.read_values([1, 2].map(|at| Arc::clone(&inputs[at])), |_| Ok(()))?;
-        for (row, (value, Period { from, to })) in values.iter().zip(periods).enumerate() {
-            let (span, mut weight) = (row_spans.of(row), term(value));
-            weight.exponent += HEADROOM;
-            if self.statistic == DurationStatistic::Prorated {
-                if from == Tick::MIN || to == OPEN {
-                    continue;
-                }
-                weight = per_tick(weight, to.abs_diff(from).max(1));
+        let mut weights = weights(self.statistic, values, &periods);
+        for &(row, _) in weights.outliers.iter().filter(|it| !values[it.0].is_finite()) {
+            if self.statistic != DurationStatistic::Prorated || !is_endless(&periods[row]) {
+                self.weighted.own.add_infinity(row_spans.of(row), values[row]);
             }
-            if !value.is_finite() {
-                self.weighted.own.add_infinity(span, *value);
-            }
+        }
 
-            // A slice's segments may be numbered below their steps.
-            let offset = span.enter.wrapping_sub(steps[span.enter as usize]);
-            let moved = |it: Span, by: u32| Span {
-                enter: it.enter.wrapping_add(by),
-                exit: it.exit.wrapping_add(by),
-            };
-            let (own_steps, segments) =
-                (moved(span, offset.wrapping_neg()), |it| moved(it, offset));
-            let [has_from, has_start] = edges.start.split(own_steps, from).map(segments);
-            let [has_end, has_to] = edges.end.split(own_steps, to).map(segments);
-            let sides = [(-1, from, has_from, has_start), (1, to, has_to, has_end)];
-            for (side, (sign, time, has_time, has_edge)) in sides.into_iter().enumerate() {
-                let weight = Term { mantissa: sign * weight.mantissa, ..weight };
-                if has_time.enter < has_time.exit {
-                    add_product(&mut self.weighted.own.finite, has_time, weight, time);
-                }
-                self.weighted.edges[side].add(has_edge, weight);
-                if let Some(overlaps) = &mut self.overlaps {
-                    overlaps.own.add(has_time, i128::from(sign) * i128::from(time));
-                    overlaps.edges[side].add(has_edge, sign);
-                }
+        // An overlap's end adds to it, and its start takes away.
+        for (side, edge, sign) in [(1, &edges.end, 1), (0, &edges.start, -1)] {
+            let mut times = vec![0; periods.len()];
+            let [mut with_time, mut with_edge] =
+                [(); 2].map(|()| vec![Span::default(); periods.len()]);
+            for (row, period) in periods.iter().enumerate() {
+                let (span, time) = (row_spans.of(row), [period.from, period.to][side]);
+                // A slice's segments may be numbered below their steps.
+                let offset = span.enter.wrapping_sub(steps[span.enter as usize]);
+                let parts = edge.split(moved(span, offset.wrapping_neg()), time);
+                let (own, other) = (parts[side], parts[1 - side]);
+                (with_time[row], with_edge[row]) = (moved(own, offset), moved(other, offset));
+                // An open end that is never used would make every product wide.
+                times[row] = time * i64::from(own.enter < own.exit);
             }
+            if let Some(overlaps) = &mut self.overlaps {
+                let signed = times.iter().map(|&time| i128::from(sign) * i128::from(time));
+                overlaps.own.add_each(&with_time, signed);
+                overlaps.edges[side].add_each(&with_edge, std::iter::repeat(sign));
+            }
+            if sign < 0 {
+                weights.negate();
+            }
+            let times = TermBlock::of_integers(times);
+            self.weighted.own.finite.add_products(&RowSpans::Each(with_time), &weights, &times);
+            self.weighted.edges[side].add_block(&RowSpans::Each(with_edge), &weights);
         }
         Ok(())
     }

@@ -4,45 +4,16 @@ use datafusion_bitemporal_index::Span;
 use num_bigint::{BigInt, Sign};
 
 use super::Deltas;
+use super::terms::{EXPONENTS, TERM_BITS, Term, TermBlock};
+use crate::aggregate::RowSpans;
 
 /// Exponents are grouped into digits of this many bits. A 63-bit term shifted within its digit
 /// leaves room in 126 bits for 2^32 terms.
 const DIGIT_BITS: u32 = 32;
-pub(super) const TERM_BITS: u32 = i64::BITS - 1;
 
-/// `mantissa * 2^exponent`.
-#[derive(Clone, Copy)]
-pub(super) struct Term {
-    pub mantissa: i64,
-    pub exponent: u32,
-}
-
-impl Term {
-    /// Two terms that add up to `wide * 2^exponent`, where `wide` has at most 126 bits.
-    #[inline]
-    pub fn split(wide: i128, exponent: u32) -> [Self; 2] {
-        [
-            Self { mantissa: (wide >> TERM_BITS) as i64, exponent: exponent + TERM_BITS },
-            Self { mantissa: wide as i64 & i64::MAX, exponent },
-        ]
-    }
-
-    /// Two terms that add up to the product.
-    #[inline]
-    pub fn times(self, other: Self) -> [Self; 2] {
-        let product = i128::from(self.mantissa) * i128::from(other.mantissa);
-        Self::split(product, self.exponent + other.exponent)
-    }
-
-    #[inline]
-    fn digit(self) -> usize {
-        (self.exponent / DIGIT_BITS) as usize
-    }
-
-    #[inline]
-    fn within_digit(self) -> i128 {
-        i128::from(self.mantissa) * i128::from(1_i64 << (self.exponent % DIGIT_BITS))
-    }
+#[inline]
+fn within_digit(mantissa: i64, exponent: u32) -> i128 {
+    i128::from(mantissa) * i128::from(1_i64 << (exponent % DIGIT_BITS))
 }
 
 /// A superaccumulator for each segment: a fixed-point sum wide enough never to round. Only the digits
@@ -53,9 +24,10 @@ pub(super) struct ExactSums {
 }
 
 impl ExactSums {
-    /// Sums of zero, for terms whose exponents are below `exponents`.
-    pub fn new(segments: usize, exponents: u32) -> Self {
-        Self { segments, digits: vec![None; exponents.div_ceil(DIGIT_BITS) as usize] }
+    /// Sums of zero, with room for the product of any two floats.
+    pub fn new(segments: usize) -> Self {
+        let digits = (2 * EXPONENTS + TERM_BITS).div_ceil(DIGIT_BITS);
+        Self { segments, digits: vec![None; digits as usize] }
     }
 
     #[inline]
@@ -63,19 +35,64 @@ impl ExactSums {
         self.digits[digit].get_or_insert_with(|| Deltas::new(self.segments))
     }
 
-    #[inline]
-    pub fn add(&mut self, span: Span, term: Term) {
-        if term.mantissa != 0 {
-            self.digit(term.digit()).add(span, term.within_digit());
+    #[inline(always)]
+    pub fn add(&mut self, span: Span, Term { mantissa, exponent }: Term) {
+        if mantissa != 0 {
+            self.digit((exponent / DIGIT_BITS) as usize)
+                .add(span, within_digit(mantissa, exponent));
         }
     }
 
-    pub fn add_all(&mut self, span: Span, terms: impl Iterator<Item = Term>) {
-        let mut sums = vec![0_i128; self.digits.len()];
-        terms.for_each(|term| sums[term.digit()] += term.within_digit());
-        for (digit, sum) in sums.into_iter().enumerate().filter(|(_, sum)| *sum != 0) {
-            self.digit(digit).add(span, sum);
+    /// Adds a term for each row, all with one `exponent`.
+    #[inline]
+    fn add_each(
+        &mut self,
+        row_spans: &RowSpans,
+        exponent: u32,
+        mantissas: impl Iterator<Item = i64>,
+    ) {
+        let (digit, values) = (
+            self.digit((exponent / DIGIT_BITS) as usize),
+            mantissas.map(|it| within_digit(it, exponent)),
+        );
+        match row_spans {
+            RowSpans::Same(span) => digit.add(*span, values.sum()),
+            RowSpans::Each(spans) => digit.add_each(spans, values),
         }
+    }
+
+    pub fn add_block(&mut self, row_spans: &RowSpans, block: &TermBlock) {
+        if block.bits > 0 {
+            self.add_each(row_spans, block.exponent, block.mantissas.iter().copied());
+        }
+        block.outliers.iter().for_each(|&(row, term)| self.add(row_spans.of(row), term));
+    }
+
+    pub fn add_products(&mut self, row_spans: &RowSpans, xs: &TermBlock, ys: &TermBlock) {
+        let (pairs, exponent) = (xs.mantissas.iter().zip(&ys.mantissas), xs.exponent + ys.exponent);
+        match xs.bits + ys.bits {
+            _ if xs.bits == 0 || ys.bits == 0 => {}
+            ..=TERM_BITS => self.add_each(row_spans, exponent, pairs.map(|(x, y)| x * y)),
+            _ => {
+                let halves = pairs.map(|(&x, &y)| Term::split(i128::from(x) * i128::from(y), 0));
+                self.add_each(
+                    row_spans,
+                    exponent + TERM_BITS,
+                    halves.clone().map(|[high, _]| high.mantissa),
+                );
+                self.add_each(row_spans, exponent, halves.map(|[_, low]| low.mantissa));
+            }
+        }
+        for (row, [x, y]) in xs.outlying_pairs(ys) {
+            self.add_product(row_spans.of(row), x, y);
+        }
+    }
+
+    #[inline(always)]
+    pub fn add_product(&mut self, span: Span, x: Term, y: Term) {
+        let [high, low] = x.times(y);
+        self.add(span, high);
+        self.add(span, low);
     }
 
     /// Adds the sum that [`ExactTotals::write`] put at the start of `bytes`, and returns the rest.

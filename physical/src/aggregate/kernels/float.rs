@@ -5,7 +5,8 @@ use arrow::datatypes::Float64Type;
 use datafusion::common::Result;
 
 use super::exact_sums::ExactSums;
-use super::float_sums::{BIAS, FloatSums, comoment, float_results, read_states, write_states};
+use super::float_sums::{FloatSums, comoment, float_results, read_states, write_states};
+use super::terms::BIAS;
 use super::{Kernel, same_kind};
 use crate::aggregate::RowSpans;
 
@@ -23,16 +24,16 @@ struct FloatKernel {
 }
 
 pub(crate) fn float_moment(moment: FloatStatistic, segments: usize) -> Box<dyn Kernel> {
-    let (sums, squares) = (FloatSums::new(segments), ExactSums::of_products(segments));
+    let (sums, squares) = (FloatSums::new(segments), ExactSums::new(segments));
     Box::new(FloatKernel { moment, sums, squares })
 }
 
 impl Kernel for FloatKernel {
     fn add(&mut self, row_spans: &RowSpans, inputs: &[ArrayRef]) -> Result<()> {
         let values = inputs[0].as_primitive::<Float64Type>().values();
-        self.sums.add(row_spans, values);
+        let terms = self.sums.add(row_spans, values);
         if matches!(self.moment, FloatStatistic::Variance { .. }) {
-            self.squares.add_products(row_spans, values, values);
+            self.squares.add_products(row_spans, &terms, &terms);
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Exact sums of floats, and of their products.
+//! Exact sums of floats, which may be infinite.
 
 use std::sync::Arc;
 
@@ -8,44 +8,9 @@ use datafusion_bitemporal_index::Span;
 use rayon::iter::{IndexedParallelIterator, IntoParallelIterator, ParallelIterator};
 
 use super::Deltas;
-use super::exact_sums::{ExactSums, ExactTotals, Scaled, TERM_BITS, Term};
+use super::exact_sums::{ExactSums, ExactTotals, Scaled};
+use super::terms::TermBlock;
 use crate::aggregate::RowSpans;
-
-const FRACTION_BITS: u32 = 52;
-const EXPONENTS: u32 = 1 << 11;
-/// A float is its term divided by two to this power.
-pub(super) const BIAS: i64 = 1075;
-
-/// A float as an exact term, or zero if it is not finite.
-#[inline]
-pub(super) fn term(value: &f64) -> Term {
-    let bits = value.to_bits();
-    let exponent = (bits >> FRACTION_BITS) as u32 % EXPONENTS;
-    let magnitude =
-        ((bits % (1 << FRACTION_BITS)) | (u64::from(exponent != 0) << FRACTION_BITS)) as i64;
-    let sign = (bits as i64 >> 63 | 1) * i64::from(value.is_finite());
-    Term { mantissa: magnitude * sign, exponent: exponent.max(1) }
-}
-
-impl ExactSums {
-    /// Sums of zero, with room for the product of any two floats.
-    pub fn of_products(segments: usize) -> Self {
-        Self::new(segments, 2 * EXPONENTS + TERM_BITS)
-    }
-
-    pub fn add_products(&mut self, row_spans: &RowSpans, xs: &[f64], ys: &[f64]) {
-        let products = xs.iter().zip(ys).map(|(x, y)| term(x).times(term(y)));
-        match row_spans {
-            RowSpans::Same(span) => self.add_all(*span, products.flatten()),
-            RowSpans::Each(spans) => {
-                for (&span, [high, low]) in spans.iter().zip(products) {
-                    self.add(span, high);
-                    self.add(span, low);
-                }
-            }
-        }
-    }
-}
 
 /// A sum of floats for each segment.
 pub(super) struct FloatSums {
@@ -57,7 +22,7 @@ pub(super) struct FloatSums {
 
 impl FloatSums {
     pub fn new(segments: usize) -> Self {
-        Self { segments, finite: ExactSums::of_products(segments), infinities: None }
+        Self { segments, finite: ExactSums::new(segments), infinities: None }
     }
 
     fn infinities(&mut self) -> &mut [Deltas<i64>; 2] {
@@ -71,16 +36,14 @@ impl FloatSums {
         down.add(span, (value != f64::INFINITY).into());
     }
 
-    pub fn add(&mut self, row_spans: &RowSpans, values: &[f64]) {
-        match row_spans {
-            RowSpans::Same(span) => self.finite.add_all(*span, values.iter().map(term)),
-            RowSpans::Each(spans) => {
-                spans.iter().zip(values).for_each(|(&span, it)| self.finite.add(span, term(it)))
-            }
+    /// Adds `values`, and returns their terms.
+    pub fn add(&mut self, row_spans: &RowSpans, values: &[f64]) -> TermBlock {
+        let block = TermBlock::of_floats(values);
+        self.finite.add_block(row_spans, &block);
+        for &(row, _) in block.outliers.iter().filter(|it| !values[it.0].is_finite()) {
+            self.add_infinity(row_spans.of(row), values[row]);
         }
-        for (row, &value) in values.iter().enumerate().filter(|(_, value)| !value.is_finite()) {
-            self.add_infinity(row_spans.of(row), value);
-        }
+        block
     }
 
     /// Adds the sum that [`FloatTotals::write`] put at the start of `bytes`, and returns the rest.

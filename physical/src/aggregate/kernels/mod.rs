@@ -19,6 +19,7 @@ mod rank_set;
 mod recompute;
 mod sparse_table;
 mod state_tree;
+mod terms;
 
 use std::any::Any;
 
