@@ -134,6 +134,7 @@ async fn they_are_refused_where_there_is_no_window() {
             "window_aggregate(t, app_start => 1, aggregates => 'duration_sum(DISTINCT v)')",
             "DISTINCT",
         ),
+        ("window_aggregate(t, app_start => 1, aggregates => 'duration_sum(*)')", "duration_sum(1)"),
         ("temporal_aggregate(t, aggregates => '1 + duration_sum(v)')", "window_aggregate"),
         ("(SELECT duration_sum(v) FROM t)", "window_aggregate"),
         ("(SELECT duration_sum(v) OVER () FROM t)", "window_aggregate"),

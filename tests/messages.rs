@@ -72,5 +72,6 @@ fn help_lists_a_functions_arguments() {
     use datafusion_bitemporal::internal::function_help;
     assert_mentions(&function_help("WINDOW_ROWS").unwrap(), &["window_rows(input, ", "sys_slide"]);
     assert_mentions(&function_help("temporal_join").unwrap(), &["(input, input, ", "keys"]);
+    assert_mentions(&function_help("prorated_sum").unwrap(), &["(x)", "window_aggregate"]);
     assert_eq!(function_help("sum"), None);
 }

@@ -19,5 +19,11 @@ fn a_tick_that_two_windows_count_brings_a_warning() {
         assert!(stderr(&window).contains("app_closed => 'left'"), "{window}");
         assert_eq!(stderr(&format!("{window}, app_closed => 'left'")), "");
     }
-    assert_eq!(stderr("app_range => 10, app_slide => 3"), "");
+    for window in [
+        "app_range => 10, app_slide => 3",
+        "app_range => 11, app_slide => 10, app_closed => 'left'",
+        "app_range => 1, app_slide => 2, app_start_slide => 0, app_closed => 'left'",
+    ] {
+        assert_eq!(stderr(window), "", "{window}");
+    }
 }

@@ -1,6 +1,6 @@
 //! Our functions by name, and what users are told of each.
 
-use datafusion_bitemporal_physical::SetKind;
+use datafusion_bitemporal_physical::{DurationFunction, SetKind};
 use datafusion_bitemporal_udtf::nodes::TableFunction;
 use datafusion_bitemporal_udtf::{Operator, WindowFunction};
 
@@ -80,6 +80,12 @@ impl Callee {
 /// What the function `name` does and takes, if it is ours.
 pub fn function_help(name: &str) -> Option<String> {
     let name = name.to_lowercase();
+    if let Some(function) = DurationFunction::all().iter().find(|it| it.name() == name) {
+        return Some(format!(
+            "{name}(x), in the aggregates of window_aggregate\n{}\n\nThe guide docs/windows.md has an example.",
+            DurationFunction::of(function)?.summary()
+        ));
+    }
     let callee = Callee::named(&name)?;
     let guide = if matches!(callee, Callee::Window(_)) { "windows" } else { "operators" };
     let mut names = callee.argument_names().to_vec();

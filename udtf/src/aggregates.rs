@@ -58,14 +58,7 @@ impl Aggregates {
             fields.push(expr.to_field(table)?.1.as_ref().clone().with_name(name));
             results.push(over_values(expr, &groups, &mut calls)?);
         }
-        if let Some((call, _)) =
-            calls.iter().filter_map(by_duration).find(|it| it.0.params.distinct)
-        {
-            return plan_err!(
-                "{} weighs each row by its own period: leave out DISTINCT",
-                call.func.name()
-            );
-        }
+        calls.iter().filter_map(by_duration).try_for_each(|(call, _)| check_by_duration(call))?;
         let values = groups.iter().chain(&calls).enumerate().map(|(place, value)| {
             // A segment that is never output may hold NULL, whatever the expression.
             Ok(Field::new(place.to_string(), simplified_type(value, table)?, true))
@@ -170,6 +163,21 @@ impl Aggregates {
 fn by_duration(call: &Expr) -> Option<(&AggregateFunction, &DurationFunction)> {
     let Expr::AggregateFunction(call) = call else { return None };
     Some((call, DurationFunction::of(&call.func)?))
+}
+
+fn check_by_duration(call: &AggregateFunction) -> Result<()> {
+    let name = call.func.name();
+    #[expect(deprecated, reason = "the SQL planner still gives * as a wildcard")]
+    let is_star = |expr: &Expr| Ok(matches!(expr, Expr::Wildcard { .. }));
+    if call.params.distinct {
+        return plan_err!("{name} weighs each row by its own period: leave out DISTINCT");
+    }
+    for argument in &call.params.args {
+        if argument.exists(is_star)? {
+            return plan_err!("{name} takes a number: to weigh each row as 1, write {name}(1)");
+        }
+    }
+    Ok(())
 }
 
 /// Replaces the groups and the aggregate calls in `expr` by their columns, adding new calls to `calls`.

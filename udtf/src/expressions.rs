@@ -6,7 +6,9 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Schema};
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, DFSchema, Result, plan_datafusion_err, plan_err};
+use datafusion::common::{
+    Column, DFSchema, DataFusionError, Result, plan_datafusion_err, plan_err,
+};
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, cast};
@@ -82,7 +84,10 @@ pub(crate) fn typed(expr: Expr, schema: &DFSchema) -> Result<Expr> {
 /// The same for the argument `name`, with a type that can be worked out.
 pub(crate) fn typed_argument(name: &str, expr: Expr, schema: &DFSchema) -> Result<Expr> {
     let checked = typed(expr, schema).and_then(|expr| expr.get_type(schema).map(|_| expr));
-    checked.map_err(|error| plan_datafusion_err!("in {name}: {}", error.strip_backtrace()))
+    checked.map_err(|error| match error {
+        DataFusionError::Plan(message) => plan_datafusion_err!("in {name}: {message}"),
+        other => plan_datafusion_err!("in {name}: {}", other.strip_backtrace()),
+    })
 }
 
 /// The type that `expr` has once it is simplified, which is the type that DataFusion's own plans

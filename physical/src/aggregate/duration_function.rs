@@ -41,6 +41,17 @@ impl DurationFunction {
         (function.inner().as_ref() as &dyn std::any::Any).downcast_ref()
     }
 
+    /// What it gives, for a user.
+    pub fn summary(&self) -> &'static str {
+        match self.statistic {
+            DurationStatistic::Sum => "The sum of x × each row's time in the window.",
+            DurationStatistic::Mean => "The mean of x, weighted by each row's time in the window.",
+            DurationStatistic::Prorated => {
+                "The sum of x × the share of each row's period that is in the window."
+            }
+        }
+    }
+
     /// The error for a call that has no window.
     pub fn misplaced(&self) -> DataFusionError {
         plan_datafusion_err!(

@@ -2,7 +2,7 @@
 
 use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::AggregateUDFImpl;
-use datafusion_bitemporal_index::{Axis, AxisPath};
+use datafusion_bitemporal_index::{Axis, AxisPath, Closed};
 use datafusion_bitemporal_physical::{DurationFunction, WindowQuery};
 
 /// Fails if `function` has no window to measure, and warns if it would count a tick twice.
@@ -13,10 +13,10 @@ pub(super) fn check_window(function: &DurationFunction, query: &WindowQuery) -> 
         _ if query.follow.is_some() && axis == Axis::System => {}
         AxisPath::Sliding { track, closed, .. } => {
             let moves = query.path.slides_at(axis, query.path.steps.saturating_sub(1)) > 0;
-            let [first, next] = [0, 1].map(|slides| Some(track.window(slides)?.instants(*closed)));
-            let shares_a_tick =
-                first.zip(next).is_some_and(|(a, b)| a != b && (a.max == b.min || a.min == b.max));
-            if moves && shares_a_tick {
+            let adjoins = track.window(0).zip(track.window(1)).is_some_and(|(a, b)| {
+                a.start != b.start && a.end != b.end && (a.end == b.start || a.start == b.end)
+            });
+            if moves && adjoins && *closed == Closed::Both {
                 log::warn!(
                     "one window's last tick is the next one's first, so {name} counts it in both: add \
                      {prefix}_closed => 'left'"
@@ -25,8 +25,9 @@ pub(super) fn check_window(function: &DurationFunction, query: &WindowQuery) -> 
         }
         AxisPath::All | AxisPath::Current => {
             return plan_err!(
-                "{name} weighs each row by its time in a window, and there is none on that axis: give \
-                 {prefix}_start, {prefix}_range and {prefix}_match => 'overlaps'"
+                "{name} weighs each row by its {} time in a window, and there is none on that axis: give \
+                 {prefix}_start, {prefix}_range and {prefix}_match => 'overlaps'",
+                axis.name()
             );
         }
     }
