@@ -4,6 +4,7 @@ use arrow::array::RecordBatch;
 
 use crate::Result;
 use crate::engines::{Engine, check, cores, orders_builder};
+use crate::peer_sql::Dialect;
 use crate::report::{Figure, Report, median};
 use crate::workload::Workload;
 
@@ -23,9 +24,20 @@ impl Contest {
         Self::over(workload.batches().collect())
     }
 
+    /// With ClickHouse too, for the queries that have a form for it.
+    pub fn of_sweeps(workload: Workload) -> Result<Self> {
+        let batches: Vec<_> = workload.batches().collect();
+        let clickhouse = Engine::python(Dialect::ClickHouse, &batches)?;
+        let mut contest = Self::over(batches)?;
+        contest.peers.extend(clickhouse);
+        Ok(contest)
+    }
+
     pub fn over(batches: Vec<RecordBatch>) -> Result<Self> {
-        let peers =
-            [Engine::stock(&batches)?].into_iter().chain(Engine::duckdb(&batches)?).collect();
+        let peers = [Engine::stock(&batches)?]
+            .into_iter()
+            .chain(Engine::python(Dialect::DuckDb, &batches)?)
+            .collect();
         Ok(Self {
             ours: Engine::ours(orders_builder(&batches[0]).build(batches)?, cores())?,
             peers,

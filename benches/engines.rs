@@ -1,4 +1,4 @@
-//! The three engines, each holding `orders` in memory.
+//! The engines, each holding `orders` in memory.
 
 use std::cell::RefCell;
 use std::io::{BufRead, BufReader, Write};
@@ -17,6 +17,7 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_bitemporal::{BitemporalTable, BitemporalTableBuilder, TemporalSql};
 
 use crate::Result;
+use crate::peer_sql::Dialect;
 use crate::report::median;
 use crate::workload::Workload;
 
@@ -30,7 +31,7 @@ pub struct Timed {
 
 pub enum Engine {
     DataFusion(SessionContext),
-    DuckDb(RefCell<DuckDb>),
+    Python(Dialect, RefCell<PeerProcess>),
 }
 
 pub fn cores() -> usize {
@@ -73,22 +74,25 @@ impl Engine {
         Ok(Self::DataFusion(ctx))
     }
 
-    /// `None`, with a notice, where Python or its `duckdb` package is missing.
-    pub fn duckdb(batches: &[RecordBatch]) -> Result<Option<Self>> {
+    /// DuckDB or ClickHouse. `None`, with a notice, where Python or its package is missing.
+    pub fn python(dialect: Dialect, batches: &[RecordBatch]) -> Result<Option<Self>> {
         let folder = tempfile::tempdir()?;
         let path = folder.path().join("orders.parquet");
         write_parquet(&path, batches)?;
-        let started = DuckDb::start(&path);
+        let started = PeerProcess::start(dialect, &path);
         if started.is_err() {
-            eprintln!("DuckDB is left out: it needs python3, and `pip install duckdb`.");
+            eprintln!(
+                "{} is left out: it needs python3, and `pip install duckdb chdb`.",
+                dialect.name()
+            );
         }
-        Ok(started.ok().map(|duckdb| Self::DuckDb(duckdb.into())))
+        Ok(started.ok().map(|process| Self::Python(dialect, process.into())))
     }
 
     /// DuckDB with `orders` as a view of the Parquet files at `path`, which each query reads.
     pub async fn duckdb_over(path: &Path) -> Result<Option<Self>> {
         let some: Vec<_> = Workload::usual(1000).batches().collect();
-        let Some(duckdb) = Self::duckdb(&some)? else { return Ok(None) };
+        let Some(duckdb) = Self::python(Dialect::DuckDb, &some)? else { return Ok(None) };
         let files = path.display().to_string().replace('\'', "''");
         duckdb
             .run(&format!("DROP TABLE orders; CREATE VIEW orders AS FROM read_parquet('{files}')"))
@@ -96,18 +100,22 @@ impl Engine {
         Ok(Some(duckdb))
     }
 
-    pub fn name(&self) -> &'static str {
+    pub fn dialect(&self) -> Dialect {
         match self {
-            Self::DataFusion(_) => "DataFusion",
-            Self::DuckDb(_) => "DuckDB",
+            Self::DataFusion(_) => Dialect::DataFusion,
+            Self::Python(dialect, _) => *dialect,
         }
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.dialect().name()
     }
 
     /// Times the whole statement, planning included.
     pub async fn run(&self, sql: &str) -> Result<Timed> {
         let ctx = match self {
             Self::DataFusion(ctx) => ctx,
-            Self::DuckDb(duckdb) => return duckdb.borrow_mut().run(sql),
+            Self::Python(_, process) => return process.borrow_mut().run(sql),
         };
         let started = Instant::now();
         // Only our side has SQL:2011, and `temporal_sql` would add our rules to the peer.
@@ -178,36 +186,37 @@ pub fn check(what: &str, ours: &Answer, theirs: &Answer) -> Result<()> {
     Ok(())
 }
 
-pub struct DuckDb {
+pub struct PeerProcess {
     child: Child,
     output: BufReader<ChildStdout>,
 }
 
-impl DuckDb {
-    fn start(parquet: &Path) -> Result<Self> {
+impl PeerProcess {
+    fn start(dialect: Dialect, parquet: &Path) -> Result<Self> {
         let mut child = Command::new("python3")
             .arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("benches/peer.py"))
+            .arg(dialect.name())
             .arg(parquet)
             .arg(cores().to_string())
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()?;
         let output = BufReader::new(child.stdout.take().ok_or("no output")?);
-        let mut duckdb = Self { child, output };
-        duckdb.line()?;
-        Ok(duckdb)
+        let mut process = Self { child, output };
+        process.line()?;
+        Ok(process)
     }
 
     fn line(&mut self) -> Result<String> {
         let mut line = String::new();
         self.output.read_line(&mut line)?;
-        Ok(line.strip_suffix('\n').ok_or("DuckDB has stopped")?.to_owned())
+        Ok(line.strip_suffix('\n').ok_or("a peer has stopped")?.to_owned())
     }
 
     fn run(&mut self, sql: &str) -> Result<Timed> {
         writeln!(self.child.stdin.as_mut().ok_or("no input")?, "{}", sql.replace('\n', " "))?;
         let header = self.line()?;
-        let (seconds, rows) = header.split_once(' ').ok_or("a bad reply from DuckDB")?;
+        let (seconds, rows) = header.split_once(' ').ok_or("a bad reply from a peer")?;
         let rows = (0..rows.parse()?)
             .map(|_: usize| Ok(self.line()?.split('\t').map(str::to_owned).collect()));
         Ok(Timed {
@@ -217,7 +226,7 @@ impl DuckDb {
     }
 }
 
-impl Drop for DuckDb {
+impl Drop for PeerProcess {
     fn drop(&mut self) {
         // Waiting closes its input first, which ends it.
         let _ = self.child.wait();

@@ -7,6 +7,7 @@ mod contest;
 mod engines;
 mod filters;
 mod kaufmann;
+mod kernels;
 mod live;
 mod load;
 mod on_demand;
@@ -29,10 +30,12 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const USUAL_SUITES: [&str; 19] = [
+const USUAL_SUITES: [&str; 21] = [
     "sweeps",
     "joins",
     "aggregates",
+    "kernels",
+    "kernel_growth",
     "span_joins",
     "cold",
     "on_demand",
@@ -78,6 +81,8 @@ async fn main() -> Result<()> {
             "sweeps" => windows::sweeps(rows, &mut report).await?,
             "joins" => windows::joins(rows, &mut report).await?,
             "aggregates" => windows::aggregates(rows, &mut report).await?,
+            "kernels" => kernels::run(rows, &mut report).await?,
+            "kernel_growth" => kernels::growth(rows, &mut report).await?,
             "span_joins" => spans::joins(rows, &mut report).await?,
             "cold" => spans::cold(rows, &mut report).await?,
             "on_demand" => on_demand::first_answers(rows, &mut report).await?,

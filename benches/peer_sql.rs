@@ -3,6 +3,77 @@
 use crate::engines::Engine;
 use crate::workload::{FIRST_MICROS, MICROS_PER_DAY};
 
+/// Whose SQL a query is in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Dialect {
+    DataFusion,
+    DuckDb,
+    /// Its table has a far end in place of NULL.
+    ClickHouse,
+}
+
+impl Dialect {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::DataFusion => "DataFusion",
+            Self::DuckDb => "DuckDB",
+            Self::ClickHouse => "ClickHouse",
+        }
+    }
+
+    /// The operator that divides whole numbers.
+    fn div(self) -> &'static str {
+        match self {
+            Self::DataFusion => "/",
+            Self::DuckDb => "//",
+            Self::ClickHouse => "DIV",
+        }
+    }
+
+    /// `columns` of each of `rows`, for each `step` from `first` up to `end`.
+    fn each_step(self, [first, end]: [&str; 2], columns: &str, rows: &str) -> String {
+        match self {
+            Self::ClickHouse => format!(
+                "SELECT step, {columns} FROM {rows} ARRAY JOIN range({first}, {end}) AS step"
+            ),
+            _ => format!("SELECT unnest(range({first}, {end})) AS step, {columns} FROM {rows}"),
+        }
+    }
+}
+
+/// What a sweep keeps running totals of, beside the count.
+#[derive(Clone, Copy)]
+pub enum Total<'a> {
+    Sum(&'a str),
+    /// Adds the first when a row enters, and takes away the second when it leaves.
+    Uneven(&'a str, &'a str),
+    Xor(&'a str),
+}
+
+impl Total<'_> {
+    fn function(self, dialect: Dialect) -> &'static str {
+        match self {
+            Self::Xor(_) if dialect == Dialect::ClickHouse => "groupBitXor",
+            Self::Xor(_) => "bit_xor",
+            _ => "sum",
+        }
+    }
+
+    /// What a row brings when it enters and when it leaves, and the sign of the second.
+    fn changes(&self) -> [&str; 3] {
+        match *self {
+            Self::Sum(value) => [value, value, "-"],
+            Self::Uneven(enters, leaves) => [enters, leaves, "-"],
+            Self::Xor(value) => [value, value, ""],
+        }
+    }
+}
+
+/// The text that `each` gives for every one of `totals`, with its number.
+fn for_each(totals: &[Total], each: impl Fn(usize, &Total) -> String) -> String {
+    totals.iter().enumerate().map(|(at, total)| each(at, total)).collect()
+}
+
 #[derive(Clone, Copy)]
 pub enum Motion {
     /// The axis with this prefix slides, and the other stays at its middle.
@@ -81,8 +152,8 @@ impl Query {
     /// `columns` of each row that is ever in the window, with the steps `a` and `b` at which it enters and leaves.
     fn spans(self, engine: &Engine, columns: &str) -> String {
         let Self { slides, middle, .. } = self;
-        let is_duckdb = matches!(engine, Engine::DuckDb(_));
-        let div = if is_duckdb { "//" } else { "/" };
+        let dialect = engine.dialect();
+        let (is_duckdb, div) = (dialect == Dialect::DuckDb, dialect.div());
         let far = i64::MAX / 16;
         let step_of = |time: String, start: i64, slide: i64| {
             format!(
@@ -145,7 +216,19 @@ impl Query {
                 )
             }
         };
-        format!("SELECT {a} AS a, {b} AS b, {columns} FROM orders WHERE {}", filter.join(" AND "))
+        let filter = filter.join(" AND ");
+        if dialect != Dialect::ClickHouse {
+            return format!("SELECT {a} AS a, {b} AS b, {columns} FROM orders WHERE {filter}");
+        }
+        // It groups by narrow keys with a plain array.
+        let narrow = if slides < u16::MAX.into() { "toUInt16" } else { "toUInt32" };
+        let sql = format!(
+            "SELECT {narrow}({a}) AS a, {narrow}({b}) AS b, {columns} FROM orders WHERE {filter}"
+        );
+        ["sys_to", "app_to"].into_iter().fold(sql, |sql, end| {
+            sql.replace(&format!("{end} IS NULL OR "), "")
+                .replace(&format!("coalesce({end}, {far})"), end)
+        })
     }
 
     /// What most people write.
@@ -164,33 +247,99 @@ impl Query {
         )
     }
 
-    /// The changes to the count `n` and the sum `c` at each step. DataFusion computes a CTE for each
-    /// use, so it may do better with the form that reads it once.
-    fn deltas(form: Form, key: &str, value: &str) -> String {
-        match form {
-            Form::Union => format!(
-                "SELECT {key}step, sum(n) AS n, sum(c) AS c FROM (SELECT {key}a AS step, 1 AS n, {value} AS c FROM span
-                 UNION ALL SELECT {key}b, -1, -{value} FROM span) e GROUP BY {key}step"
+    /// The changes to the count `n` and to the totals `c0`, `c1`, .. at each step. DataFusion computes a
+    /// CTE for each use, so it may do better with the form that reads it once.
+    fn deltas(engine: &Engine, form: Form, key: &str, totals: &[Total]) -> String {
+        let dialect = engine.dialect();
+        let fold = |value: &dyn Fn(usize, [&str; 3]) -> String| {
+            for_each(totals, |at, it| {
+                format!(", {}({}) AS c{at}", it.function(dialect), value(at, it.changes()))
+            })
+        };
+        match (form, dialect) {
+            (Form::Union, Dialect::ClickHouse) => format!(
+                "SELECT {key}step, sum(sign) AS n{} FROM span ARRAY JOIN [a, b] AS step, [1, -1] AS sign GROUP BY {key}step",
+                fold(&|_, [enters, leaves, minus]| match enters == leaves {
+                    true if minus.is_empty() => enters.to_owned(),
+                    true => format!("sign * ({enters})"),
+                    false => format!("if(sign > 0, {enters}, -({leaves}))"),
+                })
             ),
-            Form::GroupingSets => format!(
-                "SELECT {key}coalesce(a, b) AS step, sum(CASE WHEN b IS NULL THEN n ELSE -n END) AS n,
-                   sum(CASE WHEN b IS NULL THEN c ELSE -c END) AS c
-                 FROM (SELECT {key}a, b, count(*) AS n, sum({value}) AS c FROM span GROUP BY GROUPING SETS (({key}a), ({key}b))) e
-                 GROUP BY {key}coalesce(a, b)"
+            (Form::Union, _) => format!(
+                "SELECT {key}step, sum(n) AS n{} FROM (SELECT {key}a AS step, 1 AS n{} FROM span
+                 UNION ALL SELECT {key}b, -1{} FROM span) e GROUP BY {key}step",
+                fold(&|at, _| format!("c{at}")),
+                for_each(totals, |at, it| format!(", {} AS c{at}", it.changes()[0])),
+                for_each(totals, |at, it| format!(
+                    ", {}({}) AS c{at}",
+                    it.changes()[2],
+                    it.changes()[1]
+                )),
             ),
+            (Form::GroupingSets, _) => {
+                // ClickHouse gives a key that is left out as zero.
+                let (step, entering, marks) = match dialect {
+                    Dialect::ClickHouse => ("a + b", "lacks_b = 1", ", grouping(b) AS lacks_b"),
+                    _ => ("coalesce(a, b)", "b IS NULL", ""),
+                };
+                let sums = for_each(totals, |at, it| {
+                    let ([enters, leaves, _], function) = (it.changes(), it.function(dialect));
+                    let other = if enters == leaves {
+                        String::new()
+                    } else {
+                        format!(", {function}({leaves}) AS l{at}")
+                    };
+                    format!(", {function}({enters}) AS e{at}{other}")
+                });
+                format!(
+                    "SELECT {key}{step} AS step, sum(CASE WHEN {entering} THEN n ELSE -n END) AS n{}
+                     FROM (SELECT {key}a, b{marks}, CAST(count(*) AS BIGINT) AS n{sums} FROM span GROUP BY GROUPING SETS (({key}a), ({key}b))) e
+                     GROUP BY {key}{step}",
+                    fold(&|at, [enters, leaves, minus]| {
+                        let left = if enters == leaves { "e" } else { "l" };
+                        format!("CASE WHEN {entering} THEN e{at} ELSE {minus}{left}{at} END")
+                    })
+                )
+            }
         }
+    }
+
+    /// What follows `WITH span AS (..),` to give each step with its count `n` and totals `c0`, `c1`, ..
+    fn running(self, engine: &Engine, form: Form, totals: &[Total]) -> String {
+        let (dialect, slides) = (engine.dialect(), self.slides);
+        let steps = match dialect {
+            Dialect::ClickHouse => {
+                format!("(SELECT toInt64(number) AS step FROM numbers({slides} + 1)) g")
+            }
+            _ => format!("generate_series(0, {slides}) g(step)"),
+        };
+        format!(
+            "delta AS ({}) SELECT g.step AS step, sum(coalesce(n, 0)) OVER w AS n{}
+             FROM {steps} LEFT JOIN delta ON delta.step = g.step WINDOW w AS (ORDER BY g.step)",
+            Self::deltas(engine, form, "", totals),
+            for_each(totals, |at, it| format!(
+                ", {}(coalesce(c{at}, 0)) OVER w AS c{at}",
+                it.function(dialect)
+            )),
+        )
+    }
+
+    /// The `result` at each step, over the running `totals` of `columns`, as [`Self::running`] names them.
+    pub fn totals(
+        self,
+        engine: &Engine,
+        form: Form,
+        columns: &str,
+        totals: &[Total],
+        result: &str,
+    ) -> String {
+        let (spans, running) = (self.spans(engine, columns), self.running(engine, form, totals));
+        format!("SELECT step, {result} FROM (WITH span AS ({spans}), {running}) q")
     }
 
     /// `count(*)` and `sum(value)`, as running totals of the changes.
     pub fn sweep(self, engine: &Engine, form: Form, value: &str) -> String {
-        format!(
-            "WITH span AS ({}), delta AS ({})
-             SELECT g.step, sum(coalesce(n, 0)) OVER (ORDER BY g.step) AS n, sum(coalesce(c, 0)) OVER (ORDER BY g.step) AS total
-             FROM generate_series(0, {}) g(step) LEFT JOIN delta ON delta.step = g.step",
-            self.spans(engine, value),
-            Self::deltas(form, "", value),
-            self.slides
-        )
+        self.totals(engine, form, value, &[Total::Sum(value)], "n, c0 AS total")
     }
 
     /// How each step's count and sum differ from those of the one before, where any row enters or leaves.
@@ -198,7 +347,7 @@ impl Query {
         format!(
             "WITH span AS (SELECT * FROM ({}) s WHERE a < b) SELECT * FROM ({}) d WHERE step <= {}",
             self.spans(engine, "cents"),
-            Self::deltas(Form::GroupingSets, "", "cents"),
+            Self::deltas(engine, Form::GroupingSets, "", &[Total::Sum("cents")]),
             self.slides
         )
     }
@@ -206,54 +355,82 @@ impl Query {
     /// A sweep for each group. Each total is repeated until the group's next change, which beats a
     /// grid of all groups and steps.
     pub fn grouped_sweep(self, engine: &Engine, form: Form, group: &str) -> String {
+        let dialect = engine.dialect();
+        let next = match dialect {
+            Dialect::ClickHouse => {
+                format!(
+                    "leadInFrame(step) OVER (PARTITION BY {group} ORDER BY step ROWS BETWEEN CURRENT ROW AND 1 FOLLOWING)"
+                )
+            }
+            _ => "lead(step) OVER w".to_owned(),
+        };
         format!(
             "WITH span AS ({}), delta AS ({}),
-             totals AS (SELECT {group}, step AS a, lead(step) OVER w AS b,
-                 CAST(sum(n) OVER w AS BIGINT) AS n, CAST(sum(c) OVER w AS BIGINT) AS total
+             totals AS (SELECT {group}, step AS a, {next} AS b,
+                 CAST(sum(n) OVER w AS BIGINT) AS n, CAST(sum(c0) OVER w AS BIGINT) AS total
                FROM delta WINDOW w AS (PARTITION BY {group} ORDER BY step ROWS UNBOUNDED PRECEDING))
-             SELECT unnest(range(a, b)) AS step, {group}, n, total FROM totals WHERE n > 0",
+             {}",
             self.spans(engine, &format!("{group}, cents")),
-            Self::deltas(form, &format!("{group}, "), "cents"),
+            Self::deltas(engine, form, &format!("{group}, "), &[Total::Sum("cents")]),
+            dialect.each_step(
+                ["a", "b"],
+                &format!("{group}, n, total"),
+                "(SELECT * FROM totals WHERE n > 0) t"
+            ),
         )
     }
 
     /// The count and `other`'s sum of the pairs of one order that are in both windows at a step.
     pub fn joined_sweep(self, other: Self, engine: &Engine, form: Form) -> String {
         format!(
-            "WITH span AS (SELECT greatest(x.a, y.a) AS a, least(x.b, y.b) AS b, cents FROM ({}) x JOIN ({}) y
-                 ON x.orderkey = y.orderkey AND greatest(x.a, y.a) < least(x.b, y.b)), delta AS ({})
-             SELECT * FROM (SELECT g.step, sum(coalesce(n, 0)) OVER (ORDER BY g.step) AS n, sum(coalesce(c, 0)) OVER (ORDER BY g.step) AS total
-               FROM generate_series(0, {}) g(step) LEFT JOIN delta ON delta.step = g.step) q WHERE n > 0",
+            "SELECT * FROM (WITH span AS (SELECT greatest(x.a, y.a) AS a, least(x.b, y.b) AS b, cents FROM ({}) x JOIN ({}) y
+                 ON x.orderkey = y.orderkey AND greatest(x.a, y.a) < least(x.b, y.b)), {}) q WHERE n > 0",
             self.spans(engine, "orderkey"),
             other.spans(engine, "orderkey, cents"),
-            Self::deltas(form, "", "cents"),
-            self.slides
+            self.running(engine, form, &[Total::Sum("cents")]),
         )
     }
 
-    /// `max(cents)` by a sparse table: each span is two blocks whose length is a power of two.
-    pub fn maximum(self, engine: &Engine) -> String {
+    /// The greatest `value`, as `most`, by a sparse table: each span is two blocks whose length is a power of two.
+    pub fn maximum(self, engine: &Engine, value: &str) -> String {
+        let blocks = match engine.dialect() {
+            Dialect::ClickHouse => {
+                "sized AS (SELECT a, b, roundToExp2(toUInt16(b - a)) AS size, v FROM span WHERE a < b),
+                 blocks AS (SELECT first, size, max(v) AS v FROM sized ARRAY JOIN [a, toUInt16(b - size)] AS first GROUP BY first, size)"
+            }
+            _ => {
+                "sized AS (SELECT a, b, CAST(1 AS BIGINT) << CAST(floor(log2(b - a + 0.5)) AS BIGINT) AS size, v FROM span WHERE a < b),
+                 blocks AS (SELECT coalesce(a, b - size) AS first, size, max(v) AS v FROM sized GROUP BY GROUPING SETS ((size, a), (size, b)))"
+            }
+        };
         format!(
-            "WITH span AS ({}),
-             sized AS (SELECT a, b, CAST(1 AS BIGINT) << CAST(floor(log2(b - a + 0.5)) AS BIGINT) AS size, cents FROM span WHERE a < b),
-             blocks AS (SELECT coalesce(a, b - size) AS first, size, max(cents) AS cents FROM sized GROUP BY GROUPING SETS ((size, a), (size, b)))
-             SELECT step, max(cents) FROM (SELECT unnest(range(first, first + size)) AS step, cents FROM blocks) e GROUP BY step",
-            self.spans(engine, "cents")
+            "WITH span AS ({}), {blocks} SELECT step, max(v) AS most FROM ({}) e GROUP BY step",
+            self.spans(engine, &format!("{value} AS v")),
+            engine.dialect().each_step(["first", "first + size"], "v", "blocks"),
         )
     }
 
     /// `count(DISTINCT cents)`: the spans of one value are trimmed until they do not overlap, and then swept.
     pub fn distinct(self, engine: &Engine, form: Form) -> String {
+        let covered = match engine.dialect() {
+            // Sorting each value's spans in an array beats its window functions. The greatest end so far is an
+            // end plus how far it falls short, which `arrayCumSumNonNegative` gives from the differences.
+            Dialect::ClickHouse => {
+                "SELECT a, b, covered FROM (SELECT arraySort(groupArray(toUInt32(a) * 65536 + b)) AS packed FROM raw WHERE a < b GROUP BY cents)
+                 ARRAY JOIN arrayMap(p -> toUInt16(bitShiftRight(p, 16)), packed) AS a, arrayMap(p -> toUInt16(p), packed) AS b,
+                   arrayPushFront(arrayPopBack(arrayMap((p, short) -> toUInt16(toUInt16(p) + short), packed,
+                     arrayCumSumNonNegative(arrayDifference(arrayMap(p -> -toInt32(toUInt16(p)), packed))))), toUInt16(0)) AS covered"
+            }
+            _ => {
+                "SELECT a, b, max(b) OVER (PARTITION BY cents ORDER BY a, b DESC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS covered
+                 FROM raw WHERE a < b"
+            }
+        };
         format!(
             "WITH raw AS ({}),
-             span AS (SELECT greatest(a, coalesce(covered, 0)) AS a, b, 0 AS nothing FROM (SELECT a, b,
-                 max(b) OVER (PARTITION BY cents ORDER BY a, b DESC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS covered
-               FROM raw WHERE a < b) e WHERE b > coalesce(covered, 0)),
-             delta AS ({})
-             SELECT g.step, sum(coalesce(n, 0)) OVER (ORDER BY g.step) FROM generate_series(0, {}) g(step) LEFT JOIN delta ON delta.step = g.step",
+             span AS (SELECT greatest(a, coalesce(covered, 0)) AS a, b FROM ({covered}) e WHERE b > coalesce(covered, 0)), {}",
             self.spans(engine, "cents"),
-            Self::deltas(form, "", "nothing"),
-            self.slides
+            self.running(engine, form, &[]),
         )
     }
 }
@@ -261,6 +438,7 @@ impl Query {
 /// How a sweep adds up the rows that enter and those that leave.
 #[derive(Clone, Copy)]
 pub enum Form {
+    /// Each row is made two.
     Union,
     GroupingSets,
 }

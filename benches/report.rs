@@ -79,7 +79,7 @@ impl Report {
         let mut svg = format!(
             "<svg xmlns='http://www.w3.org/2000/svg' width='740' height='{height}' font-family='sans-serif' font-size='13'>\n\
              <rect width='100%' height='100%' fill='white'/>\n\
-             <text x='10' y='22' font-weight='bold'>Times faster than the best hand-written SQL on DuckDB or DataFusion</text>\n"
+             <text x='10' y='22' font-weight='bold'>Times faster than the best hand-written SQL on DuckDB, DataFusion or ClickHouse</text>\n"
         );
         for (row, Bar { measure, ratio }) in self.bars.iter().enumerate() {
             let (top, width) = (ROW * row + 38, WIDTH * ratio / longest);

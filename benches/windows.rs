@@ -52,7 +52,14 @@ impl Contest {
 }
 
 pub async fn sweeps(rows: usize, report: &mut Report) -> Result<()> {
-    let contest = Contest::new(Workload::usual(rows))?;
+    let contest = Contest::of_sweeps(Workload::usual(rows))?;
+    // Later runs read a copy of the column, which the second makes.
+    let (sql, mut runs) = (Query::long("app", rows, 1000).ours(COUNT_AND_SUM, None), Vec::new());
+    for run in ["first", "second"] {
+        runs.push(Figure::time(format!("the {run} run"), contest.ours.run(&sql).await?.time));
+    }
+    let later = Figure::time("ours", contest.ours.measure(&sql).await?.time);
+    report.compare("Later runs of long slides, application", &later, runs);
     let both =
         ("Short slides, both at 1:4", Query { motion: Motion::Both, ..Query::short("sys", rows) });
     for (measure, query) in basic_queries(rows).into_iter().chain([both]) {
@@ -72,7 +79,7 @@ pub async fn joins(rows: usize, report: &mut Report) -> Result<()> {
 }
 
 pub async fn aggregates(rows: usize, report: &mut Report) -> Result<()> {
-    let contest = Contest::new(Workload::usual(rows))?;
+    let contest = Contest::of_sweeps(Workload::usual(rows))?;
     for (speed, query) in
         [("short", Query::short("sys", rows)), ("long", Query::long("sys", rows, 1000))]
     {
@@ -94,7 +101,7 @@ pub async fn aggregates(rows: usize, report: &mut Report) -> Result<()> {
         contest.sweep(query, "price").await?.chart(&format!("Float sum, {speed} slides"), report);
         let ours = query.ours("max(cents) AS most", None);
         contest
-            .run(&ours, |peer| vec![query.maximum(peer)])
+            .run(&ours, |peer| vec![query.maximum(peer, "cents")])
             .await?
             .chart(&format!("`max`, {speed} slides"), report);
         let ours = query.ours("count(DISTINCT cents) AS different", None);
@@ -139,7 +146,7 @@ pub async fn skew(rows: usize, report: &mut Report) -> Result<()> {
         ("Application follows system", Shape::Correlated),
     ];
     for (name, shape) in shapes {
-        let contest = Contest::new(Workload { rows, shape })?;
+        let contest = Contest::of_sweeps(Workload { rows, shape })?;
         for (measure, query) in basic_queries(rows) {
             contest
                 .sweep(query, "cents")
