@@ -173,7 +173,7 @@ async fn times_at(rows: usize) -> Result<Vec<(String, Duration)>> {
         let plain = format!("SELECT {aggregate} {}", rows_at(system, application));
         let window = at_each_step(&query.arguments(), aggregate);
         let over_time = format!(
-            "SELECT max(x) FILTER (WHERE period_start <= {system} AND period_end > {system})
+            "SELECT max(x) FILTER (WHERE period_start <= {system} AND (period_end > {system} OR period_end IS NULL))
              FROM temporal_aggregate(orders, over => 'system', as_of => {application}, aggregates => '{aggregate} AS x')"
         );
         let window = format!("SELECT max(x) FILTER (WHERE step = 500) FROM ({window}) q");
