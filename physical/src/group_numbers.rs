@@ -22,18 +22,18 @@ const UNSEEN: u32 = u32::MAX;
 /// Numbers keys in the order in which it first meets them. NULLs are equal.
 pub(crate) struct GroupNumbers {
     schema: SchemaRef,
-    method: Method,
+    numbering: Numbering,
 }
 
-enum Method {
+enum Numbering {
     Direct(Box<dyn DirectNumbers>),
     Hashed(Box<dyn GroupValues>),
 }
 
 impl GroupNumbers {
     pub fn new(schema: SchemaRef) -> Result<Self> {
-        fn direct<T: ArrowPrimitiveType<Native: Into<i64>>>() -> Method {
-            Method::Direct(Box::new(Table::<T> {
+        fn direct<T: ArrowPrimitiveType<Native: Into<i64>>>() -> Numbering {
+            Numbering::Direct(Box::new(DirectAddressTable::<T> {
                 least: 0,
                 numbers: Vec::new(),
                 keys: Vec::new(),
@@ -41,7 +41,7 @@ impl GroupNumbers {
             }))
         }
         let only_type = (schema.fields().len() == 1).then(|| schema.field(0).data_type());
-        let method = match only_type {
+        let numbering = match only_type {
             Some(DataType::Int8) => direct::<Int8Type>(),
             Some(DataType::Int16) => direct::<Int16Type>(),
             Some(DataType::Int32) => direct::<Int32Type>(),
@@ -50,47 +50,47 @@ impl GroupNumbers {
             Some(DataType::UInt16) => direct::<UInt16Type>(),
             Some(DataType::UInt32) => direct::<UInt32Type>(),
             Some(DataType::Date32) => direct::<Date32Type>(),
-            _ => Method::Hashed(new_group_values(Arc::clone(&schema), &GroupOrdering::None)?),
+            _ => Numbering::Hashed(new_group_values(Arc::clone(&schema), &GroupOrdering::None)?),
         };
-        Ok(Self { schema, method })
+        Ok(Self { schema, numbering })
     }
 
     /// Replaces the contents of `numbers` with each row's number.
     pub fn number(&mut self, keys: &[ArrayRef], numbers: &mut Vec<usize>) -> Result<()> {
         numbers.clear();
-        match &mut self.method {
-            Method::Hashed(hashed) => hashed.intern(keys, numbers),
-            Method::Direct(table) => {
+        match &mut self.numbering {
+            Numbering::Hashed(hashed) => hashed.intern(keys, numbers),
+            Numbering::Direct(table) => {
                 if table.number(&keys[0], numbers) {
                     return Ok(());
                 }
                 let mut hashed = new_group_values(Arc::clone(&self.schema), &GroupOrdering::None)?;
                 hashed.intern(&[table.keys()], numbers)?;
-                self.method = Method::Hashed(hashed);
+                self.numbering = Numbering::Hashed(hashed);
                 self.number(keys, numbers)
             }
         }
     }
 
     pub fn len(&self) -> usize {
-        match &self.method {
-            Method::Direct(table) => table.len(),
-            Method::Hashed(hashed) => hashed.len(),
+        match &self.numbering {
+            Numbering::Direct(table) => table.len(),
+            Numbering::Hashed(hashed) => hashed.len(),
         }
     }
 
     pub fn bytes(&self) -> usize {
-        match &self.method {
-            Method::Direct(table) => table.bytes(),
-            Method::Hashed(hashed) => hashed.size(),
+        match &self.numbering {
+            Numbering::Direct(table) => table.bytes(),
+            Numbering::Hashed(hashed) => hashed.size(),
         }
     }
 
     /// Each number's key.
     pub fn into_keys(self) -> Result<Vec<ArrayRef>> {
-        match self.method {
-            Method::Direct(table) => Ok(vec![table.keys()]),
-            Method::Hashed(mut hashed) => hashed.emit(EmitTo::All),
+        match self.numbering {
+            Numbering::Direct(table) => Ok(vec![table.keys()]),
+            Numbering::Hashed(mut hashed) => hashed.emit(EmitTo::All),
         }
     }
 }
@@ -103,7 +103,7 @@ trait DirectNumbers: Send {
     fn bytes(&self) -> usize;
 }
 
-struct Table<T: ArrowPrimitiveType> {
+struct DirectAddressTable<T: ArrowPrimitiveType> {
     least: i64,
     /// The number of each integer from `least` on.
     numbers: Vec<u32>,
@@ -111,7 +111,7 @@ struct Table<T: ArrowPrimitiveType> {
     null: Option<usize>,
 }
 
-impl<T: ArrowPrimitiveType<Native: Into<i64>>> Table<T> {
+impl<T: ArrowPrimitiveType<Native: Into<i64>>> DirectAddressTable<T> {
     /// Widens the table to hold `wanted`, unless that would make it too wide.
     fn cover(&mut self, wanted: Range<i128>) -> bool {
         let least = if self.numbers.is_empty() { wanted.start } else { self.least.into() };
@@ -152,7 +152,7 @@ impl<T: ArrowPrimitiveType<Native: Into<i64>>> Table<T> {
     }
 }
 
-impl<T: ArrowPrimitiveType<Native: Into<i64>>> DirectNumbers for Table<T> {
+impl<T: ArrowPrimitiveType<Native: Into<i64>>> DirectNumbers for DirectAddressTable<T> {
     fn number(&mut self, keys: &ArrayRef, numbers: &mut Vec<usize>) -> bool {
         let keys = keys.as_primitive::<T>();
         if let Some((least, greatest)) = min(keys).zip(max(keys))
