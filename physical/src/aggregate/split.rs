@@ -9,17 +9,15 @@ use arrow::compute::{sort_to_indices, take};
 use arrow::datatypes::{DataType, Field, Int64Type, Schema};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion::logical_expr::EmitTo;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::Column;
-use datafusion::physical_plan::aggregates::group_values::new_group_values;
-use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion_bitemporal_index::Span;
 use datafusion_bitemporal_table::{Projection, evaluate_all};
 
 use super::accumulators::Accumulators;
 use super::{AggregateCall, Aggregation};
 use crate::aggregate::RowSpans;
+use crate::group_numbers::GroupNumbers;
 
 /// An aggregation in two stages.
 pub(crate) struct Split {
@@ -99,11 +97,10 @@ impl Aggregation {
             let step = Arc::new(Field::new("step", DataType::Int64, false));
             let fields: Vec<_> =
                 [&step].into_iter().chain(self.group_schema.fields()).cloned().collect();
-            let mut numbers =
-                new_group_values(Arc::new(Schema::new(fields)), &GroupOrdering::None)?;
+            let mut numbers = GroupNumbers::new(Arc::new(Schema::new(fields)))?;
             keys.extend(evaluate_all(&self.groups, rows)?);
-            numbers.intern(&keys, &mut segments)?;
-            keys = numbers.emit(EmitTo::All)?;
+            numbers.number(&keys, &mut segments)?;
+            keys = numbers.into_keys()?;
         }
         let spans = segments.iter().map(|&at| Span { enter: at as u32, exit: at as u32 + 1 });
         let mut totals = Accumulators::new(self, keys[0].len(), memory)?;
