@@ -131,15 +131,16 @@ impl Engine {
         Ok(Timed { time, answer: rows.collect::<std::result::Result<_, _>>()? })
     }
 
-    /// The median of up to 21 runs after a warm-up, and of 5 at least. A statement that takes
-    /// seconds is run once.
+    /// The median of up to 21 runs after a warm-up: of 5 at least, or of 1 if it takes seconds.
+    /// A statement that takes over 10 s is run once.
     pub async fn measure(&self, sql: &str) -> Result<Timed> {
         let first = self.run(sql).await?;
-        if first.time > Duration::from_secs(2) {
+        if first.time > Duration::from_secs(10) {
             return Ok(first);
         }
-        let mut times = Vec::new();
-        while times.len() < 5
+        let mut times = vec![self.run(sql).await?.time];
+        let least = if times[0] > Duration::from_secs(2) { 1 } else { 5 };
+        while times.len() < least
             || (times.len() < 21 && times.iter().sum::<Duration>() < Duration::from_secs(1))
         {
             times.push(self.run(sql).await?.time);
