@@ -5,7 +5,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::bucket::Bucket;
 use crate::select::Selection;
-use crate::{EarliestTimes, PerAxis, Period, Region, SpannedRows, StepChunk, Tick, Tuning, build};
+use crate::{
+    BiswBuilder, EarliestTimes, PerAxis, Period, Region, SpannedRows, StepChunk, Tick, Tuning,
+};
 
 /// How many buckets make a [`BucketRange`].
 pub(crate) const BUCKETS_PER_RANGE: usize = 16;
@@ -55,7 +57,16 @@ impl Bisw {
         periods: impl Fn(u32) -> PerAxis<Period>,
         tuning: Tuning,
     ) -> Self {
-        Self::of(build::buckets(rows, periods, tuning))
+        let rows: Vec<_> = rows.collect();
+        let sample = BiswBuilder::sample_places(rows.len(), tuning).map(|at| periods(rows[at]));
+        let mut builder = BiswBuilder::new(sample, tuning);
+        builder.add(&rows, periods);
+        Self::built(builder)
+    }
+
+    /// The index of the rows that `builder` has taken.
+    pub fn built(builder: BiswBuilder) -> Self {
+        Self::of(builder.into_buckets())
     }
 
     /// A copy of the index, with the current rows closed for which `end_of` has a system end.

@@ -33,9 +33,9 @@ const SAMPLE_PER_BUCKET: usize = 64;
 /// beyond `limit`. A leaf leads to itself.
 #[derive(Clone, Copy)]
 struct Split {
-    side: usize,
     limit: Tick,
-    next: usize,
+    side: u32,
+    next: u32,
 }
 
 /// A k-d tree over a sample, which sorts all rows into leaves in one pass.
@@ -62,77 +62,103 @@ impl SampledTree {
         let varies = |&side: &usize| points.iter().any(|point| point[side] != points[0][side]);
         let side = [(depth + 1) % 2, depth % 2].into_iter().find(varies).filter(|_| leaves > 1);
         let Some(side) = side else {
-            self.nodes[node] = Split { side: 0, limit: Tick::MAX, next: node };
+            self.nodes[node] = Split { side: 0, limit: Tick::MAX, next: node as u32 };
             self.depth = self.depth.max(depth);
             return;
         };
         let middle = points.len() * (leaves / 2) / leaves;
         let limit = points.select_nth_unstable_by_key(middle, |point| point[side]).1[side];
         let next = self.nodes.len();
-        self.nodes[node] = Split { side, limit, next };
+        self.nodes[node] = Split { side: side as u32, limit, next: next as u32 };
         self.nodes.extend([self.nodes[node]; 2]);
         let (earlier, later) = points.split_at_mut(middle);
         self.grow(next, earlier, per_leaf, depth + 1);
         self.grow(next + 1, later, per_leaf, depth + 1);
     }
 
-    /// Appends the leaf of each of `points`. They go down together, so that no step waits for the last.
-    fn leaves(&self, points: &[[Tick; 2]], leaves: &mut Vec<u32>) {
-        let first = leaves.len();
-        leaves.resize(first + points.len(), 0);
+    /// The leaf of each of `points`. They go down together, so that no step waits for the last.
+    #[inline]
+    fn leaves<const N: usize>(&self, points: &[[Tick; 2]; N]) -> [u32; N] {
+        let mut nodes = [0; N];
         for _ in 0..self.depth {
-            for (node, point) in leaves[first..].iter_mut().zip(points) {
+            for (node, point) in nodes.iter_mut().zip(points) {
                 let Split { side, limit, next } = self.nodes[*node as usize];
-                *node = next as u32 + u32::from(point[side & 1] > limit);
+                *node = next + u32::from(point[side as usize & 1] > limit);
             }
         }
+        nodes
     }
 }
 
-pub(crate) fn buckets(
-    rows: impl Iterator<Item = u32>,
-    periods: impl Fn(u32) -> PerAxis<Period>,
+/// Takes the rows of an index a few at a time, so that their periods need not all be at hand.
+pub struct BiswBuilder {
+    tree: SampledTree,
+    /// The rows of each node. Their periods go with them, since fetching those leaf by leaf would
+    /// miss the cache at each.
+    by_leaf: Vec<Vec<TimedRow>>,
     tuning: Tuning,
-) -> Vec<Bucket> {
-    let bucket_rows = tuning.bucket_rows.clamp(1, MAX_BUCKET_ROWS);
-    let point = |row: u32| point(&periods(row));
-    let (rows, stride): (Vec<_>, _) = (rows.collect(), bucket_rows.div_ceil(SAMPLE_PER_BUCKET));
-    // A plain stride could meet the same version of every key.
-    let sample = rows
-        .chunks(stride)
-        .zip(0_usize..)
-        .map(|(some, at)| point(some[(at.wrapping_mul(0x9e37_79b9) >> 8) % some.len()]));
-    let tree = SampledTree::new(sample.collect(), bucket_rows / stride);
+}
 
-    let (mut leaves, mut points) = (Vec::with_capacity(rows.len()), Vec::new());
-    for some in rows.chunks(512) {
-        points.clear();
-        points.extend(some.iter().map(|&row| point(row)));
-        tree.leaves(&points, &mut leaves);
+impl Tuning {
+    fn within_limits(self) -> Self {
+        Self {
+            bucket_rows: self.bucket_rows.clamp(1, MAX_BUCKET_ROWS),
+            checkpoint_interval: self.checkpoint_interval.max(1),
+        }
     }
-    let mut sizes = vec![0; tree.nodes.len()];
-    leaves.iter().for_each(|&leaf| sizes[leaf as usize] += 1);
-    let mut by_leaf: Vec<Vec<_>> = sizes.into_iter().map(Vec::with_capacity).collect();
-    rows.into_iter().zip(leaves).for_each(|(row, leaf)| by_leaf[leaf as usize].push(row));
 
-    let checkpoint_interval = tuning.checkpoint_interval.max(1);
-    let mut builder =
-        KdSplitter { tuning: Tuning { bucket_rows, checkpoint_interval }, buckets: Vec::new() };
-    // Neighbouring leaves stay neighbours, so that a query meets whole ranges of buckets.
-    let (mut unvisited, mut leaf) = (vec![0], Vec::new());
-    while let Some(node) = unvisited.pop() {
-        match tree.nodes[node].next {
-            next if next != node => unvisited.extend([next + 1, next]),
-            _ => {
-                leaf.clear();
-                leaf.extend(
-                    by_leaf[node].iter().map(|&row| TimedRow { periods: periods(row), row }),
-                );
-                builder.divide(&mut leaf, 0);
+    /// There is one row in the sample for this many.
+    fn stride(self) -> usize {
+        self.within_limits().bucket_rows.div_ceil(SAMPLE_PER_BUCKET)
+    }
+}
+
+impl BiswBuilder {
+    /// The places, in order, of the sample that [`new`](Self::new) needs of so many `rows`.
+    pub fn sample_places(rows: usize, tuning: Tuning) -> impl Iterator<Item = usize> {
+        let stride = tuning.stride();
+        // A plain stride could meet the same version of every key.
+        let offset =
+            move |at: usize| (at.wrapping_mul(0x9e37_79b9) >> 8) % stride.min(rows - at * stride);
+        (0..rows.div_ceil(stride)).map(move |at| at * stride + offset(at))
+    }
+
+    /// A builder for rows like those of `sample`, which decides only how even the buckets are.
+    pub fn new(sample: impl Iterator<Item = PerAxis<Period>>, tuning: Tuning) -> Self {
+        let (tuning, stride) = (tuning.within_limits(), tuning.stride());
+        let sample: Vec<_> = sample.map(|periods| point(&periods)).collect();
+        let tree = SampledTree::new(sample.clone(), tuning.bucket_rows / stride);
+        let mut sizes = vec![0; tree.nodes.len()];
+        sample.iter().for_each(|&point| sizes[tree.leaves(&[point])[0] as usize] += stride);
+        let by_leaf = sizes.into_iter().map(|size| Vec::with_capacity(size + size / 3)).collect();
+        Self { tree, by_leaf, tuning }
+    }
+
+    /// Adds `rows`, whose `periods` must not be empty.
+    #[inline]
+    pub fn add(&mut self, rows: &[u32], periods: impl Fn(u32) -> PerAxis<Period>) {
+        const AT_ONCE: usize = 8;
+        for some in rows.chunks(AT_ONCE) {
+            let all: [_; AT_ONCE] = std::array::from_fn(|at| periods(some[at.min(some.len() - 1)]));
+            let leaves = self.tree.leaves(&all.each_ref().map(point));
+            for ((&row, periods), leaf) in some.iter().zip(all).zip(leaves) {
+                self.by_leaf[leaf as usize].push(TimedRow { periods, row });
             }
         }
     }
-    builder.buckets
+
+    pub(crate) fn into_buckets(mut self) -> Vec<Bucket> {
+        let mut splitter = KdSplitter { tuning: self.tuning, buckets: Vec::new() };
+        // Neighbouring leaves stay neighbours, so that a query meets whole ranges of buckets.
+        let mut unvisited = vec![0];
+        while let Some(node) = unvisited.pop() {
+            match self.tree.nodes[node].next as usize {
+                next if next != node => unvisited.extend([next + 1, next]),
+                _ => splitter.divide(&mut std::mem::take(&mut self.by_leaf[node]), 0),
+            }
+        }
+        splitter.buckets
+    }
 }
 
 struct KdSplitter {

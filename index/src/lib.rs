@@ -31,7 +31,7 @@ mod window;
 mod with_deltas;
 
 pub use bisw::{Bisw, BucketRange, SlotOrder};
-pub use build::Tuning;
+pub use build::{BiswBuilder, Tuning};
 pub use bytes::{ByteReader, Word, write_list};
 pub use dominance::{Dominance, Total, WeightedPoint};
 pub use earliest::EarliestTimes;

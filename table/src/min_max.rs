@@ -1,7 +1,5 @@
 //! Where the finite times on an axis lie.
 
-use std::hint::select_unpredictable;
-
 use datafusion_bitemporal_index::{Bounds, OPEN, Period, Tick};
 
 /// The least and greatest finite times on an axis. The latest end is kept apart, because it may be a
@@ -25,27 +23,29 @@ impl AxisMinMax {
     pub(crate) fn of(periods: &[Period], skipped: &[u32], earliest: Tick) -> Self {
         let (mut min_max, mut first) = (Self::EMPTY, 0);
         for end in skipped.iter().map(|&row| row as usize).chain([periods.len()]) {
-            min_max = min_max.merge(Self::of_all(&periods[first..end], earliest));
+            periods[first..end].iter().for_each(|&period| min_max.add(period, earliest));
             first = end + 1;
         }
         min_max
     }
 
-    /// The bounds of all `periods`. Open and finite ends come in no pattern, so this has no branch on
-    /// them.
-    fn of_all(periods: &[Period], earliest: Tick) -> Self {
-        let finite =
-            |period: &Period| select_unpredictable(period.to == OPEN, Tick::MIN, period.to);
-        let last_end = periods.iter().map(finite).fold(Tick::MIN, Tick::max);
-        let (mut last_end_rows, mut others) = (0, Bounds::EMPTY);
-        for &Period { from, to } in periods {
-            last_end_rows += usize::from(to == last_end);
-            let start =
-                select_unpredictable(from >= earliest, Bounds::exactly(from), Bounds::EMPTY);
-            let end = select_unpredictable(to < last_end, Bounds::exactly(to), Bounds::EMPTY);
-            others = others.hull(start.hull(end));
+    #[inline]
+    fn add(&mut self, Period { from, to }: Period, earliest: Tick) {
+        let Bounds { min, max } = self.others;
+        // Nearly every period is within the bounds. Open and finite ends come in no pattern, so there
+        // is no branch on them.
+        let has_known_end =
+            (to == OPEN) | (to == self.last_end) | ((to <= max) & (to < self.last_end));
+        if (min <= from) & (from <= max) & has_known_end {
+            self.last_end_rows += usize::from(to == self.last_end);
+            return;
         }
-        Self { last_end, last_end_rows, others }
+        if from >= earliest {
+            self.others = self.others.hull(Bounds::exactly(from));
+        }
+        if to != OPEN {
+            self.add_end(to, 1);
+        }
     }
 
     #[inline]

@@ -169,12 +169,13 @@ impl PeriodColumns {
         for ((starts, ends), valid) in
             starts.zip(ends).zip(valid.inner().bit_chunks().iter_padded())
         {
-            periods.extend(starts.iter().zip(ends).enumerate().map(|(bit, (&from, &end))| {
+            let first = periods.len();
+            periods.extend(starts.iter().zip(ends).enumerate().map(move |(bit, (&from, &end))| {
                 let is_finite = (valid >> bit & 1 == 1) & (end < open_from);
-                let to = select_unpredictable(is_finite, end, OPEN);
-                is_ordinary &= (from <= to) & (from < open_from);
-                Period { from, to }
+                Period { from, to: select_unpredictable(is_finite, end, OPEN) }
             }));
+            is_ordinary &=
+                periods[first..].iter().all(|it| it.from <= it.to.min(open_from.saturating_sub(1)));
         }
         is_ordinary.then_some(periods)
     }
