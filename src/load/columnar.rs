@@ -21,12 +21,13 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
-use datafusion_bitemporal_table::with_wide_keys;
+use datafusion_bitemporal_table::{free_memory, with_wide_keys};
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use object_store::ObjectStore;
 
 use super::file_schemas::{checked, merged, respelled, with_formatted_dates};
 use super::files::FileContents;
+use super::layout::partition_rows;
 use super::source_file::{Format, SourceFile};
 use super::table_files::TableFiles;
 use crate::export::with_original_units;
@@ -34,8 +35,8 @@ use crate::storage::{cached_footer, convert, map_types, with_readable_dictionari
 
 /// A Parquet file is read in pieces of this size, several at once.
 const PIECE_BYTES: u64 = 16 << 20;
-/// How many batches a piece may read before its turn.
-const READ_AHEAD: usize = 128;
+/// How many rows a piece may read before its turn.
+const READ_AHEAD: usize = 1 << 20;
 
 /// Sets the unit for Parquet's INT96 times. In nanoseconds, Spark's ends in the year 9999 would wrap
 /// round to 1816.
@@ -206,8 +207,22 @@ pub(super) fn cast_to(wanted: &SchemaRef, batch: &RecordBatch) -> Result<RecordB
 }
 
 pub(super) async fn read(session: &dyn Session, found: &TableFiles) -> Result<FileContents> {
-    let session = &session_for(session, &found.files)?;
-    let (columns, mut plans) = (FileColumns::of(session, found).await?, Vec::new());
+    let mut session = session_for(session, &found.files)?;
+    let (columns, mut plans) = (FileColumns::of(&session, found).await?, Vec::new());
+    // A row group that is read as one batch may become a partition with no copy. Small batches keep
+    // within 32-bit offsets, and let a memory limit stop the load early.
+    let has_offsets = |it: &DataType| {
+        it.is_nested() || matches!(it, DataType::Utf8 | DataType::Binary | DataType::Dictionary(..))
+    };
+    if found.files[0].format == Format::Parquet
+        && free_memory(session.runtime_env().memory_pool.as_ref()).is_none()
+        && !columns.in_files.fields().iter().any(|field| has_offsets(field.data_type()))
+    {
+        let rows = partition_rows(&found.options)?.max(session.config().batch_size());
+        let rows = rows.min(READ_AHEAD).to_string();
+        session.config_mut().options_mut().set("datafusion.execution.batch_size", &rows)?;
+    }
+    let (session, read_ahead) = (&session, READ_AHEAD.div_ceil(session.config().batch_size()));
     for (number, file) in found.files.iter().enumerate() {
         let whole = PartitionedFile::new_from_meta(file.meta.clone());
         let starts = (0..file.meta.size.max(1)).step_by(PIECE_BYTES as usize);
@@ -226,7 +241,7 @@ pub(super) async fn read(session: &dyn Session, found: &TableFiles) -> Result<Fi
     let (context, schema) = (session.task_ctx(), columns.loaded);
     let wanted = Arc::clone(&schema);
     let started = futures::stream::iter(plans).map(move |(number, plan)| {
-        let mut reader = RecordBatchReceiverStream::builder(Arc::clone(&wanted), READ_AHEAD);
+        let mut reader = RecordBatchReceiverStream::builder(Arc::clone(&wanted), read_ahead);
         let (sender, context, wanted) = (reader.tx(), Arc::clone(&context), Arc::clone(&wanted));
         reader.spawn(async move {
             let mut batches = plan.execute(0, context)?;
