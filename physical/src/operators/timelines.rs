@@ -13,7 +13,7 @@ use crate::by_step::ByStep;
 use crate::group_numbers::GroupNumbers;
 
 /// With this many rows of one key there are too few key partitions to keep the cores busy.
-const LARGE: usize = 1 << 18;
+pub(super) const LARGE: usize = 1 << 18;
 
 /// Numbers keys in the order in which it first meets them. NULLs are equal.
 pub(crate) struct Grouper(Option<GroupNumbers>);

@@ -21,6 +21,8 @@ const ROWS_PER_KEY: usize = 8;
 pub(super) const PAIRS_PER_SORT: usize = 32;
 /// The index takes no more than one part in this many of the free memory, which other operators may need.
 const FREE_SHARE: usize = 4;
+/// The group of a row with a NULL in its key.
+const NO_GROUP: u32 = u32::MAX;
 
 pub(super) struct BuildSide {
     /// The rows, in as few batches as their text allows.
@@ -77,40 +79,37 @@ impl BuildSide {
             return Ok(None);
         }
 
-        let (mut entries, mut by_hash) = (Vec::with_capacity(rows), HashMap::new());
-        let (mut examples, mut first, mut is_exact) = (Vec::new(), 0, true);
+        let (mut numbers, mut by_hash) = (Vec::with_capacity(rows), HashMap::new());
+        let mut examples = Vec::new();
         for batch in batches.iter() {
-            let (keys, intervals) =
-                (evaluate_all(&condition.keys, batch)?, condition.intervals(batch));
+            let keys = evaluate_all(&condition.keys, batch)?;
             let (nulls, mut new) = (null_keys(&keys), Vec::new());
             for (row, hash) in key_hashes(&keys, batch.num_rows())?.into_iter().enumerate() {
-                if nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)) {
-                    let next = by_hash.len() as u32;
-                    let group = *by_hash.entry(hash).or_insert(next);
-                    new.extend((group == next).then_some(row as u32));
-                    let (low, high) = (intervals.lows[row], intervals.highs[row]);
-                    entries.push(Entry::new(first + row as u32, group, low, high));
-                }
+                let (next, is_null) =
+                    (by_hash.len() as u32, nulls.as_ref().is_some_and(|it| it.is_null(row)));
+                let group = if is_null { NO_GROUP } else { *by_hash.entry(hash).or_insert(next) };
+                new.extend((group == next).then_some(row as u32));
+                numbers.push(group);
             }
             if by_hash.len() > most_groups {
                 return Ok(None);
             } else if !new.is_empty() {
                 examples.push(take_record_batch(batch, &UInt32Array::from(new))?);
             }
-            (first, is_exact) = (first + batch.num_rows() as u32, is_exact && intervals.is_exact);
         }
         let Some(schema) = examples.first().map(RecordBatch::schema) else { return Ok(None) };
         let rows = concat_batches(&schema, &examples)?;
         let groups = Groups { by_hash, keys: evaluate_all(&condition.keys, &rows)?, rows };
-        if !condition.keys.is_empty() && has_collision(&groups, &entries, batches, condition)? {
+        if !condition.keys.is_empty() && has_collision(&groups, &numbers, batches, condition)? {
             return Ok(None);
         }
 
+        let (index, is_exact) = indexed(batches, condition, numbers, groups.by_hash.len());
         let segments = segments(std::mem::take(batches))?;
         let firsts = segments.iter().scan(0, |next, segment| {
             Some(std::mem::replace(next, *next + segment.num_rows() as u32))
         });
-        let (firsts, index) = (firsts.collect(), IntervalIndex::new(entries));
+        let firsts = firsts.collect();
         Ok(Some(Self { segments, firsts, groups, index, is_exact, _memory: memory }))
     }
 
@@ -151,24 +150,51 @@ impl BuildSide {
     }
 }
 
-/// Whether two keys have one hash. `entries` are in order of row.
+/// Whether two keys have one hash. `numbers` has each row's group.
 fn has_collision(
     groups: &Groups,
-    mut entries: &[Entry],
+    mut numbers: &[u32],
     batches: &[RecordBatch],
     condition: &SideCondition,
 ) -> Result<bool> {
-    let mut first = 0;
     for batch in batches {
         let comparator = groups.comparator(&evaluate_all(&condition.keys, batch)?)?;
-        let end = first + batch.num_rows();
-        let (own, later) = entries.split_at(entries.partition_point(|it| (it.row as usize) < end));
-        if !own.iter().all(|it| comparator.is_equal(it.group as usize, it.row as usize - first)) {
+        let (own, later) = numbers.split_at(batch.num_rows());
+        let mut keyed = own.iter().enumerate().filter(|&(_, &group)| group != NO_GROUP);
+        if !keyed.all(|(row, &group)| comparator.is_equal(group as usize, row)) {
             return Ok(true);
         }
-        (first, entries) = (end, later);
+        numbers = later;
     }
     Ok(false)
+}
+
+/// The index of `batches`, whose rows are in the groups with these `numbers`, and whether its
+/// intervals are exact.
+fn indexed(
+    batches: &[RecordBatch],
+    condition: &SideCondition,
+    numbers: Vec<u32>,
+    groups: usize,
+) -> (IntervalIndex, bool) {
+    // A counting sort. Each group's next place becomes the start of the group after it.
+    let mut starts = vec![0; groups + 2];
+    numbers.iter().filter(|&&it| it != NO_GROUP).for_each(|&it| starts[it as usize + 2] += 1);
+    (2..starts.len()).for_each(|at| starts[at] += starts[at - 1]);
+    let mut entries = vec![Entry::default(); starts.pop().unwrap_or(0) as usize];
+    let (mut rows, mut is_exact) = ((0..).zip(numbers), true);
+    for intervals in batches.iter().map(|batch| condition.intervals(batch)) {
+        let ends = intervals.lows.into_iter().zip(intervals.highs);
+        for ((low, high), (row, group)) in
+            ends.zip(&mut rows).filter(|(_, (_, it))| *it != NO_GROUP)
+        {
+            let next = &mut starts[group as usize + 1];
+            entries[*next as usize] = Entry::new(row, low, high);
+            *next += 1;
+        }
+        is_exact &= intervals.is_exact;
+    }
+    (IntervalIndex::new(entries, starts), is_exact)
 }
 
 /// Joins `batches` into runs whose text 32-bit offsets can reach.

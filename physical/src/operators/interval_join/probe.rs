@@ -1,18 +1,18 @@
 //! Pairs one batch of an interval join's right input with its left rows, a batch of pairs at a time.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::AsArray;
 use arrow::array::{RecordBatch, UInt32Array};
 use arrow::compute::{filter, take};
 use datafusion::common::Result;
-use datafusion_bitemporal_index::Tick;
 use datafusion_bitemporal_table::{batch_bytes, concat_batches, evaluate_all};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::build::BuildSide;
 use super::condition::{Condition, Intervals};
-use super::index::Candidates;
+use super::index::Search;
 use super::resume::Batches;
 
 /// Few enough that the entries which a search ends among are still in the cache when they are read.
@@ -32,13 +32,8 @@ pub(super) struct Prober {
 pub(super) struct Probe {
     prober: Arc<Prober>,
     right: RecordBatch,
-    /// The right rows, in the order of the lists below.
-    places: Vec<u32>,
-    lows: Vec<Tick>,
-    highs: Vec<Tick>,
+    searches: Vec<Search>,
     is_exact: bool,
-    /// The entries left to look at for each right row.
-    candidates: Vec<Candidates>,
     next_row: usize,
     /// How many rows have had their candidates cut down to those that start early enough.
     narrowed: usize,
@@ -47,26 +42,28 @@ pub(super) struct Probe {
 }
 
 impl Prober {
-    /// `right` in larger batches, if sorting those would save misses of the cache. They grow with the
-    /// rows that have been read, so that a `LIMIT` still stops the join early.
+    /// `right` in larger batches, if sorting those would save misses of the cache. Each reads most of
+    /// the index, so they have a share of its rows. A `LIMIT` then waits less for one than for the index.
     pub fn lots(&self, right: Batches) -> Batches {
         const CACHED_ENTRIES: usize = 1 << 19;
-        const LOT_BYTES: usize = 8 << 20;
+        const LOT_BYTES: usize = 32 << 20;
+        let most_rows = self.left.index.len() / 4;
         if !self.may_reorder || self.left.index.len() < CACHED_ENTRIES {
             return right;
         }
-        let next = |(mut right, seen): (stream::Fuse<Batches>, usize)| async move {
-            let (mut lot, mut bytes) = (Vec::new(), 0);
-            while bytes <= LOT_BYTES.min(seen / 2)
+        let next = move |mut right: stream::Fuse<Batches>| async move {
+            let (mut lot, mut rows, mut bytes) = (Vec::new(), 0, 0);
+            while rows < most_rows
+                && bytes < LOT_BYTES
                 && let Some(batch) = right.try_next().await?
             {
-                bytes += batch_bytes(&batch).max(batch.num_rows());
+                (rows, bytes) = (rows + batch.num_rows(), bytes + batch_bytes(&batch));
                 lot.push(batch);
             }
             let Some(first) = lot.first() else { return Ok(None) };
-            Ok(Some((concat_batches(first.schema_ref(), &lot)?, (right, seen + bytes))))
+            Ok(Some((concat_batches(first.schema_ref(), &lot)?, right)))
         };
-        stream::try_unfold((right.fuse(), 0), next).boxed()
+        stream::try_unfold(right.fuse(), next).boxed()
     }
 }
 
@@ -74,35 +71,18 @@ impl Probe {
     pub fn new(prober: Arc<Prober>, right: RecordBatch) -> Result<Self> {
         let Prober { left, condition, .. } = prober.as_ref();
         let keys = evaluate_all(&condition.right.keys, &right)?;
-        let mut candidates = left.with_keys(&keys, right.num_rows())?;
-        let Intervals { mut lows, mut highs, is_exact } = condition.right.intervals(&right);
-        let mut places: Vec<_> = (0..right.num_rows() as u32).collect();
+        let candidates = left.with_keys(&keys, right.num_rows())?;
+        let Intervals { lows, highs, is_exact } = condition.right.intervals(&right);
+        let each = candidates.into_iter().zip(lows.into_iter().zip(highs)).zip(0..);
+        let search =
+            |((Range { start, end }, (low, high)), row)| Search { low, high, start, end, row };
+        let mut searches: Vec<_> = each.map(search).collect();
         if right.num_rows() > prober.batch_size && prober.may_reorder {
-            // Neighbours then search the same entries, which are still in the cache.
-            let mut keys: Vec<_> = places
-                .iter()
-                .map(|&at| (candidates[at as usize].start, highs[at as usize], at))
-                .collect();
-            keys.sort_unstable_by_key(|&(group, high, _)| (group, high));
-            places = keys.into_iter().map(|(.., at)| at).collect();
-            candidates = places.iter().map(|&at| candidates[at as usize].clone()).collect();
-            [lows, highs] =
-                [lows, highs].map(|all| places.iter().map(|&at| all[at as usize]).collect());
+            searches = left.index.in_order(&searches);
         }
         let (is_exact, found) =
             (is_exact && left.is_exact, [(); 2].map(|()| Vec::<u32>::new().into()));
-        Ok(Self {
-            prober,
-            right,
-            places,
-            lows,
-            highs,
-            is_exact,
-            candidates,
-            next_row: 0,
-            narrowed: 0,
-            found,
-        })
+        Ok(Self { prober, right, searches, is_exact, next_row: 0, narrowed: 0, found })
     }
 
     /// Finds a batch of pairs. Where their order matters, it finishes the last right row too.
@@ -110,19 +90,18 @@ impl Probe {
         let Prober { left, batch_size, keeps_left_order, .. } = self.prober.as_ref();
         let limit = if *keeps_left_order { usize::MAX } else { *batch_size };
         let (mut lefts, mut rights) = (Vec::new(), Vec::new());
-        while lefts.len() < *batch_size && self.next_row < self.candidates.len() {
+        while lefts.len() < *batch_size && self.next_row < self.searches.len() {
             if self.next_row == self.narrowed {
-                self.narrowed = self.candidates.len().min(self.next_row + SEARCHES_AT_ONCE);
-                let rows = self.next_row..self.narrowed;
-                left.index.narrow(&mut self.candidates[rows.clone()], &self.highs[rows]);
+                self.narrowed = self.searches.len().min(self.next_row + SEARCHES_AT_ONCE);
+                left.index.narrow(&mut self.searches[self.next_row..self.narrowed]);
             }
-            let candidates = &mut self.candidates[self.next_row];
-            left.index.take_reaching(self.lows[self.next_row], candidates, &mut lefts, limit);
+            let search = &mut self.searches[self.next_row];
+            left.index.take_reaching(search, &mut lefts, limit);
             if *keeps_left_order {
                 lefts[rights.len()..].sort_unstable();
             }
-            rights.resize(lefts.len(), self.places[self.next_row]);
-            self.next_row += usize::from(candidates.start >= candidates.end);
+            rights.resize(lefts.len(), search.row);
+            self.next_row += usize::from(search.start >= search.end);
         }
         [lefts.into(), rights.into()]
     }
