@@ -4,44 +4,35 @@ use std::any::Any;
 use std::fmt::{self, Formatter};
 use std::sync::{Arc, Mutex};
 
-use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{DataFusionError, Result, plan_err};
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::metrics::{
-    BaselineMetrics, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet, SpillMetrics, Time,
+    BaselineMetrics, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet, Time,
 };
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
     PlanProperties,
 };
-use datafusion_bitemporal_table::{blocking, free_memory, lock, spawn};
+use datafusion_bitemporal_table::{blocking, lock};
 use futures::future::{BoxFuture, Shared, try_join_all};
-use futures::stream::{self, BoxStream};
-use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
+use futures::{FutureExt, TryFutureExt, TryStreamExt, stream};
 
+use super::divided_work::DividedWork;
+use super::hash_partition::InputReading;
 use super::hashed_rows::HashedRows;
 use super::spill::SpillDisk;
-use super::units::{HashedInputs, Unit};
-use super::{Operation, OperatorInput, PreparedRows};
+use super::units::HashedInputs;
+use super::{Operation, OperatorInput};
 use crate::{AggregateOverTime, Details};
 
 /// The inputs, and each output's units.
 type SharedRun = Shared<BoxFuture<'static, Result<Arc<DividedWork>, Arc<DataFusionError>>>>;
-
-struct DividedWork {
-    inputs: HashedInputs,
-    /// Each output takes every so many of these.
-    units: Vec<Vec<Unit>>,
-    /// How many units an output may prepare at once.
-    at_once: usize,
-    memory: MemoryReservation,
-}
 
 /// A run that not every output has joined yet.
 struct PendingRun {
@@ -161,59 +152,26 @@ impl OperatorExec {
     }
 
     async fn read_inputs(self, context: Arc<TaskContext>, time: Time) -> Result<DividedWork> {
-        let (pool, manager) =
-            (context.memory_pool(), Arc::clone(&context.runtime_env().disk_manager));
-        let memory = MemoryConsumer::new(self.name()).register(pool);
-        let disk = manager
-            .tmp_files_enabled()
-            .then(|| SpillDisk { manager, metrics: SpillMetrics::new(&self.metrics, 0) });
-        let readers: usize =
-            self.inputs.iter().map(|it| it.output_partitioning().partition_count()).sum();
-        // The other half is for the work on the rows.
-        let budget =
-            free_memory(pool.as_ref()).map_or(usize::MAX, |free| free / 2 / readers.max(1));
-        let read_side = |side: usize| {
-            let (input, mut tasks) = (&self.inputs[side], Vec::new());
-            for partition in 0..input.output_partitioning().partition_count() {
-                let rows = input.execute(partition, Arc::clone(&context))?;
-                let (sides, memory, time, disk) =
-                    (Arc::clone(&self.sides), memory.new_empty(), time.clone(), disk.clone());
-                tasks.push(spawn(async move {
-                    sides[side].hash_partition(rows, memory, (disk, budget), &time).await
-                }));
-            }
-            Ok::<_, DataFusionError>(try_join_all(tasks))
-        };
+        let memory = MemoryConsumer::new(self.name()).register(context.memory_pool());
+        let disk = SpillDisk::of(&context, &self.metrics);
+        let readers = self.inputs.iter().map(|it| it.output_partitioning().partition_count()).sum();
+        let reading = InputReading::new(&context, readers, disk.clone(), &time);
+        let read_side = |side: usize| reading.read(&self.sides[side], &self.inputs[side], &memory);
         // What an input reads ahead is not counted, so under a limit the inputs take turns.
-        let at_once = if budget == usize::MAX { self.inputs.len() } else { 1 };
-        let mut all = Vec::new();
+        let at_once = if reading.budget == usize::MAX { self.inputs.len() } else { 1 };
+        let mut rows = Vec::new();
         for first in (0..self.inputs.len()).step_by(at_once) {
             let started = (first..first + at_once).map(&read_side).collect::<Result<Vec<_>>>()?;
-            all.extend(try_join_all(started).await?);
+            rows.extend(try_join_all(started).await?);
         }
-        let merged = |parts: Vec<HashedRows>| {
-            let mut whole = HashedRows::new(memory.new_empty());
-            parts.into_iter().for_each(|part| whole.merge(part));
-            whole
-        };
-        let mut rows: Vec<_> = all.into_iter().map(merged).collect();
         blocking(move || {
             match disk.as_ref().filter(|_| rows.iter().any(|side| !side.runs.is_empty())) {
                 Some(disk) => rows.iter_mut().try_for_each(|side| side.spill(disk))?,
                 None => self.prune(&mut rows),
             }
-            let (cores, outputs) = (context.session_config().target_partitions(), self.outputs());
+            let (outputs, rows) = (self.outputs(), rows.into_iter().map(Arc::new).collect());
             let inputs = HashedInputs { operation: self.operation, sides: self.sides, rows };
-            // An output has the result of one unit while it prepares the next.
-            let budget = free_memory(context.memory_pool().as_ref())
-                .map_or(usize::MAX, |free| free / 2 / outputs);
-            let at_once = if budget == usize::MAX { cores.div_ceil(outputs) } else { 1 };
-            Ok(DividedWork {
-                units: inputs.units(budget, disk.as_ref(), &memory)?,
-                inputs,
-                at_once,
-                memory,
-            })
+            DividedWork::new(inputs, outputs, disk.as_ref(), memory, &context)
         })
         .await
     }
@@ -230,52 +188,6 @@ impl OperatorExec {
             });
             pruned.add(before - chunks.len());
         }
-    }
-}
-
-impl DividedWork {
-    /// The result of `units`.
-    fn batches(
-        self: Arc<Self>,
-        units: Vec<Unit>,
-        context: &TaskContext,
-        time: Time,
-    ) -> BoxStream<'static, Result<RecordBatch>> {
-        let (cores, batch_size) =
-            (context.session_config().target_partitions(), context.session_config().batch_size());
-        let (at_once, timed) = (self.at_once, time.clone());
-        let prepare = move |unit: Unit| {
-            let (work, time) = (Arc::clone(&self), timed.clone());
-            blocking(move || {
-                let (_timer, memory) = (time.timer(), work.memory.new_empty());
-                Ok((work.inputs.prepare(unit, &memory)?, Arc::new(memory)))
-            })
-        };
-        let pieces = move |(all, memory): (Vec<PreparedRows>, Arc<MemoryReservation>)| {
-            let pieces = all.into_iter().flat_map(move |PreparedRows { rows, make }| {
-                let memory = Arc::clone(&memory);
-                let piece = move |first| {
-                    Ok((
-                        Arc::clone(&make),
-                        first..rows.min(first + batch_size),
-                        Arc::clone(&memory),
-                    ))
-                };
-                (0..rows).step_by(batch_size).map(piece)
-            });
-            stream::iter(pieces)
-        };
-        let batches =
-            stream::iter(units).map(prepare).buffered(at_once).map_ok(pieces).try_flatten().map_ok(
-                move |(make, rows, memory)| {
-                    let time = time.clone();
-                    spawn(async move {
-                        let _held = (time.timer(), memory);
-                        make(rows)
-                    })
-                },
-            );
-        batches.try_buffered(2 * cores).boxed()
     }
 }
 
@@ -328,19 +240,12 @@ impl ExecutionPlan for OperatorExec {
         output: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let (baseline, outputs) = (BaselineMetrics::new(&self.metrics, output), self.outputs());
+        let baseline = BaselineMetrics::new(&self.metrics, output);
         let time = baseline.elapsed_compute().clone();
         let run = self.join_run(output, &context, &time).map_err(DataFusionError::Shared);
-        let batches = stream::once(run.map_ok(move |work| {
-            let units =
-                work.units.iter().skip(output).step_by(outputs).flatten().cloned().collect();
-            work.batches(units, &context, time)
-        }))
-        .try_flatten();
-        let batches = batches.try_filter(move |batch| {
-            baseline.record_output(batch.num_rows());
-            std::future::ready(batch.num_rows() > 0)
-        });
+        let batches = stream::once(run.map_ok(move |work| work.batches(output, &context, time)));
+        let batches =
+            batches.try_flatten().inspect_ok(move |batch| baseline.record_output(batch.num_rows()));
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
     }
 

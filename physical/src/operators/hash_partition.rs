@@ -7,22 +7,25 @@ use arrow::buffer::NullBuffer;
 use arrow::compute::take_arrays;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion::common::{Result, exec_err};
-use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::metrics::Time;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion_bitemporal_index::{OPEN, Period, Tick};
 use datafusion_bitemporal_table::{
-    BatchCounter, PeriodColumns, Projection, concat_batches, evaluate_all, with_columns_moved,
+    BatchCounter, PeriodColumns, Projection, concat_batches, evaluate_all, free_memory, spawn,
+    with_columns_moved,
 };
 use futures::TryStreamExt;
+use futures::future::try_join_all;
 
 use super::hashed_rows::HashedRows;
 use super::key_partition::{BUCKETS, HashedBatch};
 use super::spill::SpillDisk;
 use crate::by_step::ByStep;
 
-const CHUNK_ROWS: usize = 1 << 16;
+pub(super) const CHUNK_ROWS: usize = 1 << 16;
 
 /// How an operator reads one input.
 #[derive(Clone, Debug)]
@@ -54,12 +57,10 @@ pub(super) fn null_keys(keys: &[ArrayRef]) -> Option<NullBuffer> {
     nulls.fold(None, |all, more| NullBuffer::union(all.as_ref(), more.as_ref()))
 }
 
-#[derive(Default)]
-struct HashPartitioner {
-    batches: Vec<RecordBatch>,
-    periods: Vec<Vec<Period>>,
-    /// Each row's bucket, or `BUCKETS` for a row that is left out.
-    buckets: Vec<u32>,
+/// Rules out rows by their keys and times.
+pub(super) trait RowFilter: Send + Sync {
+    /// The places of the rows to keep, given the `hashes` of their keys and their `periods` on each axis.
+    fn places(&self, hashes: &[u64], periods: &[Vec<Period>]) -> Vec<u32>;
 }
 
 impl OperatorInput {
@@ -68,31 +69,86 @@ impl OperatorInput {
         let place = |column: usize| self.columns.columns()[column];
         self.keys.iter().map(|key| with_columns_moved(key, place)).collect()
     }
+}
 
-    /// Reads one partition of the input. If there is a `disk`, it goes there whenever the rows take
-    /// more than `budget`, or than `memory` can have.
-    pub(super) async fn hash_partition(
+/// What the tasks that read an operator's inputs share.
+#[derive(Clone)]
+pub(super) struct InputReading {
+    pub context: Arc<TaskContext>,
+    /// Where a task's rows go whenever they take more than `budget`, or than the pool has.
+    pub disk: Option<SpillDisk>,
+    pub budget: usize,
+    pub filter: Option<Arc<dyn RowFilter>>,
+    pub compute_time: Time,
+}
+
+impl InputReading {
+    /// For so many `readers`: one for each partition of each input.
+    pub fn new(
+        context: &Arc<TaskContext>,
+        readers: usize,
+        disk: Option<SpillDisk>,
+        compute_time: &Time,
+    ) -> Self {
+        // The other half is for the work on the rows.
+        let budget = free_memory(context.memory_pool().as_ref())
+            .map_or(usize::MAX, |free| free / 2 / readers.max(1));
+        let (context, compute_time) = (Arc::clone(context), compute_time.clone());
+        Self { context, disk, budget, filter: None, compute_time }
+    }
+
+    /// Starts a task for each partition of `input`.
+    pub fn read(
         &self,
+        side: &OperatorInput,
+        input: &Arc<dyn ExecutionPlan>,
+        memory: &MemoryReservation,
+    ) -> Result<impl Future<Output = Result<HashedRows>> + use<>> {
+        let mut tasks = Vec::new();
+        for partition in 0..input.output_partitioning().partition_count() {
+            let rows = input.execute(partition, Arc::clone(&self.context))?;
+            tasks.push(spawn(self.clone().read_partition(side.clone(), rows, memory.new_empty())));
+        }
+        let (mut whole, disk) = (HashedRows::new(memory.new_empty()), self.disk.clone());
+        Ok(async move {
+            let parts = try_join_all(tasks).await?;
+            // Files are read before memory, so to keep their order all rows spill or none.
+            let disk = disk.filter(|_| parts.iter().any(|part| !part.runs.is_empty()));
+            for mut part in parts {
+                disk.iter().try_for_each(|disk| part.spill(disk))?;
+                whole.merge(part);
+            }
+            Ok(whole)
+        })
+    }
+
+    async fn read_partition(
+        self,
+        side: OperatorInput,
         mut input: SendableRecordBatchStream,
         memory: MemoryReservation,
-        (disk, budget): (Option<SpillDisk>, usize),
-        compute_time: &Time,
     ) -> Result<HashedRows> {
         let (mut held, mut filling) = (HashedRows::new(memory), HashPartitioner::default());
         let mut counter = BatchCounter::default();
         loop {
             let batch = input.try_next().await?;
-            let _timer = compute_time.timer();
+            let _timer = self.compute_time.timer();
             if let Some(batch) = &batch {
-                self.add(batch, &mut filling)?;
+                let periods = side.times.iter().map(|times| input_periods(times, batch));
+                filling.add(
+                    &side,
+                    batch,
+                    periods.collect::<Result<_>>()?,
+                    self.filter.as_deref(),
+                )?;
             }
-            if filling.buckets.len() >= CHUNK_ROWS || batch.is_none() && !filling.buckets.is_empty()
-            {
-                let chunk = self.seal(std::mem::take(&mut filling))?;
-                let periods = chunk.batch.num_rows() * self.times.len() * size_of::<Period>();
+            if filling.hashes.len() >= CHUNK_ROWS || batch.is_none() && !filling.hashes.is_empty() {
+                let chunk = std::mem::take(&mut filling).seal(&side, false)?;
+                let periods = chunk.batch.num_rows() * side.times.len() * size_of::<Period>();
                 let grown = held.memory.try_grow(counter.add(&chunk.batch) + periods);
                 held.batches.push(chunk);
-                match disk.as_ref().filter(|_| grown.is_err() || held.memory.size() > budget) {
+                let is_over = grown.is_err() || held.memory.size() > self.budget;
+                match self.disk.as_ref().filter(|_| is_over) {
                     Some(disk) => {
                         held.spill(disk)?;
                         counter = BatchCounter::default();
@@ -105,44 +161,65 @@ impl OperatorInput {
             }
         }
     }
+}
 
-    fn add(&self, batch: &RecordBatch, filling: &mut HashPartitioner) -> Result<()> {
-        let kept =
-            self.columns.batch(batch.num_rows(), |column| Ok(Arc::clone(batch.column(column))))?;
-        let (hashes, first) = (
-            key_hashes(&evaluate_all(&self.keys, &kept)?, kept.num_rows())?,
-            filling.buckets.len(),
-        );
-        filling.buckets.extend(hashes.into_iter().map(|hash| (hash % BUCKETS as u64) as u32));
-        filling.periods.resize(self.times.len(), Vec::new());
-        for (times, all) in self.times.iter().zip(&mut filling.periods) {
-            let periods = input_periods(times, batch)?;
-            let buckets = filling.buckets[first..].iter_mut().zip(&periods);
-            buckets
-                .filter(|(_, period)| period.is_empty())
-                .for_each(|(it, _)| *it = BUCKETS as u32);
-            all.extend(periods);
+/// Collects the rows of a [`HashedBatch`].
+#[derive(Clone, Default)]
+pub(super) struct HashPartitioner {
+    pub batches: Vec<RecordBatch>,
+    pub periods: Vec<Vec<Period>>,
+    pub hashes: Vec<u64>,
+}
+
+impl HashPartitioner {
+    /// Adds the rows of `batch` that pass `filter`. They have these `periods` on each axis.
+    pub fn add(
+        &mut self,
+        side: &OperatorInput,
+        batch: &RecordBatch,
+        periods: Vec<Vec<Period>>,
+        filter: Option<&dyn RowFilter>,
+    ) -> Result<()> {
+        let kept = side.columns.batch(batch.num_rows(), |at| Ok(Arc::clone(batch.column(at))))?;
+        let hashes = key_hashes(&evaluate_all(&side.keys, &kept)?, kept.num_rows())?;
+        self.periods.resize(periods.len(), Vec::new());
+        match filter.map(|it| it.places(&hashes, &periods)).filter(|it| it.len() < hashes.len()) {
+            None => {
+                self.hashes.extend(hashes);
+                self.periods.iter_mut().zip(periods).for_each(|(all, own)| all.extend(own));
+                self.batches.push(kept);
+            }
+            Some(places) if places.is_empty() => {}
+            Some(places) => {
+                self.hashes.extend(places.iter().map(|&row| hashes[row as usize]));
+                for (all, own) in self.periods.iter_mut().zip(periods) {
+                    all.extend(places.iter().map(|&row| own[row as usize]));
+                }
+                self.batches.push(take_rows(&kept, places)?);
+            }
         }
-        filling.batches.push(kept);
         Ok(())
     }
 
-    fn seal(
-        &self,
-        HashPartitioner { batches, mut periods, buckets }: HashPartitioner,
-    ) -> Result<HashedBatch> {
-        let mut batch = concat_batches(self.columns.schema(), &batches)?;
+    /// Sorts the rows by bucket. Those with an empty period are left out, unless it `keeps_timeless`.
+    pub fn seal(self, side: &OperatorInput, keeps_timeless: bool) -> Result<HashedBatch> {
+        let Self { batches, mut periods, hashes } = self;
+        let mut buckets: Vec<_> =
+            hashes.iter().map(|hash| (hash % BUCKETS as u64) as u32).collect();
+        for periods in periods.iter().filter(|_| !keeps_timeless) {
+            let timeless = buckets.iter_mut().zip(periods).filter(|(_, period)| period.is_empty());
+            timeless.for_each(|(bucket, _)| *bucket = BUCKETS as u32);
+        }
+        let mut batch = concat_batches(side.columns.schema(), &batches)?;
         let (mut order, mut starts) =
             ByStep::new(BUCKETS as u32 + 1, || buckets.iter().copied().zip(0_u32..)).into_parts();
         starts.pop();
         order.truncate(starts[BUCKETS]);
-        if !self.keys.is_empty() || order.len() < buckets.len() {
+        if !side.keys.is_empty() || order.len() < buckets.len() {
             for periods in &mut periods {
                 *periods = order.iter().map(|&row| periods[row as usize]).collect();
             }
-            let options = RecordBatchOptions::new().with_row_count(Some(order.len()));
-            let columns = take_arrays(batch.columns(), &UInt32Array::from(order), None)?;
-            batch = RecordBatch::try_new_with_options(batch.schema(), columns, &options)?;
+            batch = take_rows(&batch, order)?;
         }
         let widen = |all: Period, it: &Period| Period {
             from: all.from.min(it.from),
@@ -151,4 +228,11 @@ impl OperatorInput {
         let extent = periods[0].iter().fold(Period { from: OPEN, to: Tick::MIN }, widen);
         Ok(HashedBatch { batch, periods, starts, extent })
     }
+}
+
+/// The rows of `batch` at `places`, even if it has no columns.
+fn take_rows(batch: &RecordBatch, places: Vec<u32>) -> Result<RecordBatch> {
+    let options = RecordBatchOptions::new().with_row_count(Some(places.len()));
+    let columns = take_arrays(batch.columns(), &UInt32Array::from(places), None)?;
+    Ok(RecordBatch::try_new_with_options(batch.schema(), columns, &options)?)
 }

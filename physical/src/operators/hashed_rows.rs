@@ -6,7 +6,7 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_table::PartitionSize;
 
-use super::key_partition::{HashedBatch, KeyPartition};
+use super::key_partition::{BUCKETS, HashedBatch, KeyPartition};
 use super::spill::{SpillDisk, SpilledRun};
 
 pub(super) struct HashedRows {
@@ -34,6 +34,17 @@ impl HashedRows {
         }
         self.memory.free();
         Ok(())
+    }
+
+    /// How many rows there are.
+    pub fn len(&self) -> usize {
+        self.rows_in(&(0..BUCKETS))
+    }
+
+    /// How many rows `buckets` have.
+    pub fn rows_in(&self, buckets: &Range<usize>) -> usize {
+        let spilled = self.runs.iter().flat_map(|run| run.batches_in(buckets)).map(|it| it.rows);
+        spilled.chain(self.batches.iter().map(|it| it.rows_in(buckets).len())).sum()
     }
 
     /// How many rows each bucket has, and about how much memory they take.

@@ -1,6 +1,7 @@
 //! Operators that work instant by instant: aggregation, joins, set operations and changes.
 
 mod changes;
+mod divided_work;
 mod exec;
 mod hash_partition;
 mod hashed_rows;

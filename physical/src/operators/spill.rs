@@ -10,8 +10,8 @@ use arrow::datatypes::{Int64Type, SchemaRef};
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 use datafusion::common::{Result, exec_datafusion_err};
-use datafusion::execution::{DiskManager, SpillFile};
-use datafusion::physical_plan::metrics::SpillMetrics;
+use datafusion::execution::{DiskManager, SpillFile, TaskContext};
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, SpillMetrics};
 use datafusion_bitemporal_index::Period;
 use datafusion_bitemporal_table::{Projection, compact};
 
@@ -25,6 +25,16 @@ const BATCH_ROWS: usize = 1 << 15;
 pub(super) struct SpillDisk {
     pub manager: Arc<DiskManager>,
     pub metrics: SpillMetrics,
+}
+
+impl SpillDisk {
+    /// `None` if the session allows no temporary files.
+    pub fn of(context: &TaskContext, metrics: &ExecutionPlanMetricsSet) -> Option<Self> {
+        let manager = Arc::clone(&context.runtime_env().disk_manager);
+        manager
+            .tmp_files_enabled()
+            .then(|| Self { manager, metrics: SpillMetrics::new(metrics, 0) })
+    }
 }
 
 /// A file with an Arrow stream for each batch, in order of bucket.

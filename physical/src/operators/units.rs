@@ -33,7 +33,7 @@ pub(super) enum Unit {
 pub(super) struct HashedInputs {
     pub operation: Arc<dyn Operation>,
     pub sides: Arc<[OperatorInput]>,
-    pub rows: Vec<HashedRows>,
+    pub rows: Vec<Arc<HashedRows>>,
 }
 
 /// About the most memory that working on rows takes: the pieces, those joined, and the results.
@@ -63,7 +63,7 @@ impl HashedInputs {
         disk: Option<&SpillDisk>,
         memory: &MemoryReservation,
     ) -> Result<Vec<Vec<Unit>>> {
-        let sizes: Vec<_> = self.rows.iter().map(HashedRows::sizes).collect();
+        let sizes: Vec<_> = self.rows.iter().map(|rows| rows.sizes()).collect();
         let (mut lists, mut first, mut total) = (Vec::new(), 0, PartitionSize::default());
         for bucket in 0..BUCKETS {
             let size = sizes.iter().fold(PartitionSize::default(), |all, of| all + of(bucket));
@@ -111,6 +111,15 @@ impl HashedInputs {
             Unit::Keys { bucket, part, parts } => (bucket..bucket + 1, Some([part, parts])),
             Unit::Times { slices, number } => return slices.prepare(number, memory),
         };
+        let is_wanted = |side: usize| {
+            !self.operation.needs_partner(side) && self.rows[side].rows_in(&buckets) > 0
+        };
+        let sides = 0..self.sides.len();
+        if sides.clone().any(|side| self.rows[side].rows_in(&buckets) == 0)
+            && !sides.clone().any(is_wanted)
+        {
+            return Ok(Vec::new());
+        }
         let gather = |(side, input): (usize, &OperatorInput)| {
             let own = |piece: Result<KeyPartition>| {
                 let Some([part, parts]) = share else { return piece };
@@ -118,9 +127,10 @@ impl HashedInputs {
                 let hashes = key_hashes(&piece.keys, piece.batch.num_rows())?.into_iter();
                 piece.filter(hashes.map(|hash| hash / BUCKETS as u64 % parts == part))
             };
-            let pieces = self.rows[side].pieces(buckets.clone()).map(own).collect::<Result<_>>()?;
-            KeyPartition::concat(input.columns.schema(), input.times.len(), pieces)?
-                .with_keys(&input.keys)
+            let pieces = self.rows[side].pieces(buckets.clone()).map(own);
+            let pieces = pieces.collect::<Result<Vec<_>>>()?;
+            let axes = pieces.first().map_or(input.times.len(), |piece| piece.periods.len());
+            KeyPartition::concat(input.columns.schema(), axes, pieces)?.with_keys(&input.keys)
         };
         let units = self.sides.iter().enumerate().map(gather).collect::<Result<Vec<_>>>()?;
         if units.iter().all(|unit| unit.batch.num_rows() == 0) {
