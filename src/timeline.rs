@@ -212,6 +212,16 @@ impl Timeline {
         self.call(Operator::Coalesce, None, comparing(columns))
     }
 
+    /// The same with SQL's `gap`: it also merges periods that are at most that far apart.
+    pub fn coalesce_within(
+        self,
+        gap: impl Into<Length>,
+        columns: impl IntoIterator<Item = Expr>,
+    ) -> Result<DataFrame> {
+        let arguments = Arguments { gap: Some(gap.into().0), ..comparing(columns) };
+        self.call(Operator::Coalesce, None, arguments)
+    }
+
     /// The values of `columns` that are in either input at each instant, coalesced.
     pub fn union(self, right: Self, columns: impl IntoIterator<Item = Expr>) -> Result<DataFrame> {
         self.call(Operator::Set(SetKind::Union), Some(right), comparing(columns))

@@ -158,7 +158,7 @@ impl SentTask {
 enumeration!(JoinKind { Inner = 0, Left = 1, Full = 2, Semi = 3, Anti = 4 });
 enumeration!(SetKind { Union = 0, Except = 1, Intersect = 2 });
 message!(Join { kind: JoinKind, times: Vec<TimeType>, output: Projection });
-message!(SetOperation { kind: SetKind, time: TimeType, output: Projection });
+message!(SetOperation { kind: SetKind, gap: Length, time: TimeType, output: Projection });
 message!(AggregateOverTime {
     aggregation: Arc<Aggregation>,
     range: Length,

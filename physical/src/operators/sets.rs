@@ -6,8 +6,8 @@ use arrow::array::UInt32Array;
 use arrow::compute::take;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion_bitemporal_index::Period;
-use datafusion_bitemporal_table::{Projection, TimeType};
+use datafusion_bitemporal_index::{OPEN, Period};
+use datafusion_bitemporal_table::{Length, Projection, TimeType};
 
 use super::timelines::{TimedRow, coalesce, parts, timelines};
 use super::{Grouper, KeyPartition, Operation, PreparedRows, period_column};
@@ -28,10 +28,26 @@ pub enum SetKind {
 pub struct SetOperation {
     /// Which set operation it is.
     pub kind: SetKind,
+    /// The longest gap that a union bridges.
+    pub gap: Length,
     /// The type of the periods.
     pub time: TimeType,
     /// The wanted columns, chosen from the keys, the start and the end.
     pub output: Projection,
+}
+
+impl SetOperation {
+    /// Merges those of `periods`, which are in order and apart, that are within `gap` of each other.
+    fn bridge_gaps(&self, periods: &mut Vec<Period>) {
+        if self.gap.signum() > 0 {
+            periods.dedup_by(|next, last| {
+                let reach = self.time.add(last.to, self.gap, self.time.zone()).unwrap_or(OPEN);
+                let is_near = next.from <= reach;
+                last.to = if is_near { next.to } else { last.to };
+                is_near
+            });
+        }
+    }
 }
 
 impl Operation for SetOperation {
@@ -55,7 +71,10 @@ impl Operation for SetOperation {
                 coalesce(rows.at(group).iter().map(TimedRow::period), covered);
             }
             match self.kind {
-                SetKind::Union if right.is_empty() => periods.extend(&left),
+                SetKind::Union if right.is_empty() => {
+                    self.bridge_gaps(&mut left);
+                    periods.extend(&left);
+                }
                 SetKind::Union => {
                     left.extend(&right);
                     left.sort_by_key(|period| period.from);

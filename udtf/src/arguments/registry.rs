@@ -44,6 +44,8 @@ pub struct Arguments {
     pub keys: Vec<[Expr; 2]>,
     /// The kind of join.
     pub how: Option<JoinKind>,
+    /// The longest gap that coalescing bridges.
+    pub gap: Option<Expr>,
     /// Expressions over each input, whose values make up a set.
     pub columns: Vec<Expr>,
     /// The system time that changes come after.
@@ -190,6 +192,7 @@ impl Arguments {
             ("range", Slot::Value(&mut self.range)),
             ("keys", Slot::Keys(&mut self.keys)),
             ("how", Slot::Word(&mut self.how)),
+            ("gap", Slot::Value(&mut self.gap)),
             ("columns", Slot::List(&mut self.columns)),
             ("since", Slot::Value(&mut self.since)),
             ("until", Slot::Value(&mut self.until)),

@@ -58,7 +58,7 @@ impl Operator {
                 &["aggregates", "group_by", "filter", "range", "period", "over", "as_of"]
             }
             Self::Join => &["keys", "how", "left_period", "right_period", "over", "as_of"],
-            Self::Coalesce => &["columns", "filter", "period", "over", "as_of"],
+            Self::Coalesce => &["columns", "gap", "filter", "period", "over", "as_of"],
             Self::Set(_) => &["columns", "left_period", "right_period", "over", "as_of"],
             Self::Changes => &["since", "until", "net", "filter", "period", "as_of"],
             Self::RangeAggregate => &["index"],

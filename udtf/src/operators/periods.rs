@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use datafusion::catalog::Session;
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
+use datafusion::logical_expr::Expr;
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region};
-use datafusion_bitemporal_table::{FIRST_PERIOD, PeriodColumns, Snapshot, TimeType};
+use datafusion_bitemporal_table::{FIRST_PERIOD, Length, PeriodColumns, Snapshot, TimeType};
 
 use super::{Input, Operand};
 use crate::Constants;
@@ -153,6 +154,12 @@ impl InputPeriods {
             ),
             over => Self::new(over, operands),
         }
+    }
+
+    /// The length given for the argument `name`, or else zero.
+    pub fn length(&self, name: &str, given: Option<&Expr>, constants: Constants) -> Result<Length> {
+        let (Some(given), time) = (given, self.time(0)) else { return Ok(Length::default()) };
+        time.range_of(name, &constants.value(name, given, time.zone())?, time.zone())
     }
 
     pub fn time(&self, axis: usize) -> &TimeType {

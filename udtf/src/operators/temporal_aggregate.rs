@@ -35,10 +35,7 @@ pub(super) fn check(operands: &[Operand], arguments: &Arguments) -> Result<Tempo
 
 impl TemporalAggregate {
     fn range(&self, constants: Constants) -> Result<Length> {
-        let (Some(range), time) = (&self.range, self.periods.time(0)) else {
-            return Ok(Length::default());
-        };
-        time.range_of("range", &constants.value("range", range, time.zone())?, time.zone())
+        self.periods.length("range", self.range.as_ref(), constants)
     }
 }
 

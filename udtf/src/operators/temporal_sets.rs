@@ -9,7 +9,7 @@ use datafusion::logical_expr::binary::type_union_coercion;
 use datafusion::logical_expr::{Expr, ExprSchemable, ident};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{OperatorExec, SetKind, SetOperation};
-use datafusion_bitemporal_table::PeriodColumns;
+use datafusion_bitemporal_table::{Length, PeriodColumns};
 
 use super::periods::InputPeriods;
 use super::{Body, Input, Operand, add_period};
@@ -24,6 +24,7 @@ pub(super) struct TemporalSet {
     /// For each input, the values, in the types of `fields`.
     values: Vec<Vec<Expr>>,
     fields: Vec<FieldRef>,
+    gap: Option<Expr>,
 }
 
 /// All but the period's columns, and a table's system period and `row_id`, which set every row apart.
@@ -84,7 +85,13 @@ pub(super) fn check(
         }
         fields.push(Arc::new(Field::new(name, common, true)));
     }
-    Ok(TemporalSet { kind, periods, values, fields })
+    Ok(TemporalSet { kind, periods, values, fields, gap: arguments.gap.clone() })
+}
+
+impl TemporalSet {
+    fn gap(&self, constants: Constants) -> Result<Length> {
+        self.periods.length("gap", self.gap.as_ref(), constants)
+    }
 }
 
 #[async_trait]
@@ -96,7 +103,8 @@ impl Body for TemporalSet {
     }
 
     fn check_values(&self, operands: &[Operand], constants: Constants) -> Result<()> {
-        self.periods.check_values(operands, constants)
+        self.periods.check_values(operands, constants)?;
+        self.gap(constants).map(drop)
     }
 
     async fn plan(
@@ -118,7 +126,8 @@ impl Body for TemporalSet {
             sides.push(side);
         }
         let (schema, time) = (Arc::clone(output.schema()), self.periods.time(0).clone());
-        let operation = Arc::new(SetOperation { kind: self.kind, time, output });
+        let gap = self.gap(Constants::of(session))?;
+        let operation = Arc::new(SetOperation { kind: self.kind, gap, time, output });
         Ok(Arc::new(
             OperatorExec::new(operation, inputs, sides, schema, details)?
                 .with_outputs(session.config().target_partitions()),
