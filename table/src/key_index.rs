@@ -7,6 +7,7 @@ use arrow::array::{Array, ArrayRef, UInt32Array, make_comparator};
 use arrow::compute::{SortOptions, sort_to_indices};
 use arrow::datatypes::DataType;
 use datafusion::common::{Result, ScalarValue};
+use datafusion_bitemporal_index::first_where;
 
 /// The values of a key column that a filter lets through.
 #[derive(Clone, Debug)]
@@ -72,6 +73,34 @@ impl KeyIndex {
             Bound::Unbounded => rows.len(),
         };
         Ok(&rows[start..end.max(start)])
+    }
+
+    /// The rows whose `values` are among `wanted`, which are in order, all different and not NULL.
+    pub fn find_each(&self, values: &ArrayRef, wanted: &ArrayRef) -> Result<Vec<u32>> {
+        let compare = make_comparator(values, wanted, SortOptions::default())?;
+        let order = |row: u32, at: u64| compare(row as usize, at as usize);
+        let (rows, all) = (&**self.rows.values(), 0..wanted.len() as u64);
+        let Some((&least, &greatest)) = rows.first().zip(rows.last()) else {
+            return Ok(Vec::new());
+        };
+        let within = first_where(all.clone(), |at| order(least, at).is_le())
+            ..first_where(all, |at| order(greatest, at).is_lt());
+        // All binary searches take each step together, so that their cache misses overlap.
+        let (mut starts, mut size) = (vec![0; within.clone().count()], rows.len());
+        let mut middles = Vec::with_capacity(starts.len());
+        while size > 0 {
+            let half = size.div_ceil(2);
+            middles.clear();
+            middles.extend(starts.iter().map(|start| rows[start + half - 1]));
+            for ((start, &middle), at) in starts.iter_mut().zip(&middles).zip(within.clone()) {
+                *start += half * usize::from(order(middle, at).is_lt());
+            }
+            size -= half;
+        }
+        let equal = |(start, at): (usize, u64)| {
+            rows[start..].iter().copied().take_while(move |&row| order(row, at).is_eq())
+        };
+        Ok(starts.into_iter().zip(within).flat_map(equal).collect())
     }
 
     pub fn heap_bytes(&self) -> usize {

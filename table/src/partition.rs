@@ -465,4 +465,11 @@ impl Partition {
         let index = self.built.keys.iter().find(|index| index.column == range.column);
         index.map(|index| index.find(self.stored().batch.column(range.column), range)).transpose()
     }
+
+    /// The rows whose `column` is among `wanted`, if it has an index. Those are in order, all
+    /// different and not NULL.
+    pub fn rows_with_keys(&self, column: usize, wanted: &ArrayRef) -> Result<Option<Vec<u32>>> {
+        let index = self.built.keys.iter().find(|index| index.column == column);
+        index.map(|index| index.find_each(self.stored().batch.column(column), wanted)).transpose()
+    }
 }

@@ -1,11 +1,14 @@
 //! The plan of a table scan.
 
 use std::fmt::{self, Formatter};
+use std::ops::Bound;
 use std::sync::Arc;
 
+use arrow::array::{Array, ArrayRef, UInt32Array, make_comparator};
+use arrow::compute::{SortOptions, sort_to_indices, take};
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Result, Statistics};
+use datafusion::common::{Result, ScalarValue, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_expr_common::physical_expr::fmt_sql;
@@ -17,10 +20,11 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
 };
 use datafusion_bitemporal_table::{
-    FetchRequest, FetchedPartitions, Predicate, Projection, Rectangle, Snapshot,
+    FetchRequest, FetchedPartitions, KeyRange, Predicate, Projection, Rectangle, Snapshot,
 };
 
 use super::Lookup;
+use super::lookup::KeyValues;
 use super::reader::ScanReader;
 use crate::Details;
 
@@ -33,6 +37,7 @@ pub struct ScanExec {
     snapshot: Arc<Snapshot>,
     pub(super) columns: Projection,
     pub(super) lookup: Option<Arc<Lookup>>,
+    pub(super) key_values: Option<KeyValues>,
     pub(super) limit: Option<usize>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
@@ -66,6 +71,7 @@ impl ScanExec {
             snapshot,
             columns,
             lookup: lookup.map(Arc::new),
+            key_values: None,
             limit,
             properties: Arc::new(properties),
             metrics: ExecutionPlanMetricsSet::new(),
@@ -77,6 +83,30 @@ impl ScanExec {
         let properties = PlanProperties::clone(&self.properties)
             .with_partitioning(Partitioning::UnknownPartitioning(outputs));
         Self { snapshot, properties: Arc::new(properties), ..self.clone() }
+    }
+
+    /// Whether searching each partition's key index for so many values is quicker than a scan.
+    pub(crate) fn pays_to_look_up(&self, values: usize) -> bool {
+        /// A search costs about as much as scanning this many rows.
+        const SEARCH_ROWS: usize = 64;
+        let rows = self.snapshot.partition_stats().map(|it| it.rows).max().unwrap_or(0);
+        values <= SEARCH_ROWS.max(rows / SEARCH_ROWS)
+    }
+
+    /// The same scan, which may leave out the rows whose key `column` is not among `values`. They
+    /// share their metrics.
+    pub(crate) fn with_key_values(&self, column: usize, values: &ArrayRef) -> Result<Self> {
+        let (nulls, order) = (values.logical_null_count(), SortOptions::default());
+        let mut places = sort_to_indices(values, Some(order), None)?.values()[nulls..].to_vec();
+        let compare = make_comparator(values, values, order)?;
+        places.dedup_by(|a, b| compare(*a as usize, *b as usize).is_eq());
+        let values = take(values, &UInt32Array::from(places), None)?;
+        let Some(last) = values.len().checked_sub(1) else { return Ok(self.clone()) };
+        let bound = |at| ScalarValue::try_from_array(&values, at).map(Bound::Included);
+        let mut lookup = self.lookup().cloned().unwrap_or_default();
+        lookup.keys.push(KeyRange { column, low: bound(0)?, high: bound(last)? });
+        let key_values = Some(KeyValues { column, values });
+        Ok(Self { lookup: Some(Arc::new(lookup)), key_values, ..self.clone() })
     }
 
     /// The table.
@@ -117,7 +147,9 @@ impl ScanExec {
         let outputs = self.properties.partitioning.partition_count();
         let columns = self.columns.columns().to_vec();
         let request = match &self.lookup {
-            Some(lookup) => lookup.request(self.snapshot.layout(), columns),
+            Some(lookup) => {
+                lookup.request(self.snapshot.layout(), columns, self.key_values.as_ref())
+            }
             None => FetchRequest { columns, ..FetchRequest::default() },
         };
         let own = (output..self.snapshot.partition_count()).step_by(outputs);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{BooleanBufferBuilder, UInt32Array};
+use arrow::array::{ArrayRef, BooleanBufferBuilder, UInt32Array};
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Region;
 use datafusion_bitemporal_table::{
@@ -11,7 +11,7 @@ use datafusion_bitemporal_table::{
 };
 
 /// A filter, and what the indexes can do for it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Lookup {
     /// What `FOR` clauses ask of a row's periods, none of which may then be empty.
     pub within: Option<Region>,
@@ -32,6 +32,13 @@ pub struct Lookup {
     pub rectangles: Vec<Arc<Rectangle>>,
 }
 
+/// Values of a key column, in order, all different and not NULL. A scan need give no row with another.
+#[derive(Clone, Debug)]
+pub(super) struct KeyValues {
+    pub column: usize,
+    pub values: ArrayRef,
+}
+
 /// How a partition is read.
 pub(super) enum Access {
     /// Its bounds rule out every row.
@@ -50,7 +57,12 @@ impl Lookup {
     }
 
     /// What to fetch of each partition, for a reader of `columns`.
-    pub(super) fn request(&self, layout: &Layout, mut columns: Vec<usize>) -> FetchRequest {
+    pub(super) fn request(
+        &self,
+        layout: &Layout,
+        mut columns: Vec<usize>,
+        key_values: Option<&KeyValues>,
+    ) -> FetchRequest {
         columns.extend(self.predicate.iter().flat_map(|it| it.input.columns()));
         let has_one_key = self.keys.iter().any(|range| range.only_value().is_some());
         // Rows that a key finds are tested by their own periods.
@@ -59,7 +71,7 @@ impl Lookup {
         );
         let index = match (self.region, self.within) {
             (None, _) => IndexUse::Never,
-            _ if has_one_key => IndexUse::Never,
+            _ if has_one_key || key_values.is_some() => IndexUse::Never,
             (_, None) => IndexUse::IfSelective,
             (_, Some(_)) => IndexUse::Always,
         };
@@ -70,12 +82,18 @@ impl Lookup {
             with_timeless,
             index,
             keys: self.keys.clone(),
-            key_values: None,
+            key_values: key_values.map(|it| (it.column, Arc::clone(&it.values))),
         }
     }
 
-    pub(super) fn access(&self, partition: &Partition) -> Result<Access> {
-        let mut by_key: Option<&[u32]> = None;
+    pub(super) fn access(
+        &self,
+        partition: &Partition,
+        key_values: Option<&KeyValues>,
+    ) -> Result<Access> {
+        let listed = key_values.map(|it| partition.rows_with_keys(it.column, &it.values));
+        let listed = listed.transpose()?.flatten();
+        let mut by_key = listed.as_deref();
         for range in &self.keys {
             let found = partition.rows_with_key(range)?;
             by_key = by_key.into_iter().chain(found).min_by_key(|rows| rows.len());

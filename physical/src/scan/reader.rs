@@ -16,7 +16,7 @@ use futures::stream::Fuse;
 use futures::{StreamExt, TryStreamExt};
 
 use super::Lookup;
-use super::lookup::Access;
+use super::lookup::{Access, KeyValues};
 use crate::fetch_metrics::FetchMetrics;
 
 pub(super) struct ScanReader {
@@ -24,6 +24,7 @@ pub(super) struct ScanReader {
     current: Option<PartitionCursor>,
     columns: Projection,
     lookup: Option<Arc<Lookup>>,
+    key_values: Option<KeyValues>,
     batch_size: usize,
     /// Operators count the whole buffer behind a slice, so under a limit they get copies.
     copies: bool,
@@ -66,6 +67,7 @@ impl ScanReader {
             current: None,
             columns: exec.columns.clone(),
             lookup: exec.lookup.clone(),
+            key_values: exec.key_values.clone(),
             batch_size,
             copies: matches!(context.memory_pool().memory_limit(), MemoryLimit::Finite(_)),
             kept: BatchCoalescer::new(Arc::clone(exec.columns.schema()), batch_size)
@@ -166,8 +168,10 @@ impl ScanReader {
     }
 
     fn open(&self, partition: Arc<Partition>) -> Result<PartitionCursor> {
-        let access =
-            self.lookup.as_ref().map_or(Ok(Access::Scan), |lookup| lookup.access(&partition))?;
+        let access = match &self.lookup {
+            Some(lookup) => lookup.access(&partition, self.key_values.as_ref())?,
+            None => Access::Scan,
+        };
         let (counter, rows, found) = match access {
             Access::Pruned => (&self.metrics.pruned, 0, None),
             Access::Found(rows) => (&self.metrics.looked_up, rows.len(), Some(rows)),
