@@ -22,8 +22,17 @@ impl Default for Tuning {
 }
 
 /// The start and end of the application period, as a point in the plane.
-fn point(periods: &PerAxis<Period>) -> [Tick; 2] {
-    [periods.application.from, periods.application.to]
+type Point = [u64; 2];
+
+/// Unsigned, since a comparison of those can be added to a number with no further instruction.
+#[inline]
+const fn coordinate(tick: Tick) -> u64 {
+    tick.abs_diff(Tick::MIN)
+}
+
+#[inline]
+fn point(periods: &PerAxis<Period>) -> Point {
+    [coordinate(periods.application.from), coordinate(periods.application.to)]
 }
 
 /// The first splits go by a sample of this many rows for each bucket.
@@ -33,7 +42,7 @@ const SAMPLE_PER_BUCKET: usize = 64;
 /// beyond `limit`. A leaf leads to itself.
 #[derive(Clone, Copy)]
 struct Split {
-    limit: Tick,
+    limit: u64,
     side: u32,
     next: u32,
 }
@@ -45,24 +54,26 @@ struct SampledTree {
 }
 
 impl SampledTree {
-    fn new(mut sample: Vec<[Tick; 2]>, per_leaf: usize) -> Self {
+    fn new(mut sample: Vec<Point>, per_leaf: usize) -> Self {
         // Open ends are far from all others, and would stretch any bucket that they shared.
-        let mut tree =
-            Self { nodes: vec![Split { side: 1, limit: OPEN - 1, next: 1 }; 3], depth: 1 };
-        sample.sort_unstable_by_key(|point| point[1] == OPEN);
-        let first_open = sample.partition_point(|point| point[1] != OPEN);
+        let mut tree = Self {
+            nodes: vec![Split { side: 1, limit: coordinate(OPEN - 1), next: 1 }; 3],
+            depth: 1,
+        };
+        sample.sort_unstable_by_key(|point| point[1] == coordinate(OPEN));
+        let first_open = sample.partition_point(|point| point[1] != coordinate(OPEN));
         let (closed, open) = sample.split_at_mut(first_open);
         tree.grow(1, closed, per_leaf, 1);
         tree.grow(2, open, per_leaf, 1);
         tree
     }
 
-    fn grow(&mut self, node: usize, points: &mut [[Tick; 2]], per_leaf: usize, depth: usize) {
+    fn grow(&mut self, node: usize, points: &mut [Point], per_leaf: usize, depth: usize) {
         let leaves = points.len().div_ceil(per_leaf);
         let varies = |&side: &usize| points.iter().any(|point| point[side] != points[0][side]);
         let side = [(depth + 1) % 2, depth % 2].into_iter().find(varies).filter(|_| leaves > 1);
         let Some(side) = side else {
-            self.nodes[node] = Split { side: 0, limit: Tick::MAX, next: node as u32 };
+            self.nodes[node] = Split { side: 0, limit: u64::MAX, next: node as u32 };
             self.depth = self.depth.max(depth);
             return;
         };
@@ -77,9 +88,8 @@ impl SampledTree {
     }
 
     /// The leaf of each of `points`. They go down together, so that no step waits for the last.
-    #[inline]
-    fn leaves<const N: usize>(&self, points: &[[Tick; 2]; N]) -> [u32; N] {
-        let mut nodes = [0; N];
+    fn leaves(&self, points: &[Point]) -> Vec<u32> {
+        let mut nodes = vec![0; points.len()];
         for _ in 0..self.depth {
             for (node, point) in nodes.iter_mut().zip(points) {
                 let Split { side, limit, next } = self.nodes[*node as usize];
@@ -129,20 +139,36 @@ impl BiswBuilder {
         let sample: Vec<_> = sample.map(|periods| point(&periods)).collect();
         let tree = SampledTree::new(sample.clone(), tuning.bucket_rows / stride);
         let mut sizes = vec![0; tree.nodes.len()];
-        sample.iter().for_each(|&point| sizes[tree.leaves(&[point])[0] as usize] += stride);
+        tree.leaves(&sample).into_iter().for_each(|leaf| sizes[leaf as usize] += stride);
         let by_leaf = sizes.into_iter().map(|size| Vec::with_capacity(size + size / 3)).collect();
         Self { tree, by_leaf, tuning }
     }
 
+    /// How many rows it is best given at once. Their periods stay in the cache.
+    pub const BLOCK_ROWS: usize = 1 << 13;
+
     /// Adds `rows`, whose `periods` must not be empty.
     #[inline]
     pub fn add(&mut self, rows: &[u32], periods: impl Fn(u32) -> PerAxis<Period>) {
-        const AT_ONCE: usize = 8;
-        for some in rows.chunks(AT_ONCE) {
-            let all: [_; AT_ONCE] = std::array::from_fn(|at| periods(some[at.min(some.len() - 1)]));
-            let leaves = self.tree.leaves(&all.each_ref().map(point));
-            for ((&row, periods), leaf) in some.iter().zip(all).zip(leaves) {
-                self.by_leaf[leaf as usize].push(TimedRow { periods, row });
+        for block in rows.chunks(Self::BLOCK_ROWS) {
+            let mut leaves = Vec::with_capacity(block.len());
+            for few in block.chunks(512) {
+                let points: Vec<_> = few.iter().map(|&row| point(&periods(row))).collect();
+                leaves.extend(self.tree.leaves(&points));
+            }
+            // A counting sort, since a run is written to memory faster than scattered rows are.
+            let mut ends = vec![0; self.by_leaf.len() + 1];
+            leaves.iter().for_each(|&leaf| ends[leaf as usize + 1] += 1);
+            (1..ends.len()).for_each(|leaf| ends[leaf] += ends[leaf - 1]);
+            let mut sorted = vec![0; block.len()];
+            for (&row, leaf) in block.iter().zip(leaves) {
+                sorted[ends[leaf as usize]] = row;
+                ends[leaf as usize] += 1;
+            }
+            let mut start = 0;
+            for (all, end) in self.by_leaf.iter_mut().zip(ends) {
+                let own = &sorted[std::mem::replace(&mut start, end)..end];
+                all.extend(own.iter().map(|&row| TimedRow { periods: periods(row), row }));
             }
         }
     }

@@ -79,8 +79,8 @@ pub(crate) fn time_index(layout: &Layout, rows: &Rows) -> Result<(PeriodStats, B
             && (layout.history || periods.system.to == OPEN)
     });
     let (mut builder, mut all_stats) = (BiswBuilder::new(sample, layout.tuning), Vec::new());
-    for first in (0..rows.len()).step_by(SCAN_ROWS) {
-        let batch = rows.batch.slice(first, SCAN_ROWS.min(rows.len() - first));
+    for first in (0..rows.len()).step_by(BiswBuilder::BLOCK_ROWS) {
+        let batch = rows.batch.slice(first, BiswBuilder::BLOCK_ROWS.min(rows.len() - first));
         let periods = layout.read(&batch, rows.id(first))?;
         let stats = PeriodStats::of(layout, &batch, &periods);
         let mut indexed: Vec<_> = match layout.history {
