@@ -9,7 +9,7 @@ pub type Tick = i64;
 pub const OPEN: Tick = Tick::MAX;
 
 /// The instants from `from` up to, but not including, `to`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Period {
     /// The first instant.
     pub from: Tick,
