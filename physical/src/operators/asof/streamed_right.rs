@@ -1,0 +1,231 @@
+//! Joins by streaming the right input past all the left rows. It copies and sorts no right rows.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch, new_null_array};
+use arrow::datatypes::UInt64Type;
+use datafusion::common::Result;
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::physical_plan::metrics::Time;
+use datafusion::physical_plan::stream::RecordBatchReceiverStream;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion_bitemporal_index::Tick;
+use datafusion_bitemporal_table::{
+    BatchCounter, evaluate_all, free_memory, interleave, lock, spawn,
+};
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+
+use super::left_index::LeftIndex;
+use super::search::{NO_ROW, RowPairs, Version};
+use super::{AsofJoin, AsofMatches};
+use crate::OperatorInput;
+use crate::operators::hash_partition::input_periods;
+
+pub(super) struct StreamedRight {
+    join: Arc<AsofJoin>,
+    left: LeftIndex,
+    side: OperatorInput,
+    batch_size: usize,
+    found: Found,
+    memory: MemoryReservation,
+    time: Time,
+}
+
+/// What is known of each left row, until the right input ends.
+enum Found {
+    HasPartner(Vec<AtomicBool>),
+    Latest(Mutex<LatestRows>),
+}
+
+struct LatestRows {
+    /// For each left row.
+    best: Vec<Option<Candidate>>,
+    /// The right batches that those are in.
+    batches: Vec<RecordBatch>,
+    counter: BatchCounter,
+}
+
+/// In order of rank.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Candidate {
+    application: Tick,
+    system: Tick,
+    /// Its `row_id`, or else its input partition.
+    place: u64,
+    batch: u32,
+    row: u32,
+}
+
+impl StreamedRight {
+    /// Whether a join of this kind may stream its right input, whatever its left rows are.
+    pub fn may_suit(join: &AsofJoin, context: &TaskContext) -> bool {
+        match join.matches {
+            AsofMatches::Covering { .. } => true,
+            // The batches that it keeps cannot spill.
+            AsofMatches::Latest => free_memory(context.memory_pool().as_ref()).is_none(),
+            AsofMatches::Aggregated(_) => false,
+        }
+    }
+
+    /// `None` if the join is for the latest row, and a key has so many left rows that testing each
+    /// against every earlier right row would cost more than sorting those.
+    pub fn new(
+        join: Arc<AsofJoin>,
+        left: LeftIndex,
+        side: OperatorInput,
+        context: &TaskContext,
+        (memory, time): (MemoryReservation, Time),
+    ) -> Option<Self> {
+        const MOST_LOOKUPS: usize = 32;
+        let rows = left.rows.num_rows();
+        let found = match join.matches {
+            AsofMatches::Latest if left.largest_slot() > MOST_LOOKUPS => return None,
+            AsofMatches::Latest => {
+                memory.grow(rows * size_of::<Option<Candidate>>());
+                let (batches, counter) = Default::default();
+                Found::Latest(Mutex::new(LatestRows { best: vec![None; rows], batches, counter }))
+            }
+            _ => Found::HasPartner((0..rows).map(|_| AtomicBool::new(false)).collect()),
+        };
+        let batch_size = context.session_config().batch_size();
+        Some(Self { join, left, side, batch_size, found, memory, time })
+    }
+
+    /// The join's result, with `right` as its right input.
+    pub fn run(
+        self,
+        right: &Arc<dyn ExecutionPlan>,
+        context: &Arc<TaskContext>,
+    ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+        let (this, cores) = (Arc::new(self), context.session_config().target_partitions());
+        let mut readers =
+            RecordBatchReceiverStream::builder(Arc::clone(this.join.output.schema()), cores);
+        for partition in 0..right.output_partitioning().partition_count() {
+            let mut input = right.execute(partition, Arc::clone(context))?;
+            let (this, sender) = (Arc::clone(&this), readers.tx());
+            readers.spawn(async move {
+                while let Some(batch) = input.try_next().await? {
+                    let kept = this
+                        .side
+                        .columns
+                        .batch(batch.num_rows(), |at| Ok(Arc::clone(batch.column(at))))?;
+                    let periods = this.side.times.iter().map(|times| input_periods(times, &batch));
+                    let periods = periods.collect::<Result<Vec<_>>>()?;
+                    let (keys, version) =
+                        (evaluate_all(&this.side.keys, &kept)?, this.join.versions(&periods));
+                    let mut all =
+                        this.left.pairs(&keys, kept.num_rows(), version, this.batch_size)?;
+                    while let Some(pairs) = this.timed(|| all.next()) {
+                        let joined = this.timed(|| this.add(pairs, &kept, version, partition))?;
+                        for batch in joined {
+                            if sender.send(Ok(batch)).await.is_err() {
+                                return Ok(());
+                            }
+                        }
+                    }
+                }
+                Ok(())
+            });
+        }
+        let firsts = stream::iter((0..this.left.rows.num_rows()).step_by(this.batch_size));
+        let last = firsts.map(move |first| {
+            let this = Arc::clone(&this);
+            spawn(async move { this.timed(|| this.finish(first)) })
+        });
+        let all = readers.build().chain(last.buffered(2 * cores));
+        Ok(all.try_filter(|batch| std::future::ready(batch.num_rows() > 0)).boxed())
+    }
+
+    fn timed<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _timer = self.time.timer();
+        work()
+    }
+
+    /// Takes some `pairs` with the rows of `right`, and gives the results that they settle.
+    fn add(
+        &self,
+        pairs: RowPairs,
+        right: &RecordBatch,
+        version: impl Fn(u32) -> Version,
+        partition: usize,
+    ) -> Result<Vec<RecordBatch>> {
+        let sides = [&self.left.rows, right];
+        let latest = match &self.found {
+            Found::Latest(latest) => latest,
+            Found::HasPartner(has_partner) => {
+                let pairs = self.join.passing(pairs, sides)?;
+                pairs.lefts.iter().for_each(|&row| has_partner[row as usize].store(true, Relaxed));
+                let batches =
+                    pairs.ranges(self.batch_size).map(|some| self.join.batch(&pairs, some, sides));
+                return batches.collect();
+            }
+        };
+        let row_ids = self.join.row_id.map(|at| right.column(at).as_primitive::<UInt64Type>());
+        let LatestRows { best, batches, counter } = &mut *lock(latest);
+        let (batch, mut is_used) = (batches.len() as u32, false);
+        for (&left, &row) in pairs.lefts.iter().zip(&pairs.rights) {
+            let Version { system, application, .. } = version(row);
+            let place = row_ids.map_or(partition as u64, |ids| ids.value(row as usize));
+            let own = Some(Candidate {
+                application: application.from,
+                system: system.from,
+                place,
+                batch,
+                row,
+            });
+            if own > best[left as usize] {
+                (best[left as usize], is_used) = (own, true);
+            }
+        }
+        if is_used {
+            self.memory.grow(counter.add(right));
+            batches.push(right.clone());
+        }
+        Ok(Vec::new())
+    }
+
+    /// The results that a batch of left rows, from `first` on, still has once the right input has ended.
+    fn finish(&self, first: usize) -> Result<RecordBatch> {
+        let (left, rows) =
+            (&self.left.rows, first..self.left.rows.num_rows().min(first + self.batch_size));
+        let latest = match &self.found {
+            Found::Latest(latest) => latest,
+            Found::HasPartner(has_partner) => {
+                let mut pairs = RowPairs::default();
+                let lone =
+                    rows.filter(|&row| self.join.keeps_lone() && !has_partner[row].load(Relaxed));
+                lone.for_each(|row| pairs.push(row as u32, NO_ROW));
+                let right = RecordBatch::new_empty(Arc::clone(self.side.columns.schema()));
+                return self.join.batch(&pairs, 0..pairs.lefts.len(), [left, &right]);
+            }
+        };
+        // Arrow looks at every array that it is given, so it gets only those in use, after a NULL.
+        let (mut used, mut picked) = (Vec::new(), Vec::with_capacity(rows.len()));
+        {
+            let LatestRows { best, batches, .. } = &*lock(latest);
+            let mut places = vec![0; batches.len()];
+            for found in &best[rows.clone()] {
+                picked.push(found.map_or((0, 0), |Candidate { batch, row, .. }| {
+                    if places[batch as usize] == 0 {
+                        used.push(batches[batch as usize].clone());
+                        places[batch as usize] = used.len();
+                    }
+                    (places[batch as usize], row as usize)
+                }));
+            }
+        }
+        self.join.output.batch(rows.len(), |at| -> Result<ArrayRef> {
+            let Some(at) = at.checked_sub(left.num_columns()) else {
+                return Ok(left.column(at).slice(first, rows.len()));
+            };
+            let field = self.side.columns.schema().field(at);
+            let null = new_null_array(field.data_type(), 1);
+            let sources = [&null].into_iter().chain(used.iter().map(|batch| batch.column(at)));
+            interleave(field, &sources.map(AsRef::as_ref).collect::<Vec<_>>(), &picked)
+        })
+    }
+}
