@@ -20,8 +20,9 @@ pub use aggregate::{AggregateCall, AggregateStage, Aggregation, DurationFunction
 pub use explain::Details;
 pub use hide_orders::HideOrders;
 pub use operators::{
-    AggregateOverTime, BatchMap, ChangeTest, IntervalJoins, Join, JoinKind, MapExec, Operation,
-    OperatorExec, OperatorInput, PreparedRows, RecordedChanges, SetKind, SetOperation,
+    AggregateOverTime, AsofJoin, AsofJoinExec, AsofMatches, BatchMap, ChangeTest, IndexedKey,
+    IntervalJoins, Join, JoinKind, LookupAxis, LookupTime, MapExec, Operation, OperatorExec,
+    OperatorInput, PreparedRows, RecordedChanges, SetKind, SetOperation, TimeConversion,
 };
 pub use range::{Probes, RangeAggregates};
 pub use scan::{Lookup, ScanExec};

@@ -1,5 +1,6 @@
 //! Operators that work instant by instant: aggregation, joins, set operations and changes.
 
+mod asof;
 mod changes;
 mod divided_work;
 mod exec;
@@ -31,6 +32,9 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::{OPEN, Period};
 use datafusion_bitemporal_table::TimeType;
 
+pub use asof::{
+    AsofJoin, AsofJoinExec, AsofMatches, IndexedKey, LookupAxis, LookupTime, TimeConversion,
+};
 pub use changes::{ChangeTest, RecordedChanges};
 pub use exec::OperatorExec;
 pub use hash_partition::OperatorInput;

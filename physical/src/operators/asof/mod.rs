@@ -1,0 +1,17 @@
+//! As-of joins: each left row looks up the right rows of its key, at times of its own.
+//!
+//! A *lookup* is a left row's times, and a *version* is a right row's periods.
+
+mod aggregates;
+mod exec;
+mod join;
+mod left_index;
+mod lookup_filter;
+mod lookup_times;
+mod lots;
+mod search;
+mod streamed_right;
+
+pub use exec::{AsofJoinExec, IndexedKey};
+pub use join::{AsofJoin, AsofMatches};
+pub use lookup_times::{LookupAxis, LookupTime, TimeConversion};
