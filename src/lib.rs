@@ -51,6 +51,7 @@
 #[doc = include_str!("../README.md")]
 struct Readme;
 
+mod asof;
 mod export;
 mod frame;
 #[cfg(doc)]
@@ -73,6 +74,7 @@ mod values;
 mod window;
 mod write;
 
+pub use asof::AsofJoin;
 pub use live::Transaction;
 pub use load::{OpenEndValue, Versions};
 pub use register::{WithBitemporal, register};

@@ -4,12 +4,12 @@ use datafusion::common::{DFSchema, Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, ident};
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, TableFactor};
 use datafusion_bitemporal_udtf::nodes::CallNode;
 use datafusion_bitemporal_udtf::{Arguments, Constants, Operator, Slot};
 
-use super::call::{Call, NamedArgument, constant, unnamed};
+use super::call::{Call, NamedArgument, constant, string_in, unnamed};
 use super::callee::Callee;
 use super::expression_list::{expression_list, items, one_predicate};
 use super::inputs::{as_call_input, input_plan, plan_lookup};
@@ -54,7 +54,7 @@ fn plan_call(
     }
     let mut arguments = Arguments::default();
     for argument in &given {
-        fill(&mut arguments, argument, &inputs, context)?;
+        fill(&mut arguments, argument, callee, &inputs, context)?;
     }
     if callee.inputs() == 2 {
         arguments.inputs[1].as_of = arguments.inputs[0].as_of.clone();
@@ -62,8 +62,12 @@ fn plan_call(
 
     let constants = Constants::at_present(context.context_provider().options());
     for (place, input) in inputs.iter_mut().enumerate() {
-        let is_probes = callee == Callee::Operator(Operator::RangeAggregate) && place == 1;
-        if !is_probes {
+        let has_no_period = matches!(
+            (callee, place),
+            (Callee::Operator(Operator::RangeAggregate), 1)
+                | (Callee::Operator(Operator::AsofJoin), 0)
+        );
+        if !has_no_period {
             *input = as_call_input(std::mem::take(input), &arguments, place, constants)?;
         }
     }
@@ -82,10 +86,13 @@ fn plan_call(
 fn fill(
     arguments: &mut Arguments,
     NamedArgument { name, value }: &NamedArgument,
+    callee: Callee,
     inputs: &[LogicalPlan],
     context: &mut dyn RelationPlannerContext,
 ) -> Result<()> {
     let columns = inputs[0].schema();
+    // An as-of join has periods and aggregates on its right input alone.
+    let is_asof = callee == Callee::Operator(Operator::AsofJoin);
     let slot =
         arguments.slot(name).ok_or_else(|| plan_datafusion_err!("there is no argument {name}"))?;
     match slot {
@@ -96,9 +103,15 @@ fn fill(
             *slot =
                 Constants::at_present(context.context_provider().options()).truth(name, &value)?;
         }
-        Slot::Period(input, slot) => *slot = Some(period(name, value, &inputs[input], context)?),
+        Slot::Period(input, slot) => {
+            let input = &inputs[if is_asof { 1 } else { input }];
+            *slot = Some(period(name, value, input, is_asof, context)?);
+        }
+        Slot::RowTime(slot) => *slot = Some(row_time(name, value, columns, context)?),
         Slot::Predicate(slot) => *slot = Some(one_predicate(name, value, columns, context)?),
-        Slot::List(slot) => *slot = expression_list(name, value, columns, context)?,
+        Slot::List(slot) => {
+            *slot = expression_list(name, value, inputs[usize::from(is_asof)].schema(), context)?
+        }
         Slot::Keys(slot) => *slot = keys(value, [columns, inputs[1].schema()], context)?,
     }
     Ok(())
@@ -114,16 +127,35 @@ fn text(
     Constants::at_present(context.context_provider().options()).text(name, &value, example)
 }
 
+/// An expression over `columns`. A string is a time, unless it is the name of one of them.
+fn row_time(
+    name: &str,
+    value: &ast::Expr,
+    columns: &DFSchema,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<Expr> {
+    if let Some(column) = string_in(value).filter(|it| columns.has_column_with_unqualified_name(it))
+    {
+        return Ok(ident(column));
+    }
+    context.sql_to_expr(value.clone(), columns).map_err(|error| {
+        plan_datafusion_err!("{name} is an expression over the left input: {}", error.message())
+    })
+}
+
+/// The places of a period's columns. A start alone, where that is taken, stands for both.
 fn period(
     name: &str,
     value: &ast::Expr,
     input: &LogicalPlan,
+    takes_start_alone: bool,
     context: &mut dyn RelationPlannerContext,
 ) -> Result<[usize; 2]> {
     let text = text(name, value, "valid_from,valid_to", context)?;
     let column = |column: &String| find_column(input.schema().inner(), name, column);
     match split_names(&text).as_slice() {
         [from, to] => Ok([column(from)?, column(to)?]),
+        [from] if takes_start_alone => Ok([column(from)?; 2]),
         _ => plan_err!(
             "{name} is '{text}', but must name two columns, as 'valid_from,valid_to' does"
         ),

@@ -73,6 +73,9 @@ impl Callee {
             Self::Operator(Operator::RangeAggregate) => {
                 "Aggregates over ranges of keys and times, from an index."
             }
+            Self::Operator(Operator::AsofJoin | Operator::JoinAsOf) => {
+                "Each left row, with the latest right row that was known at its time."
+            }
         }
     }
 }
@@ -87,7 +90,11 @@ pub fn function_help(name: &str) -> Option<String> {
         ));
     }
     let callee = Callee::named(&name)?;
-    let guide = if matches!(callee, Callee::Window(_)) { "windows" } else { "operators" };
+    let guide = match callee {
+        Callee::Window(_) => "windows",
+        Callee::Operator(Operator::AsofJoin) => "as-of-joins",
+        Callee::Operator(_) => "operators",
+    };
     let mut names = callee.argument_names().to_vec();
     if matches!(callee, Callee::Window(WindowFunction::Rows | WindowFunction::Changes)) {
         names.retain(|name| !["aggregates", "group_by"].contains(name));

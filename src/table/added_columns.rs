@@ -82,8 +82,9 @@ fn passes_rows_on(plan: &LogicalPlan) -> bool {
     node_of::<CallNode<Spans>>(plan).is_some()
         || node_of::<CallNode<WindowFunction>>(plan)
             .is_some_and(|call| call.function != WindowFunction::Aggregate)
-        || node_of::<CallNode<Operator>>(plan)
-            .is_some_and(|call| matches!(call.function, Operator::Changes | Operator::Join))
+        || node_of::<CallNode<Operator>>(plan).is_some_and(|call| {
+            matches!(call.function, Operator::Changes | Operator::Join | Operator::AsofJoin)
+        })
 }
 
 /// A stored table does not record who added its system period, so that goes by its looks.

@@ -30,6 +30,10 @@ pub fn call_on_current_rows(plan: &LogicalPlan) -> Option<&'static str> {
     // Along system time, `as_of` is an application time.
     let is_over_system = call.function == Operator::Changes
         || given.over.as_ref().is_some_and(|over| over.eq_ignore_ascii_case("system"));
+    if matches!(call.function, Operator::AsofJoin | Operator::JoinAsOf) {
+        let is_silent = given.times.system.is_none() && !given.all_versions;
+        return (is_silent && has_system_time(&call.inputs[1])).then(|| call.function.name());
+    }
     let is_silent = (given.inputs[0].as_of.is_none() || is_over_system) && given.since.is_none();
     (is_silent && call.inputs.iter().any(has_system_time)).then(|| call.function.name())
 }

@@ -209,18 +209,18 @@ pub(crate) fn predicate(
     Ok(Some(Predicate { input: scope.input, expr }))
 }
 
-/// The argument `filter`, typed and checked.
-pub(crate) fn typed_filter(filter: Expr, table: &DFSchema) -> Result<Expr> {
-    check("filter", &filter, false)?;
-    let filter = typed_argument("filter", filter, table)?;
+/// The predicate in the argument `name`, typed and checked.
+pub(crate) fn typed_filter(name: &str, filter: Expr, table: &DFSchema) -> Result<Expr> {
+    check(name, &filter, false)?;
+    let filter = typed_argument(name, filter, table)?;
     match filter.get_type(table)? {
         DataType::Boolean => Ok(filter),
-        DataType::Null => plan_err!("filter is NULL: give a predicate, or leave it out"),
+        DataType::Null => plan_err!("{name} is NULL: give a predicate, or leave it out"),
         DataType::Dictionary(_, values) if *values == DataType::Boolean => {
             Ok(cast(filter, DataType::Boolean))
         }
         other => {
-            plan_err!("filter must be true or false, but {} is {other}", filter.human_display())
+            plan_err!("{name} must be true or false, but {} is {other}", filter.human_display())
         }
     }
 }

@@ -22,6 +22,6 @@ pub use arguments::{
 pub use calls::{call_on_current_rows, is_call, lowered, raised};
 use expressions::{can_evaluate, predicate};
 use implied::{Comparison, ImpliedBounds};
-pub use operators::Operator;
+pub use operators::{Operator, right_names};
 pub use settings::{CommitTime, Settings};
 pub use window::{IncrementalAggregates, SpanJoins, Spans, TopRowsPushdown, WindowFunction};

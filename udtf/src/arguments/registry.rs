@@ -44,6 +44,14 @@ pub struct Arguments {
     pub keys: Vec<[Expr; 2]>,
     /// The kind of join.
     pub how: Option<JoinKind>,
+    /// Where each left row of an as-of join looks.
+    pub times: PerAxis<Option<Expr>>,
+    /// How far before its application time a left row looks.
+    pub lookback: Option<Expr>,
+    /// Whether a join with no system time takes the superseded rows too.
+    pub all_versions: bool,
+    /// What a pair of an as-of join must pass, over the result's columns.
+    pub condition: Option<Expr>,
     /// The longest gap that coalescing bridges.
     pub gap: Option<Expr>,
     /// Expressions over each input, whose values make up a set.
@@ -103,6 +111,8 @@ pub enum Slot<'a> {
     Flag(&'a mut bool),
     /// The names of two columns of the input at this place.
     Period(usize, &'a mut Option<[usize; 2]>),
+    /// A time, which may read the first input's columns.
+    RowTime(&'a mut Option<Expr>),
     /// An expression over the first input's columns.
     Predicate(&'a mut Option<Expr>),
     /// A list of expressions over the first input's columns.
@@ -114,7 +124,7 @@ pub enum Slot<'a> {
 impl<'a> Slot<'a> {
     fn into_exprs(self) -> &'a mut [Expr] {
         match self {
-            Self::Value(expr) | Self::Predicate(expr) => expr.as_mut_slice(),
+            Self::Value(expr) | Self::RowTime(expr) | Self::Predicate(expr) => expr.as_mut_slice(),
             Self::List(list) => list,
             Self::Keys(pairs) => pairs.as_flattened_mut(),
             Self::Word(_) | Self::Flag(_) | Self::Period(..) => &mut [],
@@ -192,6 +202,11 @@ impl Arguments {
             ("range", Slot::Value(&mut self.range)),
             ("keys", Slot::Keys(&mut self.keys)),
             ("how", Slot::Word(&mut self.how)),
+            ("sys_time", Slot::RowTime(&mut self.times.system)),
+            ("app_time", Slot::RowTime(&mut self.times.application)),
+            ("lookback", Slot::Value(&mut self.lookback)),
+            ("all_versions", Slot::Flag(&mut self.all_versions)),
+            ("condition", Slot::Predicate(&mut self.condition)),
             ("gap", Slot::Value(&mut self.gap)),
             ("columns", Slot::List(&mut self.columns)),
             ("since", Slot::Value(&mut self.since)),

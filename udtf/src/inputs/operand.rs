@@ -46,7 +46,7 @@ impl Operand {
             };
             let mut operand = Self { input, as_of: given.as_of.clone(), filter: None };
             if let Some(filter) = &given.filter {
-                operand.filter = Some(typed_filter(filter.clone(), &operand.columns()?)?);
+                operand.filter = Some(typed_filter("filter", filter.clone(), &operand.columns()?)?);
             }
             Ok(operand)
         };

@@ -23,6 +23,8 @@ pub(crate) struct OperandRead<'a> {
     operand: &'a Operand,
     /// For one of our tables, it and the rows that are wanted.
     pub table: Option<(Arc<Snapshot>, Region)>,
+    /// Which of a table's rows to read in place of those in its region, which leaves out empty periods.
+    pub visible: Option<Visible>,
     pub filters: Vec<Expr>,
 }
 
@@ -38,7 +40,7 @@ impl<'a> OperandRead<'a> {
             let compiler = ExprCompiler::of(session, &operand.schema(), [filter])?;
             filters = split_conjunction_owned(compiler.simplify(filter.clone())?);
         }
-        Ok(Self { session, operand, table, filters })
+        Ok(Self { session, operand, table, visible: None, filters })
     }
 
     /// A plan that gives `columns` of the ordered schema, in that order.
@@ -50,8 +52,8 @@ impl<'a> OperandRead<'a> {
                 let (table, region) = table
                     .as_ref()
                     .ok_or_else(|| internal_datafusion_err!("a table was not read"))?;
-                let lookup =
-                    lookup(self.session, table, &[], Visible::Within(*region), &self.filters)?;
+                let visible = self.visible.unwrap_or(Visible::Within(*region));
+                let lookup = lookup(self.session, table, &[], visible, &self.filters)?;
                 let (columns, cores) = (
                     Projection::new(&schema, columns.to_vec())?,
                     self.session.config().target_partitions(),

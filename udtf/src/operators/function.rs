@@ -10,7 +10,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::SetKind;
 
 use super::{
-    Body, Operand, range_aggregate, temporal_aggregate, temporal_changes, temporal_join,
+    Body, Operand, asof_join, range_aggregate, temporal_aggregate, temporal_changes, temporal_join,
     temporal_sets,
 };
 use crate::nodes::{CallNode, Executable, ScanRequest, TableFunction};
@@ -31,11 +31,15 @@ pub enum Operator {
     Changes,
     /// `range_aggregate`.
     RangeAggregate,
+    /// `asof_join`.
+    AsofJoin,
+    /// A join whose `FOR .. AS OF` reads the left row. SQL cannot call it by name.
+    JoinAsOf,
 }
 
 impl Operator {
-    /// All of them.
-    pub const ALL: [Self; 8] = [
+    /// All that SQL can call.
+    pub const ALL: [Self; 9] = [
         Self::Aggregate,
         Self::Join,
         Self::Coalesce,
@@ -44,11 +48,12 @@ impl Operator {
         Self::Set(SetKind::Intersect),
         Self::Changes,
         Self::RangeAggregate,
+        Self::AsofJoin,
     ];
 
     /// How many inputs it takes.
     pub fn inputs(self) -> usize {
-        if matches!(self, Self::Join | Self::Set(_) | Self::RangeAggregate) { 2 } else { 1 }
+        if matches!(self, Self::Aggregate | Self::Coalesce | Self::Changes) { 1 } else { 2 }
     }
 
     /// The names of its arguments in SQL.
@@ -62,6 +67,17 @@ impl Operator {
             Self::Set(_) => &["columns", "left_period", "right_period", "over", "as_of"],
             Self::Changes => &["since", "until", "net", "filter", "period", "as_of"],
             Self::RangeAggregate => &["index"],
+            Self::AsofJoin => &[
+                "keys",
+                "sys_time",
+                "app_time",
+                "lookback",
+                "aggregates",
+                "system_time",
+                "application_time",
+                "app_period",
+            ],
+            Self::JoinAsOf => &[],
         }
     }
 }
@@ -83,6 +99,8 @@ impl TableFunction for Operator {
             Self::Set(SetKind::Intersect) => "temporal_intersect",
             Self::Changes => "temporal_changes",
             Self::RangeAggregate => "range_aggregate",
+            Self::AsofJoin => "asof_join",
+            Self::JoinAsOf => "for_as_of",
         }
     }
 
@@ -99,6 +117,8 @@ impl TableFunction for Operator {
             Self::Set(kind) => Box::new(temporal_sets::check(kind, &operands, arguments)?),
             Self::Changes => Box::new(temporal_changes::check(&operands, arguments)?),
             Self::RangeAggregate => Box::new(range_aggregate::check(&operands, arguments)?),
+            Self::AsofJoin => Box::new(asof_join::check(&operands, arguments, false)?),
+            Self::JoinAsOf => Box::new(asof_join::check(&operands, arguments, true)?),
         };
         let fields = body.fields();
         Ok((CheckedOperator(body), fields))

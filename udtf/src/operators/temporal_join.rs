@@ -5,18 +5,18 @@ use std::sync::Arc;
 
 use arrow::datatypes::{Field, FieldRef};
 use async_trait::async_trait;
+use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{Result, plan_datafusion_err};
-use datafusion::logical_expr::binary::comparison_coercion;
-use datafusion::logical_expr::{Expr, ExprSchemable, ident};
+use datafusion::logical_expr::{Expr, ident};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_index::{Bounds, Endpoint};
 use datafusion_bitemporal_physical::{Join, JoinKind, OperatorExec};
 use datafusion_bitemporal_table::Projection;
 
+use super::join_keys::{JoinKeys, show_keys, typed_keys};
 use super::periods::{InputPeriods, OperatorAxis};
 use super::{Body, Operand, add_period};
-use crate::expressions::{ExprCompiler, check as check_expression, columns_read, typed_value};
+use crate::expressions::{ExprCompiler, columns_read};
 use crate::inputs::OperandRead;
 use crate::nodes::ScanRequest;
 use crate::{Arguments, Constants, can_evaluate};
@@ -25,8 +25,7 @@ use crate::{Arguments, Constants, can_evaluate};
 pub(super) struct TemporalJoin {
     kind: JoinKind,
     periods: InputPeriods,
-    /// For each input, in the same types.
-    keys: [Vec<Expr>; 2],
+    keys: JoinKeys,
     fields: Vec<FieldRef>,
     /// Where each of the first `fields` comes from.
     origins: Vec<InputColumn>,
@@ -43,26 +42,8 @@ pub(super) fn check(operands: &[Operand], arguments: &Arguments) -> Result<Tempo
     let kind = arguments.how.unwrap_or(JoinKind::Inner);
     let periods =
         InputPeriods::new(OperatorAxis::read(arguments.over.as_deref(), operands)?, operands)?;
-    let (schemas, mut keys) =
-        ([operands[0].columns()?, operands[1].columns()?], [Vec::new(), Vec::new()]);
-    for pair in &arguments.keys {
-        pair.iter().try_for_each(|key| check_expression("keys", key, false))?;
-        let [left, right] =
-            [0, 1].map(|input| typed_value("keys", pair[input].clone(), &schemas[input]));
-        let (left, right) = (left?, right?);
-        let types = [left.get_type(&schemas[0])?, right.get_type(&schemas[1])?];
-        let common = comparison_coercion(&types[0], &types[1]).ok_or_else(|| {
-            plan_datafusion_err!(
-                "keys compares {} with {}, which hold {} and {}: cast one",
-                pair[0],
-                pair[1],
-                types[0],
-                types[1]
-            )
-        })?;
-        keys[0].push(left.cast_to(&common, &schemas[0])?);
-        keys[1].push(right.cast_to(&common, &schemas[1])?);
-    }
+    let keys = typed_keys(&arguments.keys, operands)?;
+    let schemas = [operands[0].schema(), operands[1].schema()];
 
     let (mut fields, mut origins) = (Vec::new(), Vec::new());
     let prefixes: &[&str] = if kind.gives_pairs() { &["left_", "right_"] } else { &[""] };
@@ -155,13 +136,7 @@ impl Body for TemporalJoin {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let ScanRequest { session, output, filters, mut details, .. } = request;
         details.add("how", self.kind.name());
-        details.add_list(
-            "keys",
-            self.keys[0]
-                .iter()
-                .zip(&self.keys[1])
-                .map(|(a, b)| format!("{} = {}", a.human_display(), b.human_display())),
-        );
+        show_keys(&self.keys, &mut details);
         let over = &self.periods.over;
         let mut input_reads =
             [operands[0].read(session, over).await?, operands[1].read(session, over).await?];

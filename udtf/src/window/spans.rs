@@ -156,8 +156,11 @@ impl TableFunction for Spans {
             None => layout_of(arguments, rows)?,
         };
         let columns = DFSchema::try_from(Arc::clone(rows))?;
-        let filter =
-            arguments.inputs[0].filter.clone().map(|it| typed_filter(it, &columns)).transpose()?;
+        let filter = arguments.inputs[0]
+            .filter
+            .clone()
+            .map(|it| typed_filter("filter", it, &columns))
+            .transpose()?;
         let span = ["enter", "exit"].map(|name| {
             Arc::new(Field::new(
                 free_name(name, |name| rows.index_of(name).is_ok()),
