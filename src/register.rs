@@ -24,7 +24,7 @@ use crate::lowering::{LowerNodes, RaiseCalls};
 use crate::sql::{
     BareWindow, CallPlanner, FarTimes, LOOKUP, NaturalJoinPlanner, NaturalJoins, TableLookup,
 };
-use crate::sql2011::TravelPlanner;
+use crate::sql2011::{AsofPlanner, TravelPlanner};
 use crate::table::{BitemporalFactory, PinSnapshots, TableListing};
 use crate::write::CaptureWrites;
 
@@ -112,6 +112,7 @@ impl WithBitemporal for SessionStateBuilder {
         let planners = [
             Arc::new(CallPlanner) as _,
             Arc::new(TravelPlanner) as _,
+            Arc::new(AsofPlanner) as _,
             Arc::new(NaturalJoinPlanner) as _,
         ];
         self.relation_planners().get_or_insert_default().splice(0..0, planners);

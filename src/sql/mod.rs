@@ -19,4 +19,4 @@ pub(crate) use far_times::FarTimes;
 pub(crate) use functions::{BareWindow, LOOKUP, TableLookup};
 pub(crate) use grammar::Grammar;
 pub(crate) use inputs::as_call_input;
-pub(crate) use natural_join::{NaturalJoinPlanner, NaturalJoins, natural_join_type};
+pub(crate) use natural_join::{NaturalJoinPlanner, NaturalJoins, natural_join_type, natural_keys};

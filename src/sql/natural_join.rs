@@ -54,7 +54,7 @@ fn common_columns(left: &LogicalPlan, right: &LogicalPlan) -> Vec<CommonColumn> 
 
 /// The columns to join on. One of ours counts where the user plainly means it: the other side
 /// names it, or has a column of that name and no other in common.
-fn natural_keys(left: &LogicalPlan, right: &LogicalPlan) -> Vec<Column> {
+pub(crate) fn natural_keys(left: &LogicalPlan, right: &LogicalPlan) -> Vec<Column> {
     let mut common = common_columns(left, right);
     common.retain(|column| column.origins != [ColumnOrigin::Implicit; 2]);
     let is_meant = |column: &CommonColumn| {

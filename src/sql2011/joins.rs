@@ -9,12 +9,14 @@ use datafusion::sql::sqlparser::ast::{
 };
 use datafusion::sql::sqlparser::tokenizer::TokenWithSpan;
 
+use super::asof_planner::reads_left_row;
 use super::cursor::is;
 use crate::sql::natural_join_type;
 
 pub(super) fn asof_refusal() -> DataFusionError {
     plan_datafusion_err!(
-        "DataFusion has no ASOF JOIN: write a JOIN b ON a.key = b.key AND b.time <= a.time, and keep \
+        "DataFusion has no ASOF JOIN: write asof_join(a, b, keys => key, application_time => 'time', \
+         app_time => time). Or write a JOIN b ON a.key = b.key AND b.time <= a.time, and keep \
          the latest match with QUALIFY row_number() OVER (PARTITION BY a.id ORDER BY b.time DESC) = 1"
     )
 }
@@ -27,7 +29,7 @@ pub(super) fn spells_asof_join(words: &[TokenWithSpan]) -> bool {
     words.windows(2).any(|pair| is(&pair[0].token, "ASOF") && begins_join(&pair[1]))
 }
 
-/// Refuses an `ASOF JOIN`, and puts each natural join in parentheses for our planner.
+/// Refuses an `ASOF JOIN`, and puts each join that our planners take in parentheses.
 pub(super) fn adjust(statement: &mut Statement) -> Result<()> {
     let outcome = match statement {
         Statement::Explain(explain) => return adjust(&mut explain.statement),
@@ -61,8 +63,9 @@ fn adjust_list(list: &mut TableWithJoins, is_nested: bool) -> ControlFlow<DataFu
     if list.joins.iter().any(|join| matches!(join.join_operator, JoinOperator::AsOf { .. })) {
         return ControlFlow::Break(asof_refusal());
     }
+    let is_ours = |join| natural_join_type(join).is_some() || reads_left_row(join);
     let bare = &list.joins[..list.joins.len().saturating_sub(is_nested.into())];
-    if let Some(last) = bare.iter().rposition(|join| natural_join_type(join).is_some()) {
+    if let Some(last) = bare.iter().rposition(is_ours) {
         let joins = list.joins.drain(..=last).collect();
         let table_with_joins = Box::new(TableWithJoins { relation: list.relation.clone(), joins });
         list.relation = TableFactor::NestedJoin { table_with_joins, alias: None };

@@ -3,6 +3,7 @@
 //! A statement's tokens are rewritten into ones that the parser takes, so strings, comments and
 //! quoted names are never touched, and a statement with none of this syntax is not changed at all.
 
+mod asof_planner;
 mod brackets;
 mod create;
 mod create_syntax;
@@ -26,6 +27,7 @@ use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use datafusion_bitemporal_udtf::Settings;
 
 use crate::sql::Grammar;
+pub(crate) use asof_planner::AsofPlanner;
 use create_syntax::TableSyntax;
 use cursor::malformed;
 pub(crate) use travel_planner::TravelPlanner;

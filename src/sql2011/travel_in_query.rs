@@ -5,8 +5,8 @@ use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableScan};
 use datafusion_bitemporal_index::Axis;
-use datafusion_bitemporal_udtf::nodes::node_of;
-use datafusion_bitemporal_udtf::{Constants, call_on_current_rows, raised};
+use datafusion_bitemporal_udtf::nodes::{TableFunction, node_of};
+use datafusion_bitemporal_udtf::{Constants, Operator, call_on_current_rows, raised};
 
 use crate::BitemporalTable;
 use crate::table::{Clause, Form, TravelNode};
@@ -30,8 +30,13 @@ pub(super) fn travel_in_query(
     let rewritten = query.transform_up_with_subqueries(|node| {
         let call = raised(&node);
         if let Some(function) = call_on_current_rows(call.as_ref().unwrap_or(&node)) {
+            let (part, fix) = match function {
+                _ if function == Operator::JoinAsOf.name() => ("a join that reads the left row", "put it on that table"),
+                _ if function == Operator::AsofJoin.name() => (function, "give that call sys_time"),
+                _ => (function, "bound system time in that call, with sys_start, as_of or filter"),
+            };
             return plan_err!(
-                "FOR SYSTEM_TIME on {name} cannot reach the table of {function} in it: leave the clause out, and bound system time in that call, with sys_start, as_of or filter"
+                "FOR SYSTEM_TIME on {name} cannot reach the table of {part} in it: leave the clause out, and {fix}"
             );
         }
         let travelled = match (&node, node_of::<TravelNode>(&node)) {

@@ -46,10 +46,10 @@ impl RelationPlanner for TravelPlanner {
                     alias.take(),
                 ))));
             }
-            (Some(values), _) => read_clauses(&values, context)?,
+            (Some(values), _) => read_clauses(&values, &DFSchema::empty(), context)?,
             // Some dialects parse this, and DataFusion then ignores it.
             (_, Some(TableVersion::ForSystemTimeAsOf(time))) if args.is_none() => {
-                vec![clause(SYSTEM_TIME, Form::AsOf, &[time], context)?]
+                vec![clause(SYSTEM_TIME, Form::AsOf, &[time], &DFSchema::empty(), context)?]
             }
             _ => return Ok(RelationPlanning::Original(Box::new(relation))),
         };
@@ -82,7 +82,7 @@ fn plan_subquery(
             "a FOR clause follows a table, a view or a (SELECT ..): put it right after one"
         );
     };
-    let clauses = read_clauses(values, context)?;
+    let clauses = read_clauses(values, &DFSchema::empty(), context)?;
     let subquery = query.clone();
     let plan = context.plan(TableFactor::Derived {
         lateral: false,
@@ -94,8 +94,10 @@ fn plan_subquery(
     travel_in_query(plan, "the subquery", &clauses, constants)
 }
 
-fn read_clauses(
+/// The clauses that `values` stand for. Their times may read the columns of `left`.
+pub(super) fn read_clauses(
     mut values: &[&ast::Expr],
+    left: &DFSchema,
     context: &mut dyn RelationPlannerContext,
 ) -> Result<Vec<Clause>> {
     let malformed =
@@ -107,7 +109,7 @@ fn read_clauses(
             .find(|it| string_in(form) == Some(it.name()))
             .ok_or_else(malformed)?;
         let (times, rest) = rest.split_at_checked(form.times()).ok_or_else(malformed)?;
-        clauses.push(clause(string_in(period).ok_or_else(malformed)?, form, times, context)?);
+        clauses.push(clause(string_in(period).ok_or_else(malformed)?, form, times, left, context)?);
         values = rest;
     }
     Ok(clauses)
@@ -117,11 +119,15 @@ fn clause(
     period: &str,
     form: Form,
     times: &[&ast::Expr],
+    left: &DFSchema,
     context: &mut dyn RelationPlannerContext,
 ) -> Result<Clause> {
     let times = times.iter().map(|&time| {
-        context.sql_to_expr(time.clone(), &DFSchema::empty()).map_err(|error| {
-            plan_datafusion_err!("the time in FOR {period} must be a constant: {}", error.message())
+        context.sql_to_expr(time.clone(), left).map_err(|error| {
+            plan_datafusion_err!(
+                "the time in FOR {period} must be a constant, or after JOIN read the left row: {}",
+                error.message()
+            )
         })
     });
     Ok(Clause { period: period.to_owned(), form, times: times.collect::<Result<_>>()? })
