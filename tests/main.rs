@@ -2,6 +2,7 @@
 
 mod added_columns;
 mod aggregates;
+mod asof_joins;
 mod common;
 mod date_formats;
 mod derived;
@@ -30,6 +31,7 @@ mod optimizer;
 mod oracle;
 mod parquet_types;
 mod random_arrays;
+mod random_asof_joins;
 mod random_expressions;
 mod random_operators;
 mod random_queries;

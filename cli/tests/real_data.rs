@@ -163,3 +163,51 @@ fn covid_revisions_as_published() {
     );
     assert_eq!(answer(&ours, 1), answer(&plain, 1));
 }
+
+/// A summary of the latest `value` of each of `keys` that was known on each of some `days`.
+fn latest_known(
+    create: &str,
+    days: (&str, usize),
+    keys: &str,
+    [key, start, value]: [&str; 3],
+) -> Vec<String> {
+    let (first, count) = days;
+    let query = format!(
+        "WITH days AS (SELECT DATE '{first}' + CAST(n AS INT) AS day, k FROM range({count}) r(n), (VALUES {keys}) v(k))
+         SELECT count(*), count(right_{start}), sum(CAST(day AS INT) - CAST(right_{start} AS INT)), {value}
+         FROM asof_join(days, t, keys => 'k = {key}', sys_time => day, app_time => day)"
+    );
+    answer(&format!("{create}; {query}"), 1)
+}
+
+#[test]
+#[ignore = "needs BITEMPORAL_DATA"]
+fn the_latest_covid_figure_known_on_each_day() {
+    let options =
+        [("system_time", "version"), ("key", "geo_value"), ("application_time", "time_value")];
+    let create = create("t", "delphi_covid_revisions_ca_fl.csv", &options);
+    let columns = ["geo_value", "time_value", "round(sum(right_case_rate_7d_av), 3)"];
+    assert_eq!(
+        latest_known(&create, ("2020-05-25", 600), "('ca'), ('fl')", columns),
+        ["1200,1184,3168,29800.816"]
+    );
+}
+
+#[test]
+#[ignore = "needs BITEMPORAL_DATA"]
+fn the_latest_gdp_figure_known_on_each_day() {
+    let options = [
+        ("system_time", "pub_date"),
+        ("versions", "snapshots"),
+        ("key", "id"),
+        ("application_time", "time"),
+        ("application_length", "3 months"),
+    ];
+    let (create, keys) =
+        (create("t", "gdp_vintages.csv", &options), "('CHE'), ('US'), ('EA'), ('JP')");
+    let columns = ["id", "time", "sum(CAST(round(right_value) AS BIGINT))"];
+    assert_eq!(
+        latest_known(&create, ("2002-09-01", 8200), keys, columns),
+        ["32800,32680,4471972,1152178514057"]
+    );
+}

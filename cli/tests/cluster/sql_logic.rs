@@ -110,5 +110,6 @@ files!(
     time_travel,
     operators,
     parameters,
-    any_input
+    any_input,
+    asof_joins
 );
