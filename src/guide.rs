@@ -9,6 +9,9 @@ pub mod windows {}
 #[doc = include_str!("../docs/operators.md")]
 pub mod operators {}
 
+#[doc = include_str!("../docs/as-of-joins.md")]
+pub mod as_of_joins {}
+
 #[doc = include_str!("../docs/sql2011.md")]
 pub mod sql2011 {}
 
