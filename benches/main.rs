@@ -2,6 +2,7 @@
 //!
 //! `cargo bench -- [SUITE..] [--rows N] [--chart FILE]`
 
+mod asof;
 mod cluster;
 mod contest;
 mod engines;
@@ -30,7 +31,7 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const USUAL_SUITES: [&str; 21] = [
+const USUAL_SUITES: [&str; 22] = [
     "sweeps",
     "joins",
     "aggregates",
@@ -49,6 +50,7 @@ const USUAL_SUITES: [&str; 21] = [
     "upkeep",
     "operators",
     "temporal_joins",
+    "asof",
     "ranges",
     "kaufmann",
     "cluster",
@@ -96,6 +98,7 @@ async fn main() -> Result<()> {
             "thesis" => thesis::run(rows, &mut report)?,
             "operators" => operators::aggregates(rows, &mut report).await?,
             "temporal_joins" => operators::joins(rows, &mut report).await?,
+            "asof" => asof::run(rows, &mut report).await?,
             "ranges" => operators::ranges(rows, &mut report).await?,
             "kaufmann" => kaufmann::run(rows, &mut report).await?,
             "cluster" => cluster::run(rows, &mut report).await?,

@@ -1,6 +1,7 @@
-"""Runs the benchmark's SQL on a peer. `cargo bench` starts it, after `pip install duckdb chdb`.
+"""Runs the benchmark's SQL on a peer. `cargo bench` starts it.
 
-    peer.py DuckDB|ClickHouse ORDERS.parquet THREADS
+    pip install duckdb chdb polars
+    peer.py DuckDB|ClickHouse|Polars ORDERS.parquet THREADS
 
 It loads the file as the in-memory table `orders`, and prints a line when it is ready. Then, for each
 line of SQL on standard input, it prints the seconds taken and the number of rows, and then the rows,
@@ -8,6 +9,7 @@ with tabs between their values. Making Python objects of the rows is not timed.
 """
 
 import importlib
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -58,10 +60,49 @@ def clickhouse_engine(path: str, threads: int) -> Engine:
     return run
 
 
+def polars_engine(path: str, threads: int) -> Engine:
+    """Runs `join_asof`. Other statements make the table `lookups`, with DuckDB's help."""
+    import duckdb
+
+    os.environ["POLARS_MAX_THREADS"] = str(threads)
+    polars = importlib.import_module("polars")
+    tables = {"orders": polars.read_parquet(path).rechunk()}
+
+    def run(sql: str) -> Callable[[], list[str]]:
+        if sql.strip() != "join_asof":
+            connection = duckdb.connect()
+            connection.execute(sql)
+            rows = connection.execute("FROM lookups").fetchall()
+            tables["lookups"] = polars.DataFrame(
+                rows, ["id", "k", "a", "s"], orient="row"
+            )
+            return list
+        left, right = tables["lookups"].lazy(), tables["orders"].lazy()
+        joined = left.join_asof(
+            right,
+            left_on="a",
+            right_on="app_from",
+            by_left="k",
+            by_right="orderkey",
+            check_sortedness=False,
+        )
+        cents = polars.col("cents")
+        count, total = (
+            joined.select(count=cents.count(), total=cents.sum()).collect().row(0)
+        )
+        return lambda: [f"{count}\t{total}"]
+
+    return run
+
+
 def main() -> None:
     name, path, threads = sys.argv[1:]
-    start = {"DuckDB": duckdb_engine, "ClickHouse": clickhouse_engine}[name]
-    run = start(path, int(threads))
+    engines = {
+        "DuckDB": duckdb_engine,
+        "ClickHouse": clickhouse_engine,
+        "Polars": polars_engine,
+    }
+    run = engines[name](path, int(threads))
     print("ready", flush=True)
     for sql in sys.stdin:
         started = time.perf_counter()

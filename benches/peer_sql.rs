@@ -10,6 +10,8 @@ pub enum Dialect {
     DuckDb,
     /// Its table has a far end in place of NULL.
     ClickHouse,
+    /// It runs nothing but an as-of join.
+    Polars,
 }
 
 impl Dialect {
@@ -18,14 +20,15 @@ impl Dialect {
             Self::DataFusion => "DataFusion",
             Self::DuckDb => "DuckDB",
             Self::ClickHouse => "ClickHouse",
+            Self::Polars => "Polars",
         }
     }
 
     /// The operator that divides whole numbers.
-    fn div(self) -> &'static str {
+    pub fn div(self) -> &'static str {
         match self {
             Self::DataFusion => "/",
-            Self::DuckDb => "//",
+            Self::DuckDb | Self::Polars => "//",
             Self::ClickHouse => "DIV",
         }
     }
