@@ -130,7 +130,7 @@ impl BitemporalTableBuilder {
     }
 
     /// How period columns of numbers or strings spell their times: a strftime pattern such as
-    /// `%Y%m%d`, or `excel`, `excel_1904`, `epoch_s`, `epoch_ms`, `epoch_us` or `epoch_ns`.
+    /// `%Y%m%d`, or `excel`, `excel_1904`, `epoch_days`, `epoch_s`, `epoch_ms`, `epoch_us` or `epoch_ns`.
     pub fn date_format(mut self, format: impl Into<String>) -> Self {
         self.options.date_format = Some(format.into());
         self

@@ -30,8 +30,8 @@ enum DateFormatKind {
     },
     /// Units since 1970 began, in UTC.
     Epoch(TimeUnit),
-    /// A spreadsheet's serial numbers: days, with the time of day as a fraction.
-    Serial { from_1904: bool },
+    /// Days, with the time of day as a fraction, as in a spreadsheet's serial numbers.
+    Serial { first_year: i32 },
 }
 
 impl DateFormat {
@@ -43,14 +43,15 @@ impl DateFormat {
             "epoch_ms" => DateFormatKind::Epoch(TimeUnit::Millisecond),
             "epoch_us" => DateFormatKind::Epoch(TimeUnit::Microsecond),
             "epoch_ns" => DateFormatKind::Epoch(TimeUnit::Nanosecond),
-            "excel" => DateFormatKind::Serial { from_1904: false },
-            "excel_1904" => DateFormatKind::Serial { from_1904: true },
+            "excel" => DateFormatKind::Serial { first_year: 1900 },
+            "excel_1904" => DateFormatKind::Serial { first_year: 1904 },
+            "epoch_days" => DateFormatKind::Serial { first_year: 1970 },
             _ => {
                 let items = StrftimeItems::new(format).parse_to_owned().ok();
                 let items = items.filter(|_| format.contains('%')).ok_or_else(|| {
                     config_datafusion_err!(
                         "date_format '{format}' is not a strftime pattern such as '%d/%m/%Y', \
-                         nor one of excel, excel_1904, epoch_s, epoch_ms, epoch_us and epoch_ns"
+                         nor one of excel, excel_1904, epoch_days, epoch_s, epoch_ms, epoch_us and epoch_ns"
                     )
                 })?;
                 let digits =
@@ -115,7 +116,7 @@ impl DateFormat {
                 }
             }
             DateFormatKind::Epoch(unit) => read_epoch(text, *unit),
-            DateFormatKind::Serial { from_1904 } => read_serial(text, *from_1904),
+            DateFormatKind::Serial { first_year } => read_serial(text, *first_year),
         }
     }
 }
@@ -202,10 +203,10 @@ fn read_epoch(text: &str, unit: TimeUnit) -> Option<Moment> {
     is_likely.then_some(Moment { local, has_time: true, offset: Some(0), needs_order: false })
 }
 
-fn read_serial(text: &str, from_1904: bool) -> Option<Moment> {
+fn read_serial(text: &str, first_year: i32) -> Option<Moment> {
     let (days, fraction) = split_number(text)?;
     let day_zero = match days {
-        _ if from_1904 => NaiveDate::from_ymd_opt(1904, 1, 1),
+        _ if first_year > 1900 => NaiveDate::from_ymd_opt(first_year, 1, 1),
         // Excel counts a 29 February 1900, which there was not.
         0..=60 => NaiveDate::from_ymd_opt(1899, 12, 31),
         _ => NaiveDate::from_ymd_opt(1899, 12, 30),
