@@ -122,6 +122,8 @@ impl Column {
         match part.map_or(Values::Missing, |part| part.values) {
             Values::Missing => Ok(new_null_array(data_type, rows)),
             Values::ParsedTimes(times) => times.array(&self.name, data_type, self.is_end()),
+            // DataFusion refuses to cast an object with no keys, even to its own type.
+            Values::Array(values) if values.data_type() == data_type => Ok(values),
             Values::Array(values) => cast_column(&values, data_type, &DEFAULT_CAST_OPTIONS)
                 .map_err(|error| {
                     exec_datafusion_err!(
