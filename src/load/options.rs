@@ -12,7 +12,8 @@ use datafusion_bitemporal_table::{DateFormat, FIRST_PERIOD, Zone, whole_number};
 
 use super::names::{loosely_equal, split_names};
 
-const KNOWN: &str = "system_time, application_time, period.NAME, key, application_length, versions, system_end, application_end, open_end, \
+const KNOWN: &str = "system_time, application_time, period.NAME, key, application_length, versions, operation, \
+     sequence, envelope, time_from_path, system_end, application_end, open_end, \
      open_end_value, time_zone, encoding, date_format, decimal_mark, on_invalid, history, checkpoint_interval, partition_rows, \
      load and index_location";
 
@@ -34,6 +35,8 @@ pub enum Versions {
     Changes,
     /// Each system time lists the whole table, so a row holds until the next system time.
     Snapshots,
+    /// As [`Changes`](Self::Changes), but a NULL stands for the value in the row before.
+    Patches,
 }
 
 /// The names of a period's columns.
@@ -80,6 +83,14 @@ pub(crate) struct TableOptions {
     pub key: Vec<String>,
     pub application_length: Option<Expr>,
     pub versions: Option<Versions>,
+    /// The column that says what each event of a change log does.
+    pub operation: Option<String>,
+    /// The columns that order events with one key and system time.
+    pub sequence: Vec<String>,
+    /// Whether the rows are Debezium's messages.
+    pub is_debezium: bool,
+    /// The pattern of the system start in each file's name.
+    pub time_from_path: Option<String>,
     /// Whether the ends on each axis are inclusive, where that was said.
     pub inclusive_end: PerAxis<Option<bool>>,
     /// The columns of timestamps in which a text file has inclusive ends that name whole days.
@@ -121,6 +132,10 @@ impl TableOptions {
 
     pub(super) fn is_inclusive(&self, axis: Axis) -> bool {
         self.inclusive_end[axis] == Some(true)
+    }
+
+    pub(super) fn has_system_start_alone(&self) -> bool {
+        matches!(self.periods.system, Some(PeriodOption::From(_)))
     }
 
     pub(super) fn has_greatest_ends(&self) -> bool {
@@ -243,12 +258,21 @@ impl ExtensionOptions for TableOptions {
             "key" => self.key = split_names(value),
             "application_length" => self.application_length = Some(lit(value)),
             "versions" => {
-                self.versions = Some(if is_second(["changes", "snapshots"])? {
-                    Versions::Snapshots
-                } else {
-                    Versions::Changes
+                self.versions = Some(match value.to_lowercase().as_str() {
+                    "changes" => Versions::Changes,
+                    "snapshots" => Versions::Snapshots,
+                    "patches" => Versions::Patches,
+                    _ => return Err(wrong("'changes' or 'snapshots' or 'patches'")),
                 })
             }
+            "operation" => match split_names(value).as_slice() {
+                [name] => self.operation = Some(name.clone()),
+                _ => return Err(wrong("one column's name")),
+            },
+            "sequence" => self.sequence = split_names(value),
+            "envelope" if value.eq_ignore_ascii_case("debezium") => self.is_debezium = true,
+            "envelope" => return Err(wrong("'debezium'")),
+            "time_from_path" => self.time_from_path = Some(value.to_owned()),
             "system_end" => self.inclusive_end.system = is_inclusive()?,
             "application_end" => self.inclusive_end.application = is_inclusive()?,
             "open_end" => self.open_end = Some(lit(value)),

@@ -4,13 +4,17 @@ use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::Schema;
 use datafusion::common::{DataFusionError, Result};
+use datafusion_bitemporal_index::Axis;
 use datafusion_bitemporal_table::PeriodColumns;
 
 use super::TableOptions;
+use super::derive::{Operation, operations};
 use super::layout::period_columns;
 
 pub(super) struct Validity {
-    periods: Vec<PeriodColumns>,
+    periods: Vec<(Axis, PeriodColumns)>,
+    /// A change log's column of operations. A delete needs no application period.
+    operation: Option<usize>,
     skips: bool,
     rows_seen: u64,
     skipped: usize,
@@ -18,13 +22,14 @@ pub(super) struct Validity {
 }
 
 impl Validity {
-    pub fn new(schema: &Schema, options: &TableOptions) -> Result<Self> {
+    pub fn new(schema: &Schema, options: &TableOptions, operation: Option<usize>) -> Result<Self> {
         let periods = options
             .all_periods()
-            .map(|period| period_columns(schema, &period, options))
+            .map(|period| Ok((period.axis, period_columns(schema, &period, options)?)))
             .collect::<Result<_>>()?;
         Ok(Self {
             periods,
+            operation,
             skips: options.skip_invalid,
             rows_seen: 0,
             skipped: 0,
@@ -34,8 +39,14 @@ impl Validity {
 
     pub fn check(&mut self, batch: RecordBatch) -> Result<RecordBatch> {
         let mut is_valid = vec![true; batch.num_rows()];
-        for period in &self.periods {
+        let operations = self.operation.map(|it| operations(batch.column(it))).transpose()?;
+        let is_write =
+            |row: usize| operations.as_ref().is_none_or(|it| it[row] == Some(Operation::Write));
+        for (axis, period) in &self.periods {
             period.read(&batch, |invalid| {
+                if *axis == Axis::Application && !is_write(invalid.row) {
+                    return Ok(());
+                }
                 let error = || period.error(&batch, self.rows_seen, invalid);
                 if !self.skips {
                     return Err(error());

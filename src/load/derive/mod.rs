@@ -1,6 +1,9 @@
 //! Works out the ends and starts that a history leaves out.
 
+mod change_log;
 mod next_start;
+mod operation;
+mod patches;
 mod rows;
 mod versions;
 
@@ -15,7 +18,9 @@ use datafusion_bitemporal_index::{Axis, OPEN, PerAxis, Period, Tick};
 use datafusion_bitemporal_table::{BatchCounter, Length, PeriodColumns, TimeType, free_name};
 use datafusion_bitemporal_udtf::constant;
 
+use self::change_log::ChangeLog;
 use self::next_start::DerivedRow;
+pub(super) use self::operation::{Operation, operations, warn_of_feed};
 use self::rows::HistoryRows;
 use super::layout::period_columns;
 use super::names::find_column;
@@ -41,6 +46,7 @@ pub(super) struct Derivation {
     given: PerAxis<Option<PeriodColumns>>,
     key: Vec<usize>,
     versions: Option<Versions>,
+    log: Option<ChangeLog>,
     application: Option<Application>,
 }
 
@@ -64,6 +70,10 @@ impl Derivation {
             (_, None) => None,
         };
         let application = application_rule(options, given.application.as_ref())?;
+        let key = options.key.iter().map(|name| find_column(schema, "key", name));
+        let key = key.collect::<Result<Vec<_>>>()?;
+        let starts = given.system.iter().chain(&given.application).map(|it| it.columns[0]);
+        let log = ChangeLog::new(schema, options, &starts.chain(key.clone()).collect::<Vec<_>>())?;
         if versions.is_none() && application.is_none() {
             return Ok(None);
         }
@@ -98,13 +108,14 @@ impl Derivation {
             fields.push(Field::new(added, period.time.data_type().clone(), true));
             *option = PeriodOption::Both { from, to };
         }
-        let key = options
-            .key
-            .iter()
-            .map(|name| find_column(schema, "key", name))
-            .collect::<Result<_>>()?;
+        log.iter().flat_map(|log| &log.patched).for_each(|&it| fields[it].set_nullable(true));
         let schema = Arc::new(Schema::new_with_metadata(fields, schema.metadata().clone()));
-        Ok(Some(Self { schema, options, given, key, versions, application }))
+        Ok(Some(Self { schema, options, given, key, versions, log, application }))
+    }
+
+    /// The column that says what each event does, if the rows are a change log with one.
+    pub fn operation_column(&self) -> Option<usize> {
+        self.log.as_ref()?.operation_column()
     }
 
     /// `memory` counts `batches`, and afterwards the result.
@@ -113,18 +124,26 @@ impl Derivation {
         batches: Vec<RecordBatch>,
         memory: &MemoryReservation,
     ) -> Result<Vec<RecordBatch>> {
-        let rows = HistoryRows::new(batches, &self.key)?;
+        let mut rows = HistoryRows::new(batches, &self.key)?;
         reserve(memory, rows.len() * WORKING_BYTES_PER_ROW)?;
-        let application_times = self
-            .given
-            .application
-            .as_ref()
-            .map(|period| rows.ticks(period.columns[0], &period.types[0]))
-            .transpose()?;
+        let starts = |rows: &HistoryRows, period: &PeriodColumns| {
+            rows.ticks(period.columns[0], &period.types[0])
+        };
+        let application = self.given.application.as_ref();
+        let mut application_times = application.map(|it| starts(&rows, it)).transpose()?;
         let system = match (&self.given.system, self.versions) {
             (Some(period), Some(versions)) => {
-                let starts = rows.ticks(period.columns[0], &period.types[0])?;
-                Some(versions::periods(&rows, versions, &starts, application_times.as_deref())?)
+                let (recorded, times) = (starts(&rows, period)?, application_times.as_deref());
+                Some(match &self.log {
+                    None => versions::periods(&rows, versions, &recorded, times)?,
+                    Some(log) => {
+                        let periods;
+                        let column = application.map(|it| it.columns[0]);
+                        (rows, periods) = log.replay(rows, &recorded, column.zip(times))?;
+                        application_times = application.map(|it| starts(&rows, it)).transpose()?;
+                        periods
+                    }
+                })
             }
             (Some(period), None) => Some(rows.periods(period)?),
             (None, _) => None,

@@ -2,19 +2,33 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, RecordBatch};
+use arrow::array::{
+    Array, ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, make_comparator,
+    new_null_array,
+};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::{SortOptions, filter_record_batch};
 use arrow::util::display::array_value_to_string;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
 use datafusion::physical_plan::aggregates::group_values::new_group_values;
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion_bitemporal_index::{Period, Tick};
-use datafusion_bitemporal_table::{PeriodColumns, TimeType};
+use datafusion_bitemporal_table::{PeriodColumns, TimeType, chosen, interleave};
 
 pub(super) struct HistoryRows {
     batches: Vec<RecordBatch>,
+    /// The number of each batch's first row.
+    firsts: Vec<usize>,
     /// A number for each row's key. NULLs are equal, and with no key all rows are one entity.
     pub entities: Vec<u32>,
     pub has_key: bool,
+}
+
+fn firsts(batches: &[RecordBatch]) -> Vec<usize> {
+    batches
+        .iter()
+        .scan(0, |next, batch| Some(std::mem::replace(next, *next + batch.num_rows())))
+        .collect()
 }
 
 impl HistoryRows {
@@ -39,18 +53,98 @@ impl HistoryRows {
             }
         }
         entities.resize(rows, 0);
-        Ok(Self { batches, entities, has_key: !key.is_empty() })
+        Ok(Self { firsts: firsts(&batches), batches, entities, has_key: !key.is_empty() })
     }
 
     pub fn len(&self) -> usize {
         self.entities.len()
     }
 
+    /// How many columns there are.
+    pub fn width(&self) -> usize {
+        self.batches.first().map_or(0, RecordBatch::num_columns)
+    }
+
+    pub fn batches(&self) -> &[RecordBatch] {
+        &self.batches
+    }
+
+    /// The rows of `batches`, which stand for these, that are kept.
+    pub fn filtered(self, batches: Vec<RecordBatch>, is_kept: &[bool]) -> Result<Self> {
+        let is_kept = BooleanArray::from(is_kept.to_vec());
+        let kept = |(batch, &first): (RecordBatch, &usize)| {
+            filter_record_batch(&batch, &is_kept.slice(first, batch.num_rows()))
+        };
+        let batches =
+            batches.into_iter().zip(&self.firsts).map(kept).collect::<Result<Vec<_>, _>>()?;
+        Ok(Self {
+            firsts: firsts(&batches),
+            batches,
+            entities: chosen(&self.entities, &is_kept),
+            ..self
+        })
+    }
+
+    /// The batch that has `row`, and its place there.
+    pub fn locate(&self, row: u32) -> (usize, usize) {
+        let batch = self.firsts.partition_point(|&first| first <= row as usize) - 1;
+        (batch, row as usize - self.firsts[batch])
+    }
+
+    /// The values of `column` in `wanted` rows, with NULL for `None`. There is one batch at least.
+    pub fn gather(
+        &self,
+        column: usize,
+        wanted: impl Iterator<Item = Option<u32>>,
+    ) -> Result<ArrayRef> {
+        let field = self.batches[0].schema_ref().field(column);
+        let null = new_null_array(field.data_type(), 1);
+        // Arrow looks at every array that it is given, so it gets only those in use.
+        let (mut used, mut places) = (vec![null.as_ref()], vec![0; self.batches.len()]);
+        let place = |row: Option<u32>| {
+            let Some((batch, offset)) = row.map(|row| self.locate(row)) else { return (0, 0) };
+            if places[batch] == 0 {
+                places[batch] = used.len();
+                used.push(self.batches[batch].column(column).as_ref());
+            }
+            (places[batch], offset)
+        };
+        let wanted: Vec<_> = wanted.map(place).collect();
+        interleave(field, &used, &wanted)
+    }
+
+    /// One of `pairs` whose rows differ in some of `columns`. NULLs are equal.
+    pub fn unequal(&self, pairs: &[[u32; 2]], columns: &[usize]) -> Result<Option<[u32; 2]>> {
+        for (pairs, &column) in
+            pairs.chunks(1 << 13).flat_map(|some| columns.iter().map(move |it| (some, it)))
+        {
+            let [a, b] =
+                [0, 1].map(|side| self.gather(column, pairs.iter().map(|it| Some(it[side]))));
+            let compare = make_comparator(&a?, &b?, SortOptions::default())?;
+            if let Some(at) = (0..pairs.len()).find(|&at| compare(at, at).is_ne()) {
+                return Ok(Some(pairs[at]));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Which rows have a value in `column`.
+    pub fn validity(&self, column: usize) -> BooleanBuffer {
+        let mut valid = BooleanBufferBuilder::new(self.len());
+        for values in self.batches.iter().map(|batch| batch.column(column)) {
+            match values.logical_nulls() {
+                Some(nulls) => valid.append_buffer(nulls.inner()),
+                None => valid.append_n(values.len(), true),
+            }
+        }
+        valid.finish()
+    }
+
     pub fn into_batches(self) -> Vec<RecordBatch> {
         self.batches
     }
 
-    /// The ticks of a column that has no NULLs.
+    /// The ticks of a column. A NULL gives any tick.
     pub fn ticks(&self, column: usize, time: &TimeType) -> Result<Vec<Tick>> {
         let mut ticks = Vec::with_capacity(self.len());
         for batch in &self.batches {
@@ -68,26 +162,22 @@ impl HistoryRows {
         Ok(periods)
     }
 
+    /// One value, for a message.
+    pub fn describe_value(&self, row: u32, column: usize) -> String {
+        let (batch, offset) = self.locate(row);
+        let values = self.batches[batch].column(column);
+        if values.is_null(offset) {
+            return "NULL".to_owned();
+        }
+        array_value_to_string(values, offset).unwrap_or_default().chars().take(40).collect()
+    }
+
     /// A row's number and values, for a message.
     pub fn describe(&self, row: u32) -> String {
-        let mut offset = row as usize;
-        for batch in &self.batches {
-            if offset >= batch.num_rows() {
-                offset -= batch.num_rows();
-                continue;
-            }
-            let values =
-                batch.schema_ref().fields().iter().zip(batch.columns()).map(|(field, values)| {
-                    let value = if values.is_null(offset) {
-                        "NULL".to_owned()
-                    } else {
-                        array_value_to_string(values, offset).unwrap_or_default()
-                    };
-                    format!("{} = {}", field.name(), value.chars().take(40).collect::<String>())
-                });
-            return format!("row {} ({})", row + 1, values.collect::<Vec<_>>().join(", "));
-        }
-        format!("row {}", row + 1)
+        let fields = self.batches[0].schema_ref().fields().iter().enumerate();
+        let values = fields
+            .map(|(at, field)| format!("{} = {}", field.name(), self.describe_value(row, at)));
+        format!("row {} ({})", row + 1, values.collect::<Vec<_>>().join(", "))
     }
 
     pub fn unique_violation(&self, a: u32, b: u32) -> DataFusionError {
@@ -97,7 +187,9 @@ impl HistoryRows {
             "name the columns that tell them apart in"
         };
         exec_datafusion_err!(
-            "two rows claim the same key and times: {} and {}. Remove one, or {fix} 'bitemporal.key'",
+            "two rows claim the same key and times: {} and {}. Remove one, or {fix} 'bitemporal.key'. \
+             In a change log, name the column that marks deletes and before-images in 'bitemporal.operation', \
+             and those that order events at one time in 'bitemporal.sequence'",
             self.describe(a.min(b)),
             self.describe(a.max(b))
         )

@@ -1,0 +1,245 @@
+//! Replays a change log: which of its events leave a version, and for how long.
+
+use std::cmp::Ordering;
+use std::collections::{HashMap, HashSet};
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::Schema;
+use arrow::row::{RowConverter, Rows, SortField};
+use datafusion::common::{Result, exec_err, plan_datafusion_err, plan_err};
+use datafusion_bitemporal_index::{OPEN, Period, Tick};
+use rayon::slice::ParallelSliceMut;
+
+use super::operation::{KNOWN_OPERATIONS, Operation, check_type, operations};
+use super::patches::{Patched, Predecessor, Unchanged, can_hold_marker};
+use super::rows::HistoryRows;
+use crate::load::names::find_column;
+use crate::load::{TableOptions, Versions};
+
+pub(super) struct ChangeLog {
+    operation: Option<usize>,
+    sequence: Vec<usize>,
+    /// The columns that may take their values from an earlier event.
+    pub patched: Vec<usize>,
+    unchanged: Unchanged,
+    /// Whether a delete may have 0 for a value that its source did not send, as Debezium's do.
+    has_placeholders: bool,
+}
+
+/// Sorts each fact's events next to each other, oldest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Event {
+    entity: u32,
+    application: Tick,
+    recorded: Tick,
+    row: u32,
+}
+
+/// Orders events by system time, and then by `sequence`.
+struct EventOrder(Option<Rows>);
+
+impl EventOrder {
+    fn compare(&self, a: &Event, b: &Event) -> Ordering {
+        let sequence = |event: &Event| self.0.as_ref().map(|rows| rows.row(event.row as usize));
+        a.recorded.cmp(&b.recorded).then_with(|| sequence(a).cmp(&sequence(b)))
+    }
+
+    /// The first of `events`, which are in order, that comes after `event`.
+    fn first_after(&self, event: &Event, events: &[Event]) -> Option<Event> {
+        events.get(events.partition_point(|other| self.compare(other, event).is_le())).copied()
+    }
+}
+
+/// A log's events, by what they reach.
+#[derive(Default)]
+struct Events {
+    /// Those of one fact: a key with an application start.
+    of_facts: Vec<Event>,
+    /// Deletes that name no application start, by entity.
+    of_entities: HashMap<u32, Vec<Event>>,
+    truncates: Vec<Event>,
+}
+
+/// What replaying has found.
+struct Replay {
+    /// Each event's system period, which is empty unless it leaves a version.
+    periods: Vec<Period>,
+    /// Each fact's writes are in order.
+    predecessors: Vec<Predecessor>,
+    /// Pairs of writes that nothing orders, and so must be one event delivered twice.
+    repeats: Vec<[u32; 2]>,
+}
+
+impl ChangeLog {
+    /// `None` unless `options` describe a change log. `identity` is the columns of the key and of
+    /// the periods' starts.
+    pub fn new(
+        schema: &Schema,
+        options: &TableOptions,
+        identity: &[usize],
+    ) -> Result<Option<Self>> {
+        let is_patches = options.versions == Some(Versions::Patches);
+        if options.operation.is_none() && options.sequence.is_empty() && !is_patches {
+            return Ok(None);
+        } else if !options.has_system_start_alone() || options.versions == Some(Versions::Snapshots)
+        {
+            return plan_err!(
+                "operation and sequence are for a log of changes: set system_time to the one column that says \
+                 when each was recorded, and versions to 'changes' or 'patches' if at all"
+            );
+        }
+        let operation =
+            options.operation.as_ref().map(|name| find_column(schema, "operation", name));
+        let operation = operation.transpose()?;
+        operation.iter().try_for_each(|&column| check_type(schema.field(column)))?;
+        let sequence = options.sequence.iter().map(|name| find_column(schema, "sequence", name));
+        let sequence = sequence.collect::<Result<Vec<_>>>()?;
+        let is_patched = |column: &usize| {
+            let is_value =
+                !identity.iter().chain(&operation).chain(&sequence).any(|it| it == column);
+            let has_marker =
+                operation.is_some() && can_hold_marker(schema.field(*column).data_type());
+            is_value && (is_patches || has_marker)
+        };
+        let patched = (0..schema.fields().len()).filter(is_patched).collect();
+        let unchanged = if is_patches { Unchanged::NullOrMarker } else { Unchanged::Marker };
+        Ok(Some(Self {
+            operation,
+            sequence,
+            patched,
+            unchanged,
+            has_placeholders: options.is_debezium,
+        }))
+    }
+
+    pub fn operation_column(&self) -> Option<usize> {
+        self.operation
+    }
+
+    /// The versions that the events in `rows` leave, in load order, and their system periods.
+    /// `application` is the column of application starts, and their ticks.
+    pub fn replay(
+        &self,
+        rows: HistoryRows,
+        recorded: &[Tick],
+        application: Option<(usize, &[Tick])>,
+    ) -> Result<(HistoryRows, Vec<Period>)> {
+        let (operations, order) = (self.operations(&rows)?, self.order(rows.batches())?);
+        let mut events = Events::default();
+        let has_start = application.map(|(column, _)| rows.validity(column));
+        let starts_at_zero = |row: usize| application.is_some_and(|(_, starts)| starts[row] == 0);
+        let written = (0..rows.len())
+            .filter(|&row| operations[row] == Operation::Write && starts_at_zero(row));
+        let has_fact_at_zero: HashSet<_> = written.map(|row| rows.entities[row]).collect();
+        let names_start = |row: usize| {
+            let is_placeholder = self.has_placeholders
+                && starts_at_zero(row)
+                && !has_fact_at_zero.contains(&rows.entities[row]);
+            has_start.as_ref().is_none_or(|it| it.value(row)) && !is_placeholder
+        };
+        for (row, &entity) in rows.entities.iter().enumerate() {
+            let start = application.map_or(0, |(_, starts)| starts[row]);
+            let event =
+                Event { entity, application: start, recorded: recorded[row], row: row as u32 };
+            match operations[row] {
+                Operation::Truncate => events.truncates.push(event),
+                _ if names_start(row) => events.of_facts.push(event),
+                _ => events.of_entities.entry(entity).or_default().push(event),
+            }
+        }
+        let Replay { mut periods, predecessors, repeats } = events.replay(&operations, &order);
+
+        let compared: Vec<_> = (0..rows.width()).filter(|&it| Some(it) != self.operation).collect();
+        if let Some([a, b]) = rows.unequal(&repeats, &compared)? {
+            return Err(rows.unique_violation(a, b));
+        }
+        let patched = Patched { columns: &self.patched, unchanged: self.unchanged };
+        let is_kept: Vec<_> = periods.iter().map(|period| !period.is_empty()).collect();
+        let batches = patched.apply(&rows, &predecessors)?;
+        periods.retain(|period| !period.is_empty());
+        Ok((rows.filtered(batches, &is_kept)?, periods))
+    }
+
+    fn operations(&self, rows: &HistoryRows) -> Result<Vec<Operation>> {
+        let Some(column) = self.operation else { return Ok(vec![Operation::Write; rows.len()]) };
+        let mut all = Vec::with_capacity(rows.len());
+        for batch in rows.batches() {
+            for operation in operations(batch.column(column))? {
+                let Some(operation) = operation else {
+                    let row = all.len() as u32;
+                    return exec_err!(
+                        "the operation {} is not known, in {}: the known ones are {KNOWN_OPERATIONS}. \
+                         Map others to those with CREATE TABLE .. OPTIONS (..) AS SELECT",
+                        rows.describe_value(row, column),
+                        rows.describe(row)
+                    );
+                };
+                all.push(operation);
+            }
+        }
+        Ok(all)
+    }
+
+    fn order(&self, batches: &[RecordBatch]) -> Result<EventOrder> {
+        let Some(first) = batches.first().filter(|_| !self.sequence.is_empty()) else {
+            return Ok(EventOrder(None));
+        };
+        let fields =
+            self.sequence.iter().map(|&it| SortField::new(first.column(it).data_type().clone()));
+        let converter = RowConverter::new(fields.collect()).map_err(|error| {
+            plan_datafusion_err!("sequence must name columns that can be sorted: {error}")
+        })?;
+        let mut rows = converter.empty_rows(0, 0);
+        for batch in batches {
+            converter.append(&mut rows, batch.project(&self.sequence)?.columns())?;
+        }
+        Ok(EventOrder(Some(rows)))
+    }
+}
+
+impl Events {
+    fn replay(mut self, operations: &[Operation], order: &EventOrder) -> Replay {
+        let fact = |event: &Event| (event.entity, event.application);
+        let compare = |a: &Event, b: &Event| order.compare(a, b).then(a.row.cmp(&b.row));
+        self.of_facts
+            .par_sort_unstable_by(|a, b| fact(a).cmp(&fact(b)).then_with(|| compare(a, b)));
+        for events in self.of_entities.values_mut().chain([&mut self.truncates]) {
+            events.sort_unstable_by(compare);
+        }
+
+        let mut found = Replay {
+            periods: vec![Period::default(); operations.len()],
+            predecessors: Vec::new(),
+            repeats: Vec::new(),
+        };
+        for events in self.of_facts.chunk_by(|a, b| fact(a) == fact(b)) {
+            let of_entity = self.of_entities.get(&events[0].entity).map_or(&[][..], Vec::as_slice);
+            let wider_delete = |event: &Event| {
+                let firsts = [of_entity, &self.truncates].map(|it| order.first_after(event, it));
+                firsts.into_iter().flatten().min_by(compare)
+            };
+            // The last write, and the first delete of more than this fact that follows it.
+            let mut current: Option<(Event, Option<Event>)> = None;
+            for tied in events.chunk_by(|a, b| order.compare(a, b).is_eq()) {
+                let mut before = None;
+                if let Some((version, delete)) = current.take()
+                    && delete.is_none_or(|delete| order.compare(&tied[0], &delete).is_lt())
+                {
+                    found.periods[version.row as usize].to = tied[0].recorded;
+                    before = Some(version.row);
+                }
+                // Beside a write, a delete is the other half of a replacement.
+                let mut writes =
+                    tied.iter().filter(|it| operations[it.row as usize] == Operation::Write);
+                let Some(&write) = writes.next() else { continue };
+                found.repeats.extend(writes.map(|other| [write.row, other.row]));
+                found.predecessors.push(Predecessor { row: write.row, before });
+                let delete = wider_delete(&write);
+                let to = delete.map_or(OPEN, |delete| delete.recorded);
+                found.periods[write.row as usize] = Period { from: write.recorded, to };
+                current = Some((write, delete));
+            }
+        }
+        found
+    }
+}
