@@ -3,6 +3,9 @@
 #[doc = include_str!("../docs/loading.md")]
 pub mod loading {}
 
+#[doc = include_str!("../docs/change-logs.md")]
+pub mod change_logs {}
+
 #[doc = include_str!("../docs/windows.md")]
 pub mod windows {}
 

@@ -40,8 +40,8 @@ async fn load(session: &dyn Session, found: &TableFiles) -> Result<Loaded> {
         let memory = MemoryConsumer::new("BitemporalTable text").register(pool);
         let table = text::read(&found.files, &found.settings, &memory).await?;
         options.day_ends = table.day_ends(&options)?;
-        // The periods that are still integers were not in the format.
-        options.date_format = None;
+        // The periods that are still integers were not in the format, unless they are in an envelope.
+        options.date_format.take_if(|_| !options.is_debezium);
         let TextTable { schema, files } = table;
         let batches = files
             .into_iter()

@@ -10,8 +10,9 @@ use datafusion_bitemporal_table::{BatchCounter, batch_bytes};
 use futures::{Stream, StreamExt, TryStreamExt};
 
 use super::casts::Casts;
-use super::derive::Derivation;
+use super::derive::{Derivation, warn_of_feed};
 use super::end_sample::EndSample;
+use super::envelope::Envelope;
 use super::layout::{check_periods, layouts};
 use super::open_ends::GreatestEnds;
 use super::partitioner::{Loaded, Partitioner};
@@ -29,6 +30,7 @@ pub(crate) struct Loader {
 
 /// What is done to each batch on its own.
 struct BatchPreparation {
+    envelope: Option<Envelope>,
     system_columns: Option<SystemColumns>,
     casts: Casts,
     sample: EndSample,
@@ -39,6 +41,8 @@ struct BatchPreparation {
 
 impl BatchPreparation {
     fn take(&mut self, batch: &RecordBatch) -> Result<RecordBatch> {
+        let events = self.envelope.as_mut().map(|it| it.apply(batch)).transpose()?;
+        let batch = events.as_ref().unwrap_or(batch);
         let batch = match &self.system_columns {
             Some(columns) => self.casts.apply(&columns.apply(batch)?)?,
             None => self.casts.apply(batch)?,
@@ -52,6 +56,7 @@ impl BatchPreparation {
 
     fn warn(self) {
         self.validity.inspect(Validity::warn_of_skipped_rows);
+        self.envelope.inspect(Envelope::warn);
         self.sample.warn();
     }
 }
@@ -75,6 +80,14 @@ impl Loader {
         pool: &Arc<dyn MemoryPool>,
     ) -> Result<Self> {
         let mut options = options.clone();
+        let envelope =
+            options.is_debezium.then(|| Envelope::new(&schema, &mut options)).transpose()?;
+        let schema = envelope.as_ref().map_or(schema, |it| Arc::clone(&it.schema));
+        if options.operation.is_none()
+            && options.periods.system.iter().all(|it| it.names()[1].is_none())
+        {
+            warn_of_feed(&schema);
+        }
         let system_columns =
             options.versioned.then(|| SystemColumns::new(&schema, &mut options)).transpose()?;
         let schema = system_columns.as_ref().map_or(schema, |added| Arc::clone(&added.schema));
@@ -86,12 +99,15 @@ impl Loader {
             derivation.as_ref().map_or((&casts.schema, options), |it| (&it.schema, &it.options));
         let (layouts, open_ends) = (layouts(stored, whole)?, GreatestEnds::new(stored, whole)?);
         let validity = (options.skip_invalid || derivation.is_some())
-            .then(|| Validity::new(&casts.schema, options))
+            .then(|| {
+                let operation = derivation.as_ref().and_then(Derivation::operation_column);
+                Validity::new(&casts.schema, options, operation)
+            })
             .transpose()?;
         let sample = EndSample::new(&casts.schema, options)?;
         let memory = MemoryConsumer::new("BitemporalTable").register(pool);
         Ok(Self {
-            intake: BatchPreparation { system_columns, casts, sample, validity },
+            intake: BatchPreparation { envelope, system_columns, casts, sample, validity },
             derivation,
             waiting: memory.new_empty(),
             partitioner: Partitioner::new(layouts, open_ends, memory),

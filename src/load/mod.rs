@@ -1,7 +1,7 @@
 //! Turns files and batches into a table.
 //!
 //! ```text
-//!   listing ─► text or columnar ─► casts ─► validity ─► derive ─► partitions and indexes
+//!   listing ─► text or columnar ─► envelope ─► casts ─► validity ─► derive ─► partitions and indexes
 //!                                  └─ batches from Rust start here
 //! ```
 
@@ -9,6 +9,7 @@ mod casts;
 mod columnar;
 mod derive;
 mod end_sample;
+mod envelope;
 mod far_ends;
 mod file_schemas;
 mod files;
@@ -20,6 +21,7 @@ mod names;
 mod open_ends;
 mod options;
 mod partitioner;
+mod path_times;
 mod row_group_reader;
 mod row_groups;
 mod source_file;

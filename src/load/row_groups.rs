@@ -95,6 +95,8 @@ pub async fn parquet_metadata(
         return Ok(Err(LoadsWhole("its server cannot send a part of a file")));
     } else if found.options.skip_invalid {
         return Ok(Err(LoadsWhole("rows that are skipped would move the IDs of later ones")));
+    } else if found.options.is_debezium {
+        return Ok(Err(LoadsWhole("its periods are derived from other rows")));
     }
     let session = &session_for(session, &found.files)?;
     let in_files = FileColumns::of(session, &found).await?;

@@ -13,6 +13,7 @@ use datafusion::logical_expr::CreateExternalTable;
 use super::layout::check_periods;
 use super::listing::list;
 use super::names::loosely_equal;
+use super::path_times::PathTimes;
 use super::source_file::{Format, SourceFile};
 use super::text::TextSettings;
 use super::{TableOptions, text};
@@ -25,20 +26,26 @@ pub(super) struct TableFiles {
     declared: SchemaRef,
     /// The columns that folders such as `year=2024` give.
     folder_columns: Vec<String>,
+    path_times: Option<PathTimes>,
 }
 
 impl TableFiles {
     pub async fn new(session: &dyn Session, command: &CreateExternalTable) -> Result<Self> {
         check_prefixes(session, &command.options)?;
         let (options, format_options) = split_options(&command.options, command.schema.as_arrow())?;
-        if options.all_periods().next().is_none() {
+        if options.all_periods().next().is_none()
+            && !options.is_debezium
+            && options.time_from_path.is_none()
+        {
             return plan_err!(
                 "no stored table is at '{}': check the path. Over plain files, a bitemporal table needs system_time, \
                  application_time or both, as in OPTIONS ('bitemporal.system_time' 'sys_from,sys_to')",
                 command.locations.join("', '")
             );
         }
-        check_periods(&options)?;
+        if options.all_periods().next().is_some() {
+            check_periods(&options)?;
+        }
         let (files, declared) = (list(session, &command.locations).await?, command.schema.inner());
         let mut folder_columns = Vec::new();
         for folder in files.iter().flat_map(|file| &file.folder_values) {
@@ -47,28 +54,33 @@ impl TableFiles {
             }
         }
         folder_columns.retain(|name| declared.fields().is_empty() || has_column(declared, name));
+        let path_times = PathTimes::of(&files, &options)?;
+        let from_path = path_times.as_ref().map(|it| &it.column);
+        folder_columns.retain(|name| from_path.is_none_or(|it| !loosely_equal(it, name)));
         let is_text = matches!(files[0].format, Format::Csv | Format::Json);
         let settings = TextSettings::new(
             &options,
             &if is_text { format_options.clone() } else { HashMap::new() },
             session.config_options().catalog.has_header,
             Arc::clone(declared),
-            folder_columns.clone(),
+            folder_columns.iter().chain(from_path).cloned().collect(),
         )?;
         let (settings, declared) = (Arc::new(settings), Arc::clone(declared));
-        Ok(Self { options, format_options, files, settings, declared, folder_columns })
+        Ok(Self { options, format_options, files, settings, declared, folder_columns, path_times })
     }
 
     /// The column list, without the folders' columns.
     pub fn declared_in_files(&self) -> Schema {
         let stored = self.declared.fields().iter().filter(|field| {
-            !self.folder_columns.iter().any(|name| loosely_equal(name, field.name()))
+            let mut added =
+                self.folder_columns.iter().chain(self.path_times.iter().map(|it| &it.column));
+            !added.any(|name| loosely_equal(name, field.name()))
         });
         Schema::new(stored.cloned().collect::<Vec<_>>())
     }
 
-    /// The files' columns and then the folders', unless the files have them too. With it come
-    /// each added column's values, one for each file.
+    /// The files' columns, then the folders' unless the files have them too, and then the time from
+    /// the path. With it come each added column's values, one for each file.
     pub fn with_folder_columns(&self, schema: &Schema) -> Result<(SchemaRef, Vec<ArrayRef>)> {
         let (mut fields, mut by_file) = (schema.fields().to_vec(), Vec::new());
         for name in self.folder_columns.iter().filter(|name| !has_column(schema, name)) {
@@ -79,6 +91,15 @@ impl TableFiles {
             let values = text::type_values(name, &written, &self.settings)?;
             fields.push(Arc::new(Field::new(name, values.data_type().clone(), true)));
             by_file.push(values);
+        }
+        if let Some(PathTimes { column, values }) = &self.path_times {
+            if has_column(schema, column) {
+                return plan_err!(
+                    "time_from_path gives the column \"{column}\", which the files have already: leave it out, or give another name in system_time"
+                );
+            }
+            fields.push(Arc::new(Field::new(column, values.data_type().clone(), true)));
+            by_file.push(Arc::clone(values));
         }
         Ok((Arc::new(Schema::new(fields)), by_file))
     }

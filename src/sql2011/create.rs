@@ -174,6 +174,11 @@ impl TablePlan<'_> {
                  folder, or leave out 'bitemporal.load' and 'bitemporal.index_location'"
             );
         }
+        if options.time_from_path.is_some() {
+            return plan_err!(
+                "time_from_path reads the names of files, and a query has none: use CREATE EXTERNAL TABLE"
+            );
+        }
         let mut names = Vec::new();
         for PeriodSyntax { name, from, to } in &self.syntax.periods {
             let (name, columns) = (

@@ -71,6 +71,26 @@ impl BitemporalTableBuilder {
         self
     }
 
+    /// The column that says what each event of a change log does, such as `c`, `u` or `d`. It needs
+    /// [`Self::system_time_from`]. A delete ends its key's version, and identical events count once.
+    pub fn operation(mut self, column: impl Into<String>) -> Self {
+        self.options.operation = Some(column.into());
+        self
+    }
+
+    /// The columns that order a change log's events with one key and system time. The last wins.
+    pub fn sequence(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.options.sequence = columns.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// With `true`, the rows are Debezium's messages. Those give the system time, the
+    /// [`Self::operation`] and the [`Self::sequence`], so only a [`Self::key`] is needed.
+    pub fn debezium_envelope(mut self, is_debezium: bool) -> Self {
+        self.options.is_debezium = is_debezium;
+        self
+    }
+
     /// The column that says when each row's fact began. It lasts for [`Self::application_length`], or
     /// else until the key's next one as that was known at each system time, which may split rows.
     pub fn application_time_from(mut self, from: impl Into<String>) -> Self {

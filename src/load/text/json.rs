@@ -22,9 +22,12 @@ use crate::load::names::loosely_equal;
 
 /// The deepest nesting that is read. Deeper values could exhaust the stack.
 const MAX_DEPTH: usize = 100;
+/// What Kafka has after a delete, so that its log can forget the key.
+const TOMBSTONE: &str = "null";
 
 /// The whole objects at the start of `text`, and where the first thing that is not one begins.
-fn objects(text: &str) -> (Vec<Range<usize>>, Option<usize>) {
+/// With `has_tombstones`, a `null` between them is passed over.
+fn objects(text: &str, has_tombstones: bool) -> (Vec<Range<usize>>, Option<usize>) {
     let (mut found, mut start, mut depth, mut in_string) = (Vec::new(), 0, 0, false);
     let mut bytes = text.bytes().enumerate();
     while let Some((at, byte)) = bytes.next() {
@@ -34,6 +37,9 @@ fn objects(text: &str) -> (Vec<Range<usize>>, Option<usize>) {
             _ if in_string => {}
             b'{' if depth == 0 => (start, depth) = (at, 1),
             b'[' | b']' | b',' | b' ' | b'\t' | b'\r' | b'\n' if depth == 0 => {}
+            b'n' if depth == 0 && has_tombstones && text[at..].starts_with(TOMBSTONE) => {
+                bytes.nth(TOMBSTONE.len() - 2);
+            }
             _ if depth == 0 => return (found, Some(at)),
             b'{' | b'[' if depth == MAX_DEPTH => break,
             b'{' | b'[' => depth += 1,
@@ -47,8 +53,9 @@ fn objects(text: &str) -> (Vec<Range<usize>>, Option<usize>) {
     (found, (depth > 0).then_some(start))
 }
 
-pub(super) fn last_boundary(text: &str) -> usize {
-    match objects(text) {
+pub(super) fn last_boundary(text: &str, has_tombstones: bool) -> usize {
+    match objects(text, has_tombstones) {
+        (_, Some(rest)) if has_tombstones && TOMBSTONE.starts_with(&text[rest..]) => rest,
         // What is no object at all goes out too, to be reported.
         (_, Some(rest)) if !text[rest..].starts_with('{') => text.len(),
         (found, _) => found.last().map_or(0, |last| last.end),
@@ -58,12 +65,17 @@ pub(super) fn last_boundary(text: &str) -> usize {
 /// Runs `read` on a chunk's objects, one a line. If it fails, the error gives the first line that fails alone.
 fn with_lines<T>(
     chunk: &TextChunk,
+    has_tombstones: bool,
     read: impl Fn(&[u8]) -> Result<T, ArrowError>,
 ) -> Result<(T, Vec<Range<usize>>)> {
-    let (objects, rest) = objects(&chunk.text);
+    let (objects, rest) = objects(&chunk.text, has_tombstones);
     if let Some(rest) = rest {
+        let hint = match chunk.text[rest..].starts_with(TOMBSTONE) {
+            true => ". If these are Debezium's messages, set 'bitemporal.envelope' to 'debezium'",
+            false => "",
+        };
         return exec_err!(
-            "{} is not a whole JSON object, or is nested too deeply: mend or remove it",
+            "{} is not a whole JSON object, or is nested too deeply: mend or remove it{hint}",
             chunk.line_at(rest)
         );
     }
@@ -93,8 +105,8 @@ fn with_lines<T>(
     }
 }
 
-pub(super) fn schema_of(chunk: TextChunk) -> Result<Schema> {
-    Ok(with_lines(&chunk, |lines| infer_json_schema(&*as_floats(lines), None))?.0.0)
+pub(super) fn schema_of(chunk: TextChunk, has_tombstones: bool) -> Result<Schema> {
+    Ok(with_lines(&chunk, has_tombstones, |lines| infer_json_schema(&*as_floats(lines), None))?.0.0)
 }
 
 /// A schema that holds the values of every chunk.
@@ -174,6 +186,7 @@ pub(super) struct JsonReader {
     places: Vec<usize>,
     /// The columns that are not nested, which come first in `schema`.
     columns: Vec<Column>,
+    has_tombstones: bool,
 }
 
 impl JsonReader {
@@ -204,13 +217,14 @@ impl JsonReader {
         );
         Self {
             columns: columns.collect(),
+            has_tombstones: table.settings.options.is_debezium,
             schema: Arc::new(schema),
             places: flat.iter().chain(&nested).map(|(_, place)| *place).collect(),
         }
     }
 
     pub fn read(&self, chunk: &TextChunk) -> Result<ColumnChunks> {
-        let (batch, objects) = with_lines(chunk, |lines| {
+        let (batch, objects) = with_lines(chunk, self.has_tombstones, |lines| {
             let lines = &*as_strings(lines);
             let builder = ReaderBuilder::new(Arc::clone(&self.schema)).with_coerce_primitive(true);
             let mut batches = builder

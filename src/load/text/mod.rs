@@ -224,18 +224,18 @@ impl TextFile<'_> {
         };
         let mut chunks = TextChunks::open(self.file, self.encoding);
         let parts = if self.file.format == Format::Json {
+            let has_tombstones = settings.options.is_debezium;
+            let boundary = |text: &str| json::last_boundary(text, has_tombstones);
+            let schema_of = move |chunk| json::schema_of(chunk, has_tombstones);
             let schema = match self.json.take() {
                 Some(schema) => schema,
                 None => {
                     let again = TextChunks::open(self.file, self.encoding);
-                    json::merge(
-                        in_parallel(again, json::last_boundary, json::schema_of, |_| Ok(()))
-                            .await?,
-                    )?
+                    json::merge(in_parallel(again, boundary, schema_of, |_| Ok(())).await?)?
                 }
             };
             let reader = json::JsonReader::new(self.json.insert(schema), columns);
-            in_parallel(chunks, json::last_boundary, move |chunk| reader.read(&chunk), keep).await
+            in_parallel(chunks, boundary, move |chunk| reader.read(&chunk), keep).await
         } else {
             let Some(reader) = csv::CsvReader::sniff(&mut chunks, columns, &settings).await? else {
                 return Ok(Vec::new());
