@@ -3,6 +3,7 @@
 mod added_columns;
 mod aggregates;
 mod asof_joins;
+mod change_logs;
 mod common;
 mod date_formats;
 mod derived;
@@ -32,6 +33,7 @@ mod oracle;
 mod parquet_types;
 mod random_arrays;
 mod random_asof_joins;
+mod random_change_logs;
 mod random_expressions;
 mod random_operators;
 mod random_queries;

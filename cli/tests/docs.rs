@@ -37,7 +37,12 @@ fn every_page_prints_what_it_shows() {
         }
         examples += statements.len();
         // An example may write, so it runs beside a copy of the files that it reads.
-        for folder in ["examples", "examples/recipes", "examples/recipes/sql_server"] {
+        for folder in [
+            "examples",
+            "examples/recipes",
+            "examples/recipes/sql_server",
+            "examples/recipes/stock",
+        ] {
             std::fs::create_dir(scratch.path().join(folder)).unwrap();
             let files = std::fs::read_dir(repository().join(folder)).unwrap().map(Result::unwrap);
             for file in files.filter(|file| file.path().is_file()) {

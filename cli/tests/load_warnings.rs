@@ -116,3 +116,14 @@ fn an_inclusive_end_that_is_shorter_than_it_looks_is_pointed_out() {
     assert_warns_once(&warnings_from("t.parquet", midnights, inclusive), &["midnight", "DATE"]);
     assert_eq!(warnings(midnights, inclusive), "");
 }
+
+#[test]
+fn a_feeds_column_names_operation_and_sequence() {
+    let csv = "k,at,_change_type\na,1,insert\na,2,delete\n";
+    let printed = warnings(csv, "system_time=at; key=k");
+    assert_warns_once(
+        &printed,
+        &["_change_type", "'bitemporal.operation'", "'bitemporal.sequence'"],
+    );
+    assert_eq!(warnings(csv, "system_time=at; key=k; operation=_change_type"), "");
+}
