@@ -50,8 +50,10 @@ async fn every_past_state_is_the_models() {
                 let mut log = |operation: &str, key: u32, row: &Row| {
                     let event =
                         format!("{operation},{time},{sequence},{key},{}", row.shown("", ","));
-                    events
-                        .extend(std::iter::repeat_n(event, 1 + usize::from((key + time) % 3 == 0)));
+                    events.extend(std::iter::repeat_n(
+                        event,
+                        1 + usize::from((key + time).is_multiple_of(3)),
+                    ));
                 };
                 let mut new = Row {
                     number: rng.bool().then(|| rng.u32(..100)),
