@@ -7,8 +7,8 @@ use fastrand::Rng;
 
 use crate::Result;
 use crate::contest::Contest;
+use crate::dialect::Dialect;
 use crate::engines::{Engine, check, cores, orders_builder};
-use crate::peer_sql::Dialect;
 use crate::report::{Figure, Report};
 use crate::workload::Workload;
 

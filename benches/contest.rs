@@ -3,8 +3,8 @@
 use arrow::array::RecordBatch;
 
 use crate::Result;
+use crate::dialect::Dialect;
 use crate::engines::{Engine, check, cores, orders_builder};
-use crate::peer_sql::Dialect;
 use crate::report::{Figure, Report, median};
 use crate::workload::Workload;
 

@@ -17,7 +17,7 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_bitemporal::{BitemporalTable, BitemporalTableBuilder, TemporalSql};
 
 use crate::Result;
-use crate::peer_sql::Dialect;
+use crate::dialect::Dialect;
 use crate::report::median;
 use crate::workload::Workload;
 

@@ -5,6 +5,7 @@
 mod asof;
 mod cluster;
 mod contest;
+mod dialect;
 mod engines;
 mod filters;
 mod kaufmann;
