@@ -132,7 +132,7 @@ pub async fn joins(rows: usize, report: &mut Report) -> Result<()> {
         let plain = pairs("orders", if versions.is_some() { "a.k = b.k AND" } else { "" });
         // An expert cuts time into bins, joins on the bin, and keeps a pair in the bin where it begins.
         let binned = |peer: &Engine, width: usize| {
-            let divide = if peer.name() == "DuckDB" { "//" } else { "/" };
+            let divide = peer.dialect().div();
             let bins = format!(
                 "(SELECT *, unnest(range(app_from {divide} {width}, (app_to - 1) {divide} {width} + 1)) AS bin FROM orders)"
             );

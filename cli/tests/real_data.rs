@@ -30,6 +30,14 @@ const FLU_ANSWER: [&str; 6] = [
     "2025-02-08,52,38102,3838",
 ];
 
+const GDP_OPTIONS: [(&str, &str); 5] = [
+    ("system_time", "pub_date"),
+    ("versions", "snapshots"),
+    ("key", "id"),
+    ("application_time", "time"),
+    ("application_length", "3 months"),
+];
+
 const GDP_QUERY: &str = "SELECT sys_window_end, value FROM window_rows(gdp,
     sys_start => '2009-01-01', sys_slide => '3 months', slides => 2, app_start => '2008-10-01', filter => id = 'US')";
 
@@ -100,14 +108,7 @@ fn flu_admissions_as_published() {
 #[test]
 #[ignore = "needs BITEMPORAL_DATA"]
 fn gdp_snapshots_as_published() {
-    let options = [
-        ("system_time", "pub_date"),
-        ("versions", "snapshots"),
-        ("key", "id"),
-        ("application_time", "time"),
-        ("application_length", "3 months"),
-    ];
-    let create = create("gdp", "gdp_vintages.csv", &options);
+    let create = create("gdp", "gdp_vintages.csv", &GDP_OPTIONS);
     assert_eq!(answer(&format!("{create}; {GDP_QUERY}"), 3), GDP_ANSWER);
     let swiss = "SELECT sys_window_end, count FROM window_aggregate(gdp, sys_start => '2003-10-01', sys_slide => '3 months', slides => 1,
         app_start => '1980-01-01', filter => id = 'CHE'); SELECT count FROM window_aggregate(gdp)";
@@ -196,15 +197,8 @@ fn the_latest_covid_figure_known_on_each_day() {
 #[test]
 #[ignore = "needs BITEMPORAL_DATA"]
 fn the_latest_gdp_figure_known_on_each_day() {
-    let options = [
-        ("system_time", "pub_date"),
-        ("versions", "snapshots"),
-        ("key", "id"),
-        ("application_time", "time"),
-        ("application_length", "3 months"),
-    ];
     let (create, keys) =
-        (create("t", "gdp_vintages.csv", &options), "('CHE'), ('US'), ('EA'), ('JP')");
+        (create("t", "gdp_vintages.csv", &GDP_OPTIONS), "('CHE'), ('US'), ('EA'), ('JP')");
     let columns = ["id", "time", "sum(CAST(round(right_value) AS BIGINT))"];
     assert_eq!(
         latest_known(&create, ("2002-09-01", 8200), keys, columns),
