@@ -9,13 +9,13 @@ use crate::select::{Selection, scan};
 use crate::step_chunk::MovingBound;
 use crate::timeline::SystemTimeline;
 use crate::{
-    Axis, Bounds, ByteReader, EarliestTimes, Endpoint, PerAxis, Period, Region, Span, SpannedRows,
-    StepChunk, Tick, Word, write_list,
+    Axis, Bounds, ByteReader, EarliestTimes, Endpoint, FixedWidth, PerAxis, Period, Region, Span,
+    SpannedRows, StepChunk, Tick, write_list,
 };
 
 /// A row with its periods.
 #[derive(Clone, Copy)]
-pub(crate) struct TimedRow {
+pub(crate) struct RowWithPeriods {
     pub periods: PerAxis<Period>,
     pub row: u32,
 }
@@ -31,7 +31,7 @@ pub(crate) struct Bucket {
 }
 
 impl Bucket {
-    pub fn new(rows: &[TimedRow], checkpoint_interval: usize) -> Self {
+    pub fn new(rows: &[RowWithPeriods], checkpoint_interval: usize) -> Self {
         let extent = rows.iter().fold(Region::EMPTY, |extent, it| {
             Region::from_fn(|e| extent[e].hull(Bounds::exactly(e.read(&it.periods))))
         });

@@ -1,6 +1,6 @@
 //! Divides rows into buckets by k-d splits on the start and end of their application periods.
 
-use crate::bucket::{Bucket, TimedRow};
+use crate::bucket::{Bucket, RowWithPeriods};
 use crate::packed::Position;
 use crate::{OPEN, PerAxis, Period, Tick};
 
@@ -41,7 +41,7 @@ const SAMPLE_PER_BUCKET: usize = 64;
 /// A node of a k-d tree. A point goes to the node at `next`, or to the one after that if it lies
 /// beyond `limit`. A leaf leads to itself.
 #[derive(Clone, Copy)]
-struct Split {
+struct KdNode {
     limit: u64,
     side: u32,
     next: u32,
@@ -49,7 +49,7 @@ struct Split {
 
 /// A k-d tree over a sample, which sorts all rows into leaves in one pass.
 struct SampledTree {
-    nodes: Vec<Split>,
+    nodes: Vec<KdNode>,
     depth: usize,
 }
 
@@ -57,7 +57,7 @@ impl SampledTree {
     fn new(mut sample: Vec<Point>, per_leaf: usize) -> Self {
         // Open ends are far from all others, and would stretch any bucket that they shared.
         let mut tree = Self {
-            nodes: vec![Split { side: 1, limit: coordinate(OPEN - 1), next: 1 }; 3],
+            nodes: vec![KdNode { side: 1, limit: coordinate(OPEN - 1), next: 1 }; 3],
             depth: 1,
         };
         sample.sort_unstable_by_key(|point| point[1] == coordinate(OPEN));
@@ -73,14 +73,14 @@ impl SampledTree {
         let varies = |&side: &usize| points.iter().any(|point| point[side] != points[0][side]);
         let side = [(depth + 1) % 2, depth % 2].into_iter().find(varies).filter(|_| leaves > 1);
         let Some(side) = side else {
-            self.nodes[node] = Split { side: 0, limit: u64::MAX, next: node as u32 };
+            self.nodes[node] = KdNode { side: 0, limit: u64::MAX, next: node as u32 };
             self.depth = self.depth.max(depth);
             return;
         };
         let middle = points.len() * (leaves / 2) / leaves;
         let limit = points.select_nth_unstable_by_key(middle, |point| point[side]).1[side];
         let next = self.nodes.len();
-        self.nodes[node] = Split { side: side as u32, limit, next: next as u32 };
+        self.nodes[node] = KdNode { side: side as u32, limit, next: next as u32 };
         self.nodes.extend([self.nodes[node]; 2]);
         let (earlier, later) = points.split_at_mut(middle);
         self.grow(next, earlier, per_leaf, depth + 1);
@@ -92,7 +92,7 @@ impl SampledTree {
         let mut nodes = vec![0; points.len()];
         for _ in 0..self.depth {
             for (node, point) in nodes.iter_mut().zip(points) {
-                let Split { side, limit, next } = self.nodes[*node as usize];
+                let KdNode { side, limit, next } = self.nodes[*node as usize];
                 *node = next + u32::from(point[side as usize & 1] > limit);
             }
         }
@@ -105,7 +105,7 @@ pub struct BiswBuilder {
     tree: SampledTree,
     /// The rows of each node. Their periods go with them, since fetching those leaf by leaf would
     /// miss the cache at each.
-    by_leaf: Vec<Vec<TimedRow>>,
+    by_leaf: Vec<Vec<RowWithPeriods>>,
     tuning: Tuning,
 }
 
@@ -168,7 +168,7 @@ impl BiswBuilder {
             let mut start = 0;
             for (all, end) in self.by_leaf.iter_mut().zip(ends) {
                 let own = &sorted[std::mem::replace(&mut start, end)..end];
-                all.extend(own.iter().map(|&row| TimedRow { periods: periods(row), row }));
+                all.extend(own.iter().map(|&row| RowWithPeriods { periods: periods(row), row }));
             }
         }
     }
@@ -195,7 +195,7 @@ struct KdSplitter {
 impl KdSplitter {
     /// Makes buckets of a leaf. One that ties or chance have made too large gets further k-d splits,
     /// which cut by rank, so that buckets are about equally full under any skew.
-    fn divide(&mut self, points: &mut [TimedRow], turn: usize) {
+    fn divide(&mut self, points: &mut [RowWithPeriods], turn: usize) {
         let wanted = self.tuning.bucket_rows;
         if points.len() <= (wanted + wanted / 2).min(MAX_BUCKET_ROWS) {
             return self.add_bucket(points);
@@ -214,7 +214,7 @@ impl KdSplitter {
         self.divide(later, 1 - turn);
     }
 
-    fn add_bucket(&mut self, points: &[TimedRow]) {
+    fn add_bucket(&mut self, points: &[RowWithPeriods]) {
         if !points.is_empty() {
             self.buckets.push(Bucket::new(points, self.tuning.checkpoint_interval));
         }

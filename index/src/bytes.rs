@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::{Bounds, Endpoint, Region};
 
 /// A value with a fixed number of bytes.
-pub trait Word: Copy {
+pub trait FixedWidth: Copy {
     /// How many.
     const BYTES: usize;
 
@@ -18,7 +18,7 @@ pub trait Word: Copy {
 
 macro_rules! integers {
     ($($type:ty),*) => {$(
-        impl Word for $type {
+        impl FixedWidth for $type {
             const BYTES: usize = size_of::<Self>();
 
             #[inline]
@@ -36,7 +36,7 @@ macro_rules! integers {
 
 integers!(u8, u16, u32, u64, i64);
 
-impl<T: Word, const N: usize> Word for [T; N] {
+impl<T: FixedWidth, const N: usize> FixedWidth for [T; N] {
     const BYTES: usize = N * T::BYTES;
 
     #[inline]
@@ -50,7 +50,7 @@ impl<T: Word, const N: usize> Word for [T; N] {
     }
 }
 
-impl Word for Bounds {
+impl FixedWidth for Bounds {
     const BYTES: usize = <[i64; 2]>::BYTES;
 
     fn write(self, out: &mut Vec<u8>) {
@@ -58,12 +58,12 @@ impl Word for Bounds {
     }
 
     fn read(bytes: &[u8]) -> Self {
-        let [min, max] = Word::read(bytes);
+        let [min, max] = FixedWidth::read(bytes);
         Self { min, max }
     }
 }
 
-impl Word for Region {
+impl FixedWidth for Region {
     const BYTES: usize = <[Bounds; 4]>::BYTES;
 
     fn write(self, out: &mut Vec<u8>) {
@@ -77,7 +77,7 @@ impl Word for Region {
 }
 
 /// Appends how many `words` there are, and then each.
-pub fn write_list<T: Word>(words: &[T], out: &mut Vec<u8>) {
+pub fn write_list<T: FixedWidth>(words: &[T], out: &mut Vec<u8>) {
     (words.len() as u64).write(out);
     out.reserve(words.len() * T::BYTES);
     words.iter().for_each(|word| word.write(out));
@@ -89,7 +89,7 @@ pub struct ByteReader<'a>(pub &'a [u8]);
 
 impl<'a> ByteReader<'a> {
     /// The next value.
-    pub fn word<T: Word>(&mut self) -> Option<T> {
+    pub fn word<T: FixedWidth>(&mut self) -> Option<T> {
         self.0.split_off(..T::BYTES).map(T::read)
     }
 
@@ -105,7 +105,7 @@ impl<'a> ByteReader<'a> {
     }
 
     /// The next list.
-    pub fn list<T: Word>(&mut self) -> Option<Arc<[T]>> {
+    pub fn list<T: FixedWidth>(&mut self) -> Option<Arc<[T]>> {
         let size = self.count()?.checked_mul(T::BYTES)?;
         Some(self.0.split_off(..size)?.chunks_exact(T::BYTES).map(T::read).collect())
     }

@@ -32,7 +32,7 @@ mod with_deltas;
 
 pub use bisw::{Bisw, BucketRange, SlotOrder};
 pub use build::{BiswBuilder, Tuning};
-pub use bytes::{ByteReader, Word, write_list};
+pub use bytes::{ByteReader, FixedWidth, write_list};
 pub use dominance::{Dominance, Total, WeightedPoint};
 pub use earliest::EarliestTimes;
 pub use lazy::PeriodReader;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::select::{keep, scan};
 use crate::step_lookup::StepLookup;
-use crate::{Bounds, ByteReader, OPEN, Tick, Word, write_list};
+use crate::{Bounds, ByteReader, FixedWidth, OPEN, Tick, write_list};
 
 /// A row's place in its bucket.
 pub(crate) type Position = u16;
@@ -21,7 +21,7 @@ pub(crate) enum PackedTicks {
 }
 
 /// An unsigned integer, whose greatest value stands for an open end.
-pub(crate) trait Code: Word {
+pub(crate) trait Code: FixedWidth {
     const OPEN: u64 = u64::MAX >> (u64::BITS as usize - 8 * size_of::<Self>());
 
     fn new(value: u64) -> Self;

@@ -9,7 +9,8 @@ use crate::packed::{PackedTicks, Position};
 use crate::select::{Selection, keep};
 use crate::version_map::{EventList, VersionMap};
 use crate::{
-    Bounds, ByteReader, EarliestTimes, Endpoint, OPEN, Region, Tick, Word, first_where, write_list,
+    Bounds, ByteReader, EarliestTimes, Endpoint, FixedWidth, OPEN, Region, Tick, first_where,
+    write_list,
 };
 
 /// Testing this many rows in sequence costs about as much as finding one in any other way.

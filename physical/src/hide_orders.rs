@@ -38,7 +38,7 @@ impl PhysicalOptimizerRule for HideOrders {
             }
             let mut details = Details::default();
             details.add("hides", "order");
-            let unchanged = Arc::new(Unchanged(input.schema()));
+            let unchanged = Arc::new(SameBatches(input.schema()));
             Ok(Transformed::yes(Arc::new(MapExec::new(unchanged, input, details)) as _))
         };
         plan.transform_up(|node| match has_grouping_sets(node.as_ref()) {
@@ -74,9 +74,9 @@ fn joins_two_orders(plan: &dyn ExecutionPlan) -> bool {
 }
 
 #[derive(Debug)]
-struct Unchanged(SchemaRef);
+struct SameBatches(SchemaRef);
 
-impl BatchMap for Unchanged {
+impl BatchMap for SameBatches {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.0)
     }

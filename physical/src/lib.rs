@@ -25,7 +25,7 @@ pub use operators::{
     OperatorInput, PreparedRows, RecordedChanges, SetKind, SetOperation, TimeConversion,
 };
 pub use range::{Probes, RangeAggregates};
-pub use scan::{Lookup, ScanExec};
+pub use scan::{ScanExec, TableLookup};
 pub use window::{
     AxisColumns, BitemporalWindowExec, Follow, MetadataColumn, Output, PackSteps, Ranking,
     SpanSource, SpansExec, StepContents, TopRows, WindowParts, WindowQuery, finite_times,

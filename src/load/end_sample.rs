@@ -28,11 +28,11 @@ const INTEGER_DATES: [(&str, Range<Tick>); 6] = [
 /// The first rows of each period whose ends may be misread.
 pub(super) struct EndSample {
     key: Vec<usize>,
-    periods: Vec<PeriodSample>,
+    periods: Vec<SampledPeriod>,
     rows: usize,
 }
 
-struct PeriodSample {
+struct SampledPeriod {
     axis: Axis,
     end_name: String,
     is_inclusive: bool,
@@ -53,7 +53,7 @@ impl EndSample {
                 (Some(true), _) => !columns.types[1].names_days(),
                 _ => false,
             };
-            periods.extend(is_in_doubt.then(|| PeriodSample {
+            periods.extend(is_in_doubt.then(|| SampledPeriod {
                 axis: period.axis,
                 end_name: schema.field(columns.columns[1]).name().clone(),
                 is_inclusive: options.is_inclusive(period.axis),
@@ -116,7 +116,7 @@ impl EndSample {
     }
 }
 
-impl PeriodSample {
+impl SampledPeriod {
     /// Whether a period's end is followed by its key's next start far more often than it meets it.
     fn looks_inclusive(&self) -> bool {
         let last_start = self.rows.iter().map(|(_, period)| period.from).max().unwrap_or(Tick::MIN);

@@ -214,7 +214,7 @@ impl Partition {
         self.built.was_read
     }
 
-    /// Gives `visit` each lot of the rows in `region` with their periods, by reading the period columns.
+    /// Gives `visit` each block of the rows in `region` with their periods, by reading the period columns.
     pub fn scan_periods(
         &self,
         region: &Region,

@@ -7,7 +7,7 @@ use datafusion::catalog::Session;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator, ident, lit};
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region};
-use datafusion_bitemporal_physical::Lookup;
+use datafusion_bitemporal_physical::TableLookup;
 use datafusion_bitemporal_table::{KeyRange, PeriodColumns, RangeIndex, Rectangle, Snapshot};
 
 use crate::{Comparison, ImpliedBounds, can_evaluate, predicate};
@@ -40,7 +40,7 @@ pub fn lookup(
     indexes: &[Arc<RangeIndex>],
     visible: Visible,
     filters: &[Expr],
-) -> Result<Option<Lookup>> {
+) -> Result<Option<TableLookup>> {
     let (is_implicit, mut filters) = (filters.is_empty(), filters.to_vec());
     let mut within = None;
     match visible {
@@ -64,7 +64,7 @@ pub fn lookup(
         .iter()
         .filter(|_| is_region_exact)
         .filter_map(|index| rectangle(session, snapshot, index, &region, &residual));
-    Ok(Some(Lookup {
+    Ok(Some(TableLookup {
         rectangles: rectangles.map(Arc::new).collect(),
         within,
         is_implicit,
@@ -189,7 +189,7 @@ fn key_ranges<'a>(
     snapshot.layout().key.iter().filter_map(range_of).collect()
 }
 
-type KeyBounds<'a> = [Bound<&'a ScalarValue>; 2];
+type ValueBounds<'a> = [Bound<&'a ScalarValue>; 2];
 
 struct KeyReader<'a> {
     column: usize,
@@ -218,7 +218,7 @@ impl<'a> KeyReader<'a> {
     }
 
     /// Limits that the key is within wherever `filter` is true.
-    fn read<'e>(&self, filter: &'e Expr) -> Option<KeyBounds<'e>> {
+    fn read<'e>(&self, filter: &'e Expr) -> Option<ValueBounds<'e>> {
         use Bound::{Excluded, Included, Unbounded};
         let is_key = |expr: &Expr| expr.try_as_col().is_some_and(|column| column.name == self.name);
         let comparable = |value: &'e ScalarValue| {
@@ -256,7 +256,7 @@ impl<'a> KeyReader<'a> {
 }
 
 /// On each side, the tighter of two limits if `both` must hold, and else the looser.
-fn combine<'a>(a: KeyBounds<'a>, b: KeyBounds<'a>, both: bool) -> KeyBounds<'a> {
+fn combine<'a>(a: ValueBounds<'a>, b: ValueBounds<'a>, both: bool) -> ValueBounds<'a> {
     use Bound::{Excluded, Included, Unbounded};
     [0, 1].map(|side| {
         let a_is_tighter = match (a[side], b[side]) {

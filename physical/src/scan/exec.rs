@@ -23,7 +23,7 @@ use datafusion_bitemporal_table::{
     FetchRequest, FetchedPartitions, KeyRange, Predicate, Projection, Rectangle, Snapshot,
 };
 
-use super::Lookup;
+use super::TableLookup;
 use super::lookup::KeyValues;
 use super::reader::ScanReader;
 use crate::Details;
@@ -36,7 +36,7 @@ use crate::Details;
 pub struct ScanExec {
     snapshot: Arc<Snapshot>,
     pub(super) columns: Projection,
-    pub(super) lookup: Option<Arc<Lookup>>,
+    pub(super) lookup: Option<Arc<TableLookup>>,
     pub(super) key_values: Option<KeyValues>,
     pub(super) limit: Option<usize>,
     properties: Arc<PlanProperties>,
@@ -48,7 +48,7 @@ impl ScanExec {
     pub fn new(
         snapshot: Arc<Snapshot>,
         columns: Projection,
-        lookup: Option<Lookup>,
+        lookup: Option<TableLookup>,
         limit: Option<usize>,
         target_partitions: usize,
     ) -> Self {
@@ -120,7 +120,7 @@ impl ScanExec {
     }
 
     /// How it finds its rows, unless they are all.
-    pub fn lookup(&self) -> Option<&Lookup> {
+    pub fn lookup(&self) -> Option<&TableLookup> {
         self.lookup.as_deref()
     }
 

@@ -38,14 +38,14 @@ impl IndexSweep {
         }
     }
 
-    /// Gives `visit` all the partition's rows with their spans, a lot at a time.
+    /// Gives `visit` all the partition's rows with their spans, a block at a time.
     pub fn sweep_all(
         &self,
         partition: &Partition,
         mut visit: impl FnMut(FoundRows, RowSpans) -> Result<()>,
     ) -> Result<()> {
         /// Fewer rows than this would cost more in calls than in work.
-        const LOT_ROWS: usize = 1 << 13;
+        const BLOCK_ROWS: usize = 1 << 13;
         let chunk = &self.chunk;
         if partition.has_time_index() {
             return partition
@@ -61,7 +61,7 @@ impl IndexSweep {
                     found.spans.push(span);
                 }
             }
-            match found.rows.len() >= LOT_ROWS {
+            match found.rows.len() >= BLOCK_ROWS {
                 true => self.pass_on(
                     partition,
                     None,
@@ -86,7 +86,7 @@ impl IndexSweep {
         Ok(found.sorted(partition.rows()))
     }
 
-    /// Gives `visit` the morsel's rows with their spans, in up to two lots, of which none is empty.
+    /// Gives `visit` the morsel's rows with their spans, in up to two calls, of which none is empty.
     pub fn sweep(
         &self,
         partition: &Partition,

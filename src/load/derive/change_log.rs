@@ -52,7 +52,7 @@ impl EventOrder {
 
 /// A log's events, by what they reach.
 #[derive(Default)]
-struct Events {
+struct ChangeEvents {
     /// Those of one fact: a key with an application start.
     of_facts: Vec<Event>,
     /// Deletes that name no application start, by entity.
@@ -125,7 +125,7 @@ impl ChangeLog {
         application: Option<(usize, &[Tick])>,
     ) -> Result<(HistoryRows, Vec<Period>)> {
         let (operations, order) = (self.operations(&rows)?, self.order(rows.batches())?);
-        let mut events = Events::default();
+        let mut events = ChangeEvents::default();
         let has_start = application.map(|(column, _)| rows.validity(column));
         let starts_at_zero = |row: usize| application.is_some_and(|(_, starts)| starts[row] == 0);
         let written = (0..rows.len())
@@ -197,7 +197,7 @@ impl ChangeLog {
     }
 }
 
-impl Events {
+impl ChangeEvents {
     fn replay(mut self, operations: &[Operation], order: &EventOrder) -> Replay {
         let fact = |event: &Event| (event.entity, event.application);
         let compare = |a: &Event, b: &Event| order.compare(a, b).then(a.row.cmp(&b.row));

@@ -9,7 +9,7 @@ use crate::load::Versions;
 
 /// Sorts each fact's versions next to each other, oldest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Version {
+struct DerivedVersion {
     entity: u32,
     application: Tick,
     recorded: Tick,
@@ -26,7 +26,7 @@ pub(super) fn periods(
     let mut periods: Vec<_> = starts.iter().map(|&from| Period { from, to: OPEN }).collect();
     // Snapshots need no key, and without one equal times mean nothing.
     if versions == Versions::Changes || rows.has_key {
-        let version = |row: usize| Version {
+        let version = |row: usize| DerivedVersion {
             entity: rows.entities[row],
             application: application.map_or(0, |times| times[row]),
             recorded: starts[row],

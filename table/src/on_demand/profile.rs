@@ -6,7 +6,8 @@ use arrow::array::UInt32Array;
 use arrow::compute::take;
 use datafusion::common::Result;
 use datafusion_bitemporal_index::{
-    Axis, Bounds, ByteReader, Endpoint, PerAxis, Period, Region, RowClose, Tick, Word, write_list,
+    Axis, Bounds, ByteReader, Endpoint, FixedWidth, PerAxis, Period, Region, RowClose, Tick,
+    write_list,
 };
 
 use crate::period_stats::PeriodStats;

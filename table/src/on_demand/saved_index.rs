@@ -8,7 +8,7 @@ use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 use bytes::Bytes;
 use datafusion::common::{Result, ScalarValue};
-use datafusion_bitemporal_index::{Bisw, ByteReader, Region, Word, write_list};
+use datafusion_bitemporal_index::{Bisw, ByteReader, FixedWidth, Region, write_list};
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 

@@ -21,7 +21,7 @@ use datafusion_bitemporal_table::evaluate;
 use futures::{TryStreamExt, stream};
 
 use super::AsofJoin;
-use super::lots::Lots;
+use super::blocks::BlockJoin;
 use crate::operators::hash_partition::HashPartitioner;
 use crate::{Details, OperatorInput, ScanExec};
 
@@ -36,8 +36,8 @@ pub struct IndexedKey {
     pub column: usize,
 }
 
-/// Reads its left input a *lot* of rows at a time. If the first lot is all, the right input can mostly
-/// stream past it. Otherwise that is held, or spilled, and joined with each lot as in an `OperatorExec`.
+/// Reads its left input a *block* of rows at a time. If the first block is all, the right input can mostly
+/// stream past it. Otherwise that is held, or spilled, and joined with each block as in an `OperatorExec`.
 #[derive(Clone, Debug)]
 pub struct AsofJoinExec {
     pub(super) join: Arc<AsofJoin>,
@@ -138,9 +138,9 @@ impl ExecutionPlan for AsofJoinExec {
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
         let baseline = BaselineMetrics::new(&self.metrics, output);
-        let lots = Lots::new(self.clone(), context, baseline.elapsed_compute().clone())?;
-        let results = stream::try_unfold(lots, |mut lots| async {
-            Ok::<_, DataFusionError>(lots.next().await?.map(|batches| (batches, lots)))
+        let blocks = BlockJoin::new(self.clone(), context, baseline.elapsed_compute().clone())?;
+        let results = stream::try_unfold(blocks, |mut blocks| async {
+            Ok::<_, DataFusionError>(blocks.next().await?.map(|batches| (batches, blocks)))
         });
         let batches =
             results.try_flatten().inspect_ok(move |it| baseline.record_output(it.num_rows()));

@@ -14,7 +14,7 @@ use datafusion_bitemporal_table::{Predicate, Projection, chosen};
 
 use super::LookupAxis;
 use super::aggregates::LookupAggregates;
-use super::search::{Lookup, NO_ROW, Ranking, RowPairs, Version, search};
+use super::search::{Lookup, NO_ROW, RowPairs, Version, VersionOrder, search};
 use crate::Aggregation;
 use crate::by_step::ByStep;
 use crate::operators::hash_partition::null_keys;
@@ -53,7 +53,7 @@ pub struct AsofJoin {
 }
 
 /// The rows of both sides, by key.
-struct Grouped {
+struct RowsByKey {
     lookups: ByStep<Lookup>,
     versions: ByStep<Version>,
     /// How many keys there are. Left rows that can find nothing are in a further group.
@@ -135,7 +135,7 @@ impl AsofJoin {
         self.output.batch(some.len(), |at| column(pairs, some.clone(), sides, at))
     }
 
-    fn grouped(&self, left: &KeyPartition, right: &KeyPartition) -> Result<Grouped> {
+    fn grouped(&self, left: &KeyPartition, right: &KeyPartition) -> Result<RowsByKey> {
         let mut grouper = Grouper::new(left)?;
         let (mut lefts, keys) = (grouper.number(left)?, grouper.groups());
         let rights = grouper.number(right)?;
@@ -148,7 +148,7 @@ impl AsofJoin {
 
         let (lookup, version) = (self.lookups(&left.periods), self.versions(&right.periods));
         let wanted = || rights.iter().zip(0..).filter(|&(&group, _)| group < keys);
-        Ok(Grouped {
+        Ok(RowsByKey {
             lookups: ByStep::new(keys + 1, || {
                 lefts.iter().zip(0..).map(|(&key, row)| (key, lookup(row)))
             }),
@@ -159,31 +159,25 @@ impl AsofJoin {
 
     fn pairs(
         &self,
-        Grouped { mut lookups, mut versions, keys }: Grouped,
-        ranking: Ranking,
+        RowsByKey { mut lookups, mut versions, keys }: RowsByKey,
+        order: VersionOrder,
         memory: &MemoryReservation,
     ) -> Result<RowPairs> {
         let (mut pairs, only_latest) =
             (RowPairs::default(), matches!(self.matches, AsofMatches::Latest));
         let mut counted = Ok(());
         for key in 0..keys {
-            search(
-                lookups.at_mut(key),
-                versions.at_mut(key),
-                ranking,
-                only_latest,
-                |left, right| {
-                    // Overlapping versions can give each left row any number of partners.
-                    const STRIDE: usize = 1 << 14;
-                    if pairs.lefts.len() % STRIDE == STRIDE - 1 && counted.is_ok() {
-                        counted = memory.try_grow(2 * STRIDE * size_of::<u32>());
-                    }
-                    if counted.is_ok() {
-                        pairs.lefts.push(left.row);
-                        pairs.rights.push(right.row);
-                    }
-                },
-            );
+            search(lookups.at_mut(key), versions.at_mut(key), order, only_latest, |left, right| {
+                // Overlapping versions can give each left row any number of partners.
+                const STRIDE: usize = 1 << 14;
+                if pairs.lefts.len() % STRIDE == STRIDE - 1 && counted.is_ok() {
+                    counted = memory.try_grow(2 * STRIDE * size_of::<u32>());
+                }
+                if counted.is_ok() {
+                    pairs.lefts.push(left.row);
+                    pairs.rights.push(right.row);
+                }
+            });
         }
         counted.map(|()| pairs)
     }
@@ -208,13 +202,13 @@ impl AsofJoin {
     /// The left rows in some order, and the aggregates for each.
     fn aggregated(
         &self,
-        Grouped { mut lookups, mut versions, keys }: Grouped,
-        ranking: Ranking,
+        RowsByKey { mut lookups, mut versions, keys }: RowsByKey,
+        order: VersionOrder,
         mut aggregates: LookupAggregates,
     ) -> Result<(Vec<u32>, Vec<ArrayRef>)> {
         for key in 0..keys {
             let versions = versions.at_mut(key);
-            ranking.sort(versions, |version| version);
+            order.sort(versions, |version| version);
             for next in (1..versions.len()).filter(|_| self.has_system_start_alone) {
                 if versions[next].application.from == versions[next - 1].application.from {
                     versions[next - 1].system.to = versions[next].system.from;
@@ -262,14 +256,14 @@ impl Operation for AsofJoin {
         }
         let grouped = self.grouped(&left, &right)?;
         let row_ids = self.row_id.map(|at| right.batch.column(at).as_primitive::<UInt64Type>());
-        let ranking = Ranking { row_ids: row_ids.map(|ids| &**ids.values()) };
+        let order = VersionOrder { row_ids: row_ids.map(|ids| &**ids.values()) };
         let AsofMatches::Aggregated(aggregation) = &self.matches else {
-            let pairs = self.pairs(grouped, ranking, memory)?;
+            let pairs = self.pairs(grouped, order, memory)?;
             return Ok(vec![self.paired(pairs, [left.batch, right.batch])?]);
         };
         let totals =
             LookupAggregates::new(aggregation, left.batch.num_rows(), &right.batch, memory)?;
-        let ((lefts, results), left) = (self.aggregated(grouped, ranking, totals)?, left.batch);
+        let ((lefts, results), left) = (self.aggregated(grouped, order, totals)?, left.batch);
         Ok(vec![PreparedRows::new(lefts.len(), move |some| {
             self.output.batch(some.len(), |at| match at.checked_sub(left.num_columns()) {
                 None => taken(left.column(at), &lefts[some.clone()]),

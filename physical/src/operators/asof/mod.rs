@@ -3,12 +3,12 @@
 //! A *lookup* is a left row's times, and a *version* is a right row's periods.
 
 mod aggregates;
+mod blocks;
 mod exec;
 mod join;
 mod left_index;
 mod lookup_filter;
 mod lookup_times;
-mod lots;
 mod search;
 mod streamed_right;
 

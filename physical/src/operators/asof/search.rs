@@ -53,12 +53,12 @@ impl RowPairs {
 
 /// Ranks versions by application start, then system start, and then row.
 #[derive(Clone, Copy)]
-pub(super) struct Ranking<'a> {
+pub(super) struct VersionOrder<'a> {
     /// Each right row's `row_id`, if it has one.
     pub row_ids: Option<&'a [u64]>,
 }
 
-impl Ranking<'_> {
+impl VersionOrder<'_> {
     #[inline]
     fn compare(self, a: &Version, b: &Version) -> std::cmp::Ordering {
         let times = |it: &Version| (it.application.from, it.system.from);
@@ -91,7 +91,7 @@ impl Lookup {
 pub(super) fn search(
     lookups: &mut [Lookup],
     versions: &mut [Version],
-    ranking: Ranking,
+    order: VersionOrder,
     only_latest: bool,
     mut found: impl FnMut(&Lookup, &Version),
 ) {
@@ -99,17 +99,16 @@ pub(super) fn search(
     const PAIRS_PER_SORT: usize = 12;
     if lookups.len() * versions.len() > PAIRS_PER_SORT * (lookups.len() + versions.len()) {
         return match only_latest && lookups.iter().all(|it| it.system == lookups[0].system) {
-            true => latest_at_one_time(lookups, versions, ranking, found),
-            false => sweep(lookups, versions, ranking, only_latest, found),
+            true => latest_at_one_time(lookups, versions, order, found),
+            false => sweep(lookups, versions, order, only_latest, found),
         };
     }
     for lookup in lookups.iter() {
         let seen = versions.iter().filter(|version| lookup.sees(version));
         match only_latest {
-            true => seen
-                .max_by(|a, b| ranking.compare(a, b))
-                .into_iter()
-                .for_each(|it| found(lookup, it)),
+            true => {
+                seen.max_by(|a, b| order.compare(a, b)).into_iter().for_each(|it| found(lookup, it))
+            }
             false => seen.for_each(|version| found(lookup, version)),
         }
     }
@@ -119,7 +118,7 @@ pub(super) fn search(
 fn latest_at_one_time(
     lookups: &[Lookup],
     versions: &mut [Version],
-    ranking: Ranking,
+    order: VersionOrder,
     mut found: impl FnMut(&Lookup, &Version),
 ) {
     let (time, mut count) = (lookups[0].system, 0);
@@ -131,7 +130,7 @@ fn latest_at_one_time(
         }
     }
     let visible = &mut versions[..count];
-    ranking.sort(visible, |version| version);
+    order.sort(visible, |version| version);
     let starts: Vec<_> = visible.iter().map(|version| version.application.from).collect();
     for lookup in lookups {
         let latest = visible[..starts.partition_point(|&start| start <= lookup.application)].last();
@@ -143,7 +142,7 @@ fn latest_at_one_time(
 fn sweep(
     lookups: &mut [Lookup],
     versions: &[Version],
-    ranking: Ranking,
+    order: VersionOrder,
     only_latest: bool,
     mut found: impl FnMut(&Lookup, &Version),
 ) {
@@ -160,7 +159,7 @@ fn sweep(
         (enter < exit).then_some((version, Span { enter, exit }))
     });
     let mut visible: Vec<_> = spanned.collect();
-    ranking.sort(&mut visible, |(version, _)| version);
+    order.sort(&mut visible, |(version, _)| version);
     let steps = lookups.len() as u32;
     let events = ByStep::new(steps, || {
         let both = (0..).zip(&visible).flat_map(|(place, (version, span)): (u32, _)| {

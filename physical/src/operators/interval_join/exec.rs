@@ -161,7 +161,7 @@ impl IntervalJoinExec {
                 && !self.right.properties().boundedness.is_unbounded()
                 && !self.right.schema().fields().iter().any(|it| has_narrow_keys(it.data_type())),
         });
-        let pairs = prober.lots(right).map(move |batch| {
+        let pairs = prober.blocks(right).map(move |batch| {
             let (_timer, time) = (time.timer(), time.clone());
             let mut probe = Probe::new(Arc::clone(&prober), batch?)?;
             let batches = std::iter::from_fn(move || {

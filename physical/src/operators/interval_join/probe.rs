@@ -44,24 +44,24 @@ pub(super) struct Probe {
 impl Prober {
     /// `right` in larger batches, if sorting those would save misses of the cache. Each reads most of
     /// the index, so they have a share of its rows. A `LIMIT` then waits less for one than for the index.
-    pub fn lots(&self, right: Batches) -> Batches {
+    pub fn blocks(&self, right: Batches) -> Batches {
         const CACHED_ENTRIES: usize = 1 << 19;
-        const LOT_BYTES: usize = 32 << 20;
+        const BLOCK_BYTES: usize = 32 << 20;
         let most_rows = self.left.index.len() / 4;
         if !self.may_reorder || self.left.index.len() < CACHED_ENTRIES {
             return right;
         }
         let next = move |mut right: stream::Fuse<Batches>| async move {
-            let (mut lot, mut rows, mut bytes) = (Vec::new(), 0, 0);
+            let (mut block, mut rows, mut bytes) = (Vec::new(), 0, 0);
             while rows < most_rows
-                && bytes < LOT_BYTES
+                && bytes < BLOCK_BYTES
                 && let Some(batch) = right.try_next().await?
             {
                 (rows, bytes) = (rows + batch.num_rows(), bytes + batch_bytes(&batch));
-                lot.push(batch);
+                block.push(batch);
             }
-            let Some(first) = lot.first() else { return Ok(None) };
-            Ok(Some((concat_batches(first.schema_ref(), &lot)?, right)))
+            let Some(first) = block.first() else { return Ok(None) };
+            Ok(Some((concat_batches(first.schema_ref(), &block)?, right)))
         };
         stream::try_unfold(right.fuse(), next).boxed()
     }

@@ -1,4 +1,4 @@
-//! Runs an as-of join, one lot of left rows at a time.
+//! Runs an as-of join, one block of left rows at a time.
 
 use std::sync::Arc;
 
@@ -24,14 +24,14 @@ use crate::operators::hashed_rows::HashedRows;
 use crate::operators::spill::SpillDisk;
 use crate::operators::units::HashedInputs;
 
-/// The first lot has up to this many rows. If they are all, they narrow the reading of the right input.
-const FIRST_LOT_ROWS: usize = 1 << 22;
-/// A later lot has as many rows as the right input, which is sorted again for each, or else this many.
-const LEAST_LOT_ROWS: usize = 1 << 18;
-const LOT_BYTES: usize = 256 << 20;
+/// The first block has up to this many rows. If they are all, they narrow the reading of the right input.
+const FIRST_BLOCK_ROWS: usize = 1 << 22;
+/// A later block has as many rows as the right input, which is sorted again for each, or else this many.
+const LEAST_BLOCK_ROWS: usize = 1 << 18;
+const BLOCK_BYTES: usize = 256 << 20;
 
-/// One execution, between two lots.
-pub(super) struct Lots {
+/// One execution, between two blocks.
+pub(super) struct BlockJoin {
     exec: AsofJoinExec,
     context: Arc<TaskContext>,
     left: Fuse<SendableRecordBatchStream>,
@@ -41,7 +41,7 @@ pub(super) struct Lots {
     time: Time,
 }
 
-impl Lots {
+impl BlockJoin {
     pub fn new(exec: AsofJoinExec, context: Arc<TaskContext>, time: Time) -> Result<Self> {
         Ok(Self {
             left: execute_stream(Arc::clone(&exec.inputs[0]), Arc::clone(&context))?.fuse(),
@@ -77,12 +77,14 @@ impl Lots {
     }
 
     /// The next left rows, in chunks of batches. `memory` counts them, and their sorted copy.
-    async fn read_lot(&mut self, memory: &MemoryReservation) -> Result<Vec<Vec<RecordBatch>>> {
+    async fn read_block(&mut self, memory: &MemoryReservation) -> Result<Vec<Vec<RecordBatch>>> {
         let (most_rows, most_bytes) = match &self.right {
             // More rows may be a long time coming.
             _ if self.exec.properties().boundedness.is_unbounded() => (1, usize::MAX),
-            None => (FIRST_LOT_ROWS, LOT_BYTES),
-            Some(right) => (right.len().max(LEAST_LOT_ROWS), right.memory.size().max(LOT_BYTES)),
+            None => (FIRST_BLOCK_ROWS, BLOCK_BYTES),
+            Some(right) => {
+                (right.len().max(LEAST_BLOCK_ROWS), right.memory.size().max(BLOCK_BYTES))
+            }
         };
         let free = free_memory(self.context.memory_pool().as_ref());
         let most_bytes = free.map_or(most_bytes, |free| most_bytes.min(free / 4));
@@ -121,10 +123,10 @@ impl Lots {
         InputReading { filter, ..reading }.read(&sides[1], &input, &self.memory)?.await
     }
 
-    /// The result for the next lot, unless the left input has ended.
+    /// The result for the next block, unless the left input has ended.
     pub async fn next(&mut self) -> Result<Option<BoxStream<'static, Result<RecordBatch>>>> {
         let mut left = HashedRows::new(self.memory.new_empty());
-        let chunks = self.read_lot(&left.memory).await?;
+        let chunks = self.read_block(&left.memory).await?;
         if chunks.is_empty() {
             return Ok(None);
         }
@@ -144,7 +146,7 @@ impl Lots {
             && let Some(streamed) = self.streamed(&chunks).await?
         {
             let results = streamed.run(&self.exec.right_for(&chunks)?, &self.context)?;
-            // The lot is counted until its results end.
+            // The block is counted until its results end.
             return Ok(Some(results.inspect(move |_| _ = &left).boxed()));
         }
         let right = match self.right.take() {
