@@ -5,6 +5,7 @@
 mod commit;
 mod dictionary;
 mod found_rows;
+mod index_build;
 mod key_filter;
 mod key_hashes;
 mod key_index;
