@@ -22,6 +22,7 @@ mod projection;
 mod range_index;
 mod remote;
 mod rows;
+mod scattered_rows;
 mod slot_columns;
 mod snapshot;
 mod snapshot_reads;
@@ -57,8 +58,8 @@ pub use range_index::{
 };
 pub use remote::{PartitionStats, RemotePartitions};
 pub use rows::{RowEnd, Rows};
-pub use snapshot::RowKey;
-pub use snapshot::{CommitState, FIRST_PERIOD, PartitionIndexes, Snapshot};
+pub use scattered_rows::ScatteredRows;
+pub use snapshot::{CommitState, FIRST_PERIOD, PartitionIndexes, RowKey, Snapshot};
 pub use snapshot_reads::FetchedPartitions;
 pub use source::SnapshotSource;
 pub use tasks::{blocking, lock, spawn};

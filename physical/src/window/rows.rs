@@ -7,7 +7,7 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt32Array};
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Span;
 use datafusion_bitemporal_table::{
-    Projection, RowKey, Snapshot, batch_bytes, compact, interleave, lock, with_only,
+    Projection, RowKey, ScatteredRows, Snapshot, batch_bytes, compact, lock, with_only,
 };
 
 use super::sweep::{MatchedRows, RowLocation, RowSource};
@@ -35,19 +35,10 @@ impl RowStore {
             Self::Table(snapshot) => return Box::new(snapshot.gather(keys)),
             Self::Batches(batches) => batches,
         };
-        // Arrow looks at every array that it is given, so it gets only those in use.
-        let (mut used, mut places) = (Vec::new(), vec![None; batches.len()]);
-        let mut place_of = |batch: usize| {
-            *places[batch].get_or_insert_with(|| {
-                used.push(&batches[batch]);
-                used.len() - 1
-            })
-        };
-        let rows: Vec<_> =
-            keys.iter().map(|key| (place_of(key.partition()), key.row() as usize)).collect();
+        let rows = keys.iter().map(|key| Some((key.partition(), key.row() as usize)));
+        let rows = ScatteredRows::new(batches, rows);
         Box::new(move |column| {
-            let sources: Vec<_> = used.iter().map(|batch| batch.column(column).as_ref()).collect();
-            interleave(batches[keys[0].partition()].schema_ref().field(column), &sources, &rows)
+            rows.column(column, batches[keys[0].partition()].schema_ref().field(column))
         })
     }
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use arrow::array::{
     Array, ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, make_comparator,
-    new_null_array,
 };
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::{SortOptions, filter_record_batch};
@@ -13,7 +12,7 @@ use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err}
 use datafusion::physical_plan::aggregates::group_values::new_group_values;
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion_bitemporal_index::{Period, Tick};
-use datafusion_bitemporal_table::{PeriodColumns, TimeType, chosen, interleave};
+use datafusion_bitemporal_table::{PeriodColumns, ScatteredRows, TimeType, chosen};
 
 pub(super) struct HistoryRows {
     batches: Vec<RecordBatch>,
@@ -98,19 +97,8 @@ impl HistoryRows {
         wanted: impl Iterator<Item = Option<u32>>,
     ) -> Result<ArrayRef> {
         let field = self.batches[0].schema_ref().field(column);
-        let null = new_null_array(field.data_type(), 1);
-        // Arrow looks at every array that it is given, so it gets only those in use.
-        let (mut used, mut places) = (vec![null.as_ref()], vec![0; self.batches.len()]);
-        let place = |row: Option<u32>| {
-            let Some((batch, offset)) = row.map(|row| self.locate(row)) else { return (0, 0) };
-            if places[batch] == 0 {
-                places[batch] = used.len();
-                used.push(self.batches[batch].column(column).as_ref());
-            }
-            (places[batch], offset)
-        };
-        let wanted: Vec<_> = wanted.map(place).collect();
-        interleave(field, &used, &wanted)
+        let rows = wanted.map(|row| row.map(|row| self.locate(row)));
+        ScatteredRows::new(&self.batches, rows).column(column, field)
     }
 
     /// One of `pairs` whose rows differ in some of `columns`. NULLs are equal.

@@ -2,9 +2,9 @@
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, PoisonError, RwLock};
 
-use arrow::array::{ArrayRef, AsArray, RecordBatch, new_null_array};
+use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
@@ -13,9 +13,7 @@ use datafusion::physical_plan::metrics::Time;
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_table::{
-    BatchCounter, evaluate_all, free_memory, interleave, lock, spawn,
-};
+use datafusion_bitemporal_table::{BatchCounter, ScatteredRows, evaluate_all, free_memory, spawn};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
@@ -38,7 +36,7 @@ pub(super) struct StreamedRight {
 /// What is known of each left row, until the right input ends.
 enum Found {
     HasPartner(Vec<AtomicBool>),
-    Latest(Mutex<LatestRows>),
+    Latest(RwLock<LatestRows>),
 }
 
 struct LatestRows {
@@ -87,7 +85,7 @@ impl StreamedRight {
             AsofMatches::Latest => {
                 memory.grow(rows * size_of::<Option<Candidate>>());
                 let (batches, counter) = Default::default();
-                Found::Latest(Mutex::new(LatestRows { best: vec![None; rows], batches, counter }))
+                Found::Latest(RwLock::new(LatestRows { best: vec![None; rows], batches, counter }))
             }
             _ => Found::HasPartner((0..rows).map(|_| AtomicBool::new(false)).collect()),
         };
@@ -165,7 +163,8 @@ impl StreamedRight {
             }
         };
         let row_ids = self.join.row_id.map(|at| right.column(at).as_primitive::<UInt64Type>());
-        let LatestRows { best, batches, counter } = &mut *lock(latest);
+        let LatestRows { best, batches, counter } =
+            &mut *latest.write().unwrap_or_else(PoisonError::into_inner);
         let (batch, mut is_used) = (batches.len() as u32, false);
         for (&left, &row) in pairs.lefts.iter().zip(&pairs.rights) {
             let Version { system, application, .. } = version(row);
@@ -203,29 +202,13 @@ impl StreamedRight {
                 return self.join.batch(&pairs, 0..pairs.lefts.len(), [left, &right]);
             }
         };
-        // Arrow looks at every array that it is given, so it gets only those in use, after a NULL.
-        let (mut used, mut picked) = (Vec::new(), Vec::with_capacity(rows.len()));
-        {
-            let LatestRows { best, batches, .. } = &*lock(latest);
-            let mut places = vec![0; batches.len()];
-            for found in &best[rows.clone()] {
-                picked.push(found.map_or((0, 0), |Candidate { batch, row, .. }| {
-                    if places[batch as usize] == 0 {
-                        used.push(batches[batch as usize].clone());
-                        places[batch as usize] = used.len();
-                    }
-                    (places[batch as usize], row as usize)
-                }));
-            }
-        }
-        self.join.output.batch(rows.len(), |at| -> Result<ArrayRef> {
-            let Some(at) = at.checked_sub(left.num_columns()) else {
-                return Ok(left.column(at).slice(first, rows.len()));
-            };
-            let field = self.side.columns.schema().field(at);
-            let null = new_null_array(field.data_type(), 1);
-            let sources = [&null].into_iter().chain(used.iter().map(|batch| batch.column(at)));
-            interleave(field, &sources.map(AsRef::as_ref).collect::<Vec<_>>(), &picked)
+        let LatestRows { best, batches, .. } =
+            &*latest.read().unwrap_or_else(PoisonError::into_inner);
+        let place = |it: Candidate| (it.batch as usize, it.row as usize);
+        let right = ScatteredRows::new(batches, best[rows.clone()].iter().map(|it| it.map(place)));
+        self.join.output.batch(rows.len(), |at| match at.checked_sub(left.num_columns()) {
+            None => Ok(left.column(at).slice(first, rows.len())),
+            Some(at) => right.column(at, self.side.columns.schema().field(at)),
         })
     }
 }
