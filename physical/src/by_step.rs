@@ -7,21 +7,44 @@ pub(crate) struct ByStep<T> {
     starts: Vec<usize>,
 }
 
-impl<T: Copy + Default> ByStep<T> {
-    /// Sorts pairs of a step, which is less than `steps`, and an event. `events` is called twice.
-    pub fn new<I: Iterator<Item = (u32, T)>>(steps: u32, events: impl Fn() -> I) -> Self {
+/// A counting sort that knows how many events each step has, and takes them one by one.
+pub(crate) struct CountingSort<T>(ByStep<T>);
+
+impl<T: Copy + Default> CountingSort<T> {
+    /// Makes room for an event at each of `at`, which are less than `steps`.
+    #[inline]
+    pub fn new(steps: u32, at: impl Iterator<Item = u32>) -> Self {
+        // Each step's next place becomes the start of the step after it.
         let mut starts = vec![0; steps as usize + 2];
-        events().for_each(|(step, _)| starts[step as usize + 2] += 1);
+        at.for_each(|step| starts[step as usize + 2] += 1);
         for step in 2..starts.len() {
             starts[step] += starts[step - 1];
         }
-        let mut sorted = vec![T::default(); starts.pop().unwrap_or(0)];
-        events().for_each(|(step, event)| {
+        Self(ByStep { events: vec![T::default(); starts.pop().unwrap_or(0)], starts })
+    }
+
+    #[inline]
+    pub fn extend(&mut self, events: impl Iterator<Item = (u32, T)>) {
+        let (sorted, starts) = (self.0.events.as_mut_slice(), self.0.starts.as_mut_slice());
+        events.for_each(|(step, event)| {
             let next = &mut starts[step as usize + 1];
             sorted[*next] = event;
             *next += 1;
         });
-        Self { events: sorted, starts }
+    }
+
+    /// The result, once every event has been given.
+    pub fn finish(self) -> ByStep<T> {
+        self.0
+    }
+}
+
+impl<T: Copy + Default> ByStep<T> {
+    /// Sorts pairs of a step, which is less than `steps`, and an event. `events` is called twice.
+    pub fn new<I: Iterator<Item = (u32, T)>>(steps: u32, events: impl Fn() -> I) -> Self {
+        let mut sort = CountingSort::new(steps, events().map(|(step, _)| step));
+        sort.extend(events());
+        sort.finish()
     }
 
     /// The events, and where each step's begin and the last step's end.

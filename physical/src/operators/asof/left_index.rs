@@ -2,19 +2,17 @@
 
 use std::sync::OnceLock;
 
-use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch};
-use arrow::compute::{SortOptions, cast, max, min};
-use arrow::datatypes::{DataType, Int64Type};
-use datafusion::common::{NullEquality, Result};
-use datafusion::physical_plan::joins::utils::JoinKeyComparator;
+use arrow::array::{ArrayRef, RecordBatch};
+use datafusion::common::Result;
 use datafusion_bitemporal_index::{Period, Tick};
 use datafusion_bitemporal_table::{concat_batches, evaluate_all};
 
 use super::AsofJoin;
+use super::key_slots::KeySlots;
 use super::search::{Lookup, RowPairs, Version};
 use crate::OperatorInput;
 use crate::by_step::ByStep;
-use crate::operators::hash_partition::{HashPartitioner, key_hashes};
+use crate::operators::hash_partition::HashPartitioner;
 
 /// Up to this many lookups are tested sooner than they are searched.
 const FEW: usize = 16;
@@ -22,52 +20,11 @@ const FEW: usize = 16;
 pub(super) struct LeftIndex {
     pub rows: RecordBatch,
     keys: Vec<ArrayRef>,
-    slots: Slots,
+    slots: KeySlots,
     /// Each slot's lookups. More than a few are in order of application time.
     by_application: ByStep<Lookup>,
     /// The same in order of system time.
     by_system: OnceLock<Vec<Lookup>>,
-}
-
-/// Gives each key a slot. A key that no left row has may get `count`, whose slot is empty.
-#[derive(Clone, Copy)]
-struct Slots {
-    count: u32,
-    /// The key of slot 0, if keys are integers that lie close together. If not, slots go by hash,
-    /// and keys may share one.
-    least: Option<i64>,
-}
-
-fn as_integers(keys: &[ArrayRef]) -> Result<Option<Int64Array>> {
-    let [key] = keys else { return Ok(None) };
-    let fits = key.data_type().is_integer() && *key.data_type() != DataType::UInt64;
-    let integers = fits.then(|| cast(key, &DataType::Int64)).transpose()?;
-    Ok(integers.map(|it| it.as_primitive::<Int64Type>().clone()))
-}
-
-impl Slots {
-    fn new(keys: &[ArrayRef], rows: usize) -> Result<Self> {
-        let most = if keys.is_empty() { 1 } else { (2 * rows).max(1 << 10).next_power_of_two() };
-        let range = as_integers(keys)?.and_then(|keys| min(&keys).zip(max(&keys)));
-        Ok(match range.filter(|(least, greatest)| greatest.abs_diff(*least) < most as u64) {
-            Some((least, greatest)) => {
-                Self { count: (greatest - least + 1) as u32, least: Some(least) }
-            }
-            None => Self { count: most as u32, least: None },
-        })
-    }
-
-    fn of(self, keys: &[ArrayRef], rows: usize) -> Result<Vec<u32>> {
-        let Some((least, keys)) = self.least.zip(as_integers(keys)?) else {
-            let hashes = key_hashes(keys, rows)?.into_iter();
-            return Ok(hashes.map(|hash| (hash >> u32::BITS) as u32 & (self.count - 1)).collect());
-        };
-        let slot = |key: &i64| (key.wrapping_sub(least) as u64).min(self.count.into()) as u32;
-        let mut slots: Vec<_> = keys.values().iter().map(slot).collect();
-        let nulls = keys.nulls().map(|nulls| !nulls.inner());
-        nulls.iter().flat_map(|it| it.set_indices()).for_each(|row| slots[row] = self.count);
-        Ok(slots)
-    }
 }
 
 /// Those of `lookups`, which are in order of `time`, that are within `period`.
@@ -87,7 +44,7 @@ impl LeftIndex {
         let batches: Vec<_> = chunks.iter().flat_map(|chunk| chunk.batches.clone()).collect();
         let rows = concat_batches(side.columns.schema(), &batches)?;
         let keys = evaluate_all(&side.keys, &rows)?;
-        let slots = Slots::new(&keys, rows.num_rows())?;
+        let slots = KeySlots::new([&*keys], rows.num_rows())?;
         let (mut numbers, mut firsts) = (slots.of(&keys, rows.num_rows())?, vec![0]);
         for chunk in chunks {
             let first = firsts[firsts.len() - 1];
@@ -155,11 +112,7 @@ impl LeftIndex {
         at_once: usize,
     ) -> Result<impl Iterator<Item = RowPairs> + 'a> {
         let mut slots = (0..).zip(self.slots.of(keys, rows)?);
-        let order = vec![SortOptions::default(); keys.len()];
-        let comparator = (self.slots.least.is_none() && !keys.is_empty()).then(|| {
-            JoinKeyComparator::new(&self.keys, keys, &order, NullEquality::NullEqualsNothing)
-        });
-        let comparator = comparator.transpose()?;
+        let comparator = self.slots.comparator(&self.keys, keys)?;
         Ok(std::iter::from_fn(move || {
             let mut pairs = RowPairs::default();
             while pairs.lefts.len() < at_once

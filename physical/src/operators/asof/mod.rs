@@ -6,6 +6,7 @@ mod aggregates;
 mod blocks;
 mod exec;
 mod join;
+mod key_slots;
 mod left_index;
 mod lookup_filter;
 mod lookup_times;

@@ -13,6 +13,7 @@ use datafusion_bitemporal_table::{
 
 use super::condition::SideCondition;
 use super::index::{Candidates, Entry, IntervalIndex};
+use crate::by_step::CountingSort;
 use crate::operators::hash_partition::{key_hashes, null_keys};
 
 /// With fewer rows than this for each key, a hash join tests their pairs faster than they are sorted.
@@ -177,24 +178,17 @@ fn indexed(
     numbers: Vec<u32>,
     groups: usize,
 ) -> (IntervalIndex, bool) {
-    // A counting sort. Each group's next place becomes the start of the group after it.
-    let mut starts = vec![0; groups + 2];
-    numbers.iter().filter(|&&it| it != NO_GROUP).for_each(|&it| starts[it as usize + 2] += 1);
-    (2..starts.len()).for_each(|at| starts[at] += starts[at - 1]);
-    let mut entries = vec![Entry::default(); starts.pop().unwrap_or(0) as usize];
+    let in_group = |group: &u32| *group != NO_GROUP;
+    let mut sort = CountingSort::new(groups as u32, numbers.iter().copied().filter(in_group));
     let (mut rows, mut is_exact) = ((0..).zip(numbers), true);
     for intervals in batches.iter().map(|batch| condition.intervals(batch)) {
-        let ends = intervals.lows.into_iter().zip(intervals.highs);
-        for ((low, high), (row, group)) in
-            ends.zip(&mut rows).filter(|(_, (_, it))| *it != NO_GROUP)
-        {
-            let next = &mut starts[group as usize + 1];
-            entries[*next as usize] = Entry::new(row, low, high);
-            *next += 1;
-        }
+        let all = intervals.lows.into_iter().zip(intervals.highs).zip(&mut rows);
+        let entries = all.map(|((low, high), (row, group))| (group, Entry::new(row, low, high)));
+        sort.extend(entries.filter(|(group, _)| in_group(group)));
         is_exact &= intervals.is_exact;
     }
-    (IntervalIndex::new(entries, starts), is_exact)
+    let (entries, starts) = sort.finish().into_parts();
+    (IntervalIndex::new(entries, starts.into_iter().map(|start| start as u32).collect()), is_exact)
 }
 
 /// Joins `batches` into runs whose text 32-bit offsets can reach.
