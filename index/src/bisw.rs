@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::bucket::Bucket;
+use crate::bucket::{Bucket, Neighbourhood};
 use crate::select::Selection;
 use crate::{
     BiswBuilder, EarliestTimes, PerAxis, Period, Region, SpannedRows, StepChunk, Tick, Tuning,
@@ -125,12 +125,18 @@ impl Bisw {
         self.buckets[range.0 * BUCKETS_PER_RANGE..].iter().take(BUCKETS_PER_RANGE)
     }
 
-    /// The range's buckets that may have rows in `region`, each with its first slot.
-    fn meeting(&self, range: BucketRange, region: &Region) -> impl Iterator<Item = (&Bucket, u32)> {
-        let numbered = self.buckets(range).scan(0, |next, bucket| {
-            Some((bucket, std::mem::replace(next, *next + bucket.rows().len() as u32)))
+    /// The range's buckets that may have rows in `region`.
+    fn meeting(
+        &self,
+        range: BucketRange,
+        region: &Region,
+    ) -> impl Iterator<Item = (&Bucket, Neighbourhood<'_>)> {
+        let after = range.0 * BUCKETS_PER_RANGE + 1..;
+        let placed = self.buckets(range).zip(after).scan(0, |slots, (bucket, after)| {
+            let first_slot = std::mem::replace(slots, *slots + bucket.rows().len() as u32);
+            Some((bucket, Neighbourhood { first_slot, next: self.buckets.get(after) }))
         });
-        numbered.filter(move |(bucket, _)| bucket.extent.meets(region))
+        placed.filter(move |(bucket, _)| bucket.extent.meets(region))
     }
 
     /// About how many rows are in `region`, from a sample of the buckets.
@@ -144,19 +150,19 @@ impl Bisw {
 
     /// The slots of the range's rows that are in `region`, bucket by bucket.
     pub fn slots_in(&self, range: BucketRange, region: &Region) -> Vec<u32> {
-        let (mut selection, mut found) = (Selection::default(), Vec::new());
-        for (bucket, first_slot) in self.meeting(range, region) {
-            bucket.slots_in(region, first_slot, &mut selection, &mut found);
+        let (mut selection, mut found) = (Selection::default(), SpannedRows::default());
+        for (bucket, around) in self.meeting(range, region) {
+            bucket.slots_in(region, around, &mut selection, &mut found);
         }
-        found
+        found.rows
     }
 
     /// The same for the rows that are in the window at some of the chunk's steps, but not all.
     pub fn changes(&self, range: BucketRange, chunk: &StepChunk) -> SpannedRows {
         let (mut selection, mut found) = (Selection::default(), SpannedRows::default());
-        for (bucket, first_slot) in self.meeting(range, chunk.hull()) {
+        for (bucket, around) in self.meeting(range, chunk.hull()) {
             if !chunk.core().covers(&bucket.extent.intersect(chunk.hull())) {
-                bucket.changes(chunk, first_slot, &mut selection, &mut found);
+                bucket.changes(chunk, around, &mut selection, &mut found);
             }
         }
         found

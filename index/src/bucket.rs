@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::bisw::BUCKETS_PER_RANGE;
+use crate::dense::{DenseColumn, DenseSweep, Effect};
 use crate::order::order_by;
 use crate::packed::{PackedTicks, Position};
 use crate::select::{Selection, scan};
@@ -12,6 +13,9 @@ use crate::{
     Axis, Bounds, ByteReader, EarliestTimes, Endpoint, FixedWidth, PerAxis, Period, Region, Span,
     SpannedRows, StepChunk, Tick, write_list,
 };
+
+/// A dense sweep pays where one row in this many is wanted.
+const DENSE_SHARE: usize = 4;
 
 /// A row with its periods.
 #[derive(Clone, Copy)]
@@ -28,6 +32,14 @@ pub(crate) struct Bucket {
     application_from: PackedTicks,
     application_to: PackedTicks,
     timeline: SystemTimeline,
+}
+
+/// Where a bucket is in a sweep.
+#[derive(Clone, Copy)]
+pub(crate) struct Neighbourhood<'a> {
+    pub first_slot: u32,
+    /// The bucket that is likely to be swept after it.
+    pub next: Option<&'a Bucket>,
 }
 
 impl Bucket {
@@ -99,23 +111,66 @@ impl Bucket {
         &self.rows
     }
 
-    /// Appends the slots of the rows in `region`. Its own slots begin at `first_slot`.
+    /// Appends the slots of the rows in `region`.
     pub fn slots_in(
         &self,
         region: &Region,
-        first_slot: u32,
+        around: Neighbourhood,
         selection: &mut Selection,
-        found: &mut Vec<u32>,
+        found: &mut SpannedRows,
     ) {
-        self.select(region, selection);
-        found.extend(selection.positions.iter().map(|&at| first_slot + u32::from(at)));
+        if !self.dense_sweep(region, None, around).is_some_and(|sweep| sweep.run(found)) {
+            self.select(region, selection);
+            found
+                .rows
+                .extend(selection.positions.iter().map(|&at| around.first_slot + u32::from(at)));
+        }
+    }
+
+    /// A dense sweep of the rows in `region`, with their spans if that is the hull of a `chunk`. `None`
+    /// if few rows are wanted, or a column does not suit one.
+    fn dense_sweep<'a>(
+        &'a self,
+        region: &Region,
+        chunk: Option<&StepChunk>,
+        Neighbourhood { first_slot, next }: Neighbourhood<'a>,
+    ) -> Option<DenseSweep<'a>> {
+        let places = self.timeline.dense_starts(&self.extent, region, DENSE_SHARE)?;
+        let mut span = chunk.map_or(Span { enter: 0, exit: 1 }, |chunk| chunk.alive);
+        let mut columns = Vec::new();
+        let mut add = |endpoint: Endpoint, effect: Effect| {
+            let upcoming = next.and_then(|next| next.column(endpoint).codes());
+            columns.push(DenseColumn { codes: self.column(endpoint).codes()?, effect, upcoming });
+            Some(())
+        };
+        for &endpoint in &Endpoint::ALL[1..] {
+            if !region[endpoint].covers(self.extent[endpoint]) {
+                add(endpoint, self.column(endpoint).dense_test(region[endpoint])?)?;
+            }
+        }
+        for bound in chunk.iter().flat_map(|chunk| self.moving_bounds(chunk)) {
+            match self.column(bound.endpoint) {
+                &PackedTicks::Constant(tick) if bound.admits => {
+                    span.enter = bound.passes.step(tick).max(span.enter)
+                }
+                &PackedTicks::Constant(tick) => span.exit = bound.passes.step(tick).min(span.exit),
+                column => add(bound.endpoint, column.dense_bound(bound)?)?,
+            }
+        }
+        let longest = chunk.map(|chunk| chunk.span().exit - 1);
+        Some(DenseSweep { places, first_slot, span, longest, columns })
+    }
+
+    /// Those of the chunk's moving bounds that shut out some row at some step.
+    fn moving_bounds<'a>(&self, chunk: &'a StepChunk) -> impl Iterator<Item = &'a MovingBound> {
+        chunk.moving_bounds.iter().filter(|bound| !bound.clear.covers(self.extent[bound.endpoint]))
     }
 
     /// The same for the rows that enter or leave during `chunk`, with their spans.
     pub fn changes(
         &self,
         chunk: &StepChunk,
-        first_slot: u32,
+        around: Neighbourhood,
         selection: &mut Selection,
         found: &mut SpannedRows,
     ) {
@@ -124,6 +179,17 @@ impl Bucket {
             && Endpoint::of(Axis::Application).into_iter().all(|endpoint| {
                 core[endpoint].covers(self.extent[endpoint].intersect(hull[endpoint]))
             });
+        let may_be_dense = !only_system_time_moves
+            || self.timeline.events_between(&self.extent, hull, core) * DENSE_SHARE
+                >= self.rows.len();
+        if may_be_dense && let Some(sweep) = self.dense_sweep(hull, Some(chunk), around) {
+            if found.rows.is_empty() {
+                found.reserve(BUCKETS_PER_RANGE * sweep.places.len());
+            }
+            if sweep.run(found) {
+                return;
+            }
+        }
         if only_system_time_moves {
             self.timeline.select_between(&self.extent, hull, core, selection);
             self.restrict(hull, &Endpoint::ALL[1..], selection);
@@ -134,13 +200,12 @@ impl Bucket {
         self.find_spans(chunk, selection);
 
         let Selection { positions, enters, exits, steps: lengths, .. } = selection;
-        let SpannedRows { rows: slots, spans } = found;
-        let first = spans.len();
+        let first = found.spans.len();
         if first == 0 {
-            spans.reserve(BUCKETS_PER_RANGE * positions.len());
-            slots.reserve(BUCKETS_PER_RANGE * positions.len());
+            found.reserve(BUCKETS_PER_RANGE * positions.len());
         }
-        slots.extend(positions.iter().map(|&at| first_slot + u32::from(at)));
+        let SpannedRows { rows: slots, spans } = found;
+        slots.extend(positions.iter().map(|&at| around.first_slot + u32::from(at)));
         spans.extend(enters.iter().zip(&*exits).map(|(&enter, &exit)| Span { enter, exit }));
 
         // Mostly few rows are in the window at no step, or at all of them.
@@ -159,8 +224,7 @@ impl Bucket {
         let Selection { positions, enters, exits, steps, .. } = selection;
         enters.clear();
         exits.clear();
-        let may_shut_out = |bound: &&MovingBound| !bound.clear.covers(self.extent[bound.endpoint]);
-        for bound in chunk.moving_bounds.iter().filter(may_shut_out) {
+        for bound in self.moving_bounds(chunk) {
             steps.resize(positions.len(), 0);
             self.column(bound.endpoint).steps(&bound.passes, positions, steps);
             let ends = if bound.admits { &mut *enters } else { &mut *exits };

@@ -11,6 +11,7 @@ mod bisw;
 mod bucket;
 mod build;
 mod bytes;
+mod dense;
 mod dominance;
 mod earliest;
 mod lazy;

@@ -4,8 +4,10 @@ use std::hint::select_unpredictable;
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::dense::{Codes, Effect};
 use crate::select::{keep, scan};
-use crate::step_lookup::StepLookup;
+use crate::step_chunk::MovingBound;
+use crate::step_lookup::{EvenLookup, StepLookup};
 use crate::{Bounds, ByteReader, FixedWidth, OPEN, Tick, write_list};
 
 /// A row's place in its bucket.
@@ -121,11 +123,15 @@ impl<C: Code> FrameOfReference<C> {
         tick.max(self.base).abs_diff(self.base).div_ceil(self.unit).min(C::OPEN)
     }
 
-    fn steps(&self, lookup: &StepLookup, positions: &[Position], steps: &mut [u32]) {
+    /// `lookup` for codes, if it is even and stays exact.
+    fn for_codes(&self, lookup: &StepLookup) -> Option<EvenLookup> {
         // An open end reads as its code, which must then lie as far beyond the edge as `OPEN` does.
         let open = self.base.saturating_add_unsigned(C::OPEN.saturating_mul(self.unit));
-        let even = lookup.even().filter(|it| open >= it.settled);
-        let Some(even) = even.and_then(|it| it.rebased(self.base, self.unit)) else {
+        lookup.even().filter(|it| open >= it.settled)?.rebased(self.base, self.unit)
+    }
+
+    fn steps(&self, lookup: &StepLookup, positions: &[Position], steps: &mut [u32]) {
+        let Some(even) = self.for_codes(lookup) else {
             return look_up(lookup, self.reader(), positions, steps);
         };
         // Apart from the gather, the arithmetic is vectorised.
@@ -200,6 +206,34 @@ impl PackedTicks {
             Self::Medium(coded) => coded.steps(lookup, positions, steps),
             Self::Wide(ticks) => look_up(lookup, |at| ticks[at], positions, steps),
         }
+    }
+
+    pub fn codes(&self) -> Option<Codes<'_>> {
+        match self {
+            Self::Narrow(coded) => Some(Codes::Narrow(&coded.codes)),
+            Self::Medium(coded) => Some(Codes::Medium(&coded.codes)),
+            Self::Constant(_) | Self::Wide(_) => None,
+        }
+    }
+
+    /// What keeps a dense sweep to the ticks within `bounds`, if there are some and they are coded.
+    pub fn dense_test(&self, bounds: Bounds) -> Option<Effect> {
+        let Range { start, end } = match self {
+            Self::Narrow(coded) => coded.codes_in(bounds),
+            Self::Medium(coded) => coded.codes_in(bounds),
+            Self::Constant(_) | Self::Wide(_) => return None,
+        };
+        Some(Effect::Test { least: start, distance: end.checked_sub(start + 1)? })
+    }
+
+    /// What `bound` does in a dense sweep, if it moves evenly and the ticks are coded.
+    pub fn dense_bound(&self, bound: &MovingBound) -> Option<Effect> {
+        let lookup = match self {
+            Self::Narrow(coded) => coded.for_codes(&bound.passes)?,
+            Self::Medium(coded) => coded.for_codes(&bound.passes)?,
+            Self::Constant(_) | Self::Wide(_) => return None,
+        };
+        Some(if bound.admits { Effect::Admit(lookup) } else { Effect::Expel(lookup) })
     }
 
     /// Keeps the positions whose ticks are within `bounds`.

@@ -14,7 +14,7 @@ pub(crate) struct Selection {
 }
 
 /// For each byte, the places of its set bits, in order.
-static SET_BITS: [[Position; 8]; 256] = {
+pub(crate) static SET_BITS: [[Position; 8]; 256] = {
     let (mut table, mut byte) = ([[0; 8]; 256], 0);
     while byte < 256 {
         let (mut rest, mut count) = (byte as u8, 0);

@@ -24,6 +24,11 @@ pub struct SpannedRows {
 }
 
 impl SpannedRows {
+    pub(crate) fn reserve(&mut self, more: usize) {
+        self.rows.reserve(more);
+        self.spans.reserve(more);
+    }
+
     /// The same in order of row. The rows are distinct, and below `limit`.
     pub fn sorted(self, limit: usize) -> Self {
         if self.rows.len() < limit / 512 {

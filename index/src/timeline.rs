@@ -119,6 +119,29 @@ impl SystemTimeline {
         self.end_events(extent).within(region[Endpoint::SystemTo])
     }
 
+    /// The rows whose start is in `region`, if about one in `share` or more of them has its end there too.
+    pub fn dense_starts(
+        &self,
+        extent: &Region,
+        region: &Region,
+        share: usize,
+    ) -> Option<Range<usize>> {
+        let starts = self.starts_in(extent, region);
+        let ends = self.end_events(extent).roughly_within(region[Endpoint::SystemTo]);
+        // The rows that have ended before the region mostly started before it, or in it.
+        let visible = starts.end.saturating_sub(ends.start).min(ends.len());
+        (visible * share >= starts.len()).then_some(starts)
+    }
+
+    /// About how many system events are in `hull` but not in `core`, without reading any.
+    pub fn events_between(&self, extent: &Region, hull: &Region, core: &Region) -> usize {
+        let events = |region: &Region| {
+            self.start_events(extent).roughly_within(region[Endpoint::SystemFrom]).len()
+                + self.end_events(extent).roughly_within(region[Endpoint::SystemTo]).len()
+        };
+        events(hull).saturating_sub(events(core))
+    }
+
     /// A close upper bound on how many rows `select` would find.
     pub fn estimate(&self, extent: &Region, region: &Region) -> usize {
         let (starts, ends) = (self.starts_in(extent, region), self.ends_in(extent, region));

@@ -167,7 +167,7 @@ fn rows_can_be_closed_in_any_order_and_folded_in() {
 }
 
 #[test]
-fn a_leg_gives_each_row_the_steps_at_which_it_matches() {
+fn a_chunk_gives_each_row_the_steps_at_which_it_matches() {
     let mut matched = 0;
     for seed in 0..3000 {
         let rng = &mut Rng::with_seed(seed);
