@@ -42,15 +42,30 @@ pub(crate) fn extreme(
 ) -> Box<dyn Kernel> {
     let order = which.orient(SortOptions::default());
     match has_keys(argument) {
-        true => Box::new(ExtremeByKey { order, result, greatest: SparseTable::new(segments) }),
+        true => Box::new(ExtremeByKey {
+            order,
+            result,
+            greatest: SparseTable::new(segments),
+            floor: 0,
+            added: 0,
+            floor_due: segments.saturating_mul(ROWS_PER_SEGMENT),
+        }),
         false => extreme_row(vec![order], result, None, segments),
     }
 }
+
+/// Finding the floor costs about as much as adding this many rows for each segment.
+const ROWS_PER_SEGMENT: usize = 8;
 
 struct ExtremeByKey {
     order: SortOptions,
     result: DataType,
     greatest: SparseTable<Greatest>,
+    /// Every segment has this key or a greater one, so a row with no greater one is skipped.
+    floor: u64,
+    /// How many rows have not been skipped, and at how many the floor is worked out again.
+    added: usize,
+    floor_due: usize,
 }
 
 impl Kernel for ExtremeByKey {
@@ -59,8 +74,16 @@ impl Kernel for ExtremeByKey {
         match row_spans {
             RowSpans::Same(span) => self.greatest.add(*span, keys.max().unwrap_or(0)),
             RowSpans::Each(spans) => {
-                spans.iter().zip(keys).for_each(|(&span, key)| self.greatest.add(span, key))
+                let floor = self.floor;
+                for (&span, key) in spans.iter().zip(keys).filter(|&(_, key)| key > floor) {
+                    self.greatest.add(span, key);
+                    self.added += 1;
+                }
             }
+        }
+        if self.added >= self.floor_due {
+            self.floor = self.greatest.finish().into_iter().min().unwrap_or(0);
+            self.floor_due = 2 * self.added;
         }
         Ok(())
     }

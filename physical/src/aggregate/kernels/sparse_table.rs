@@ -94,7 +94,7 @@ impl<C: Idempotent> SparseTable<C> {
     }
 
     /// The key of each segment, or zero where no range covers it.
-    pub fn finish(self) -> Vec<u64> {
+    pub fn finish(&self) -> Vec<u64> {
         let mut table = vec![0; self.segments];
         let levels = self.levels.iter().enumerate().rev();
         for (height, level) in
