@@ -12,6 +12,7 @@ mod operators;
 mod range;
 mod row_order;
 mod scan;
+mod shared_run;
 mod sort_keys;
 mod window;
 mod workers;

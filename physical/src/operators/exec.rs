@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::fmt::{self, Formatter};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
@@ -19,7 +19,7 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
     PlanProperties,
 };
-use datafusion_bitemporal_table::{blocking, lock};
+use datafusion_bitemporal_table::blocking;
 use futures::future::{BoxFuture, Shared, try_join_all};
 use futures::{FutureExt, TryFutureExt, TryStreamExt, stream};
 
@@ -29,22 +29,11 @@ use super::hashed_rows::HashedRows;
 use super::spill::SpillDisk;
 use super::units::HashedInputs;
 use super::{Operation, OperatorInput};
+use crate::shared_run::SharedRun;
 use crate::{AggregateOverTime, Details};
 
 /// The inputs, and each output's units.
-type SharedRun = Shared<BoxFuture<'static, Result<Arc<DividedWork>, Arc<DataFusionError>>>>;
-
-/// A run that not every output has joined yet.
-struct PendingRun {
-    run: SharedRun,
-    has_joined: Vec<bool>,
-}
-
-impl fmt::Debug for PendingRun {
-    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
-        f.debug_struct("PendingRun").field("has_joined", &self.has_joined).finish_non_exhaustive()
-    }
-}
+type PendingWork = Shared<BoxFuture<'static, Result<Arc<DividedWork>, Arc<DataFusionError>>>>;
 
 /// Reads its inputs, and then streams the result for a few keys at a time.
 ///
@@ -63,7 +52,7 @@ pub struct OperatorExec {
     sides: Arc<[OperatorInput]>,
     details: Details,
     properties: Arc<PlanProperties>,
-    pending: Arc<Mutex<Option<PendingRun>>>,
+    pending: SharedRun<PendingWork>,
     metrics: ExecutionPlanMetricsSet,
 }
 
@@ -88,7 +77,15 @@ impl OperatorExec {
             Boundedness::Bounded,
         );
         let (sides, properties, metrics) = (sides.into(), Arc::new(properties), Default::default());
-        Ok(Self { operation, inputs, sides, details, properties, pending: Arc::default(), metrics })
+        Ok(Self {
+            operation,
+            inputs,
+            sides,
+            details,
+            properties,
+            pending: SharedRun::default(),
+            metrics,
+        })
     }
 
     /// What it does with each key's rows.
@@ -126,29 +123,20 @@ impl OperatorExec {
         let outputs = if self.sides[0].keys.is_empty() { 1 } else { outputs.max(1) };
         let properties = PlanProperties::clone(&self.properties)
             .with_partitioning(Partitioning::UnknownPartitioning(outputs));
-        Self { properties: Arc::new(properties), pending: Arc::default(), ..self }
+        Self { properties: Arc::new(properties), pending: SharedRun::default(), ..self }
     }
 
     fn outputs(&self) -> usize {
         self.properties.partitioning.partition_count()
     }
 
-    /// The run that `output` shares with the others. An output that comes again begins a new one.
-    fn join_run(&self, output: usize, context: &Arc<TaskContext>, time: &Time) -> SharedRun {
-        let mut slot = lock(&self.pending);
-        let mut pending = slot.take().filter(|it| !it.has_joined[output]).unwrap_or_else(|| {
+    fn join_run(&self, output: usize, context: &Arc<TaskContext>, time: &Time) -> PendingWork {
+        self.pending.join(output, self.outputs(), || {
             // The run must not keep alive the slot that it is in.
-            let exec = Self { pending: Arc::default(), ..self.clone() };
-            let run = exec
-                .read_inputs(Arc::clone(context), time.clone())
-                .map_ok(Arc::new)
-                .map_err(Arc::new);
-            PendingRun { run: run.boxed().shared(), has_joined: vec![false; self.outputs()] }
-        });
-        pending.has_joined[output] = true;
-        let run = pending.run.clone();
-        *slot = Some(pending).filter(|it| it.has_joined.contains(&false));
-        run
+            let exec = Self { pending: SharedRun::default(), ..self.clone() };
+            let work = exec.read_inputs(Arc::clone(context), time.clone());
+            work.map_ok(Arc::new).map_err(Arc::new).boxed().shared()
+        })
     }
 
     async fn read_inputs(self, context: Arc<TaskContext>, time: Time) -> Result<DividedWork> {
@@ -221,7 +209,7 @@ impl ExecutionPlan for OperatorExec {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(Arc::new(Self {
             inputs,
-            pending: Arc::default(),
+            pending: SharedRun::default(),
             metrics: Default::default(),
             ..self.as_ref().clone()
         }))
