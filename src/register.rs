@@ -9,7 +9,7 @@ use datafusion::optimizer::{AnalyzerRule, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::prelude::SessionContext;
 use datafusion_bitemporal_physical::{
-    DurationFunction, HideOrders, IntervalJoins, PackSteps, RangeAggregates,
+    DivideOutput, DurationFunction, HideOrders, IntervalJoins, PackSteps, RangeAggregates,
 };
 use datafusion_bitemporal_table::EvictingPool;
 use datafusion_bitemporal_udtf::nodes::TableFunction;
@@ -193,8 +193,14 @@ fn add_physical_rules(rules: &mut Vec<Arc<dyn PhysicalOptimizerRule + Send + Syn
     let early = [Arc::new(HideOrders) as _, Arc::new(RangeAggregates) as _];
     add_rules(rules, place.unwrap_or(0), early, |rule| rule.name());
     let is_on = |options: &_| Settings::of(options).interval_joins;
-    let (end, late) =
-        (rules.len(), [Arc::new(IntervalJoins { is_on }) as _, Arc::new(PackSteps) as _]);
+    let (end, late) = (
+        rules.len(),
+        [
+            Arc::new(IntervalJoins { is_on }) as _,
+            Arc::new(PackSteps) as _,
+            Arc::new(DivideOutput) as _,
+        ],
+    );
     add_rules(rules, end, late, |rule| rule.name());
 }
 

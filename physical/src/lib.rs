@@ -28,7 +28,7 @@ pub use operators::{
 pub use range::{Probes, RangeAggregates};
 pub use scan::{ScanExec, TableLookup};
 pub use window::{
-    AxisColumns, BitemporalWindowExec, Follow, MetadataColumn, Output, PackSteps, Ranking,
-    SpanSource, SpansExec, StepContents, TopRows, WindowParts, WindowQuery, finite_times,
+    AxisColumns, BitemporalWindowExec, DivideOutput, Follow, MetadataColumn, Output, PackSteps,
+    Ranking, SpanSource, SpansExec, StepContents, TopRows, WindowParts, WindowQuery, finite_times,
     metadata_fields, sample_for_chunks,
 };

@@ -12,18 +12,23 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr, PhysicalSortExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
-use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet,
+};
 use datafusion::physical_plan::statistics::StatisticsArgs;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
 };
 use datafusion_bitemporal_table::Snapshot;
+use tokio::sync::Mutex;
 
+use super::chunk_queue::ChunkQueue;
 use super::merge::MergeStream;
 use super::span_inputs::{SpanInput, span_inputs};
 use super::stream::WindowStream;
 use super::{StepContents, WindowParts, WindowQuery};
+use crate::shared_run::SharedRun;
 
 /// Slides a window over a table, and emits one batch for each step.
 ///
@@ -44,6 +49,7 @@ use super::{StepContents, WindowParts, WindowQuery};
 pub struct BitemporalWindowExec {
     query: Arc<WindowQuery>,
     packed: bool,
+    run: SharedRun<Arc<Mutex<ChunkQueue>>>,
     input: WindowInput,
     rows: OnceLock<Precision<usize>>,
     properties: Arc<PlanProperties>,
@@ -82,6 +88,7 @@ impl BitemporalWindowExec {
         Self {
             query: Arc::new(query),
             packed,
+            run: SharedRun::default(),
             input: WindowInput::Index,
             rows: OnceLock::new(),
             properties: Arc::new(properties),
@@ -130,6 +137,22 @@ impl BitemporalWindowExec {
         Self { packed: true, ..self.clone() }
     }
 
+    /// The window with so many `outputs`, which are in no order, if it can have several.
+    pub(super) fn divided(&self, outputs: usize) -> Option<Self> {
+        let WindowQuery { snapshot, limit, follow, .. } = self.query.as_ref();
+        let is_here = snapshot.remote().is_none() && !matches!(self.input, WindowInput::Parts(..));
+        (is_here && limit.is_none() && follow.is_none()).then(|| {
+            let properties = PlanProperties::clone(&self.properties)
+                .with_eq_properties(EquivalenceProperties::new(self.schema()))
+                .with_partitioning(Partitioning::UnknownPartitioning(outputs));
+            Self { properties: Arc::new(properties), run: SharedRun::default(), ..self.packed() }
+        })
+    }
+
+    fn outputs(&self) -> usize {
+        self.properties.partitioning.partition_count()
+    }
+
     fn estimate_rows(&self) -> Precision<usize> {
         let WindowQuery { snapshot, path, steps, reader, output, .. } = self.query.as_ref();
         let count = usize::try_from(steps.end.saturating_sub(steps.start)).unwrap_or(usize::MAX);
@@ -163,6 +186,9 @@ impl DisplayAs for BitemporalWindowExec {
             details.add("limit", limit);
         }
         details.add("packed", self.packed);
+        if self.outputs() > 1 {
+            details.add("outputs", self.outputs());
+        }
         details.write(self.name(), format, f)
     }
 }
@@ -193,7 +219,7 @@ impl ExecutionPlan for BitemporalWindowExec {
         self: Arc<Self>,
         mut plans: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let mut exec = Arc::unwrap_or_clone(self);
+        let mut exec = Self { run: SharedRun::default(), ..Arc::unwrap_or_clone(self) };
         match &mut exec.input {
             WindowInput::Index => {}
             WindowInput::Spans(inputs) => {
@@ -213,7 +239,11 @@ impl ExecutionPlan for BitemporalWindowExec {
         filters.apply_until_stop(|filter| visit(&filter.expr))
     }
 
-    fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+    fn execute(
+        &self,
+        output: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
         if let WindowInput::Parts(parts, input) = &self.input {
             let (query, input) = (Arc::clone(&self.query), input.execute(0, Arc::clone(&context))?);
             let metrics = BaselineMetrics::new(&self.metrics, 0);
@@ -224,15 +254,21 @@ impl ExecutionPlan for BitemporalWindowExec {
             return Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)));
         }
         self.query.snapshot.check_is_here()?;
-        let inputs =
-            if let WindowInput::Spans(inputs) = &self.input { inputs.clone() } else { Vec::new() };
-        let stream = WindowStream::new(
-            Arc::clone(&self.query),
-            inputs,
-            self.packed,
-            &context,
-            &self.metrics,
-        );
+        let baseline = BaselineMetrics::new(&self.metrics, output);
+        let queue = self.run.join(output, self.outputs(), || {
+            let inputs = if let WindowInput::Spans(inputs) = &self.input {
+                inputs.clone()
+            } else {
+                Vec::new()
+            };
+            let (query, time) = (Arc::clone(&self.query), baseline.elapsed_compute().clone());
+            Arc::new(
+                ChunkQueue::new(query, inputs, self.outputs(), &context, &self.metrics, time)
+                    .into(),
+            )
+        });
+        let peak_memory = MetricBuilder::new(&self.metrics).gauge("peak_mem_used", output);
+        let stream = WindowStream::new(queue, self.packed, self.query.limit, baseline, peak_memory);
         let batches = futures::stream::try_unfold(Box::new(stream), |mut stream| async {
             Ok(stream.next_batch().await?.map(|batch| (batch, stream)))
         });
@@ -246,9 +282,12 @@ impl ExecutionPlan for BitemporalWindowExec {
     fn statistics_from_inputs(
         &self,
         _: &[Arc<Statistics>],
-        _: &StatisticsArgs,
+        args: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        let rows = *self.rows.get_or_init(|| self.estimate_rows());
+        let mut rows = *self.rows.get_or_init(|| self.estimate_rows());
+        if args.partition().is_some() && self.outputs() > 1 {
+            rows = rows.map(|rows| rows.div_ceil(self.outputs())).to_inexact();
+        }
         let statistics = Statistics::new_unknown(&self.schema()).with_num_rows(rows);
         Ok(Arc::new(statistics.with_fetch(self.query.limit, 0, 1)?))
     }

@@ -1,7 +1,9 @@
 //! The plan that slides a window, and the three ways to read what it passes over.
 
 mod aggregate;
+mod chunk_queue;
 mod chunking;
+mod divide_output;
 mod exec;
 mod follow;
 mod index_sweep;
@@ -20,6 +22,7 @@ mod top_rows;
 mod wanted_steps;
 
 pub use chunking::sample_for_chunks;
+pub use divide_output::DivideOutput;
 pub use exec::BitemporalWindowExec;
 pub use merge::WindowParts;
 pub use output::{MetadataColumn, Output, metadata_fields};

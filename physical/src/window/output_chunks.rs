@@ -23,7 +23,7 @@ pub(crate) trait StepReader: Send {
     /// The values of rows of this and earlier steps.
     fn columns(&self, items: &[Self::Item]) -> Result<Vec<ArrayRef>>;
 
-    /// The same for the `number`th batch of a step that fills a batch at least. A reader may keep
+    /// The same for the `number`th batch of a step that fills over half a batch. A reader may keep
     /// such pages from step to step.
     fn page(&mut self, _number: usize, items: Range<usize>) -> Result<Vec<ArrayRef>> {
         self.columns(&self.items()[items])
@@ -32,6 +32,26 @@ pub(crate) trait StepReader: Send {
 
 pub(super) trait OutputChunks: Send {
     fn next_output_chunk(&mut self) -> Result<Option<OutputChunk>>;
+}
+
+/// Makes the output chunks of some of a chunk's rows or groups, at all its steps.
+pub(super) type ResultPiece = Box<dyn FnOnce() -> Result<Box<dyn OutputChunks>> + Send>;
+
+/// How a window's result leaves it.
+#[derive(Clone, Copy)]
+pub(super) struct OutputShape {
+    /// How many partitions. A single one is in order of step, and so has each chunk in one piece.
+    pub outputs: usize,
+    pub batch_size: usize,
+}
+
+impl OutputShape {
+    /// Whether a result of so many `rows` is cut into pieces. Then every core writes some, and the
+    /// state of a piece stays in the processor's cache from step to step.
+    pub fn divides(self, rows: usize) -> bool {
+        const LEAST_BATCHES: usize = 32;
+        self.outputs > 1 && rows / self.batch_size >= LEAST_BATCHES
+    }
 }
 
 pub(super) struct OutputChunker<R: StepReader> {
@@ -76,13 +96,14 @@ impl<R: StepReader> OutputChunks for OutputChunker<R> {
                 continue;
             }
             let rows = self.unread.len().min(self.batch_size);
-            if self.items.len() + rows > self.batch_size {
+            let is_large = self.unread.end > self.batch_size / 2;
+            if self.items.len() + rows > self.batch_size || is_large && !self.items.is_empty() {
                 break;
             }
             let items = self.unread.start..self.unread.start + rows;
             self.unread.start = items.end;
             steps.push(StepRows { step: self.unvisited.start - 1, rows });
-            if self.unread.end >= self.batch_size {
+            if is_large {
                 let columns = self.reader.page(items.start / self.batch_size, items)?;
                 return Ok(Some(OutputChunk { steps, rows, columns }));
             }

@@ -1,6 +1,7 @@
 //! Reads a chunk as the rows that change at each step, or as the rows that are inside.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt32Array};
@@ -10,14 +11,15 @@ use datafusion_bitemporal_table::{
     Projection, RowKey, ScatteredRows, Snapshot, batch_bytes, compact, lock, with_only,
 };
 
+use super::output_chunks::{OutputChunker, OutputShape, ResultPiece};
 use super::sweep::{MatchedRows, RowLocation, RowSource};
 use super::top_rows::TopKeys;
-use super::{StepReader, Sweep, TopRows};
+use super::{StepReader, Sweep, TopRows, WantedSteps};
 use crate::by_step::ByStep;
 
 /// A row entering or leaving. At one step, those that leave sort first.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Change {
+struct Change {
     enters: bool,
     row: RowKey,
 }
@@ -118,9 +120,41 @@ async fn collect(
     Ok((store, vec![narrowed.unwrap_or(all)]))
 }
 
-/// The changes at each step of a chunk. With `from_empty`, all the rows of its first step enter there.
-fn changes(sweep: &Sweep, runs: &[Vec<RowSpan>], from_empty: bool) -> ByStep<Change> {
-    let (_timer, steps) = (sweep.workers.compute_time.timer(), sweep.chunk.span().exit);
+/// Cuts `runs` into ranges of rows, if their result is large. That has `result_rows` for each span.
+fn divide(
+    sweep: &Sweep,
+    runs: Vec<Vec<RowSpan>>,
+    result_rows: impl Fn(Span) -> usize,
+    shape: OutputShape,
+) -> Vec<Vec<Vec<RowSpan>>> {
+    const SAMPLE: usize = 1 << 12;
+    const PIECE_BATCHES: usize = 16;
+    let (_timer, all) = (sweep.workers.compute_time.timer(), || runs.iter().flatten());
+    let stride = runs.iter().map(Vec::len).sum::<usize>().div_ceil(SAMPLE).max(1);
+    let sample = || runs.iter().flat_map(|run| run.iter().step_by(stride));
+    if !shape.divides(sample().map(|it| result_rows(it.span)).sum::<usize>() * stride) {
+        return vec![runs];
+    }
+    let mut sample: Vec<_> = sample().map(|it| it.row).collect();
+    sample.sort_unstable();
+    let most = (PIECE_BATCHES * shape.batch_size / stride).min(sample.len() / shape.outputs);
+    let (mut bounds, mut since) = (Vec::new(), 0);
+    for pair in sample.windows(2) {
+        since += 1;
+        // Columns are fetched sooner from one partition than from two.
+        let start = Some(RowKey::new(pair[1].partition(), 0)).filter(|&it| it > pair[0]);
+        if since >= most || start.is_some() && since >= most / 8 {
+            bounds.push(start.unwrap_or(pair[1]));
+            since = 0;
+        }
+    }
+    let mut pieces: Vec<_> = (0..=bounds.len()).map(|_| Vec::new()).collect();
+    all().for_each(|it| pieces[bounds.partition_point(|&bound| bound <= it.row)].push(*it));
+    pieces.into_iter().map(|piece| vec![piece]).collect()
+}
+
+/// The changes at each of `steps` steps. With `from_empty`, all the rows of the first enter there.
+fn changes_by_step(runs: &[Vec<RowSpan>], steps: u32, from_empty: bool) -> ByStep<Change> {
     ByStep::new(steps, || {
         runs.iter().flatten().flat_map(|&RowSpan { row, span: Span { enter, exit } }| {
             let enter = (from_empty || enter > 0).then_some((enter, Change { enters: true, row }));
@@ -129,20 +163,59 @@ fn changes(sweep: &Sweep, runs: &[Vec<RowSpan>], from_empty: bool) -> ByStep<Cha
     })
 }
 
-pub(super) struct ChangeReader {
-    store: RowStore,
+/// The rows that enter and leave at those of the chunk's `steps` that are `wanted`.
+pub(super) async fn changes(
+    sweep: &Sweep,
+    columns: &Projection,
+    steps: Range<u32>,
+    wanted: Option<Arc<WantedSteps>>,
+    shape: OutputShape,
+) -> Result<Vec<ResultPiece>> {
+    let from_empty = steps.start == 0;
+    let (store, runs) = collect(sweep, from_empty, columns, None).await?;
+    let store = Arc::new(store);
+    let piece = |runs: Vec<Vec<RowSpan>>| -> ResultPiece {
+        let (store, columns) = (Arc::clone(&store), columns.clone());
+        let (steps, wanted) = (steps.clone(), wanted.clone());
+        Box::new(move || {
+            let changes = changes_by_step(&runs, steps.end, from_empty);
+            let reader = ChangeReader { store, columns, changes, step: 0 };
+            Ok(OutputChunker::boxed(reader, steps, wanted, shape.batch_size))
+        })
+    };
+    Ok(divide(sweep, runs, |_| 2, shape).into_iter().map(piece).collect())
+}
+
+/// The rows that are inside at the chunk's `steps`, or the `top` ones of those.
+pub(super) async fn rows(
+    sweep: &Sweep,
+    columns: &Projection,
+    top: Option<TopRows>,
+    steps: Range<u32>,
+    shape: OutputShape,
+) -> Result<Vec<ResultPiece>> {
+    let (store, runs) = collect(sweep, true, columns, top).await?;
+    let store = Arc::new(store);
+    let piece = |runs: Vec<Vec<RowSpan>>| -> ResultPiece {
+        let (store, columns) = (Arc::clone(&store), columns.clone());
+        let (steps, wanted) = (steps.clone(), sweep.wanted.clone());
+        Box::new(move || {
+            let (changes, [inside, previous]) =
+                (changes_by_step(&runs, steps.end, true), [Vec::new(), Vec::new()]);
+            let reader = RowReader { store, columns, changes, inside, previous };
+            Ok(OutputChunker::boxed(reader, steps, wanted, shape.batch_size))
+        })
+    };
+    let length = |span: Span| (span.exit - span.enter) as usize;
+    Ok(divide(sweep, runs, length, shape).into_iter().map(piece).collect())
+}
+
+struct ChangeReader {
+    store: Arc<RowStore>,
     /// Columns of `change` followed by the table's.
     columns: Projection,
     changes: ByStep<Change>,
     step: u32,
-}
-
-impl ChangeReader {
-    pub async fn new(sweep: &Sweep, columns: Projection, from_empty: bool) -> Result<Self> {
-        let (store, runs) = collect(sweep, from_empty, &columns, None).await?;
-        let changes = changes(sweep, &runs, from_empty);
-        Ok(Self { store, columns, changes, step: 0 })
-    }
 }
 
 impl StepReader for ChangeReader {
@@ -171,21 +244,13 @@ impl StepReader for ChangeReader {
     }
 }
 
-pub(super) struct RowReader {
-    store: RowStore,
+struct RowReader {
+    store: Arc<RowStore>,
     columns: Projection,
     changes: ByStep<Change>,
     /// In order, and so in order of row ID.
     inside: Vec<RowKey>,
     previous: Vec<RowKey>,
-}
-
-impl RowReader {
-    pub async fn new(sweep: &Sweep, columns: Projection, top: Option<TopRows>) -> Result<Self> {
-        let (store, runs) = collect(sweep, true, &columns, top).await?;
-        let changes = changes(sweep, &runs, true);
-        Ok(Self { store, columns, changes, inside: Vec::new(), previous: Vec::new() })
-    }
 }
 
 /// How many of the sorted `rows` are before `row`. It gallops, since they are mostly few.

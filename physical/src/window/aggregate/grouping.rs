@@ -11,6 +11,7 @@ use crate::Aggregation;
 use crate::by_step::ByStep;
 use crate::group_numbers::GroupNumbers;
 use crate::window::Sweep;
+use crate::workers::Workers;
 
 /// A step at which a group's segment begins.
 #[derive(Clone, Copy, Default)]
@@ -40,6 +41,35 @@ pub(super) struct Grouped {
     /// Each group's values.
     pub keys: Vec<ArrayRef>,
     pub pieces: Vec<GroupedRows>,
+}
+
+impl Grouped {
+    /// The same rows in parts of `size` groups, each of which numbers its groups from 0.
+    pub async fn divide(self, size: usize, workers: &Workers) -> Result<Vec<Self>> {
+        let groups = self.keys[0].len();
+        let parts = groups.div_ceil(size);
+        let start = || Ok((0..parts).map(|_| Vec::new()).collect::<Vec<_>>());
+        let deal = move |all: &mut Vec<Vec<GroupedRows>>, piece: GroupedRows| {
+            let numbers: Vec<_> = piece.groups.iter().map(|group| group / size as u32).collect();
+            let places = ByStep::new(parts as u32, || numbers.iter().copied().zip(0..));
+            for (part, own) in (0..).zip(all).filter(|(part, _)| !places.at(*part).is_empty()) {
+                let mut rows = piece.take(places.at(part).to_vec())?;
+                rows.groups.iter_mut().for_each(|group| *group -= part * size as u32);
+                own.push(rows);
+            }
+            Ok(())
+        };
+        let mut per_worker = workers.fold(self.pieces, start, deal).await?;
+        let part = |part: usize| Self {
+            keys: self
+                .keys
+                .iter()
+                .map(|it| it.slice(part * size, size.min(groups - part * size)))
+                .collect(),
+            pieces: per_worker.iter_mut().flat_map(|own| std::mem::take(&mut own[part])).collect(),
+        };
+        Ok((0..parts).map(part).collect())
+    }
 }
 
 pub(super) async fn group(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Result<Grouped> {

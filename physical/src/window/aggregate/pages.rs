@@ -31,7 +31,7 @@ impl<'a> ValueSource<'a> {
         Ok(take(self.values(), &indices, None)?)
     }
 
-    /// `old` with new values in the `stale` rows. The caller has mostly let go of it by now, and
+    /// `old` with new values in the `stale` rows, which include any that it lacks. The caller has mostly let go of it by now, and
     /// then it is not even copied.
     fn patch(self, old: ArrayRef, starts: &[GroupSegment], stale: &[u32]) -> Result<ArrayRef> {
         let stale =
@@ -49,6 +49,7 @@ impl<'a> ValueSource<'a> {
             copy.extend_from_slice(shared.as_slice());
             copy
         });
+        bytes.resize(starts.len() * width, 0);
         for (row, value) in rows.into_iter().zip(new.buffers()[0].chunks_exact(width)) {
             bytes[row * width..][..width].copy_from_slice(value);
         }
@@ -106,16 +107,21 @@ impl Pages {
         if self.pages.len() <= number {
             self.pages.resize_with(number + 1, || None);
         }
-        let old = self.pages[number].take().filter(|page| page.values.num_rows() == starts.len());
-        let (old_columns, stale, regrouped) = old
+        let (old_columns, stale, regrouped) = self.pages[number]
+            .take()
             .map(|page| (page.values.into_parts().1, page.stale, page.regrouped))
             .unwrap_or_default();
         let mut old_columns = old_columns.into_iter();
         let values =
             columns.batch(starts.len(), |column| match (source(column), old_columns.next()) {
                 (source, None) => source.take(starts),
-                (ValueSource::ByGroup(_), Some(values)) if !regrouped => Ok(values),
-                (_, Some(values)) if stale.is_empty() => Ok(values),
+                (source, Some(values))
+                    if values.len() == starts.len()
+                        && (stale.is_empty()
+                            || !regrouped && matches!(source, ValueSource::ByGroup(_))) =>
+                {
+                    Ok(values)
+                }
                 (source, Some(values)) => source.patch(values, starts, &stale),
             })?;
         self.pages[number] =
