@@ -7,6 +7,7 @@ mod change_logs;
 mod common;
 mod date_formats;
 mod derived;
+mod divided_output;
 mod durations;
 mod execution;
 mod export;
