@@ -65,6 +65,31 @@ impl<T: Copy + Default> ByStep<T> {
         &self.events[self.starts[step as usize]..self.starts[step as usize + 1]]
     }
 
+    /// Calls `work` on the events of each step, on all cores.
+    pub fn for_each_in_parallel(&mut self, work: impl Fn(&mut [T]) + Sync)
+    where
+        T: Send,
+    {
+        fn divide<T: Send>(events: &mut [T], starts: &[usize], work: &(impl Fn(&mut [T]) + Sync)) {
+            let (first, middle) = (starts[0], starts.len() / 2);
+            if events.len() < 1 << 14 || starts.len() <= 2 {
+                return starts
+                    .windows(2)
+                    .for_each(|it| work(&mut events[it[0] - first..it[1] - first]));
+            }
+            let (earlier, later) = events.split_at_mut(starts[middle] - first);
+            rayon::join(
+                || divide(earlier, &starts[..=middle], work),
+                || divide(later, &starts[middle..], work),
+            );
+        }
+        divide(&mut self.events, &self.starts, &work);
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(self.events.as_slice()) + size_of_val(self.starts.as_slice())
+    }
+
     pub fn at_mut(&mut self, step: u32) -> &mut [T] {
         &mut self.events[self.starts[step as usize]..self.starts[step as usize + 1]]
     }

@@ -1,7 +1,8 @@
 //! All of a table's partitions, as one query sees them.
 
+use std::any::Any;
 use std::cell::LazyCell;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use arrow::array::{Array, ArrayRef, UInt32Array, UInt64Array, new_empty_array};
 use arrow::datatypes::SchemaRef;
@@ -12,6 +13,7 @@ use datafusion_bitemporal_index::{Axis, Bounds, Region, Tick};
 use crate::dictionary::interleave;
 use crate::{
     Allocations, AxisMinMax, FilePartition, Layout, Partition, PartitionStats, RemotePartitions,
+    lock,
 };
 
 /// The name of a first application period that was given none. It stands for the first in any table.
@@ -34,6 +36,7 @@ pub struct Snapshot {
     further: Vec<Arc<Snapshot>>,
     commit_state: CommitState,
     bytes: OnceLock<usize>,
+    attachments: Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
 }
 
 #[derive(Debug)]
@@ -95,6 +98,7 @@ impl Snapshot {
             further,
             commit_state,
             bytes: OnceLock::new(),
+            attachments: Mutex::default(),
         };
         by_period(0, (1..layouts.len()).map(|at| Arc::new(by_period(at, Vec::new()))).collect())
     }
@@ -169,6 +173,16 @@ impl Snapshot {
     pub(crate) fn indexed(self: &Arc<Self>) -> Vec<PartitionIndexes> {
         let at = |place: usize| self.periods().map(|p| Arc::clone(&p.partitions[place])).collect();
         (0..self.partitions.len()).map(at).collect()
+    }
+
+    /// This snapshot's one `T`, in which a plan can keep what it has worked out for later queries.
+    pub fn attachment<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
+        let mut all = lock(&self.attachments);
+        all.iter().find_map(|it| Arc::clone(it).downcast().ok()).unwrap_or_else(|| {
+            let new = Arc::new(T::default());
+            all.push(Arc::clone(&new) as _);
+            new
+        })
     }
 
     /// The table's commit state.

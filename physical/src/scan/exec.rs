@@ -20,11 +20,12 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
 };
 use datafusion_bitemporal_table::{
-    FetchRequest, FetchedPartitions, KeyRange, Predicate, Projection, Rectangle, Snapshot,
+    FetchRequest, FetchedPartitions, KeyRange, Partition, Predicate, Projection, Rectangle,
+    Snapshot,
 };
 
 use super::TableLookup;
-use super::lookup::KeyValues;
+use super::lookup::{Access, KeyValues};
 use super::reader::ScanReader;
 use crate::Details;
 
@@ -107,6 +108,17 @@ impl ScanExec {
         lookup.keys.push(KeyRange { column, low: bound(0)?, high: bound(last)? });
         let key_values = Some(KeyValues { column, values });
         Ok(Self { lookup: Some(Arc::new(lookup)), key_values, ..self.clone() })
+    }
+
+    /// The rows that it gives of a resident `partition`, in order.
+    pub(crate) fn rows_of(&self, partition: &Partition) -> Result<UInt32Array> {
+        let all = || (0..partition.rows() as u32).collect::<Vec<_>>();
+        let Some(lookup) = &self.lookup else { return Ok(all().into()) };
+        Ok(match lookup.access(partition, self.key_values.as_ref())? {
+            Access::Pruned => Vec::<u32>::new().into(),
+            Access::Found(rows) => rows,
+            Access::Scan => lookup.passing(partition, self.predicate(), all())?.into(),
+        })
     }
 
     /// The table.

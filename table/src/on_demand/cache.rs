@@ -155,7 +155,7 @@ impl PartitionCache {
     }
 
     /// Whether `bytes` more would evict nothing, and could themselves be evicted if memory ran short.
-    pub(crate) fn has_spare_room(&self, bytes: usize) -> bool {
+    pub fn has_spare_room(&self, bytes: usize) -> bool {
         let can_evict = self.pool.is::<EvictingPool>() || self.limit() == usize::MAX;
         can_evict && self.lru.bytes.load(Relaxed) + bytes <= self.room() / 2
     }

@@ -4,22 +4,29 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use datafusion::common::Result;
+use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_plan::metrics::Time;
+use datafusion::physical_plan::metrics::{MetricBuilder, Time};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use datafusion_bitemporal_index::{Axis, Period};
-use datafusion_bitemporal_table::{batch_bytes, blocking, free_memory};
-use futures::stream::{BoxStream, Fuse};
+use datafusion_bitemporal_table::{
+    PartitionCache, batch_bytes, blocking, evaluate_all, free_memory,
+};
+use futures::stream::{self, BoxStream, Fuse};
 use futures::{StreamExt, TryStreamExt};
 use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
 use super::AsofJoinExec;
+use super::indexed_table::IndexedTable;
 use super::left_index::LeftIndex;
 use super::lookup_filter::LookupFilter;
+use super::streamed_left::StreamedLeft;
 use super::streamed_right::StreamedRight;
+use crate::OperatorInput;
 use crate::operators::divided_work::DividedWork;
-use crate::operators::hash_partition::{CHUNK_ROWS, HashPartitioner, InputReading, RowFilter};
+use crate::operators::hash_partition::{
+    CHUNK_ROWS, HashPartitioner, InputReading, RowFilter, key_hashes,
+};
 use crate::operators::hashed_rows::HashedRows;
 use crate::operators::spill::SpillDisk;
 use crate::operators::units::HashedInputs;
@@ -30,11 +37,30 @@ const FIRST_BLOCK_ROWS: usize = 1 << 22;
 const LEAST_BLOCK_ROWS: usize = 1 << 18;
 const BLOCK_BYTES: usize = 256 << 20;
 
+/// Whether some key has dozens of the left rows in `chunks`, and perhaps if several together have.
+fn has_busy_key(side: &OperatorInput, chunks: &[Vec<RecordBatch>]) -> Result<bool> {
+    const MOST_ROWS: u8 = 40;
+    let rows: usize = chunks.iter().flatten().map(RecordBatch::num_rows).sum();
+    let mut counts = vec![0; (rows / 4).next_power_of_two()];
+    let last = counts.len() - 1;
+    for batch in chunks.iter().flatten() {
+        let kept = side.columns.batch(batch.num_rows(), |at| Ok(Arc::clone(batch.column(at))))?;
+        for hash in key_hashes(&evaluate_all(&side.keys, &kept)?, batch.num_rows())? {
+            let count = &mut counts[(hash >> u32::BITS) as usize & last];
+            *count += 1;
+            if *count > MOST_ROWS {
+                return Ok(true);
+            }
+        }
+    }
+    Ok(false)
+}
+
 /// One execution, between two blocks.
 pub(super) struct BlockJoin {
     exec: AsofJoinExec,
     context: Arc<TaskContext>,
-    left: Fuse<SendableRecordBatchStream>,
+    left: Fuse<BoxStream<'static, Result<RecordBatch>>>,
     right: Option<Arc<HashedRows>>,
     disk: Option<SpillDisk>,
     memory: MemoryReservation,
@@ -44,7 +70,7 @@ pub(super) struct BlockJoin {
 impl BlockJoin {
     pub fn new(exec: AsofJoinExec, context: Arc<TaskContext>, time: Time) -> Result<Self> {
         Ok(Self {
-            left: execute_stream(Arc::clone(&exec.inputs[0]), Arc::clone(&context))?.fuse(),
+            left: execute_stream(Arc::clone(&exec.inputs[0]), Arc::clone(&context))?.boxed().fuse(),
             right: None,
             disk: SpillDisk::of(&context, &exec.metrics),
             memory: MemoryConsumer::new(exec.name()).register(context.memory_pool()),
@@ -54,16 +80,42 @@ impl BlockJoin {
         })
     }
 
-    /// The join with the right input streamed past `left`, which is all the left rows, if that suits it.
+    /// The join through the right table's version index, if one is kept or is worth building for the
+    /// `first` block of left rows.
+    async fn indexed(&mut self, first: &[Vec<RecordBatch>]) -> Result<Option<StreamedLeft>> {
+        /// An index is for joins with one left row to this many right rows, at least.
+        const RIGHT_ROWS_PER_LEFT: usize = 16;
+        let Some(table) = IndexedTable::of(&self.exec) else { return Ok(None) };
+        let (join, sides) = (Arc::clone(&self.exec.join), Arc::clone(&self.exec.sides));
+        let cache = PartitionCache::new(self.context.memory_pool());
+        let batches: Vec<_> = first.iter().flatten().collect();
+        let mut index = table.kept(&cache);
+        if index.is_none() {
+            let rows: usize = batches.iter().map(|batch| batch.num_rows()).sum();
+            let goes_on = !self.left.is_done();
+            // A join that can stream its right input is done sooner than an index is built.
+            let pays = (goes_on || rows * RIGHT_ROWS_PER_LEFT >= table.rows())
+                && (table.want() || goes_on || has_busy_key(&sides[0], first)?);
+            if pays {
+                let (table, memory) = (table.clone(), self.memory.new_empty());
+                let (join, side) = (Arc::clone(&join), sides[1].clone());
+                index = blocking(move || table.build(&join, &side, &cache, memory)).await?;
+            }
+        }
+        let Some(index) = index else { return Ok(None) };
+        let (side, time) = (sides[0].clone(), self.time.clone());
+        let streamed = StreamedLeft { join, side, table, index, time };
+        Ok(streamed.suits(&batches)?.then_some(streamed))
+    }
+
+    /// The join with the right input streamed past `left`, which is all the left rows, if there is room.
     async fn streamed(
         &mut self,
         left: &Arc<Vec<HashPartitioner>>,
     ) -> Result<Option<StreamedRight>> {
         let (rows, memory) =
             (left.iter().map(|it| it.hashes.len()).sum::<usize>(), self.memory.new_empty());
-        if !StreamedRight::may_suit(&self.exec.join, &self.context)
-            || memory.try_grow(rows * LeftIndex::ROW_BYTES).is_err()
-        {
+        if memory.try_grow(rows * LeftIndex::ROW_BYTES).is_err() {
             return Ok(None);
         }
         let (join, sides) = (Arc::clone(&self.exec.join), Arc::clone(&self.exec.sides));
@@ -71,7 +123,7 @@ impl BlockJoin {
             (Arc::clone(left), Arc::clone(&self.context), self.time.clone());
         blocking(move || {
             let left = LeftIndex::new(&join, &sides[0], &left)?;
-            Ok(StreamedRight::new(join, left, sides[1].clone(), &context, (memory, time)))
+            Ok(Some(StreamedRight::new(join, left, sides[1].clone(), &context, (memory, time))))
         })
         .await
     }
@@ -130,7 +182,20 @@ impl BlockJoin {
         if chunks.is_empty() {
             return Ok(None);
         }
+        if self.right.is_none()
+            && let Some(indexed) = self.indexed(&chunks).await?
+        {
+            let rest = std::mem::replace(&mut self.left, stream::empty().boxed().fuse());
+            // The block is counted until its last batch has been taken.
+            let first = stream::iter(chunks.into_iter().flatten().map(Ok));
+            let all = first.inspect(move |_| _ = &left).chain(rest);
+            let lookups = MetricBuilder::new(&self.exec.metrics).counter("indexed_lookups", 0);
+            return Ok(Some(indexed.run(all.boxed(), &self.context, &lookups)));
+        }
         let (join, sides) = (Arc::clone(&self.exec.join), Arc::clone(&self.exec.sides));
+        let may_stream = self.right.is_none()
+            && self.left.is_done()
+            && StreamedRight::suits(&join, has_busy_key(&sides[0], &chunks)?, &self.context);
         let hash = move |batches: Vec<RecordBatch>| {
             let mut chunk = HashPartitioner::default();
             for batch in &batches {
@@ -141,10 +206,7 @@ impl BlockJoin {
         };
         let chunks = blocking(move || chunks.into_par_iter().map(hash).collect()).await?;
         let chunks: Arc<Vec<_>> = Arc::new(chunks);
-        if self.right.is_none()
-            && self.left.is_done()
-            && let Some(streamed) = self.streamed(&chunks).await?
-        {
+        if may_stream && let Some(streamed) = self.streamed(&chunks).await? {
             let results = streamed.run(&self.exec.right_for(&chunks)?, &self.context)?;
             // The block is counted until its results end.
             return Ok(Some(results.inspect(move |_| _ = &left).boxed()));

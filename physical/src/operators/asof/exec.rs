@@ -36,8 +36,11 @@ pub struct IndexedKey {
     pub column: usize,
 }
 
-/// Reads its left input a *block* of rows at a time. If the first block is all, the right input can mostly
-/// stream past it. Otherwise that is held, or spilled, and joined with each block as in an `OperatorExec`.
+/// Reads a first block of left rows, and then joins in one of three ways:
+///
+/// - If the right input is a resident table with a `VersionIndex`, the left input streams past that.
+/// - If the block is all the left rows, the right input can mostly stream past it.
+/// - Otherwise the right input is held, or spilled, and joined with each block as in an `OperatorExec`.
 #[derive(Clone, Debug)]
 pub struct AsofJoinExec {
     pub(super) join: Arc<AsofJoin>,

@@ -52,6 +52,18 @@ pub struct AsofJoin {
     pub output: Projection,
 }
 
+/// Where the right side's values are.
+pub(super) trait RightRows {
+    /// The values of `column` in `rows`, with NULL for [`NO_ROW`].
+    fn take(&self, column: usize, rows: &[u32]) -> Result<ArrayRef>;
+}
+
+impl RightRows for RecordBatch {
+    fn take(&self, column: usize, rows: &[u32]) -> Result<ArrayRef> {
+        taken(self.column(column), rows)
+    }
+}
+
 /// The rows of both sides, by key.
 struct RowsByKey {
     lookups: ByStep<Lookup>,
@@ -112,13 +124,19 @@ impl AsofJoin {
     }
 
     /// Those of `pairs` that pass the join's condition.
-    pub(super) fn passing(&self, pairs: RowPairs, sides: [&RecordBatch; 2]) -> Result<RowPairs> {
+    pub(super) fn passing(
+        &self,
+        pairs: RowPairs,
+        left: &RecordBatch,
+        right: &impl RightRows,
+    ) -> Result<RowPairs> {
         let AsofMatches::Covering { condition: Some(condition), .. } = &self.matches else {
             return Ok(pairs);
         };
         let mut passing = RowPairs::default();
         for some in pairs.ranges(1 << 13) {
-            let mask = condition.test(some.len(), |at| column(&pairs, some.clone(), sides, at))?;
+            let mask =
+                condition.test(some.len(), |at| column(&pairs, some.clone(), left, right, at))?;
             passing.lefts.extend(chosen(&pairs.lefts[some.clone()], &mask));
             passing.rights.extend(chosen(&pairs.rights[some], &mask));
         }
@@ -130,9 +148,10 @@ impl AsofJoin {
         &self,
         pairs: &RowPairs,
         some: Range<usize>,
-        sides: [&RecordBatch; 2],
+        left: &RecordBatch,
+        right: &impl RightRows,
     ) -> Result<RecordBatch> {
-        self.output.batch(some.len(), |at| column(pairs, some.clone(), sides, at))
+        self.output.batch(some.len(), |at| column(pairs, some.clone(), left, right, at))
     }
 
     fn grouped(&self, left: &KeyPartition, right: &KeyPartition) -> Result<RowsByKey> {
@@ -187,7 +206,7 @@ impl AsofJoin {
         pairs: RowPairs,
         [left, right]: [RecordBatch; 2],
     ) -> Result<PreparedRows> {
-        let mut pairs = self.passing(pairs, [&left, &right])?;
+        let mut pairs = self.passing(pairs, &left, &right)?;
         if self.keeps_lone() {
             let mut is_lone = vec![true; left.num_rows()];
             pairs.lefts.iter().for_each(|&row| is_lone[row as usize] = false);
@@ -195,7 +214,7 @@ impl AsofJoin {
             lone.for_each(|(row, _)| pairs.push(row, NO_ROW));
         }
         Ok(PreparedRows::new(pairs.lefts.len(), move |some| {
-            self.batch(&pairs, some, [&left, &right])
+            self.batch(&pairs, some, &left, &right)
         }))
     }
 
@@ -224,17 +243,18 @@ impl AsofJoin {
 fn column(
     pairs: &RowPairs,
     some: Range<usize>,
-    [left, right]: [&RecordBatch; 2],
+    left: &RecordBatch,
+    right: &impl RightRows,
     at: usize,
 ) -> Result<ArrayRef> {
     match at.checked_sub(left.num_columns()) {
         None => taken(left.column(at), &pairs.lefts[some]),
-        Some(at) => taken(right.column(at), &pairs.rights[some]),
+        Some(at) => right.take(at, &pairs.rights[some]),
     }
 }
 
 /// The `values` at `rows`, with NULL for [`NO_ROW`].
-fn taken(values: &ArrayRef, rows: &[u32]) -> Result<ArrayRef> {
+pub(super) fn taken(values: &ArrayRef, rows: &[u32]) -> Result<ArrayRef> {
     if values.is_empty() {
         return Ok(new_null_array(values.data_type(), rows.len()));
     }

@@ -83,11 +83,6 @@ impl LeftIndex {
         })
     }
 
-    /// The most lookups that a right row could meet.
-    pub fn largest_slot(&self) -> usize {
-        (0..self.slots.count).map(|slot| self.by_application.at(slot).len()).max().unwrap_or(0)
-    }
-
     /// The lookups of a slot that may see `version`: those within its period on one axis or the other.
     #[inline]
     fn candidates(&self, slot: u32, version: &Version) -> &[Lookup] {

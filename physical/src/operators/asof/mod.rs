@@ -5,13 +5,17 @@
 mod aggregates;
 mod blocks;
 mod exec;
+mod indexed_table;
 mod join;
+mod key_numbers;
 mod key_slots;
 mod left_index;
 mod lookup_filter;
 mod lookup_times;
 mod search;
+mod streamed_left;
 mod streamed_right;
+mod version_index;
 
 pub use exec::{AsofJoinExec, IndexedKey};
 pub use join::{AsofJoin, AsofMatches};

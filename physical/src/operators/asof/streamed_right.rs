@@ -59,29 +59,28 @@ struct Candidate {
 }
 
 impl StreamedRight {
-    /// Whether a join of this kind may stream its right input, whatever its left rows are.
-    pub fn may_suit(join: &AsofJoin, context: &TaskContext) -> bool {
+    /// Whether `join` may stream its right input. It `has_busy_key` if some key has many left rows.
+    pub fn suits(join: &AsofJoin, has_busy_key: bool, context: &TaskContext) -> bool {
         match join.matches {
             AsofMatches::Covering { .. } => true,
-            // The batches that it keeps cannot spill.
-            AsofMatches::Latest => free_memory(context.memory_pool().as_ref()).is_none(),
+            // Each left row meets every earlier right row of its key, and the batches that it keeps
+            // cannot spill.
+            AsofMatches::Latest => {
+                !has_busy_key && free_memory(context.memory_pool().as_ref()).is_none()
+            }
             AsofMatches::Aggregated(_) => false,
         }
     }
 
-    /// `None` if the join is for the latest row, and a key has so many left rows that testing each
-    /// against every earlier right row would cost more than sorting those.
     pub fn new(
         join: Arc<AsofJoin>,
         left: LeftIndex,
         side: OperatorInput,
         context: &TaskContext,
         (memory, time): (MemoryReservation, Time),
-    ) -> Option<Self> {
-        const MOST_LOOKUPS: usize = 32;
+    ) -> Self {
         let rows = left.rows.num_rows();
         let found = match join.matches {
-            AsofMatches::Latest if left.largest_slot() > MOST_LOOKUPS => return None,
             AsofMatches::Latest => {
                 memory.grow(rows * size_of::<Option<Candidate>>());
                 let (batches, counter) = Default::default();
@@ -90,7 +89,7 @@ impl StreamedRight {
             _ => Found::HasPartner((0..rows).map(|_| AtomicBool::new(false)).collect()),
         };
         let batch_size = context.session_config().batch_size();
-        Some(Self { join, left, side, batch_size, found, memory, time })
+        Self { join, left, side, batch_size, found, memory, time }
     }
 
     /// The join's result, with `right` as its right input.
@@ -151,14 +150,15 @@ impl StreamedRight {
         version: impl Fn(u32) -> Version,
         partition: usize,
     ) -> Result<Vec<RecordBatch>> {
-        let sides = [&self.left.rows, right];
+        let left = &self.left.rows;
         let latest = match &self.found {
             Found::Latest(latest) => latest,
             Found::HasPartner(has_partner) => {
-                let pairs = self.join.passing(pairs, sides)?;
+                let pairs = self.join.passing(pairs, left, right)?;
                 pairs.lefts.iter().for_each(|&row| has_partner[row as usize].store(true, Relaxed));
-                let batches =
-                    pairs.ranges(self.batch_size).map(|some| self.join.batch(&pairs, some, sides));
+                let batches = pairs
+                    .ranges(self.batch_size)
+                    .map(|some| self.join.batch(&pairs, some, left, right));
                 return batches.collect();
             }
         };
@@ -199,7 +199,7 @@ impl StreamedRight {
                     rows.filter(|&row| self.join.keeps_lone() && !has_partner[row].load(Relaxed));
                 lone.for_each(|row| pairs.push(row as u32, NO_ROW));
                 let right = RecordBatch::new_empty(Arc::clone(self.side.columns.schema()));
-                return self.join.batch(&pairs, 0..pairs.lefts.len(), [left, &right]);
+                return self.join.batch(&pairs, 0..pairs.lefts.len(), left, &right);
             }
         };
         let LatestRows { best, batches, .. } =
