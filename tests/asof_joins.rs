@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::functions_aggregate::expr_fn::sum;
 use datafusion::prelude::{SessionConfig, SessionContext, col};
@@ -40,6 +41,50 @@ async fn a_few_left_rows_read_only_their_keys() {
         let scan = plan.lines().find(|line| line.contains("BitemporalScanExec")).unwrap();
         assert_mentions(scan, &["output_rows=20,", "partitions_scanned=0"]);
     }
+}
+
+async fn uses_version_index(ctx: &SessionContext, query: &str) -> bool {
+    lines(ctx, &format!("EXPLAIN ANALYZE {query}")).await.concat().contains("indexed_lookups=")
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_version_index_counts_against_the_pool_gives_way_and_goes_with_a_commit() {
+    const LIMIT: usize = 64 << 20;
+    let ctx = limited(LIMIT);
+    let create = format!(
+        "CREATE TABLE r (k BIGINT, t BIGINT, v BIGINT, e BIGINT, PERIOD FOR p (t, e)) WITH SYSTEM VERSIONING;
+         INSERT INTO r SELECT *, t + 1 FROM ({0}); CREATE VIEW l AS {0} WHERE n % 3 = 0",
+        series(30_000)
+    );
+    run_all(&ctx, &create).await;
+    let query = "SELECT count(*) FROM l JOIN r FOR p AS OF l.t ON l.k = r.k AND l.v = r.v";
+    let pool = ctx.runtime_env().memory_pool.clone();
+    let table_bytes = pool.reserved();
+    assert!(!uses_version_index(&ctx, query).await && pool.reserved() == table_bytes);
+    assert_eq!(lines(&ctx, query).await, ["10000"]);
+    assert!(pool.reserved() >= table_bytes + 30_000 * 40 && uses_version_index(&ctx, query).await);
+
+    let other = MemoryConsumer::new("other").register(&pool);
+    other.try_grow(LIMIT - table_bytes).unwrap();
+    other.free();
+    assert_eq!(pool.reserved(), table_bytes);
+
+    run_all(&ctx, &format!("{query}; UPDATE r SET v = -1 WHERE t = 0")).await;
+    for _ in 0..3 {
+        assert_eq!(lines(&ctx, query).await, [(10_000 - 334).to_string()]);
+    }
+}
+
+#[tokio::test]
+async fn a_history_in_which_searches_would_be_long_is_sorted_instead() {
+    let ctx = context();
+    // One version is visible at a time, and its start is unrelated to that time.
+    let create = "CREATE TABLE r OPTIONS ('bitemporal.system_time' 'n,m', 'bitemporal.application_time' 't,e') AS
+        SELECT n, n + 1 AS m, n * 7919 % 20011 AS t, 30000 AS e FROM range(20000) r(n)";
+    run_all(&ctx, create).await;
+    let query = "SELECT count(*) FROM asof_join((SELECT s FROM range(20000) r(s)), r, sys_time => s) WHERE right_n = s";
+    assert_eq!(lines(&ctx, query).await, ["20000"]);
+    assert!(!uses_version_index(&ctx, query).await);
 }
 
 #[tokio::test]

@@ -146,11 +146,11 @@ impl Case {
     async fn compare(&self, seed: u64, ours: &str, plain: &str) {
         let mut expected = text_of(&self.oracle.sql(plain).await.unwrap().collect().await.unwrap());
         expected.sort();
-        assert_close(
-            &sorted_rows(&self.ours, ours).await,
-            &expected,
-            &format!("seed {seed}\n{ours}\n{plain}"),
-        );
+        // A table's second join builds its version index.
+        for run in 1..=2 {
+            let case = format!("seed {seed}, run {run}\n{ours}\n{plain}");
+            assert_close(&sorted_rows(&self.ours, ours).await, &expected, &case);
+        }
     }
 }
 
