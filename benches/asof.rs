@@ -6,7 +6,7 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use fastrand::Rng;
 
 use crate::Result;
-use crate::contest::Contest;
+use crate::contest::{Contest, Outcome};
 use crate::dialect::Dialect;
 use crate::engines::{Engine, check, cores, orders_builder};
 use crate::report::{Figure, Report};
@@ -97,6 +97,8 @@ async fn with_lookups<'a>(
     Ok(())
 }
 
+const CLAUSE: &str = "`FOR .. AS OF`";
+const FUNCTION: &str = "`asof_join`";
 const COVERING: &str = "SELECT count(*), count(cents), sum(cents) FROM lookups l \
     LEFT JOIN orders FOR SYSTEM_TIME AS OF l.s FOR APPLICATION_TIME AS OF l.a o ON o.orderkey = l.k";
 const LATEST: &str = "SELECT count(right_cents), sum(right_cents) \
@@ -119,18 +121,39 @@ fn latest() -> String {
     )
 }
 
+/// Gives our warm figure beside the peers', and beside our first two runs, one of which may build an index.
+async fn with_first_runs(
+    contest: &Contest,
+    measure: &str,
+    ours: &str,
+    forms: impl Fn(&Engine) -> Vec<String>,
+    report: &Report,
+) -> Result<Figure> {
+    let mut runs = Vec::new();
+    for run in ["first", "second"] {
+        runs.push(Figure::time(format!("the {run} run"), contest.ours.run(ours).await?.time));
+    }
+    let Outcome { ours, peers } = contest.run(ours, forms).await?;
+    report.compare(measure, &ours, peers);
+    report.compare("The same", &ours, runs);
+    Ok(ours)
+}
+
 async fn few_versions(rows: usize, report: &Report) -> Result<()> {
     let contest = keyed_contest(Workload::usual(rows).batches().collect())?;
-    for (name, count) in [("2 million", rows / 5), ("1,000", 1000)] {
+    // The few come first, so that they find no version index.
+    for (name, count) in [("1,000", 1000), ("2 million", rows / 5)] {
         let lookups = format!(
             "SELECT id, id * 7919 % {} AS k, id * 15485863 % {rows} AS s, id * 32452843 % {rows} AS a FROM range({count}) r(id)",
             rows / 4
         );
         with_lookups(contest.peers.iter().chain([&contest.ours]), &lookups).await?;
-        let outcome = contest.run(COVERING, |_| vec![covering("orders", "")]).await?;
-        outcome.list(&format!("`FOR .. AS OF`, {name} look-ups, 4 versions a key"), report);
-        let outcome = contest.run(LATEST, |_| vec![latest()]).await?;
-        outcome.list(&format!("`asof_join`, {name} look-ups, 4 versions a key"), report);
+        for (join, ours, theirs) in
+            [(CLAUSE, COVERING, covering("orders", "")), (FUNCTION, LATEST, latest())]
+        {
+            let measure = format!("{join}, {name} look-ups, 4 versions a key");
+            with_first_runs(&contest, &measure, ours, |_| vec![theirs.clone()], report).await?;
+        }
     }
     Ok(())
 }
@@ -152,24 +175,24 @@ async fn many_versions(rows: usize, report: &Report) -> Result<()> {
         let plain = (peer.dialect() == Dialect::DuckDb).then(|| covering("orders", ""));
         plain.into_iter().chain([binned]).collect()
     };
-    contest
-        .run(COVERING, forms)
-        .await?
-        .list("`FOR .. AS OF`, 2 million look-ups, 1,000 versions a key", report);
+    let measure = |join: &str| format!("{join}, 2 million look-ups, 1,000 versions a key");
+    let clause = with_first_runs(&contest, &measure(CLAUSE), COVERING, forms, report).await?;
     // The latest known figure may be in any bin.
     if contest.peers.len() > 1 {
         contest.peers.retain(|peer| peer.dialect() == Dialect::DuckDb);
     }
-    let outcome = contest.run(LATEST, |_| vec![latest()]).await?;
-    let large = Figure { who: String::new(), ..outcome.ours };
-    outcome.list("`asof_join`, 2 million look-ups, 1,000 versions a key", report);
+    let function =
+        with_first_runs(&contest, &measure(FUNCTION), LATEST, |_| vec![latest()], report).await?;
 
     let tenth = Series { rows: rows / 10, versions: 100, ..series };
     let ours = keyed(tenth.batches()?)?;
     with_lookups([&ours], &tenth.lookups(rows / 50, &lag)).await?;
-    let small =
-        Figure::time("a tenth of the versions and look-ups", ours.measure(LATEST).await?.time);
-    report.compare("The same", &large, vec![small]);
+    for (join, sql, large) in [(CLAUSE, COVERING, clause), (FUNCTION, LATEST, function)] {
+        let first = Figure::time("its first run", ours.run(sql).await?.time);
+        let small =
+            Figure::time("a tenth of the versions and look-ups", ours.measure(sql).await?.time);
+        report.compare(&measure(join), &large, vec![small, first]);
+    }
     Ok(())
 }
 
@@ -191,10 +214,8 @@ async fn one_axis(rows: usize, report: &Report) -> Result<()> {
             }
         };
         let ours = format!("SELECT count(right_cents), sum(right_cents) FROM {call})");
-        contest
-            .run(&ours, |peer| vec![form(peer).to_owned()])
-            .await?
-            .list("`asof_join` on one axis", report);
+        let forms = |peer: &Engine| vec![form(peer).to_owned()];
+        with_first_runs(&contest, "`asof_join` on one axis", &ours, forms, report).await?;
     }
 
     let mut times = Vec::new();
@@ -224,8 +245,35 @@ async fn one_axis(rows: usize, report: &Report) -> Result<()> {
     Ok(())
 }
 
+/// Loads a change log whose events come in no order. Each key has ten, and the last deletes every other key.
+async fn change_log(rows: usize, report: &Report) -> Result<()> {
+    let mut figures = Vec::new();
+    for (who, keys) in [("", rows / 10), ("a tenth of the events", rows / 100)] {
+        let engine = keyed(Workload::usual(1000).batches().collect())?;
+        let events = 10 * keys;
+        engine.run(&format!(
+            "CREATE TABLE events AS SELECT n % {keys} AS id, n AS logged, n / {keys} AS v,
+               CASE WHEN n < {keys} THEN 'c' WHEN n >= 9 * {keys} AND n % {keys} % 2 = 0 THEN 'd' ELSE 'u' END AS op
+             FROM (SELECT i * 15485863 % {events} AS n FROM range({events}) r(i)) q"
+        )).await?;
+        let load = "CREATE OR REPLACE TABLE history OPTIONS ('bitemporal.system_time' 'logged', \
+            'bitemporal.key' 'id', 'bitemporal.operation' 'op') AS SELECT * FROM events";
+        figures.push(Figure::time(who, engine.measure(load).await?.time));
+        let current =
+            engine.run("SELECT count(*), sum(v) FROM history WHERE logged_end IS NULL").await?;
+        check(
+            load,
+            &current.answer,
+            &vec![vec![(keys / 2).to_string(), (keys / 2 * 9).to_string()]],
+        )?;
+    }
+    report.compare("Loading a change log", &figures.remove(0), figures);
+    Ok(())
+}
+
 pub async fn run(rows: usize, report: &mut Report) -> Result<()> {
     few_versions(rows, report).await?;
     many_versions(rows, report).await?;
-    one_axis(rows, report).await
+    one_axis(rows, report).await?;
+    change_log(rows, report).await
 }
