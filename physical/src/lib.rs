@@ -26,7 +26,7 @@ pub use operators::{
     OperatorInput, PreparedRows, RecordedChanges, SetKind, SetOperation, TimeConversion,
 };
 pub use range::{Probes, RangeAggregates};
-pub use scan::{ScanExec, TableLookup};
+pub use scan::{ScanExec, ScanLookup};
 pub use window::{
     AxisColumns, BitemporalWindowExec, DivideOutput, Follow, MetadataColumn, Output, PackSteps,
     Ranking, SpanSource, SpansExec, StepContents, TopRows, WindowParts, WindowQuery, finite_times,

@@ -7,7 +7,7 @@ use datafusion::catalog::Session;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator, ident, lit};
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region};
-use datafusion_bitemporal_physical::TableLookup;
+use datafusion_bitemporal_physical::ScanLookup;
 use datafusion_bitemporal_table::{KeyRange, PeriodColumns, RangeIndex, Rectangle, Snapshot};
 
 use crate::{Comparison, ImpliedBounds, can_evaluate, predicate};
@@ -40,7 +40,7 @@ pub fn lookup(
     indexes: &[Arc<RangeIndex>],
     visible: Visible,
     filters: &[Expr],
-) -> Result<Option<TableLookup>> {
+) -> Result<Option<ScanLookup>> {
     let (is_implicit, mut filters) = (filters.is_empty(), filters.to_vec());
     let mut within = None;
     match visible {
@@ -64,7 +64,7 @@ pub fn lookup(
         .iter()
         .filter(|_| is_region_exact)
         .filter_map(|index| rectangle(session, snapshot, index, &region, &residual));
-    Ok(Some(TableLookup {
+    Ok(Some(ScanLookup {
         rectangles: rectangles.map(Arc::new).collect(),
         within,
         is_implicit,

@@ -12,8 +12,8 @@ use datafusion_bitemporal::internal::{LoadSpec, PartitionName, PartitionSource};
 use datafusion_bitemporal_index::{Path, Region};
 use datafusion_bitemporal_physical::{
     AggregateOverTime, Aggregation, BitemporalWindowExec, Details, Join, JoinKind, Operation,
-    OperatorExec, OperatorInput, Output, ScanExec, SetKind, SetOperation, StepContents,
-    TableLookup, WindowQuery,
+    OperatorExec, OperatorInput, Output, ScanExec, ScanLookup, SetKind, SetOperation, StepContents,
+    WindowQuery,
 };
 use datafusion_bitemporal_table::{
     CommitState, KeyRange, Length, Predicate, Projection, Snapshot, TimeType,
@@ -39,7 +39,7 @@ sent_as!(Bound<ScalarValue> => SentBound,
     }),
     |sent, _| Ok(sent.value.map_or(Self::Unbounded, if sent.is_included { Self::Included } else { Self::Excluded })));
 message!(KeyRange { column: usize, low: Bound<ScalarValue>, high: Bound<ScalarValue> });
-message!(TableLookup {
+message!(ScanLookup {
     within: Option<Region>,
     predicate: Option<Predicate>,
     region: Option<Region>,
@@ -51,7 +51,7 @@ message!(TableLookup {
 message!(
     struct SentScan {
         columns: Projection,
-        lookup: Option<TableLookup>,
+        lookup: Option<ScanLookup>,
         limit: Option<usize>,
     }
 );

@@ -24,7 +24,7 @@ use datafusion_bitemporal_table::{
     Snapshot,
 };
 
-use super::TableLookup;
+use super::ScanLookup;
 use super::lookup::{Access, KeyValues};
 use super::reader::ScanReader;
 use crate::Details;
@@ -37,7 +37,7 @@ use crate::Details;
 pub struct ScanExec {
     snapshot: Arc<Snapshot>,
     pub(super) columns: Projection,
-    pub(super) lookup: Option<Arc<TableLookup>>,
+    pub(super) lookup: Option<Arc<ScanLookup>>,
     pub(super) key_values: Option<KeyValues>,
     pub(super) limit: Option<usize>,
     properties: Arc<PlanProperties>,
@@ -49,7 +49,7 @@ impl ScanExec {
     pub fn new(
         snapshot: Arc<Snapshot>,
         columns: Projection,
-        lookup: Option<TableLookup>,
+        lookup: Option<ScanLookup>,
         limit: Option<usize>,
         target_partitions: usize,
     ) -> Self {
@@ -132,7 +132,7 @@ impl ScanExec {
     }
 
     /// How it finds its rows, unless they are all.
-    pub fn lookup(&self) -> Option<&TableLookup> {
+    pub fn lookup(&self) -> Option<&ScanLookup> {
         self.lookup.as_deref()
     }
 

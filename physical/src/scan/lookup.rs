@@ -12,7 +12,7 @@ use datafusion_bitemporal_table::{
 
 /// A filter, and what the indexes can do for it.
 #[derive(Clone, Debug, Default)]
-pub struct TableLookup {
+pub struct ScanLookup {
     /// What `FOR` clauses ask of a row's periods, none of which may then be empty.
     pub within: Option<Region>,
     /// The whole `WHERE` clause.
@@ -49,7 +49,7 @@ pub(super) enum Access {
     Scan,
 }
 
-impl TableLookup {
+impl ScanLookup {
     /// Whether a partition's time bounds show that none of its rows pass.
     pub fn rules_out(&self, partition: &PartitionStats) -> bool {
         self.region.is_some_and(|region| !partition.extent.meets(&region))

@@ -5,4 +5,4 @@ mod lookup;
 mod reader;
 
 pub use exec::ScanExec;
-pub use lookup::TableLookup;
+pub use lookup::ScanLookup;

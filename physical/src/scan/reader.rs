@@ -15,7 +15,7 @@ use datafusion_bitemporal_table::{FetchedPartitions, Partition, Projection, has_
 use futures::stream::Fuse;
 use futures::{StreamExt, TryStreamExt};
 
-use super::TableLookup;
+use super::ScanLookup;
 use super::lookup::{Access, KeyValues};
 use crate::fetch_metrics::FetchMetrics;
 
@@ -23,7 +23,7 @@ pub(super) struct ScanReader {
     partitions: Fuse<FetchedPartitions>,
     current: Option<PartitionCursor>,
     columns: Projection,
-    lookup: Option<Arc<TableLookup>>,
+    lookup: Option<Arc<ScanLookup>>,
     key_values: Option<KeyValues>,
     batch_size: usize,
     /// Operators count the whole buffer behind a slice, so under a limit they get copies.
