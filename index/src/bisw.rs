@@ -118,7 +118,9 @@ impl Bisw {
     /// The ranges that may have rows in `region`.
     pub fn bucket_ranges(&self, region: &Region) -> impl Iterator<Item = BucketRange> {
         let ranges = (0..self.ranges.len()).filter(|&at| self.ranges[at].meets(region));
-        ranges.map(BucketRange).filter(|&range| self.meeting(range, region).next().is_some())
+        ranges
+            .map(BucketRange)
+            .filter(|&range| self.buckets(range).any(|it| it.extent.meets(region)))
     }
 
     fn buckets(&self, range: BucketRange) -> impl Iterator<Item = &Bucket> {
@@ -131,12 +133,15 @@ impl Bisw {
         range: BucketRange,
         region: &Region,
     ) -> impl Iterator<Item = (&Bucket, Neighbourhood<'_>)> {
-        let after = range.0 * BUCKETS_PER_RANGE + 1..;
-        let placed = self.buckets(range).zip(after).scan(0, |slots, (bucket, after)| {
-            let first_slot = std::mem::replace(slots, *slots + bucket.rows().len() as u32);
-            Some((bucket, Neighbourhood { first_slot, next: self.buckets.get(after) }))
+        let numbered = self.buckets(range).scan(0, |next, bucket| {
+            Some((bucket, std::mem::replace(next, *next + bucket.rows().len() as u32)))
         });
-        placed.filter(move |(bucket, _)| bucket.extent.meets(region))
+        let mut meeting =
+            numbered.filter(move |(bucket, _)| bucket.extent.meets(region)).peekable();
+        std::iter::from_fn(move || {
+            let (bucket, first_slot) = meeting.next()?;
+            Some((bucket, Neighbourhood { first_slot, next: meeting.peek().map(|next| next.0) }))
+        })
     }
 
     /// About how many rows are in `region`, from a sample of the buckets.

@@ -38,7 +38,7 @@ pub(crate) struct Bucket {
 #[derive(Clone, Copy)]
 pub(crate) struct Neighbourhood<'a> {
     pub first_slot: u32,
-    /// The bucket that is likely to be swept after it.
+    /// The bucket that is swept after it.
     pub next: Option<&'a Bucket>,
 }
 

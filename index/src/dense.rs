@@ -116,7 +116,7 @@ mod avx2 {
 
     #[target_feature(enable = "avx2,popcnt")]
     pub fn run(sweep: &DenseSweep, found: &mut SpannedRows) {
-        let (mut slots, mut spans) = ([0; BLOCK + LANES], [[0; 2]; BLOCK + LANES]);
+        let (mut slots, mut spans) = ([0; BLOCK + LANES], [Span::default(); BLOCK + LANES]);
         let longest =
             _mm256_set1_epi32(sweep.longest.unwrap_or(u32::MAX).min(i32::MAX as u32) as i32);
         for first in sweep.places.clone().step_by(BLOCK) {
@@ -158,16 +158,16 @@ mod avx2 {
                         _mm256_unpacklo_epi32(enters, exits),
                         _mm256_unpackhi_epi32(enters, exits),
                     ];
-                    spans[count..count + LANES]
-                        .copy_from_slice(&cast::<_, [[u32; 2]; LANES]>(kept));
+                    let kept = cast::<_, [[u32; 2]; LANES]>(kept);
+                    for (span, [enter, exit]) in spans[count..count + LANES].iter_mut().zip(kept) {
+                        *span = Span { enter, exit };
+                    }
                 }
                 (count, slot) = (count + bits.count_ones() as usize, slot + LANES as u32);
             }
             found.rows.extend_from_slice(&slots[..count]);
             if sweep.longest.is_some() {
-                found
-                    .spans
-                    .extend(spans[..count].iter().map(|&[enter, exit]| Span { enter, exit }));
+                found.spans.extend_from_slice(&spans[..count]);
             }
         }
     }
