@@ -86,6 +86,10 @@ impl<T: Copy + Default> ByStep<T> {
         divide(&mut self.events, &self.starts, &work);
     }
 
+    pub fn steps(&self) -> u32 {
+        self.starts.len() as u32 - 1
+    }
+
     pub fn bytes(&self) -> usize {
         size_of_val(self.events.as_slice()) + size_of_val(self.starts.as_slice())
     }

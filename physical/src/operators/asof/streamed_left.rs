@@ -1,6 +1,6 @@
 //! Joins by streaming the left input past the right table's version index.
 
-use std::ops::{ControlFlow, Range};
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -66,10 +66,7 @@ impl StreamedLeft {
 
     /// The pairs of the next left rows, about `wanted` of them. There are none only at the end.
     fn pairs(&self, left: &mut LeftBatch, wanted: usize) -> RowPairs {
-        let after_each = match self.join.matches {
-            AsofMatches::Latest => ControlFlow::Break(()),
-            _ => ControlFlow::Continue(()),
-        };
+        let only_latest = matches!(self.join.matches, AsofMatches::Latest);
         let (versions, mut pairs) = (&self.index.versions, RowPairs::default());
         while pairs.lefts.len() < wanted && left.next < left.lookups.len() {
             let Some(candidates) = left.candidates.next() else {
@@ -78,11 +75,8 @@ impl StreamedLeft {
                 left.candidates = found.into_iter();
                 continue;
             };
-            let lookup = &left.lookups[left.next];
-            left.tests += versions.search(lookup, candidates, |row| {
-                pairs.push(lookup.row, row);
-                after_each
-            });
+            left.tests +=
+                versions.search(&left.lookups[left.next], candidates, only_latest, &mut pairs);
             left.next += 1;
         }
         pairs

@@ -1,12 +1,12 @@
 //! A table's versions by key and application start, in which each lookup finds its own.
 
-use std::ops::{ControlFlow, Range};
+use std::ops::Range;
 
 use datafusion_bitemporal_index::{OPEN, Period, Tick};
 use rayon::iter::ParallelIterator;
 use rayon::slice::{ParallelSlice, ParallelSliceMut};
 
-use super::search::{Lookup, Version};
+use super::search::{Lookup, RowPairs, Version};
 use crate::by_step::ByStep;
 use crate::operators::timelines::LARGE;
 
@@ -14,12 +14,16 @@ use crate::operators::timelines::LARGE;
 const FAN_OUT: usize = 16;
 /// Up to this many versions are tested sooner than they are searched.
 const FEW: usize = 8;
+/// So many versions around a guess are read at once.
+const NEAR: usize = 5;
 
 /// A lookup searches its key's versions for the last that starts by its application time, and walks
 /// back from there. A tree of bounds lets it step over whole blocks in which it sees nothing.
 pub(super) struct VersionIndex {
     /// Each key's versions, in the order of `VersionOrder`.
     versions: ByStep<IndexedVersion>,
+    /// The first and last application start of each key, if any has more than a few versions.
+    extents: Vec<[Tick; 2]>,
     /// The blocks of [`FAN_OUT`] versions, those of its square, and so on. Blocks ignore keys.
     levels: Vec<Vec<BlockBounds>>,
 }
@@ -120,11 +124,22 @@ impl VersionIndex {
             (blocks.len() > 0)
                 .then(|| blocks.map(|it| BlockBounds::hull(it.iter().copied())).collect())
         };
-        Self { versions, levels: std::iter::successors(Some(lowest), above).collect() }
+        let keys = || (0..versions.steps()).map(|key| versions.at(key));
+        let extent = |all: &[IndexedVersion]| {
+            [all.first(), all.last()].map(|it| it.map_or(0, |it| it.application.from))
+        };
+        let extents = if keys().any(|all| all.len() > FEW) {
+            keys().map(extent).collect()
+        } else {
+            Vec::new()
+        };
+        Self { versions, extents, levels: std::iter::successors(Some(lowest), above).collect() }
     }
 
     pub fn bytes(&self) -> usize {
-        self.versions.bytes() + self.levels.iter().map(|it| size_of_val(&**it)).sum::<usize>()
+        self.versions.bytes()
+            + size_of_val(&*self.extents)
+            + self.levels.iter().map(|it| size_of_val(&**it)).sum::<usize>()
     }
 
     /// For each of `lookups`, whose keys have these `numbers`, the places of the versions that it may see.
@@ -134,25 +149,33 @@ impl VersionIndex {
     pub fn candidates(&self, numbers: &[u32], lookups: &[Lookup]) -> Vec<Range<usize>> {
         let all = self.versions.all();
         let mut ranges: Vec<_> = numbers.iter().map(|&key| self.versions.places(key)).collect();
-        let start_at = |at: usize| all.get(at).map_or(0.0, |it| it.application.from as f64);
-        // Interpolation search, which finds a version of a regular series at once.
-        let guess = |(range, lookup): (&Range<usize>, &Lookup)| {
-            let last = range.len().saturating_sub(1);
-            let (low, high) = (start_at(range.start), start_at(range.start + last));
-            let place = (lookup.application as f64 - low) / (high - low) * range.len() as f64;
-            (place as usize).min(last)
+        // Interpolation search, which in a regular series is out by a version or two.
+        let near = |((range, &key), lookup): ((&Range<usize>, &u32), &Lookup)| {
+            if range.len() <= FEW {
+                return range.start;
+            }
+            let [first, last] = self.extents[key as usize].map(|start| start as f64);
+            let guess = (lookup.application as f64 - first) / (last - first) * range.len() as f64;
+            range.start + (guess as usize).saturating_sub(NEAR / 2).min(range.len() - NEAR)
         };
-        let guesses: Vec<_> = ranges.iter().zip(lookups).map(guess).collect();
-        let around = ranges.iter().zip(&guesses).flat_map(|(range, &guess)| {
-            [guess.saturating_sub(2), guess.saturating_sub(1), guess, guess + 1]
-                .map(|near| all.get(range.start + near).map_or(0, |it| it.application.from))
-        });
-        std::hint::black_box(around.fold(0, |a, b| a ^ b));
-
-        for ((range, lookup), guess) in ranges.iter_mut().zip(lookups).zip(guesses) {
+        let nears: Vec<_> = ranges.iter().zip(numbers).zip(lookups).map(near).collect();
+        // For a key with few versions, this only fetches them.
+        let started = |(&near, lookup): (&usize, &Lookup)| {
+            let some = all.get(near..).and_then(<[_]>::first_chunk::<NEAR>);
+            some.map_or(0, |some| {
+                some.iter().map(|it| usize::from(it.application.from <= lookup.application)).sum()
+            })
+        };
+        let counts: Vec<usize> = nears.iter().zip(lookups).map(started).collect();
+        for (((range, lookup), near), count) in
+            ranges.iter_mut().zip(lookups).zip(nears).zip(counts)
+        {
             if range.len() > FEW {
-                let versions = &all[range.clone()];
-                let count = started_by(versions, lookup.application, guess);
+                let (versions, near) = (&all[range.clone()], near - range.start);
+                let count = match count {
+                    1..NEAR => near + count,
+                    _ => started_by(versions, lookup.application, near + count.min(NEAR - 1)),
+                };
                 let reach = versions[..count].last().map_or(0, |last| last.reach as usize + 1);
                 *range = range.start + count - reach..range.start + count;
             }
@@ -160,16 +183,42 @@ impl VersionIndex {
         ranges
     }
 
-    /// Gives `found` the row of each of the `candidates` that `lookup` sees, from the highest rank
-    /// down, until it breaks. Returns how many tests that took.
+    /// Pairs `lookup` with each of the `candidates` that it sees, from the highest rank down, or with
+    /// just the first if `only_latest`. Returns how many tests that took.
     #[inline]
     pub fn search(
         &self,
         lookup: &Lookup,
         candidates: Range<usize>,
-        mut found: impl FnMut(u32) -> ControlFlow<()>,
+        only_latest: bool,
+        pairs: &mut RowPairs,
     ) -> usize {
-        let (all, Range { start, mut end }, mut tests) = (self.versions.all(), candidates, 0);
+        if candidates.len() > FEW {
+            return self.walk(lookup, candidates, only_latest, pairs);
+        }
+        // Which versions are seen is as good as random, so there is no branch on it.
+        let (some, first) = (&self.versions.all()[candidates], pairs.rights.len());
+        pairs.lefts.extend([lookup.row; FEW]);
+        pairs.rights.extend([0; FEW]);
+        let (rows, mut count) = (&mut pairs.rights[first..], 0);
+        for version in some.iter().rev() {
+            rows[count] = version.row;
+            count += usize::from(version.is_seen_by(lookup));
+        }
+        let end = first + if only_latest { count.min(1) } else { count };
+        pairs.lefts.truncate(end);
+        pairs.rights.truncate(end);
+        some.len()
+    }
+
+    fn walk(
+        &self,
+        lookup: &Lookup,
+        Range { start, mut end }: Range<usize>,
+        only_latest: bool,
+        pairs: &mut RowPairs,
+    ) -> usize {
+        let (all, mut tests) = (self.versions.all(), 0);
         while end > start {
             tests += 1;
             if end.is_multiple_of(FAN_OUT)
@@ -181,9 +230,12 @@ impl VersionIndex {
             }
             end -= 1;
             let version = &all[end];
-            if version.application.from < lookup.earliest
-                || version.is_seen_by(lookup) && found(version.row).is_break()
-            {
+            if version.is_seen_by(lookup) {
+                pairs.push(lookup.row, version.row);
+                if only_latest {
+                    break;
+                }
+            } else if version.application.from < lookup.earliest {
                 break;
             }
         }
@@ -218,7 +270,7 @@ mod tests {
                 });
                 (rng.u32(..keys), Version { system, application, row })
             };
-            let mut all: Vec<_> = (0..seed as u32 * 150).map(version).collect();
+            let mut all: Vec<_> = (0..(seed * seed * 2) as u32).map(version).collect();
             let by_key = ByStep::new(keys + 1, || all.iter().map(|&(key, it)| (key, it.into())));
             let index = VersionIndex::new(by_key);
             all.sort_by_key(|(_, it)| (it.application.from, it.system.from, it.row));
@@ -229,14 +281,17 @@ mod tests {
                     if rng.bool() { Tick::MIN } else { application - rng.i64(0..longest) };
                 let (key, lookup) =
                     (rng.u32(..=keys), Lookup { system, application, earliest, row: 0 });
-                let (mut found, candidates) =
-                    (Vec::new(), index.candidates(&[key], &[lookup]).remove(0));
-                index.search(&lookup, candidates, |row| {
-                    found.push(row);
-                    ControlFlow::Continue(())
-                });
+                let (mut found, only_latest) = (RowPairs::default(), rng.bool());
+                index.search(
+                    &lookup,
+                    index.candidates(&[key], &[lookup]).remove(0),
+                    only_latest,
+                    &mut found,
+                );
                 let seen = all.iter().rev().filter(|(own, it)| *own == key && lookup.sees(it));
-                assert_eq!(found, seen.map(|(_, it)| it.row).collect::<Vec<_>>(), "seed {seed}");
+                let seen =
+                    seen.map(|(_, it)| it.row).take(if only_latest { 1 } else { usize::MAX });
+                assert_eq!(found.rights, seen.collect::<Vec<_>>(), "seed {seed}");
             }
         }
     }
