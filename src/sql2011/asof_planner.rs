@@ -235,7 +235,10 @@ fn plan_join(
     }
     let unique = left.schema().columns().into_iter().zip(&in_inputs);
     let unique = unique.map(|(column, name)| Expr::Column(column).alias(name));
-    let input = LogicalPlanBuilder::from(left.clone()).project(unique)?.build()?;
+    let input = match left.schema().fields().iter().map(|field| field.name()).eq(&in_inputs) {
+        true => left.clone(),
+        false => LogicalPlanBuilder::from(left.clone()).project(unique)?.build()?,
+    };
     let mut in_result = in_inputs.clone();
     in_result.extend(right_names(input.schema().as_arrow(), node.schema().fields().iter()));
     in_inputs.extend(node.schema().fields().iter().map(|field| field.name().clone()));

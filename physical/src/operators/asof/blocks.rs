@@ -36,6 +36,8 @@ const FIRST_BLOCK_ROWS: usize = 1 << 22;
 /// A later block has as many rows as the right input, which is sorted again for each, or else this many.
 const LEAST_BLOCK_ROWS: usize = 1 << 18;
 const BLOCK_BYTES: usize = 256 << 20;
+/// Work on up to this many rows is done sooner than another thread is woken for it.
+const FEW_ROWS: usize = 1 << 13;
 
 /// Whether some key has dozens of the left rows in `chunks`, and perhaps if several together have.
 fn has_busy_key(side: &OperatorInput, chunks: &[Vec<RecordBatch>]) -> Result<bool> {
@@ -121,11 +123,11 @@ impl BlockJoin {
         let (join, sides) = (Arc::clone(&self.exec.join), Arc::clone(&self.exec.sides));
         let (left, context, time) =
             (Arc::clone(left), Arc::clone(&self.context), self.time.clone());
-        blocking(move || {
+        let build = move || {
             let left = LeftIndex::new(&join, &sides[0], &left)?;
             Ok(Some(StreamedRight::new(join, left, sides[1].clone(), &context, (memory, time))))
-        })
-        .await
+        };
+        if rows <= FEW_ROWS { build() } else { blocking(build).await }
     }
 
     /// The next left rows, in chunks of batches. `memory` counts them, and their sorted copy.
@@ -204,7 +206,10 @@ impl BlockJoin {
             }
             Ok(chunk)
         };
-        let chunks = blocking(move || chunks.into_par_iter().map(hash).collect()).await?;
+        let chunks = match chunks.iter().flatten().map(RecordBatch::num_rows).sum() {
+            ..=FEW_ROWS => chunks.into_iter().map(hash).collect::<Result<_>>()?,
+            _ => blocking(move || chunks.into_par_iter().map(hash).collect()).await?,
+        };
         let chunks: Arc<Vec<_>> = Arc::new(chunks);
         if may_stream && let Some(streamed) = self.streamed(&chunks).await? {
             let results = streamed.run(&self.exec.right_for(&chunks)?, &self.context)?;

@@ -15,7 +15,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion_bitemporal_index::Tick;
 use datafusion_bitemporal_table::{BatchCounter, ScatteredRows, evaluate_all, free_memory, spawn};
 use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryStreamExt};
 
 use super::left_index::LeftIndex;
 use super::search::{NO_ROW, RowPairs, Version};
@@ -131,7 +131,9 @@ impl StreamedRight {
         let firsts = stream::iter((0..this.left.rows.num_rows()).step_by(this.batch_size));
         let last = firsts.map(move |first| {
             let this = Arc::clone(&this);
-            spawn(async move { this.timed(|| this.finish(first)) })
+            let is_only = this.left.rows.num_rows() <= this.batch_size;
+            let finish = async move { this.timed(|| this.finish(first)) };
+            if is_only { finish.left_future() } else { spawn(finish).right_future() }
         });
         let all = readers.build().chain(last.buffered(2 * cores));
         Ok(all.try_filter(|batch| std::future::ready(batch.num_rows() > 0)).boxed())
