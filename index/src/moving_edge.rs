@@ -25,14 +25,21 @@ impl MovingEdge {
         self.positions[step as usize]
     }
 
-    /// The steps of `span` at which it is at `time` or before, and those at which it is after.
+    /// The step at which it passes each of `times`, for [`Self::split`].
     #[inline]
-    pub fn split(&self, span: Span, time: Tick) -> [Span; 2] {
-        let passed = match &self.passes {
-            Some(lookup) => lookup.step(time).max(span.enter).min(span.exit),
-            None if self.positions[0] > time => span.enter,
-            None => span.exit,
-        };
+    pub fn passings(&self, times: &[Tick]) -> Vec<u32> {
+        let (times, position) = (times.iter(), self.positions[0]);
+        match &self.passes {
+            Some(StepLookup::Even(lookup)) => times.map(|&time| lookup.step(time)).collect(),
+            Some(StepLookup::Uneven(lookup)) => times.map(|&time| lookup.step(time)).collect(),
+            None => times.map(|&time| if position > time { 0 } else { u32::MAX }).collect(),
+        }
+    }
+
+    /// The steps of `span` at which it is at a time or before, and those at which it is after.
+    #[inline]
+    pub fn split(&self, span: Span, passing: u32) -> [Span; 2] {
+        let passed = passing.max(span.enter).min(span.exit);
         let (before, after) = (Span { exit: passed, ..span }, Span { enter: passed, ..span });
         if self.is_falling { [after, before] } else { [before, after] }
     }

@@ -76,6 +76,11 @@ impl EvenLookup {
         (if step < greatest { step } else { greatest } + WHOLE).to_bits() as u32
     }
 
+    #[inline]
+    pub fn step(self, time: Tick) -> u32 {
+        self.step_at(time.saturating_sub(self.origin) as f64)
+    }
+
     /// The step for the time that is `distance`, which is less than 2^52, after the origin.
     #[inline]
     pub fn step_after(self, distance: u64) -> u32 {
@@ -126,7 +131,7 @@ impl StepLookup {
     #[inline]
     pub fn step(&self, time: Tick) -> u32 {
         match self {
-            Self::Even(lookup) => lookup.step_at(time.saturating_sub(lookup.origin) as f64),
+            Self::Even(lookup) => lookup.step(time),
             Self::Uneven(lookup) => lookup.step(time),
         }
     }

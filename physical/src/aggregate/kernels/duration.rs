@@ -131,21 +131,26 @@ impl Kernel for ByDuration {
             }
         }
 
+        let spans = row_spans.clone().into_spans(periods.len());
+        // A slice's segments may be numbered below their steps.
+        let offset = |span: &Span| span.enter.wrapping_sub(steps[span.enter as usize]);
+        let offsets: Vec<_> = spans.iter().map(offset).collect();
         // An overlap's end adds to it, and its start takes away.
         for (side, edge, sign) in [(1, &edges.end, 1), (0, &edges.start, -1)] {
-            let mut times = vec![0; periods.len()];
-            let [mut with_time, mut with_edge] =
-                [(); 2].map(|()| vec![Span::default(); periods.len()]);
-            for (row, period) in periods.iter().enumerate() {
-                let (span, time) = (row_spans.of(row), [period.from, period.to][side]);
-                // A slice's segments may be numbered below their steps.
-                let offset = span.enter.wrapping_sub(steps[span.enter as usize]);
-                let parts = edge.split(moved(span, offset.wrapping_neg()), time);
-                let (own, other) = (parts[side], parts[1 - side]);
-                (with_time[row], with_edge[row]) = (moved(own, offset), moved(other, offset));
-                // An open end that is never used would make every product wide.
-                times[row] = time * i64::from(own.enter < own.exit);
-            }
+            let time = |it: &Period| if side == 0 { it.from } else { it.to };
+            let mut times: Vec<_> = periods.iter().map(time).collect();
+            let split = |((&span, &offset), passing): ((&Span, &u32), u32)| {
+                let [before, after] = edge.split(moved(span, offset.wrapping_neg()), passing);
+                (moved(before, offset), moved(after, offset))
+            };
+            let (before, after): (Vec<_>, Vec<_>) =
+                spans.iter().zip(&offsets).zip(edge.passings(&times)).map(split).unzip();
+            let (with_time, with_edge) = if side == 0 { (before, after) } else { (after, before) };
+            // An open end that is never used would make every product wide.
+            times
+                .iter_mut()
+                .zip(&with_time)
+                .for_each(|(time, own)| *time *= i64::from(own.enter < own.exit));
             if let Some(overlaps) = &mut self.overlaps {
                 let signed = times.iter().map(|&time| i128::from(sign) * i128::from(time));
                 overlaps.own.add_each(&with_time, signed);
