@@ -1,4 +1,4 @@
-//! Numbers group keys, with no hashing while they are integers in a narrow range.
+//! Numbers group keys. Integers have a table of their own, with no hashing while their range is narrow.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -21,20 +21,19 @@ const UNSEEN: u32 = u32::MAX;
 
 /// Numbers keys in the order in which it first meets them. NULLs are equal.
 pub(crate) struct GroupNumbers {
-    schema: SchemaRef,
     numbering: Numbering,
 }
 
 enum Numbering {
-    Direct(Box<dyn DirectNumbers>),
-    Hashed(Box<dyn GroupValues>),
+    Integers(Box<dyn IntegerNumbers>),
+    General(Box<dyn GroupValues>),
 }
 
 impl GroupNumbers {
     pub fn new(schema: SchemaRef) -> Result<Self> {
-        fn direct<T: ArrowPrimitiveType<Native: Into<i64>>>() -> Numbering {
-            Numbering::Direct(Box::new(DirectAddressTable::<T> {
-                least: 0,
+        fn integers<T: ArrowPrimitiveType<Native: Into<i64>>>() -> Numbering {
+            Numbering::Integers(Box::new(IntegerTable::<T> {
+                least: Some(0),
                 numbers: Vec::new(),
                 keys: Vec::new(),
                 null: None,
@@ -42,79 +41,73 @@ impl GroupNumbers {
         }
         let only_type = (schema.fields().len() == 1).then(|| schema.field(0).data_type());
         let numbering = match only_type {
-            Some(DataType::Int8) => direct::<Int8Type>(),
-            Some(DataType::Int16) => direct::<Int16Type>(),
-            Some(DataType::Int32) => direct::<Int32Type>(),
-            Some(DataType::Int64) => direct::<Int64Type>(),
-            Some(DataType::UInt8) => direct::<UInt8Type>(),
-            Some(DataType::UInt16) => direct::<UInt16Type>(),
-            Some(DataType::UInt32) => direct::<UInt32Type>(),
-            Some(DataType::Date32) => direct::<Date32Type>(),
-            _ => Numbering::Hashed(new_group_values(Arc::clone(&schema), &GroupOrdering::None)?),
+            Some(DataType::Int8) => integers::<Int8Type>(),
+            Some(DataType::Int16) => integers::<Int16Type>(),
+            Some(DataType::Int32) => integers::<Int32Type>(),
+            Some(DataType::Int64) => integers::<Int64Type>(),
+            Some(DataType::UInt8) => integers::<UInt8Type>(),
+            Some(DataType::UInt16) => integers::<UInt16Type>(),
+            Some(DataType::UInt32) => integers::<UInt32Type>(),
+            Some(DataType::Date32) => integers::<Date32Type>(),
+            _ => Numbering::General(new_group_values(schema, &GroupOrdering::None)?),
         };
-        Ok(Self { schema, numbering })
+        Ok(Self { numbering })
     }
 
     /// Replaces the contents of `numbers` with each row's number.
     pub fn number(&mut self, keys: &[ArrayRef], numbers: &mut Vec<usize>) -> Result<()> {
         numbers.clear();
         match &mut self.numbering {
-            Numbering::Hashed(hashed) => hashed.intern(keys, numbers),
-            Numbering::Direct(table) => {
-                if table.number(&keys[0], numbers) {
-                    return Ok(());
-                }
-                let mut hashed = new_group_values(Arc::clone(&self.schema), &GroupOrdering::None)?;
-                hashed.intern(&[table.keys()], numbers)?;
-                self.numbering = Numbering::Hashed(hashed);
-                self.number(keys, numbers)
-            }
+            Numbering::Integers(table) => table.number(&keys[0], numbers),
+            Numbering::General(values) => values.intern(keys, numbers)?,
         }
+        Ok(())
     }
 
     pub fn len(&self) -> usize {
         match &self.numbering {
-            Numbering::Direct(table) => table.len(),
-            Numbering::Hashed(hashed) => hashed.len(),
+            Numbering::Integers(table) => table.len(),
+            Numbering::General(values) => values.len(),
         }
     }
 
     pub fn bytes(&self) -> usize {
         match &self.numbering {
-            Numbering::Direct(table) => table.bytes(),
-            Numbering::Hashed(hashed) => hashed.size(),
+            Numbering::Integers(table) => table.bytes(),
+            Numbering::General(values) => values.size(),
         }
     }
 
     /// Each number's key.
     pub fn into_keys(self) -> Result<Vec<ArrayRef>> {
         match self.numbering {
-            Numbering::Direct(table) => Ok(vec![table.keys()]),
-            Numbering::Hashed(mut hashed) => hashed.emit(EmitTo::All),
+            Numbering::Integers(table) => Ok(vec![table.keys()]),
+            Numbering::General(mut values) => values.emit(EmitTo::All),
         }
     }
 }
 
-trait DirectNumbers: Send {
-    /// Appends each key's number. If the keys are too far apart, it does nothing and returns false.
-    fn number(&mut self, keys: &ArrayRef, numbers: &mut Vec<usize>) -> bool;
+trait IntegerNumbers: Send {
+    /// Appends each key's number.
+    fn number(&mut self, keys: &ArrayRef, numbers: &mut Vec<usize>);
     fn keys(&self) -> ArrayRef;
     fn len(&self) -> usize;
     fn bytes(&self) -> usize;
 }
 
-struct DirectAddressTable<T: ArrowPrimitiveType> {
-    least: i64,
-    /// The number of each integer from `least` on.
+struct IntegerTable<T: ArrowPrimitiveType> {
+    /// `None` once the keys have been too far apart.
+    least: Option<i64>,
+    /// The number of each integer from `least` on, or else a hash table with linear probing.
     numbers: Vec<u32>,
     keys: Vec<T::Native>,
     null: Option<usize>,
 }
 
-impl<T: ArrowPrimitiveType<Native: Into<i64>>> DirectAddressTable<T> {
+impl<T: ArrowPrimitiveType<Native: Into<i64>>> IntegerTable<T> {
     /// Widens the table to hold `wanted`, unless that would make it too wide.
-    fn cover(&mut self, wanted: Range<i128>) -> bool {
-        let least = if self.numbers.is_empty() { wanted.start } else { self.least.into() };
+    fn cover(&mut self, least: i64, wanted: Range<i128>) -> bool {
+        let least = if self.numbers.is_empty() { wanted.start } else { least.into() };
         let held = least..least + self.numbers.len() as i128;
         if held.start <= wanted.start && wanted.end <= held.end {
             return true;
@@ -130,18 +123,73 @@ impl<T: ArrowPrimitiveType<Native: Into<i64>>> DirectAddressTable<T> {
         let mut numbers = vec![UNSEEN; (end - start) as usize];
         numbers[(held.start - start) as usize..][..self.numbers.len()]
             .copy_from_slice(&self.numbers);
-        (self.least, self.numbers) = (start as i64, numbers);
+        (self.least, self.numbers) = (Some(start as i64), numbers);
         true
     }
 
+    /// Whether `keys` can be addressed directly, after widening the table if need be.
+    fn can_address(&mut self, keys: &PrimitiveArray<T>) -> bool {
+        let Some(least) = self.least else { return false };
+        let places = self.numbers.len() as u64;
+        let is_held = |&key: &T::Native| key.into() >= least && key.into().abs_diff(least) < places;
+        keys.values().iter().all(is_held)
+            || min(keys).zip(max(keys)).is_none_or(|(low, high)| {
+                self.cover(least, i128::from(low.into())..i128::from(high.into()) + 1)
+            })
+    }
+
+    /// The place in the hash table that has `key`, or is free for it.
     #[inline]
-    fn number_of(&mut self, key: T::Native) -> usize {
-        let number = &mut self.numbers[(key.into() - self.least) as usize];
-        if *number == UNSEEN {
-            *number = self.keys.len() as u32;
-            self.keys.push(key);
+    fn place_of(&self, key: T::Native) -> usize {
+        let product = u128::from(key.into() as u64) * 0x9e37_79b9_7f4a_7c15;
+        let hash =
+            ((product >> u64::BITS) as u64 ^ product as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let (mut place, last) = ((hash >> u32::BITS) as usize, self.numbers.len() - 1);
+        loop {
+            place &= last;
+            if self.keys.get(self.numbers[place] as usize).is_none_or(|&other| other == key) {
+                return place;
+            }
+            place += 1;
         }
-        *number as usize
+    }
+
+    /// Makes it a hash table with room for so many `more` keys.
+    fn reserve(&mut self, more: usize) {
+        let wanted = self.keys.len() + more;
+        if self.least.take().is_some() || 2 * wanted > self.numbers.len() {
+            self.numbers = vec![UNSEEN; (3 * wanted).next_power_of_two()];
+            for number in (0..self.keys.len()).filter(|&it| Some(it) != self.null) {
+                let place = self.place_of(self.keys[number]);
+                self.numbers[place] = number as u32;
+            }
+        }
+    }
+
+    /// Appends the number of each of `keys`, which is at its `place` in the table.
+    #[inline]
+    fn number_by(
+        &mut self,
+        keys: &PrimitiveArray<T>,
+        place: impl Fn(&Self, T::Native) -> usize,
+        numbers: &mut Vec<usize>,
+    ) {
+        let number_of = |table: &mut Self, key: T::Native| {
+            let place = place(table, key);
+            if table.numbers[place] == UNSEEN {
+                table.numbers[place] = table.keys.len() as u32;
+                table.keys.push(key);
+            }
+            table.numbers[place] as usize
+        };
+        if keys.null_count() == 0 {
+            numbers.extend(keys.values().iter().map(|&key| number_of(self, key)));
+        } else {
+            numbers.extend(keys.iter().map(|key| match key {
+                Some(key) => number_of(self, key),
+                None => self.number_of_null(),
+            }));
+        }
     }
 
     fn number_of_null(&mut self) -> usize {
@@ -152,23 +200,21 @@ impl<T: ArrowPrimitiveType<Native: Into<i64>>> DirectAddressTable<T> {
     }
 }
 
-impl<T: ArrowPrimitiveType<Native: Into<i64>>> DirectNumbers for DirectAddressTable<T> {
-    fn number(&mut self, keys: &ArrayRef, numbers: &mut Vec<usize>) -> bool {
+impl<T: ArrowPrimitiveType<Native: Into<i64>>> IntegerNumbers for IntegerTable<T> {
+    fn number(&mut self, keys: &ArrayRef, numbers: &mut Vec<usize>) {
         let keys = keys.as_primitive::<T>();
-        if let Some((least, greatest)) = min(keys).zip(max(keys))
-            && !self.cover(i128::from(least.into())..i128::from(greatest.into()) + 1)
+        if self.can_address(keys)
+            && let Some(least) = self.least
         {
-            return false;
+            return self.number_by(keys, |_, key| (key.into() - least) as usize, numbers);
         }
-        if keys.null_count() == 0 {
-            numbers.extend(keys.values().iter().map(|&key| self.number_of(key)));
-        } else {
-            numbers.extend(keys.iter().map(|key| match key {
-                Some(key) => self.number_of(key),
-                None => self.number_of_null(),
-            }));
+        // Room is made for a block at a time, since few of a long batch's keys may be new.
+        const BLOCK: usize = 1 << 13;
+        for first in (0..keys.len()).step_by(BLOCK) {
+            let block = keys.slice(first, BLOCK.min(keys.len() - first));
+            self.reserve(block.len());
+            self.number_by(&block, Self::place_of, numbers);
         }
-        true
     }
 
     fn keys(&self) -> ArrayRef {
