@@ -6,9 +6,8 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use async_trait::async_trait;
 use datafusion::catalog::Session;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, Result, plan_err};
-use datafusion::logical_expr::{Expr, ident};
+use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::{
     Aggregation, AsofJoin, AsofJoinExec, AsofMatches, Details, IndexedKey, JoinKind, OperatorInput,
@@ -16,13 +15,14 @@ use datafusion_bitemporal_physical::{
 use datafusion_bitemporal_table::{Projection, Snapshot, free_name};
 
 use super::asof_times::AsofTimes;
+use super::body::on_one_input;
 use super::join_keys::{JoinKeys, show_keys, typed_keys};
 use super::{Body, Input, Operand};
 use crate::aggregates::Aggregates;
 use crate::expressions::{ExprCompiler, columns_read, predicate, typed_filter};
 use crate::inputs::OperandRead;
 use crate::nodes::ScanRequest;
-use crate::{Arguments, Constants, can_evaluate};
+use crate::{Arguments, Constants};
 
 #[derive(Debug)]
 pub(super) struct CheckedAsofJoin {
@@ -119,26 +119,15 @@ pub(super) fn check(
 impl CheckedAsofJoin {
     /// `filter` over the one input that it reads, if that gives the same result.
     fn on_input(&self, filter: &Expr) -> Option<(usize, Expr)> {
-        let place = |name: &str| self.fields.iter().position(|field| field.name() == name);
-        let read = filter.column_refs().into_iter().map(|column| place(&column.name));
-        let read = read.collect::<Option<Vec<_>>>().filter(|_| can_evaluate(filter))?;
-        let input = usize::from(*read.first()? >= self.left_width);
-        let is_inner = matches!(self.matches, Matches::Covering { keeps_lone: false, .. });
-        if input == 1 && !is_inner
-            || read.iter().any(|&at| usize::from(at >= self.left_width) != input)
-        {
-            return None;
-        }
-        let rename = |node: Expr| {
-            let Some(at) = node.try_as_col().and_then(|column| place(&column.name)) else {
-                return Ok(Transformed::no(node));
-            };
-            Ok(Transformed::yes(ident(match at.checked_sub(self.left_width) {
-                Some(at) => &self.right_columns[at].name,
-                None => self.fields[at].name(),
-            })))
+        let origin = |name: &str| {
+            let place = self.fields.iter().position(|field| field.name() == name)?;
+            Some(match place.checked_sub(self.left_width) {
+                Some(at) => (1, self.right_columns.get(at)?.name.as_str()),
+                None => (0, self.fields[place].name().as_str()),
+            })
         };
-        Some((input, filter.clone().transform(rename).data().ok()?))
+        let is_inner = matches!(self.matches, Matches::Covering { keeps_lone: false, .. });
+        on_one_input(filter, origin).filter(|&(input, _)| input == 0 || is_inner)
     }
 
     /// The first key that `table` has an index for.

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use arrow::datatypes::{Field, FieldRef};
 use async_trait::async_trait;
 use datafusion::common::Result;
-use datafusion::logical_expr::Expr;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::logical_expr::{Expr, ident};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_table::{TimeType, free_name};
 
 use super::Operand;
-use crate::Constants;
 use crate::nodes::ScanRequest;
+use crate::{Constants, can_evaluate};
 
 /// One operator, with its arguments checked.
 #[async_trait]
@@ -32,6 +33,24 @@ pub(super) trait Body: Debug + Send + Sync {
         operands: &[Operand],
         request: ScanRequest<'_>,
     ) -> Result<Arc<dyn ExecutionPlan>>;
+}
+
+/// `filter` over the one input of a join that it reads, if it can run there. `origin` gives the input
+/// that a column of the result comes from, and its name there.
+pub(super) fn on_one_input<'a>(
+    filter: &Expr,
+    origin: impl Fn(&str) -> Option<(usize, &'a str)>,
+) -> Option<(usize, Expr)> {
+    let mut read = filter.column_refs().into_iter().map(|column| Some(origin(&column.name)?.0));
+    let input = read.next()??;
+    if !read.all(|other| other == Some(input)) || !can_evaluate(filter) {
+        return None;
+    }
+    let rename = |node: Expr| match node.try_as_col().and_then(|column| origin(&column.name)) {
+        Some((_, name)) => Ok(Transformed::yes(ident(name))),
+        None => Ok(Transformed::no(node)),
+    };
+    Some((input, filter.clone().transform(rename).data().ok()?))
 }
 
 /// Adds `period_start` and `period_end`, with `prefix` and under names that are free.

@@ -1,25 +1,24 @@
 //! `temporal_join`: rows with equal keys, and the period that they share.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::datatypes::{Field, FieldRef};
 use async_trait::async_trait;
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::logical_expr::{Expr, ident};
+use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_index::{Bounds, Endpoint};
 use datafusion_bitemporal_physical::{Join, JoinKind, OperatorExec};
 use datafusion_bitemporal_table::Projection;
 
+use super::body::on_one_input;
 use super::join_keys::{JoinKeys, show_keys, typed_keys};
 use super::periods::{InputPeriods, OperatorAxis};
 use super::{Body, Operand, add_period};
 use crate::expressions::{ExprCompiler, columns_read};
 use crate::inputs::OperandRead;
 use crate::nodes::ScanRequest;
-use crate::{Arguments, Constants, can_evaluate};
+use crate::{Arguments, Constants};
 
 #[derive(Debug)]
 pub(super) struct TemporalJoin {
@@ -70,22 +69,12 @@ pub(super) fn check(operands: &[Operand], arguments: &Arguments) -> Result<Tempo
 impl TemporalJoin {
     /// `filter` over the one input that it reads, if that input's rows never turn into NULLs.
     fn on_input(&self, filter: &Expr) -> Option<(usize, Expr)> {
-        let origins: HashMap<_, _> =
-            self.fields.iter().map(|field| field.name()).zip(&self.origins).collect();
-        let read: Vec<_> = filter
-            .column_refs()
-            .iter()
-            .map(|it| Some(origins.get(&it.name)?.input))
-            .collect::<Option<_>>()?;
-        let input = *read.first().filter(|first| read.iter().all(|input| input == *first))?;
-        let rename =
-            |node: Expr| match node.try_as_col().and_then(|column| origins.get(&column.name)) {
-                Some(origin) => Ok(Transformed::yes(ident(&origin.name))),
-                None => Ok(Transformed::no(node)),
-            };
-        let is_safe =
-            can_evaluate(filter) && !(self.kind.gives_pairs() && self.kind.keeps_lone(1 - input));
-        Some((input, filter.clone().transform(rename).data().ok().filter(|_| is_safe)?))
+        let origin = |name: &str| {
+            let origin = self.origins.get(self.fields.iter().position(|it| it.name() == name)?)?;
+            Some((origin.input, origin.name.as_str()))
+        };
+        on_one_input(filter, origin)
+            .filter(|(input, _)| !(self.kind.gives_pairs() && self.kind.keeps_lone(1 - input)))
     }
 
     /// Has one table's index pass over the partitions and buckets that lie outside all the other's times.
