@@ -145,6 +145,14 @@ async fn a_query_may_be_a_log_and_its_table_takes_writes() {
 }
 
 #[tokio::test]
+async fn numbers_for_operations_may_be_written_as_floats() {
+    let options = "system_time=at; key=k; operation=op";
+    let ctx = load("op,at,k\n2.0,1,a\n2.0,1,b\n1.0,2,a\n", options).await.unwrap();
+    assert_eq!(lines(&ctx, "SELECT k FROM t WHERE at_end IS NULL").await, ["b"]);
+    assert_mentions(&refusal(load("op,at,k\n2.5,1,a\n", options)).await, &["2.5 is not known"]);
+}
+
+#[tokio::test]
 async fn a_log_that_cannot_be_replayed_is_refused_with_its_cause() {
     let options = "system_time=at; key=k; operation=op";
     let twice = "op,at,k,v\nU,1,a,1\nU,1,a,2\n";

@@ -58,12 +58,13 @@ pub(super) fn check_type(field: &Field) -> Result<()> {
     };
     if plain.is_string()
         || plain.is_integer()
+        || plain.is_floating()
         || matches!(plain, DataType::Boolean | DataType::Null)
     {
         return Ok(());
     }
     plan_err!(
-        "operation names \"{}\", which holds {plain}: name a column of words, integers or Booleans",
+        "operation names \"{}\", which holds {plain}: name a column of words, numbers or Booleans",
         field.name()
     )
 }
@@ -73,7 +74,9 @@ pub(in crate::load) fn operations(values: &ArrayRef) -> Result<Vec<Option<Operat
     // A flag that nobody has set is often NULL.
     let if_null = (*values.data_type() == DataType::Boolean).then_some(Operation::Write);
     let named = |word: &str| {
-        let is_among = |words: &[&str]| words.iter().any(|it| it.eq_ignore_ascii_case(word.trim()));
+        // pandas writes 2 as 2.0 once a column has had a gap.
+        let word = word.trim().strip_suffix(".0").unwrap_or(word.trim());
+        let is_among = |words: &[&str]| words.iter().any(|it| it.eq_ignore_ascii_case(word));
         WORDS.iter().find(|(_, words)| is_among(words)).map(|&(operation, _)| operation)
     };
     let words = cast(values, &DataType::Utf8View)?;
