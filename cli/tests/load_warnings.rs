@@ -7,12 +7,13 @@ fn warnings(csv: &str, options: &str) -> String {
     warnings_from("t.csv", csv, options)
 }
 
-/// `file` is `t.csv`, or `t.parquet`, which has the types that DataFusion gives the CSV's columns.
+/// `file` is `t.csv` or `t.json`, or else `t.parquet`, which has the types that DataFusion gives the CSV's columns.
 fn warnings_from(file: &str, csv: &str, options: &str) -> String {
     let folder = tempfile::tempdir().unwrap();
-    std::fs::write(folder.path().join("t.csv"), csv).unwrap();
+    let is_text = file != "t.parquet";
+    std::fs::write(folder.path().join(if is_text { file } else { "t.csv" }), csv).unwrap();
     let options = options.split("; ").map(|it| format!("'bitemporal.{}'", it.replace('=', "' '")));
-    let copy = if file == "t.csv" { "" } else { "COPY (SELECT * FROM 't.csv') TO 't.parquet';" };
+    let copy = if is_text { "" } else { "COPY (SELECT * FROM 't.csv') TO 't.parquet';" };
     let sql = format!(
         "{copy} CREATE EXTERNAL TABLE t STORED AS BITEMPORAL LOCATION '{file}' OPTIONS ({})",
         options.collect::<Vec<_>>().join(", ")
@@ -126,4 +127,21 @@ fn a_feeds_column_names_operation_and_sequence() {
         &["_change_type", "'bitemporal.operation'", "'bitemporal.sequence'"],
     );
     assert_eq!(warnings(csv, "system_time=at; key=k; operation=_change_type"), "");
+}
+
+#[test]
+fn messages_about_two_tables_are_pointed_out() {
+    let message = |at: u32, table: &str| {
+        format!(r#"{{"after":{{"k":{at}}},"source":{{"ts_ms":{at},"table":"{table}"}},"op":"c"}}"#)
+            + "\n"
+    };
+    let printed = |second: &str| {
+        warnings_from(
+            "t.json",
+            &(message(1, "orders") + &message(2, second)),
+            "envelope=debezium; key=k",
+        )
+    };
+    assert_warns_once(&printed("people"), &["several tables", "orders and people"]);
+    assert_eq!(printed("orders"), "");
 }
