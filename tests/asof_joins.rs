@@ -62,7 +62,7 @@ async fn a_version_index_counts_against_the_pool_gives_way_and_goes_with_a_commi
     let table_bytes = pool.reserved();
     assert!(!uses_version_index(&ctx, query).await && pool.reserved() == table_bytes);
     assert_eq!(lines(&ctx, query).await, ["10000"]);
-    assert!(pool.reserved() >= table_bytes + 30_000 * 40 && uses_version_index(&ctx, query).await);
+    assert!(pool.reserved() >= table_bytes + 30_000 * 24 && uses_version_index(&ctx, query).await);
 
     let other = MemoryConsumer::new("other").register(&pool);
     other.try_grow(LIMIT - table_bytes).unwrap();

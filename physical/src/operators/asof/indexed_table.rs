@@ -10,7 +10,7 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::{CastExpr, Column};
-use datafusion_bitemporal_index::{Axis, Period, Region};
+use datafusion_bitemporal_index::{Axis, Bounds, OPEN, PerAxis, Period, Region, Tick};
 use datafusion_bitemporal_table::{
     Cached, Partition, PartitionCache, RowKey, evaluate_all, lock, with_only,
 };
@@ -19,7 +19,8 @@ use rayon::iter::{IntoParallelRefIterator, ParallelIterator};
 use super::join::{RightRows, taken};
 use super::key_numbers::{KeyBatch, KeyNumbers};
 use super::search::{NO_ROW, Version};
-use super::version_index::VersionIndex;
+use super::time_codes::{NarrowTicks, TimeCoding, WholeTicks};
+use super::version_index::{CodedVersion, VersionIndex, VersionSearch};
 use super::{AsofJoin, AsofJoinExec, AsofMatches};
 use crate::by_step::CountingSort;
 use crate::{OperatorInput, ScanExec};
@@ -39,7 +40,7 @@ pub(super) struct IndexedTable {
 
 pub(super) struct KeyedVersions {
     pub keys: KeyNumbers,
-    pub versions: VersionIndex,
+    pub versions: Box<dyn VersionSearch>,
 }
 
 /// What two joins must have in common to share an index.
@@ -68,12 +69,28 @@ struct IndexPlaces(Mutex<Vec<Arc<IndexPlace>>>);
 struct ScannedRows {
     rows: UInt32Array,
     keys: KeyBatch,
+    /// Their finite times on each of the join's axes.
+    times: Vec<Bounds>,
+}
+
+/// A join's right rows, with the number of each one's key.
+struct NumberedRows<'a> {
+    join: &'a AsofJoin,
+    side: &'a OperatorInput,
+    /// For each partition.
+    scanned: &'a [ScannedRows],
+    numbers: Vec<Vec<u32>>,
+    keys: u32,
 }
 
 /// The column that `key` is, or is a cast of.
 fn column_of(key: &Arc<dyn PhysicalExpr>) -> Option<usize> {
     let inner = key.downcast_ref::<CastExpr>().map_or(key, CastExpr::expr);
     inner.downcast_ref::<Column>().map(Column::index)
+}
+
+fn blocks(rows: &UInt32Array) -> impl Iterator<Item = UInt32Array> {
+    (0..rows.len()).step_by(BLOCK_ROWS).map(|at| rows.slice(at, BLOCK_ROWS.min(rows.len() - at)))
 }
 
 impl IndexedTable {
@@ -143,7 +160,7 @@ impl IndexedTable {
         cache: &PartitionCache,
         memory: MemoryReservation,
     ) -> Result<Option<Arc<KeyedVersions>>> {
-        let bytes = self.rows() * VersionIndex::ROW_BYTES;
+        let bytes = self.rows() * (size_of::<CodedVersion<Tick>>() + size_of::<usize>());
         if !cache.has_spare_room(bytes) || memory.try_grow(bytes + bytes / 2).is_err() {
             return Ok(None);
         }
@@ -152,28 +169,19 @@ impl IndexedTable {
         let scanned = scanned.collect::<Result<Vec<_>>>()?;
         let (keys, numbers) =
             KeyNumbers::new(&scanned.iter().map(|it| &it.keys).collect::<Vec<_>>())?;
-        // The number of no key must have no versions, so its right rows move one further.
-        let moved = |number: u32| number + u32::from(number == keys.count);
-        let mut sort =
-            CountingSort::new(keys.count + 2, numbers.iter().flatten().map(|&it| moved(it)));
-        for (at, ScannedRows { rows, .. }) in scanned.into_iter().enumerate() {
-            for (block, numbers) in numbers[at].chunks(BLOCK_ROWS).enumerate() {
-                let rows = rows.slice(block * BLOCK_ROWS, numbers.len());
-                let column = |column: usize| self.column(&partitions[at], column, &rows);
-                let periods = side.times.iter().map(|times| times.read_valid(column));
-                let periods = periods.collect::<Result<Vec<Vec<Period>>>>()?;
-                let version = join.versions(&periods);
-                sort.extend((0..).zip(numbers).zip(rows.values()).map(
-                    |((place, &number), row)| {
-                        (
-                            moved(number),
-                            Version { row: self.firsts[at] + row, ..version(place) }.into(),
-                        )
-                    },
-                ));
-            }
-        }
-        let index = Arc::new(KeyedVersions { keys, versions: VersionIndex::new(sort.finish()) });
+        let narrow = |axis: Axis| {
+            let times = join
+                .place_of(axis)
+                .into_iter()
+                .flat_map(|at| scanned.iter().map(move |it| it.times[at]));
+            NarrowTicks::new(times.fold(Bounds::EMPTY, Bounds::hull)).ok_or(())
+        };
+        let numbered = NumberedRows { join, side, scanned: &scanned, numbers, keys: keys.count };
+        let versions = match PerAxis::try_from_fn(narrow) {
+            Ok(codings) => self.versions(numbered, codings)?,
+            Err(()) => self.versions(numbered, PerAxis::from_fn(|_| WholeTicks))?,
+        };
+        let index = Arc::new(KeyedVersions { keys, versions });
         drop(memory);
         cache.put(
             &self.place.index,
@@ -181,6 +189,42 @@ impl IndexedTable {
             index.keys.bytes() + index.versions.bytes(),
         );
         Ok(Some(index))
+    }
+
+    fn versions<C: TimeCoding>(
+        &self,
+        NumberedRows { join, side, scanned, numbers, keys }: NumberedRows,
+        codings: PerAxis<C>,
+    ) -> Result<Box<dyn VersionSearch>> {
+        // The number of no key must have no versions, so its right rows move one further.
+        let moved = |number: u32| number + u32::from(number == keys);
+        let mut sort = CountingSort::new(keys + 2, numbers.iter().flatten().map(|&it| moved(it)));
+        for (at, partition) in self.scan.snapshot().partitions().iter().enumerate() {
+            for (rows, numbers) in blocks(&scanned[at].rows).zip(numbers[at].chunks(BLOCK_ROWS)) {
+                let periods = self.periods(partition, side, &rows)?;
+                let version = join.versions(&periods);
+                sort.extend((0..).zip(numbers).zip(rows.values()).map(
+                    |((place, &number), row)| {
+                        let version = Version { row: self.firsts[at] + row, ..version(place) };
+                        (moved(number), CodedVersion::new(version, codings))
+                    },
+                ));
+            }
+        }
+        Ok(Box::new(VersionIndex::new(sort.finish(), codings)))
+    }
+
+    /// The periods of some `rows` of a partition, on each of the join's axes.
+    fn periods(
+        &self,
+        partition: &Partition,
+        side: &OperatorInput,
+        rows: &UInt32Array,
+    ) -> Result<Vec<Vec<Period>>> {
+        side.times
+            .iter()
+            .map(|times| times.read_valid(|at| self.column(partition, at, rows)))
+            .collect()
     }
 
     /// The scan's `column` at some `rows` of a partition, which are in order.
@@ -205,7 +249,15 @@ impl IndexedTable {
         let values = |at| read.iter().find(|it| it.0 == at).map(|it| Arc::clone(&it.1));
         let batch = with_only(side.columns.schema(), rows.len(), values);
         let columns = if read.is_empty() { Vec::new() } else { evaluate_all(&side.keys, &batch?)? };
-        Ok(ScannedRows { keys: KeyBatch { columns, rows: rows.len() }, rows })
+        let mut times = vec![Bounds::EMPTY; side.times.len()];
+        for block in blocks(&rows) {
+            for (bounds, periods) in times.iter_mut().zip(self.periods(partition, side, &block)?) {
+                let ticks = periods.iter().flat_map(|period| [period.from, period.to]);
+                *bounds =
+                    bounds.hull(ticks.filter(|&tick| tick != OPEN && tick != Tick::MIN).collect());
+            }
+        }
+        Ok(ScannedRows { keys: KeyBatch { columns, rows: rows.len() }, rows, times })
     }
 }
 

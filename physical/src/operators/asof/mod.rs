@@ -15,6 +15,7 @@ mod lookup_times;
 mod search;
 mod streamed_left;
 mod streamed_right;
+mod time_codes;
 mod version_index;
 
 pub use exec::{AsofJoinExec, IndexedKey};

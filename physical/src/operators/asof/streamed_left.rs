@@ -1,6 +1,5 @@
 //! Joins by streaming the left input past the right table's version index.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -18,9 +17,6 @@ use super::search::{Lookup, NO_ROW, RowPairs};
 use super::{AsofJoin, AsofMatches};
 use crate::OperatorInput;
 
-/// The versions that this many lookups meet stay in the processor's cache until they are tested.
-const AT_ONCE: usize = 256;
-
 pub(super) struct StreamedLeft {
     pub join: Arc<AsofJoin>,
     pub side: OperatorInput,
@@ -34,8 +30,6 @@ struct LeftBatch {
     rows: RecordBatch,
     numbers: Vec<u32>,
     lookups: Vec<Lookup>,
-    /// The candidates of the lookups from `next` on, as far as they have been found.
-    candidates: std::vec::IntoIter<Range<usize>>,
     next: usize,
     has_partner: Vec<bool>,
     tests: usize,
@@ -57,7 +51,6 @@ impl StreamedLeft {
             rows,
             numbers,
             lookups: (0..count as u32).map(self.join.lookups(&periods)).collect(),
-            candidates: Default::default(),
             next: 0,
             has_partner: vec![false; count],
             tests: 0,
@@ -69,15 +62,10 @@ impl StreamedLeft {
         let only_latest = matches!(self.join.matches, AsofMatches::Latest);
         let (versions, mut pairs) = (&self.index.versions, RowPairs::default());
         while pairs.lefts.len() < wanted && left.next < left.lookups.len() {
-            let Some(candidates) = left.candidates.next() else {
-                let some = left.next..left.lookups.len().min(left.next + AT_ONCE);
-                let found = versions.candidates(&left.numbers[some.clone()], &left.lookups[some]);
-                left.candidates = found.into_iter();
-                continue;
-            };
-            left.tests +=
-                versions.search(&left.lookups[left.next], candidates, only_latest, &mut pairs);
-            left.next += 1;
+            let (numbers, lookups) = (&left.numbers[left.next..], &left.lookups[left.next..]);
+            let searched = versions.search(numbers, lookups, only_latest, wanted, &mut pairs);
+            left.next += searched.lookups;
+            left.tests += searched.tests;
         }
         pairs
     }

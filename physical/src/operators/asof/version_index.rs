@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
-use datafusion_bitemporal_index::{OPEN, Period, Tick};
+use datafusion_bitemporal_index::{PerAxis, Tick};
 use rayon::iter::ParallelIterator;
 use rayon::slice::{ParallelSlice, ParallelSliceMut};
 
 use super::search::{Lookup, RowPairs, Version};
+use super::time_codes::TimeCoding;
 use crate::by_step::ByStep;
 use crate::operators::timelines::LARGE;
 
@@ -16,76 +17,115 @@ const FAN_OUT: usize = 16;
 const FEW: usize = 8;
 /// So many versions around a guess are read at once.
 const NEAR: usize = 5;
+/// The versions that this many lookups meet stay in the processor's cache until they are tested.
+const AT_ONCE: usize = 256;
+
+/// A [`VersionIndex`] in any coding.
+pub(super) trait VersionSearch: Send + Sync {
+    /// Pairs some of the first `lookups`, whose keys have these `numbers`, with each version that they
+    /// see, or with the one of highest rank if `only_latest`. It stops soon after `wanted` pairs.
+    fn search(
+        &self,
+        numbers: &[u32],
+        lookups: &[Lookup],
+        only_latest: bool,
+        wanted: usize,
+        pairs: &mut RowPairs,
+    ) -> Searched;
+
+    fn bytes(&self) -> usize;
+}
+
+/// How many lookups a search has dealt with, and how many tests that took.
+#[derive(Default)]
+pub(super) struct Searched {
+    pub lookups: usize,
+    pub tests: usize,
+}
 
 /// A lookup searches its key's versions for the last that starts by its application time, and walks
 /// back from there. A tree of bounds lets it step over whole blocks in which it sees nothing.
-pub(super) struct VersionIndex {
+pub(super) struct VersionIndex<C: TimeCoding> {
+    codings: PerAxis<C>,
     /// Each key's versions, in the order of `VersionOrder`.
-    versions: ByStep<IndexedVersion>,
+    versions: ByStep<CodedVersion<C::Code>>,
     /// The first and last application start of each key, if any has more than a few versions.
-    extents: Vec<[Tick; 2]>,
+    extents: Vec<[C::Code; 2]>,
     /// The blocks of [`FAN_OUT`] versions, those of its square, and so on. Blocks ignore keys.
-    levels: Vec<Vec<BlockBounds>>,
+    levels: Vec<Vec<BlockBounds<C::Code>>>,
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct IndexedVersion {
-    system: Period,
-    application: Period,
+pub(super) struct CodedVersion<T> {
+    application_from: T,
+    bounds: BlockBounds<T>,
     row: u32,
     /// How far back the key's first version is that had not ended when this one started.
     reach: u32,
 }
 
-impl From<Version> for IndexedVersion {
-    #[inline]
-    fn from(Version { system, application, row }: Version) -> Self {
-        Self { system, application, row, reach: 0 }
-    }
-}
-
-impl IndexedVersion {
-    #[inline]
-    fn is_seen_by(&self, lookup: &Lookup) -> bool {
-        lookup.sees(&Version { system: self.system, application: self.application, row: self.row })
-    }
+/// Of one version or of a block.
+#[derive(Clone, Copy, Default)]
+struct BlockBounds<T> {
+    system_from: T,
+    system_to: T,
+    application_to: T,
 }
 
 #[derive(Clone, Copy)]
-struct BlockBounds {
-    system: Period,
-    application_end: Tick,
+struct CodedLookup<T> {
+    system: T,
+    application: T,
+    earliest: T,
+    row: u32,
 }
 
-impl BlockBounds {
-    fn hull(all: impl Iterator<Item = Self>) -> Self {
-        let none =
-            Self { system: Period { from: OPEN, to: Tick::MIN }, application_end: Tick::MIN };
-        all.fold(none, |a, b| Self {
-            system: Period {
-                from: a.system.from.min(b.system.from),
-                to: a.system.to.max(b.system.to),
-            },
-            application_end: a.application_end.max(b.application_end),
-        })
+impl<T: Copy + Ord> CodedVersion<T> {
+    #[inline]
+    pub fn new(version: Version, codings: PerAxis<impl TimeCoding<Code = T>>) -> Self {
+        let bounds = BlockBounds {
+            system_from: codings.system.code(version.system.from),
+            system_to: codings.system.code(version.system.to),
+            application_to: codings.application.code(version.application.to),
+        };
+        let application_from = codings.application.code(version.application.from);
+        Self { application_from, bounds, row: version.row, reach: 0 }
     }
 
-    fn hides_all_from(&self, lookup: &Lookup) -> bool {
-        (lookup.system < self.system.from)
-            | (self.system.to <= lookup.system)
-            | (self.application_end <= lookup.application)
+    #[inline]
+    fn is_seen_by(&self, lookup: &CodedLookup<T>) -> bool {
+        self.bounds.hold(lookup)
+            & (lookup.earliest <= self.application_from)
+            & (self.application_from <= lookup.application)
     }
 }
 
-fn sort_and_link(versions: &mut [IndexedVersion]) {
-    let rank = |it: &IndexedVersion| (it.application.from, it.system.from, it.row);
+impl<T: Copy + Ord> BlockBounds<T> {
+    fn hull(self, other: Self) -> Self {
+        Self {
+            system_from: self.system_from.min(other.system_from),
+            system_to: self.system_to.max(other.system_to),
+            application_to: self.application_to.max(other.application_to),
+        }
+    }
+
+    #[inline]
+    fn hold(&self, lookup: &CodedLookup<T>) -> bool {
+        (self.system_from <= lookup.system)
+            & (lookup.system < self.system_to)
+            & (lookup.application < self.application_to)
+    }
+}
+
+fn sort_and_link<T: Copy + Ord + Send>(versions: &mut [CodedVersion<T>]) {
+    let rank = |it: &CodedVersion<T>| (it.application_from, it.bounds.system_from, it.row);
     match versions.len() > LARGE {
         true => versions.par_sort_unstable_by_key(rank),
         false => versions.sort_unstable_by_key(rank),
     }
     let mut first = 0;
     for at in 0..versions.len() {
-        while first < at && versions[first].application.to <= versions[at].application.from {
+        while first < at && versions[first].bounds.application_to <= versions[at].application_from {
             first += 1;
         }
         versions[at].reach = (at - first) as u32;
@@ -93,9 +133,8 @@ fn sort_and_link(versions: &mut [IndexedVersion]) {
 }
 
 /// How many of `versions` start by `time`, by a galloping search outwards from `near`.
-#[inline]
-fn started_by(versions: &[IndexedVersion], time: Tick, near: usize) -> usize {
-    let has_started = |it: &IndexedVersion| it.application.from <= time;
+fn started_by<T: Copy + Ord>(versions: &[CodedVersion<T>], time: T, near: usize) -> usize {
+    let has_started = |it: &CodedVersion<T>| it.application_from <= time;
     let (mut low, mut high, mut stride) = (near, near + 1, 2);
     while low > 0 && !has_started(&versions[low]) {
         (low, high, stride) = (low.saturating_sub(stride), low, stride * 2);
@@ -106,65 +145,52 @@ fn started_by(versions: &[IndexedVersion], time: Tick, near: usize) -> usize {
     low + versions[low..high].partition_point(has_started)
 }
 
-impl VersionIndex {
-    /// About the memory that it takes for each version.
-    pub const ROW_BYTES: usize = size_of::<IndexedVersion>() + size_of::<usize>();
-
+impl<C: TimeCoding> VersionIndex<C> {
     /// The index of each key's `versions`, which are in any order.
-    pub fn new(mut versions: ByStep<IndexedVersion>) -> Self {
+    pub fn new(mut versions: ByStep<CodedVersion<C::Code>>, codings: PerAxis<C>) -> Self {
         versions.for_each_in_parallel(sort_and_link);
-        let own = |it: &IndexedVersion| BlockBounds {
-            system: it.system,
-            application_end: it.application.to,
-        };
         let blocks = versions.all().par_chunks_exact(FAN_OUT);
-        let lowest: Vec<_> = blocks.map(|block| BlockBounds::hull(block.iter().map(own))).collect();
-        let above = |level: &Vec<BlockBounds>| {
+        let lowest =
+            blocks.map(|all| all.iter().fold(all[0].bounds, |hull, it| hull.hull(it.bounds)));
+        let above = |level: &Vec<BlockBounds<C::Code>>| {
             let blocks = level.chunks_exact(FAN_OUT);
-            (blocks.len() > 0)
-                .then(|| blocks.map(|it| BlockBounds::hull(it.iter().copied())).collect())
+            let hulls = blocks.map(|all| all.iter().fold(all[0], |hull, &it| hull.hull(it)));
+            (level.len() >= FAN_OUT).then(|| hulls.collect())
         };
+        let levels = std::iter::successors(Some(lowest.collect()), above).collect();
         let keys = || (0..versions.steps()).map(|key| versions.at(key));
-        let extent = |all: &[IndexedVersion]| {
-            [all.first(), all.last()].map(|it| it.map_or(0, |it| it.application.from))
+        let extent = |all: &[CodedVersion<C::Code>]| {
+            [all.first(), all.last()].map(|it| it.copied().unwrap_or_default().application_from)
         };
-        let extents = if keys().any(|all| all.len() > FEW) {
-            keys().map(extent).collect()
-        } else {
-            Vec::new()
-        };
-        Self { versions, extents, levels: std::iter::successors(Some(lowest), above).collect() }
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.versions.bytes()
-            + size_of_val(&*self.extents)
-            + self.levels.iter().map(|it| size_of_val(&**it)).sum::<usize>()
+        let has_many = keys().any(|all| all.len() > FEW);
+        let extents = if has_many { keys().map(extent).collect() } else { Vec::new() };
+        Self { codings, versions, extents, levels }
     }
 
     /// For each of `lookups`, whose keys have these `numbers`, the places of the versions that it may see.
     ///
     /// Nearly every read here misses the cache. Each round has a loop of its own with no hard branch,
     /// so that those misses overlap.
-    pub fn candidates(&self, numbers: &[u32], lookups: &[Lookup]) -> Vec<Range<usize>> {
+    fn candidates(&self, numbers: &[u32], lookups: &[CodedLookup<C::Code>]) -> Vec<Range<usize>> {
         let all = self.versions.all();
         let mut ranges: Vec<_> = numbers.iter().map(|&key| self.versions.places(key)).collect();
         // Interpolation search, which in a regular series is out by a version or two.
-        let near = |((range, &key), lookup): ((&Range<usize>, &u32), &Lookup)| {
+        let near = |((range, &key), lookup): ((&Range<usize>, &u32), &CodedLookup<C::Code>)| {
             if range.len() <= FEW {
                 return range.start;
             }
-            let [first, last] = self.extents[key as usize].map(|start| start as f64);
-            let guess = (lookup.application as f64 - first) / (last - first) * range.len() as f64;
-            range.start + (guess as usize).saturating_sub(NEAR / 2).min(range.len() - NEAR)
+            let float = |code: C::Code| Into::<Tick>::into(code) as f64;
+            let [first, last] = self.extents[key as usize].map(float);
+            let guess = (float(lookup.application) - first) / (last - first) * range.len() as f64;
+            range.start + (guess as u32 as usize).saturating_sub(NEAR / 2).min(range.len() - NEAR)
         };
         let nears: Vec<_> = ranges.iter().zip(numbers).zip(lookups).map(near).collect();
         // For a key with few versions, this only fetches them.
-        let started = |(&near, lookup): (&usize, &Lookup)| {
+        let started = |(&near, lookup): (&usize, &CodedLookup<C::Code>)| {
             let some = all.get(near..).and_then(<[_]>::first_chunk::<NEAR>);
-            some.map_or(0, |some| {
-                some.iter().map(|it| usize::from(it.application.from <= lookup.application)).sum()
-            })
+            let has_started =
+                |it: &CodedVersion<_>| usize::from(it.application_from <= lookup.application);
+            some.map_or(0, |some| some.iter().map(has_started).sum())
         };
         let counts: Vec<usize> = nears.iter().zip(lookups).map(started).collect();
         for (((range, lookup), near), count) in
@@ -183,37 +209,10 @@ impl VersionIndex {
         ranges
     }
 
-    /// Pairs `lookup` with each of the `candidates` that it sees, from the highest rank down, or with
-    /// just the first if `only_latest`. Returns how many tests that took.
-    #[inline]
-    pub fn search(
-        &self,
-        lookup: &Lookup,
-        candidates: Range<usize>,
-        only_latest: bool,
-        pairs: &mut RowPairs,
-    ) -> usize {
-        if candidates.len() > FEW {
-            return self.walk(lookup, candidates, only_latest, pairs);
-        }
-        // Which versions are seen is as good as random, so there is no branch on it.
-        let (some, first) = (&self.versions.all()[candidates], pairs.rights.len());
-        pairs.lefts.extend([lookup.row; FEW]);
-        pairs.rights.extend([0; FEW]);
-        let (rows, mut count) = (&mut pairs.rights[first..], 0);
-        for version in some.iter().rev() {
-            rows[count] = version.row;
-            count += usize::from(version.is_seen_by(lookup));
-        }
-        let end = first + if only_latest { count.min(1) } else { count };
-        pairs.lefts.truncate(end);
-        pairs.rights.truncate(end);
-        some.len()
-    }
-
+    /// Pairs `lookup` with those that it sees of many candidates. Returns how many tests that took.
     fn walk(
         &self,
-        lookup: &Lookup,
+        lookup: &CodedLookup<C::Code>,
         Range { start, mut end }: Range<usize>,
         only_latest: bool,
         pairs: &mut RowPairs,
@@ -222,7 +221,6 @@ impl VersionIndex {
         while end > start {
             tests += 1;
             if end.is_multiple_of(FAN_OUT)
-                && end - start > FEW
                 && let Some(hidden) = self.hidden_before(end, lookup)
             {
                 end -= hidden;
@@ -235,7 +233,7 @@ impl VersionIndex {
                 if only_latest {
                     break;
                 }
-            } else if version.application.from < lookup.earliest {
+            } else if version.application_from < lookup.earliest {
                 break;
             }
         }
@@ -243,17 +241,74 @@ impl VersionIndex {
     }
 
     /// The size of the largest block that ends at `end` and hides all from `lookup`, if there is one.
-    fn hidden_before(&self, end: usize, lookup: &Lookup) -> Option<usize> {
+    fn hidden_before(&self, end: usize, lookup: &CodedLookup<C::Code>) -> Option<usize> {
         let ending = (end.trailing_zeros() / FAN_OUT.ilog2()) as usize;
         let levels = self.levels[..ending].iter().enumerate().rev();
         let mut sized = levels.map(|(level, blocks)| (FAN_OUT.pow(level as u32 + 1), blocks));
-        sized.find(|(size, blocks)| blocks[end / size - 1].hides_all_from(lookup)).map(|it| it.0)
+        sized.find(|(size, blocks)| !blocks[end / size - 1].hold(lookup)).map(|it| it.0)
+    }
+}
+
+impl<C: TimeCoding> VersionSearch for VersionIndex<C> {
+    fn search(
+        &self,
+        numbers: &[u32],
+        lookups: &[Lookup],
+        only_latest: bool,
+        wanted: usize,
+        pairs: &mut RowPairs,
+    ) -> Searched {
+        let PerAxis { system, application } = self.codings;
+        let coded = |it: &Lookup| CodedLookup {
+            system: system.code(it.system),
+            application: application.code(it.application),
+            earliest: application.code(it.earliest),
+            row: it.row,
+        };
+        let lookups: Vec<_> = lookups.iter().take(AT_ONCE).map(coded).collect();
+        let candidates = self.candidates(&numbers[..lookups.len()], &lookups);
+        let (mut lefts, mut rights, mut count) = ([0; AT_ONCE * FEW], [0; AT_ONCE * FEW], 0);
+        let (all, mut searched) = (self.versions.all(), Searched::default());
+        for (lookup, candidates) in lookups.iter().zip(candidates) {
+            searched.lookups += 1;
+            if candidates.len() > FEW {
+                searched.tests += self.walk(lookup, candidates, only_latest, pairs);
+                if pairs.lefts.len() >= wanted {
+                    break;
+                }
+                continue;
+            }
+            // Which versions are seen is as good as random, so there is no branch on it.
+            let first = count;
+            for version in all[candidates].iter().rev() {
+                (lefts[count], rights[count]) = (lookup.row, version.row);
+                count += usize::from(version.is_seen_by(lookup));
+            }
+            count = if only_latest { count.min(first + 1) } else { count };
+        }
+        pairs.lefts.extend_from_slice(&lefts[..count]);
+        pairs.rights.extend_from_slice(&rights[..count]);
+        searched
+    }
+
+    fn bytes(&self) -> usize {
+        let levels: usize = self.levels.iter().map(|it| size_of_val(&**it)).sum();
+        self.versions.bytes() + size_of_val(&*self.extents) + levels
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use datafusion_bitemporal_index::{Bounds, OPEN, Period};
+
+    use super::super::time_codes::{NarrowTicks, WholeTicks};
     use super::*;
+
+    fn index(all: &[(u32, Version)], keys: u32, coding: impl TimeCoding) -> Box<dyn VersionSearch> {
+        let codings = PerAxis::from_fn(|_| coding);
+        let coded = || all.iter().map(|&(key, it)| (key, CodedVersion::new(it, codings)));
+        Box::new(VersionIndex::new(ByStep::new(keys, coded), codings))
+    }
 
     #[test]
     fn a_search_finds_what_testing_every_version_does() {
@@ -265,29 +320,29 @@ mod tests {
                 let from = rng.i64(0..ticks);
                 let recorded = if follows { from + rng.i64(0..9) } else { rng.i64(0..ticks) };
                 let [system, application] = [recorded, from].map(|from| Period {
-                    from,
+                    from: if rng.u8(..200) == 0 { Tick::MIN } else { from },
                     to: if rng.u8(..100) < open_share { OPEN } else { from + rng.i64(1..longest) },
                 });
                 (rng.u32(..keys), Version { system, application, row })
             };
             let mut all: Vec<_> = (0..(seed * seed * 2) as u32).map(version).collect();
-            let by_key = ByStep::new(keys + 1, || all.iter().map(|&(key, it)| (key, it.into())));
-            let index = VersionIndex::new(by_key);
+            // The codes are used up to either end.
+            let least = [0, ticks + longest + 12 - Tick::from(u32::MAX)][rng.usize(..2)];
+            let narrow = NarrowTicks::new(Bounds { min: least, max: ticks + longest + 7 }).unwrap();
+            let indexes = [index(&all, keys + 1, WholeTicks), index(&all, keys + 1, narrow)];
             all.sort_by_key(|(_, it)| (it.application.from, it.system.from, it.row));
 
-            for _ in 0..100 {
-                let [system, application] = [(); 2].map(|()| rng.i64(-2..ticks + 2));
-                let earliest =
-                    if rng.bool() { Tick::MIN } else { application - rng.i64(0..longest) };
+            for index in indexes.iter().cycle().take(200) {
+                let [system, application] = [(); 2].map(|()| match rng.u8(..20) {
+                    0 => [Tick::MIN, -1 << 40, 1 << 40, OPEN - 1][rng.usize(..4)],
+                    _ => rng.i64(-2..ticks + 2),
+                });
+                let earliest = application.saturating_sub(rng.i64(0..longest));
+                let earliest = if rng.bool() { Tick::MIN } else { earliest };
                 let (key, lookup) =
                     (rng.u32(..=keys), Lookup { system, application, earliest, row: 0 });
                 let (mut found, only_latest) = (RowPairs::default(), rng.bool());
-                index.search(
-                    &lookup,
-                    index.candidates(&[key], &[lookup]).remove(0),
-                    only_latest,
-                    &mut found,
-                );
+                index.search(&[key], &[lookup], only_latest, 1, &mut found);
                 let seen = all.iter().rev().filter(|(own, it)| *own == key && lookup.sees(it));
                 let seen =
                     seen.map(|(_, it)| it.row).take(if only_latest { 1 } else { usize::MAX });
