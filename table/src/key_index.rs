@@ -2,10 +2,11 @@
 
 use std::cmp::Ordering;
 use std::ops::Bound;
+use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, UInt32Array, make_comparator};
-use arrow::compute::{SortOptions, sort_to_indices};
-use arrow::datatypes::DataType;
+use arrow::array::{Array, ArrayRef, AsArray, UInt32Array, make_comparator};
+use arrow::compute::{SortOptions, cast, sort_to_indices};
+use arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::{Result, ScalarValue};
 use datafusion_bitemporal_index::first_where;
 
@@ -48,6 +49,48 @@ pub(crate) struct KeyIndex {
     rows: UInt32Array,
 }
 
+/// For integer keys, how far each of `wanted` lies from the value of one row towards that of another.
+fn interpolation(
+    values: &ArrayRef,
+    wanted: &ArrayRef,
+    rows: [u32; 2],
+) -> Option<impl Fn(usize) -> f64 + use<>> {
+    let floats = |integers: ArrayRef| {
+        let integers = Some(integers).filter(|it| it.data_type().is_integer())?;
+        Some(
+            cast(&integers, &DataType::Float64)
+                .ok()?
+                .as_primitive::<Float64Type>()
+                .values()
+                .clone(),
+        )
+    };
+    let [low, high] = rows.map(|row| Some(floats(values.slice(row as usize, 1))?[0]));
+    let (low, high, wanted) = (low?, high?, floats(Arc::clone(wanted))?);
+    Some(move |at: usize| (wanted[at] - low) / (high - low))
+}
+
+/// Each of `searches` is a wanted value's place, and the first of `size` of the `rows`. This moves the
+/// second past those of them that are less. All take each step together, so that their cache misses overlap.
+fn search_together(
+    rows: &[u32],
+    mut searches: Vec<(u64, usize)>,
+    mut size: usize,
+    order: impl Fn(u32, u64) -> Ordering,
+) -> Vec<(u64, usize)> {
+    let mut middles = Vec::with_capacity(searches.len());
+    while size > 0 {
+        let half = size.div_ceil(2);
+        middles.clear();
+        middles.extend(searches.iter().map(|(_, start)| rows[start + half - 1]));
+        for ((at, start), &middle) in searches.iter_mut().zip(&middles) {
+            *start += half * usize::from(order(middle, *at).is_lt());
+        }
+        size -= half;
+    }
+    searches
+}
+
 impl KeyIndex {
     pub fn new(column: usize, values: &ArrayRef) -> Result<Self> {
         let sorted = sort_to_indices(values, Some(SortOptions::default()), None)?;
@@ -85,25 +128,62 @@ impl KeyIndex {
         };
         let within = first_where(all.clone(), |at| order(least, at).is_le())
             ..first_where(all, |at| order(greatest, at).is_lt());
-        // All binary searches take each step together, so that their cache misses overlap.
-        let (mut starts, mut size) = (vec![0; within.clone().count()], rows.len());
-        let mut middles = Vec::with_capacity(starts.len());
-        while size > 0 {
-            let half = size.div_ceil(2);
-            middles.clear();
-            middles.extend(starts.iter().map(|start| rows[start + half - 1]));
-            for ((start, &middle), at) in starts.iter_mut().zip(&middles).zip(within.clone()) {
-                *start += half * usize::from(order(middle, at).is_lt());
+        let mut starts = vec![None; within.clone().count()];
+        // With a guess, a search reads a few neighbouring rows instead of some from all over.
+        const NEAR: usize = 64;
+        let guess = interpolation(values, wanted, [least, greatest]).filter(|_| rows.len() > NEAR);
+        if let Some(share_before) = guess {
+            let near = |at: u64| {
+                let guess = (share_before(at as usize) * rows.len() as f64) as usize;
+                (at, guess.saturating_sub(NEAR / 2).min(rows.len() - NEAR))
+            };
+            let nears: Vec<_> = within.clone().map(near).collect();
+            let found = search_together(rows, nears.clone(), NEAR, order);
+            for ((start, (_, near)), (_, found)) in starts.iter_mut().zip(nears).zip(found) {
+                *start = Some(found).filter(|&found| near < found && found < near + NEAR);
             }
-            size -= half;
+        }
+        let rest = within.clone().zip(&starts).filter(|(_, start)| start.is_none());
+        for (at, found) in
+            search_together(rows, rest.map(|(at, _)| (at, 0)).collect(), rows.len(), order)
+        {
+            starts[(at - within.start) as usize] = Some(found);
         }
         let equal = |(start, at): (usize, u64)| {
             rows[start..].iter().copied().take_while(move |&row| order(row, at).is_eq())
         };
-        Ok(starts.into_iter().zip(within).flat_map(equal).collect())
+        Ok(starts.into_iter().flatten().zip(within).flat_map(equal).collect())
     }
 
     pub fn heap_bytes(&self) -> usize {
         self.rows.get_buffer_memory_size()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::Int64Array;
+
+    use super::*;
+
+    #[test]
+    fn each_key_is_found_however_the_keys_are_spread() -> Result<()> {
+        for (rows, power) in
+            [1, 60, 65, 200, 3000].into_iter().flat_map(|it| [0, 1, 3].map(|to| (it, to)))
+        {
+            let key = |row: i64| (row % 11 > 0).then(|| (row * 7919 % rows / 3).pow(power) * 2 - 9);
+            let values: ArrayRef = Arc::new((0..rows).map(key).collect::<Int64Array>());
+            let mut wanted: Vec<_> =
+                (0..rows).filter_map(key).flat_map(|it| [it - 1, it]).collect();
+            wanted.retain(|it| it % 5 != 0);
+            wanted.sort_unstable();
+            wanted.dedup();
+            let array: ArrayRef = Arc::new(Int64Array::from(wanted.clone()));
+            let mut found = KeyIndex::new(0, &values)?.find_each(&values, &array)?;
+            found.sort_unstable();
+            let expected = (0..rows).filter(|&row| key(row).is_some_and(|it| wanted.contains(&it)));
+            assert_eq!(found, expected.map(|row| row as u32).collect::<Vec<_>>());
+        }
+        Ok(())
     }
 }
