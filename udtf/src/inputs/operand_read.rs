@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use datafusion::catalog::Session;
+use datafusion::catalog::{MemTable, Session, TableProvider};
 use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
-use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_index::Region;
@@ -26,6 +27,18 @@ pub(crate) struct OperandRead<'a> {
     /// Which of a table's rows to read in place of those in its region, which leaves out empty periods.
     pub visible: Option<Visible>,
     pub filters: Vec<Expr>,
+}
+
+/// The `MemTable` that `plan` gives whole, if it does. Optimizing that would take longer than a small query.
+fn in_memory(plan: &LogicalPlan) -> Option<Arc<dyn TableProvider>> {
+    match plan {
+        LogicalPlan::SubqueryAlias(alias) => in_memory(&alias.input),
+        LogicalPlan::TableScan(scan) if scan.filters.is_empty() && scan.fetch.is_none() => {
+            let table = source_as_provider(&scan.source).ok().filter(|it| it.is::<MemTable>())?;
+            (table.schema().fields() == scan.projected_schema.fields()).then_some(table)
+        }
+        _ => None,
+    }
 }
 
 impl<'a> OperandRead<'a> {
@@ -67,6 +80,11 @@ impl<'a> OperandRead<'a> {
                 )));
             }
         };
+        if let Some(table) = in_memory(plan).filter(|_| self.filters.is_empty())
+            && columns.iter().all(|&at| at < plan.schema().fields().len())
+        {
+            return table.scan(self.session, Some(&columns.to_vec()), &[], None).await;
+        }
         let mut builder = LogicalPlanBuilder::from(plan.clone());
         if let Some(filter) = conjunction(self.filters.clone()) {
             builder = builder.filter(filter)?;
