@@ -1,6 +1,5 @@
 //! `DISTINCT`, for any other kernel.
 
-use std::hint::select_unpredictable;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, UInt32Array};
@@ -45,20 +44,19 @@ impl Distinct {
     }
 
     fn add_ranges(&mut self, spans: impl Iterator<Item = Span>) {
-        // Whether two ranges meet is as good as random, so there is no branch on it.
-        let (mut others, mut count) = (vec![(Span::default(), 0); self.numbers.len()], 0);
         for (span, &value) in spans.zip(&self.numbers) {
             let known = &mut self.known[value];
-            let meets = (span.enter <= known.exit) & (known.enter <= span.exit);
-            let both = Span { enter: span.enter.min(known.enter), exit: span.exit.max(known.exit) };
-            let is_longer = span.exit - span.enter > known.exit - known.enter;
-            let longer = select_unpredictable(is_longer, span, *known);
-            let shorter = select_unpredictable(is_longer, *known, span);
-            *known = select_unpredictable(meets, both, longer);
-            others[count] = (shorter, value as u32);
-            count += usize::from(!meets & (shorter.exit > 0));
+            if span.enter <= known.exit && known.enter <= span.exit {
+                *known =
+                    Span { enter: span.enter.min(known.enter), exit: span.exit.max(known.exit) };
+            } else {
+                let is_longer = span.exit - span.enter > known.exit - known.enter;
+                let shorter = if is_longer { std::mem::replace(known, span) } else { span };
+                if shorter.exit > 0 {
+                    self.ranges.push((shorter, value as u32));
+                }
+            }
         }
-        self.ranges.extend_from_slice(&others[..count]);
     }
 }
 
