@@ -155,11 +155,11 @@ impl Bisw {
 
     /// The slots of the range's rows that are in `region`, bucket by bucket.
     pub fn slots_in(&self, range: BucketRange, region: &Region) -> Vec<u32> {
-        let (mut selection, mut found) = (Selection::default(), SpannedRows::default());
+        let (mut selection, mut found) = (Selection::default(), Vec::new());
         for (bucket, around) in self.meeting(range, region) {
-            bucket.slots_in(region, around, &mut selection, &mut found);
+            bucket.slots_in(region, around.first_slot, &mut selection, &mut found);
         }
-        found.rows
+        found
     }
 
     /// The same for the rows that are in the window at some of the chunk's steps, but not all.

@@ -111,33 +111,27 @@ impl Bucket {
         &self.rows
     }
 
-    /// Appends the slots of the rows in `region`.
+    /// Appends the slots of the rows in `region`. Its own slots begin at `first_slot`.
     pub fn slots_in(
         &self,
         region: &Region,
-        around: Neighbourhood,
+        first_slot: u32,
         selection: &mut Selection,
-        found: &mut SpannedRows,
+        found: &mut Vec<u32>,
     ) {
-        if !self.dense_sweep(region, None, around).is_some_and(|sweep| sweep.run(found)) {
-            self.select(region, selection);
-            found
-                .rows
-                .extend(selection.positions.iter().map(|&at| around.first_slot + u32::from(at)));
-        }
+        self.select(region, selection);
+        found.extend(selection.positions.iter().map(|&at| first_slot + u32::from(at)));
     }
 
-    /// A dense sweep of the rows in `region`, with their spans if that is the hull of a `chunk`. `None`
-    /// if few rows are wanted, or a column does not suit one.
+    /// A dense sweep of the rows that enter or leave during `chunk`. `None` if few rows are wanted, or a
+    /// column or a bound does not suit one.
     fn dense_sweep<'a>(
         &'a self,
-        region: &Region,
-        chunk: Option<&StepChunk>,
+        chunk: &StepChunk,
         Neighbourhood { first_slot, next }: Neighbourhood<'a>,
     ) -> Option<DenseSweep<'a>> {
+        let (region, mut span, mut columns) = (chunk.hull(), chunk.alive, Vec::new());
         let places = self.timeline.dense_starts(&self.extent, region, DENSE_SHARE)?;
-        let mut span = chunk.map_or(Span { enter: 0, exit: 1 }, |chunk| chunk.alive);
-        let mut columns = Vec::new();
         let mut add = |endpoint: Endpoint, effect: Effect| {
             let upcoming = next.and_then(|next| next.column(endpoint).codes());
             columns.push(DenseColumn { codes: self.column(endpoint).codes()?, effect, upcoming });
@@ -148,7 +142,7 @@ impl Bucket {
                 add(endpoint, self.column(endpoint).dense_test(region[endpoint])?)?;
             }
         }
-        for bound in chunk.iter().flat_map(|chunk| self.moving_bounds(chunk)) {
+        for bound in self.moving_bounds(chunk) {
             match self.column(bound.endpoint) {
                 &PackedTicks::Constant(tick) if bound.admits => {
                     span.enter = bound.passes.step(tick).max(span.enter)
@@ -157,7 +151,7 @@ impl Bucket {
                 column => add(bound.endpoint, column.dense_bound(bound)?)?,
             }
         }
-        let longest = chunk.map(|chunk| chunk.span().exit - 1);
+        let longest = chunk.span().exit - 1;
         Some(DenseSweep { places, first_slot, span, longest, columns })
     }
 
@@ -166,7 +160,7 @@ impl Bucket {
         chunk.moving_bounds.iter().filter(|bound| !bound.clear.covers(self.extent[bound.endpoint]))
     }
 
-    /// The same for the rows that enter or leave during `chunk`, with their spans.
+    /// Appends the slots and spans of the rows that enter or leave during `chunk`.
     pub fn changes(
         &self,
         chunk: &StepChunk,
@@ -179,10 +173,11 @@ impl Bucket {
             && Endpoint::of(Axis::Application).into_iter().all(|endpoint| {
                 core[endpoint].covers(self.extent[endpoint].intersect(hull[endpoint]))
             });
-        let may_be_dense = !only_system_time_moves
-            || self.timeline.events_between(&self.extent, hull, core) * DENSE_SHARE
-                >= self.rows.len();
-        if may_be_dense && let Some(sweep) = self.dense_sweep(hull, Some(chunk), around) {
+        let may_be_dense = self.moving_bounds(chunk).all(|bound| bound.passes.even().is_some())
+            && (!only_system_time_moves
+                || self.timeline.events_between(&self.extent, hull, core) * DENSE_SHARE
+                    >= self.rows.len());
+        if may_be_dense && let Some(sweep) = self.dense_sweep(chunk, around) {
             if found.rows.is_empty() {
                 found.reserve(BUCKETS_PER_RANGE * sweep.places.len());
             }

@@ -32,8 +32,8 @@ pub(crate) struct DenseSweep<'a> {
     pub first_slot: u32,
     /// Each row's span, before any column has had its effect.
     pub span: Span,
-    /// Rows with a longer span are left out. Without this, no spans are wanted: only slots.
-    pub longest: Option<u32>,
+    /// Rows with a longer span are left out.
+    pub longest: u32,
     pub columns: Vec<DenseColumn<'a>>,
 }
 
@@ -117,8 +117,7 @@ mod avx2 {
     #[target_feature(enable = "avx2,popcnt")]
     pub fn run(sweep: &DenseSweep, found: &mut SpannedRows) {
         let (mut slots, mut spans) = ([0; BLOCK + LANES], [Span::default(); BLOCK + LANES]);
-        let longest =
-            _mm256_set1_epi32(sweep.longest.unwrap_or(u32::MAX).min(i32::MAX as u32) as i32);
+        let longest = _mm256_set1_epi32(sweep.longest.min(i32::MAX as u32) as i32);
         for first in sweep.places.clone().step_by(BLOCK) {
             let places = first..sweep.places.end.min(first + BLOCK);
             let (mut enters, mut exits) = ([sweep.span.enter; BLOCK], [sweep.span.exit; BLOCK]);
@@ -147,28 +146,22 @@ mod avx2 {
                 let lanes = _mm256_cvtepu16_epi32(cast(SET_BITS[usize::from(bits)]));
                 let kept = _mm256_add_epi32(lanes, _mm256_set1_epi32(slot as i32));
                 slots[count..count + LANES].copy_from_slice(&cast::<_, [u32; LANES]>(kept));
-                if sweep.longest.is_some() {
-                    // Unpacking works within each half, so the lanes go to the halves two by two.
-                    let lanes = _mm256_permute4x64_epi64::<0b11_01_10_00>(lanes);
-                    let [enters, exits] = [
-                        _mm256_permutevar8x32_epi32(enters, lanes),
-                        _mm256_permutevar8x32_epi32(exits, lanes),
-                    ];
-                    let kept = [
-                        _mm256_unpacklo_epi32(enters, exits),
-                        _mm256_unpackhi_epi32(enters, exits),
-                    ];
-                    let kept = cast::<_, [[u32; 2]; LANES]>(kept);
-                    for (span, [enter, exit]) in spans[count..count + LANES].iter_mut().zip(kept) {
-                        *span = Span { enter, exit };
-                    }
+                // Unpacking works within each half, so the lanes go to the halves two by two.
+                let lanes = _mm256_permute4x64_epi64::<0b11_01_10_00>(lanes);
+                let [enters, exits] = [
+                    _mm256_permutevar8x32_epi32(enters, lanes),
+                    _mm256_permutevar8x32_epi32(exits, lanes),
+                ];
+                let kept =
+                    [_mm256_unpacklo_epi32(enters, exits), _mm256_unpackhi_epi32(enters, exits)];
+                let kept = cast::<_, [[u32; 2]; LANES]>(kept);
+                for (span, [enter, exit]) in spans[count..count + LANES].iter_mut().zip(kept) {
+                    *span = Span { enter, exit };
                 }
                 (count, slot) = (count + bits.count_ones() as usize, slot + LANES as u32);
             }
             found.rows.extend_from_slice(&slots[..count]);
-            if sweep.longest.is_some() {
-                found.spans.extend_from_slice(&spans[..count]);
-            }
+            found.spans.extend_from_slice(&spans[..count]);
         }
     }
 }
