@@ -150,7 +150,9 @@ impl Bisw {
         let meeting: Vec<_> = self.buckets.iter().filter(|it| it.extent.meets(region)).collect();
         let sample = meeting.iter().step_by(meeting.len().div_ceil(SAMPLE).max(1));
         let sampled = sample.len().max(1);
-        sample.map(|bucket| bucket.estimate(region)).sum::<usize>() * meeting.len() / sampled
+        let whole_buckets: f64 = meeting.iter().map(|bucket| bucket.share_in(region)).sum();
+        let rows: usize = sample.map(|bucket| bucket.estimate(region)).sum();
+        (rows as f64 * whole_buckets / sampled as f64).ceil() as usize
     }
 
     /// The slots of the range's rows that are in `region`, bucket by bucket.

@@ -10,8 +10,8 @@ use crate::select::{Selection, scan};
 use crate::step_chunk::MovingBound;
 use crate::timeline::SystemTimeline;
 use crate::{
-    Axis, Bounds, ByteReader, EarliestTimes, Endpoint, FixedWidth, PerAxis, Period, Region, Span,
-    SpannedRows, StepChunk, Tick, write_list,
+    Axis, Bounds, ByteReader, EarliestTimes, Endpoint, FixedWidth, OPEN, PerAxis, Period, Region,
+    Span, SpannedRows, StepChunk, Tick, write_list,
 };
 
 /// A dense sweep pays where one row in this many is wanted.
@@ -102,6 +102,19 @@ impl Bucket {
         self.restrict(region, &Endpoint::of(Axis::Application), selection);
     }
 
+    /// About what share of its rows have their application times in `region`, which it meets.
+    pub fn share_in(&self, region: &Region) -> f64 {
+        /// Times may crowd into the part that is wanted.
+        const LEAST_SHARE: f64 = 0.25;
+        let ticks = |bounds: Bounds| bounds.max.abs_diff(bounds.min) as f64 + 1.0;
+        let share = |endpoint: Endpoint| match self.extent[endpoint] {
+            Bounds { max: OPEN, .. } => 1.0,
+            all => ticks(all.intersect(region[endpoint])) / ticks(all),
+        };
+        Endpoint::of(Axis::Application).map(share).iter().product::<f64>().max(LEAST_SHARE)
+    }
+
+    /// About how many of its rows have their system times in `region`.
     pub fn estimate(&self, region: &Region) -> usize {
         self.timeline.estimate(&self.extent, region)
     }
