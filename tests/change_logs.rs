@@ -84,6 +84,29 @@ async fn a_deletes_zero_stands_for_a_start_that_was_not_sent() {
 }
 
 #[tokio::test]
+async fn a_deletes_zero_is_a_real_start_only_while_a_version_has_it() {
+    let event = |(at, &(op, start)): (u32, &(&str, u32))| {
+        let row = format!(r#"{{"id":1,"start":{start}}}"#);
+        let [before, after] = if op == "c" { ["null", &row] } else { [&row, "null"] };
+        message(op, at, at, before, after)
+    };
+    for (log, expected) in [
+        (&[("c", 5), ("d", 0), ("c", 0)][..], &["0 NULL", "5 2"][..]),
+        (&[("c", 0), ("d", 0), ("c", 5), ("d", 0)], &["0 2", "5 4"]),
+        (&[("c", 0), ("t", 0), ("c", 5), ("d", 0)], &["0 2", "5 4"]),
+        (&[("c", 0), ("c", 5), ("d", 0)], &["0 3", "5 NULL"]),
+    ] {
+        // Each comes twice.
+        let text: Vec<_> = (1..).zip(log).chain((1..).zip(log)).map(event).collect();
+        let options = "envelope=debezium; key=id; application_time=start; application_length=1";
+        let ctx = load_as("t.json", text.join("\n"), options).await.unwrap();
+        let found =
+            lines(&ctx, "SELECT start, to_unixtime(changed_at_end) FROM t ORDER BY 1").await;
+        assert_eq!(found, expected, "{log:?}");
+    }
+}
+
+#[tokio::test]
 async fn each_databases_log_position_orders_events_at_one_time() {
     for ([earlier, later], sequence) in [
         ([r#""file":"b.999999","pos":9"#, r#""file":"b.1000000","pos":4"#], ""),

@@ -1,7 +1,7 @@
 //! Replays a change log: which of its events leave a version, and for how long.
 
 use std::cmp::Ordering;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::Schema;
@@ -35,6 +35,12 @@ struct Event {
     row: u32,
 }
 
+impl Event {
+    fn fact(&self) -> (u32, Tick) {
+        (self.entity, self.application)
+    }
+}
+
 /// Orders events by system time, and then by `sequence`.
 struct EventOrder(Option<Rows>);
 
@@ -42,6 +48,10 @@ impl EventOrder {
     fn compare(&self, a: &Event, b: &Event) -> Ordering {
         let sequence = |event: &Event| self.0.as_ref().map(|rows| rows.row(event.row as usize));
         a.recorded.cmp(&b.recorded).then_with(|| sequence(a).cmp(&sequence(b)))
+    }
+
+    fn compare_or_by_row(&self, a: &Event, b: &Event) -> Ordering {
+        self.compare(a, b).then(a.row.cmp(&b.row))
     }
 
     /// The first of `events`, which are in order, that comes after `event`.
@@ -127,16 +137,7 @@ impl ChangeLog {
         let (operations, order) = (self.operations(&rows)?, self.order(rows.batches())?);
         let mut events = ChangeEvents::default();
         let has_start = application.map(|(column, _)| rows.validity(column));
-        let starts_at_zero = |row: usize| application.is_some_and(|(_, starts)| starts[row] == 0);
-        let written = (0..rows.len())
-            .filter(|&row| operations[row] == Operation::Write && starts_at_zero(row));
-        let has_fact_at_zero: HashSet<_> = written.map(|row| rows.entities[row]).collect();
-        let names_start = |row: usize| {
-            let is_placeholder = self.has_placeholders
-                && starts_at_zero(row)
-                && !has_fact_at_zero.contains(&rows.entities[row]);
-            has_start.as_ref().is_none_or(|it| it.value(row)) && !is_placeholder
-        };
+        let names_start = |row: usize| has_start.as_ref().is_none_or(|it| it.value(row));
         for (row, &entity) in rows.entities.iter().enumerate() {
             let start = application.map_or(0, |(_, starts)| starts[row]);
             let event =
@@ -146,6 +147,10 @@ impl ChangeLog {
                 _ if names_start(row) => events.of_facts.push(event),
                 _ => events.of_entities.entry(entity).or_default().push(event),
             }
+        }
+        events.sort(&order);
+        if self.has_placeholders && application.is_some() {
+            events.widen_placeholders(&operations, &order);
         }
         let Replay { mut periods, predecessors, repeats } = events.replay(&operations, &order);
 
@@ -198,26 +203,50 @@ impl ChangeLog {
 }
 
 impl ChangeEvents {
-    fn replay(mut self, operations: &[Operation], order: &EventOrder) -> Replay {
-        let fact = |event: &Event| (event.entity, event.application);
-        let compare = |a: &Event, b: &Event| order.compare(a, b).then(a.row.cmp(&b.row));
+    fn sort(&mut self, order: &EventOrder) {
+        let compare = |a: &Event, b: &Event| order.compare_or_by_row(a, b);
         self.of_facts
-            .par_sort_unstable_by(|a, b| fact(a).cmp(&fact(b)).then_with(|| compare(a, b)));
+            .par_sort_unstable_by(|a, b| a.fact().cmp(&b.fact()).then_with(|| compare(a, b)));
         for events in self.of_entities.values_mut().chain([&mut self.truncates]) {
             events.sort_unstable_by(compare);
         }
+    }
 
+    /// The first delete of more than one fact that follows `write`.
+    fn wider_delete(&self, write: &Event, order: &EventOrder) -> Option<Event> {
+        let of_entity = self.of_entities.get(&write.entity).map_or(&[][..], Vec::as_slice);
+        let firsts = [of_entity, &self.truncates].map(|it| order.first_after(write, it));
+        firsts.into_iter().flatten().min_by(|a, b| order.compare_or_by_row(a, b))
+    }
+
+    /// Makes a delete that starts at 0 one of its whole entity, unless a version that starts there is current.
+    fn widen_placeholders(&mut self, operations: &[Operation], order: &EventOrder) {
+        let is_write = |event: &&Event| operations[event.row as usize] == Operation::Write;
+        let facts = self.of_facts.chunk_by(|a, b| a.fact() == b.fact());
+        for events in facts.filter(|events| events[0].application == 0) {
+            let (mut written, mut placeholders) = (None, Vec::<Event>::new());
+            for tied in events.chunk_by(|a, b| order.compare(a, b).is_eq()) {
+                let is_current = written.is_some_and(|write| {
+                    self.wider_delete(write, order)
+                        .is_none_or(|it| order.compare(&tied[0], &it).is_le())
+                });
+                placeholders.extend(tied.iter().filter(|event| !is_current && !is_write(event)));
+                written = tied.iter().find(is_write);
+            }
+            let deletes = self.of_entities.entry(events[0].entity).or_default();
+            deletes.append(&mut placeholders);
+            deletes.sort_unstable_by(|a, b| order.compare_or_by_row(a, b));
+        }
+    }
+
+    /// Replays them, once they are sorted.
+    fn replay(self, operations: &[Operation], order: &EventOrder) -> Replay {
         let mut found = Replay {
             periods: vec![Period::default(); operations.len()],
             predecessors: Vec::new(),
             repeats: Vec::new(),
         };
-        for events in self.of_facts.chunk_by(|a, b| fact(a) == fact(b)) {
-            let of_entity = self.of_entities.get(&events[0].entity).map_or(&[][..], Vec::as_slice);
-            let wider_delete = |event: &Event| {
-                let firsts = [of_entity, &self.truncates].map(|it| order.first_after(event, it));
-                firsts.into_iter().flatten().min_by(compare)
-            };
+        for events in self.of_facts.chunk_by(|a, b| a.fact() == b.fact()) {
             // The last write, and the first delete of more than this fact that follows it.
             let mut current: Option<(Event, Option<Event>)> = None;
             for tied in events.chunk_by(|a, b| order.compare(a, b).is_eq()) {
@@ -234,7 +263,7 @@ impl ChangeEvents {
                 let Some(&write) = writes.next() else { continue };
                 found.repeats.extend(writes.map(|other| [write.row, other.row]));
                 found.predecessors.push(Predecessor { row: write.row, before });
-                let delete = wider_delete(&write);
+                let delete = self.wider_delete(&write, order);
                 let to = delete.map_or(OPEN, |delete| delete.recorded);
                 found.periods[write.row as usize] = Period { from: write.recorded, to };
                 current = Some((write, delete));
