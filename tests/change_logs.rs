@@ -173,6 +173,10 @@ async fn numbers_for_operations_may_be_written_as_floats() {
     let ctx = load("op,at,k\n2.0,1,a\n2.0,1,b\n1.0,2,a\n", options).await.unwrap();
     assert_eq!(lines(&ctx, "SELECT k FROM t WHERE at_end IS NULL").await, ["b"]);
     assert_mentions(&refusal(load("op,at,k\n2.5,1,a\n", options)).await, &["2.5 is not known"]);
+    let decimal = "CREATE TABLE d OPTIONS ('bitemporal.system_time' 'at', 'bitemporal.key' 'k', 'bitemporal.operation' 'op')
+        AS SELECT 'a' AS k, 1 AS at, CAST(2 AS DECIMAL(5, 2)) AS op";
+    run_all(&ctx, decimal).await;
+    assert_eq!(lines(&ctx, "SELECT k FROM d").await, ["a"]);
 }
 
 #[tokio::test]

@@ -57,8 +57,7 @@ pub(super) fn check_type(field: &Field) -> Result<()> {
         other => other,
     };
     if plain.is_string()
-        || plain.is_integer()
-        || plain.is_floating()
+        || plain.is_numeric()
         || matches!(plain, DataType::Boolean | DataType::Null)
     {
         return Ok(());
@@ -75,7 +74,10 @@ pub(in crate::load) fn operations(values: &ArrayRef) -> Result<Vec<Option<Operat
     let if_null = (*values.data_type() == DataType::Boolean).then_some(Operation::Write);
     let named = |word: &str| {
         // pandas writes 2 as 2.0 once a column has had a gap.
-        let word = word.trim().strip_suffix(".0").unwrap_or(word.trim());
+        let word = match word.trim().split_once('.') {
+            Some((whole, fraction)) if fraction.bytes().all(|digit| digit == b'0') => whole,
+            _ => word.trim(),
+        };
         let is_among = |words: &[&str]| words.iter().any(|it| it.eq_ignore_ascii_case(word));
         WORDS.iter().find(|(_, words)| is_among(words)).map(|&(operation, _)| operation)
     };
