@@ -167,6 +167,9 @@ impl SystemTimeline {
         selection.positions.clear();
         if wanted.covers(extent[Endpoint::SystemTo]) {
             selection.positions.extend(starts.map(|at| at as Position));
+        } else if starts.len() == self.ends.len() {
+            // Every row has started, so the wanted ones are a run of the end events, with none to test.
+            selection.positions.extend_from_slice(&self.ends[self.ends_in(extent, region)]);
         } else if let Some(checkpoint) = checkpoint {
             self.replay(checkpoint, &starts, ends.start, selection);
             self.to.retain(&mut selection.positions, wanted);
