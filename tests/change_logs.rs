@@ -284,3 +284,11 @@ async fn a_feed_from_deltalake_gives_its_table_at_every_version() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_sequence_beyond_64_bits_sorts_as_numbers() {
+    let csv =
+        "k,x,t,q\n1,last,1,100000000000000000000\n1,second,1,99999999999999999999\n1,first,1,9\n";
+    let ctx = load(csv, "system_time=t; key=k; sequence=q").await.unwrap();
+    assert_eq!(lines(&ctx, "SELECT x FROM t").await, ["last"]);
+}

@@ -2,9 +2,11 @@
 
 use std::cmp::Ordering;
 use std::collections::HashMap;
+use std::sync::Arc;
 
-use arrow::array::RecordBatch;
-use arrow::datatypes::Schema;
+use arrow::array::{ArrayRef, AsArray, RecordBatch, StringViewArray};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Schema};
 use arrow::row::{RowConverter, Rows, SortField};
 use datafusion::common::{Result, exec_err, plan_datafusion_err, plan_err};
 use datafusion_bitemporal_index::{OPEN, Period, Tick};
@@ -186,20 +188,44 @@ impl ChangeLog {
     }
 
     fn order(&self, batches: &[RecordBatch]) -> Result<EventOrder> {
-        let Some(first) = batches.first().filter(|_| !self.sequence.is_empty()) else {
+        if batches.is_empty() || self.sequence.is_empty() {
             return Ok(EventOrder(None));
-        };
-        let fields =
-            self.sequence.iter().map(|&it| SortField::new(first.column(it).data_type().clone()));
+        }
+        let keys = self.sequence.iter().map(|&column| sort_keys(batches, column));
+        let keys = keys.collect::<Result<Vec<_>>>()?;
+        let fields = keys.iter().map(|it| SortField::new(it[0].data_type().clone()));
         let converter = RowConverter::new(fields.collect()).map_err(|error| {
             plan_datafusion_err!("sequence must name columns that can be sorted: {error}")
         })?;
         let mut rows = converter.empty_rows(0, 0);
-        for batch in batches {
-            converter.append(&mut rows, batch.project(&self.sequence)?.columns())?;
+        for batch in 0..batches.len() {
+            let columns: Vec<_> = keys.iter().map(|it| Arc::clone(&it[batch])).collect();
+            converter.append(&mut rows, &columns)?;
         }
         Ok(EventOrder(Some(rows)))
     }
+}
+
+/// Each batch's values of a `sequence` column, in a form that sorts as they do. Integers beyond 64 bits
+/// load as text, so text of nothing but digits is padded to one length.
+fn sort_keys(batches: &[RecordBatch], column: usize) -> Result<Vec<ArrayRef>> {
+    let given: Vec<_> = batches.iter().map(|batch| Arc::clone(batch.column(column))).collect();
+    if !matches!(given[0].data_type(), DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View) {
+        return Ok(given);
+    }
+    let text =
+        given.iter().map(|it| cast(it, &DataType::Utf8View)).collect::<Result<Vec<_>, _>>()?;
+    let values = || text.iter().flat_map(|it| it.as_string_view()).flatten();
+    if !values().all(|it| it.bytes().all(|byte| byte.is_ascii_digit())) {
+        return Ok(given);
+    }
+    let longest = values().map(str::len).max().unwrap_or(0);
+    let padded = |values: &ArrayRef| {
+        let pad = |digits: &str| "0".repeat(longest - digits.len()) + digits;
+        Arc::new(values.as_string_view().iter().map(|it| it.map(pad)).collect::<StringViewArray>())
+            as _
+    };
+    Ok(text.iter().map(padded).collect())
 }
 
 impl ChangeEvents {
