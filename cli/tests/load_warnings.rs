@@ -145,3 +145,15 @@ fn messages_about_two_tables_are_pointed_out() {
     assert_warns_once(&printed("people"), &["several tables", "orders and people"]);
     assert_eq!(printed("orders"), "");
 }
+
+#[test]
+fn tables_of_one_name_in_two_schemas_are_pointed_out() {
+    let message = |schema: &str| {
+        format!(
+            r#"{{"after":{{"k":"{schema}"}},"source":{{"ts_ms":1,"db":"d","schema":"{schema}","table":"t"}},"op":"c"}}"#
+        )
+    };
+    let printed =
+        warnings_from("t.json", &["a", "b"].map(message).join("\n"), "envelope=debezium; key=k");
+    assert_warns_once(&printed, &["several tables", "d.a.t and d.b.t"]);
+}

@@ -193,6 +193,33 @@ impl Envelope {
         }
     }
 
+    /// Remembers the full names of the tables that messages with this `source` are about.
+    fn note_tables(&mut self, source: Option<&ArrayRef>) -> Result<()> {
+        let Some(tables) = child(source, "table")? else { return Ok(()) };
+        let parts = [child(source, "db")?, child(source, "schema")?, Some(tables)];
+        let parts = parts.iter().flatten().map(|it| cast(it, &DataType::Utf8));
+        let parts = parts.collect::<Result<Vec<_>, _>>()?;
+        let mut name: Vec<&str> = Vec::new();
+        for row in 0..parts[0].len() {
+            let own = parts
+                .iter()
+                .map(|it| if it.is_valid(row) { it.as_string::<i32>().value(row) } else { "" });
+            if own.clone().ne(name.iter().copied()) {
+                name = own.collect();
+                if name.last().is_some_and(|table| !table.is_empty()) {
+                    self.tables.insert(
+                        name.iter()
+                            .copied()
+                            .filter(|it| !it.is_empty())
+                            .collect::<Vec<_>>()
+                            .join("."),
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// An event for each message but a tombstone, and before that a delete for an update's `before`.
     pub fn apply(&mut self, batch: &RecordBatch) -> Result<RecordBatch> {
         let part = |name| match self.is_wrapped {
@@ -206,14 +233,7 @@ impl Envelope {
         let ops = cast(&ops, &DataType::Utf8)?;
         let [has_after, has_before] = images.each_ref().map(|image| is_valid(image.as_ref()));
 
-        if let Some(tables) = child(source.as_ref(), "table")? {
-            let tables = cast(&tables, &DataType::Utf8)?;
-            for table in tables.as_string::<i32>().iter().flatten().filter(|it| !it.is_empty()) {
-                if !self.tables.contains(table) {
-                    self.tables.insert(table.to_owned());
-                }
-            }
-        }
+        self.note_tables(source.as_ref())?;
 
         const AFTER: usize = 0;
         const BEFORE: usize = 1;
