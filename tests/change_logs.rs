@@ -292,3 +292,16 @@ async fn a_sequence_beyond_64_bits_sorts_as_numbers() {
     let ctx = load(csv, "system_time=t; key=k; sequence=q").await.unwrap();
     assert_eq!(lines(&ctx, "SELECT x FROM t").await, ["last"]);
 }
+
+#[tokio::test]
+async fn keys_with_more_digits_than_a_float_holds_stay_apart() {
+    for keys in [
+        ["1234567890.12345678", "1234567890.12345679"],
+        ["9007199254740992.0", "9007199254740993.0"],
+    ] {
+        let ctx = load(format!("k,t\n{},1\n{},2\n", keys[0], keys[1]), "system_time=t; key=k")
+            .await
+            .unwrap();
+        assert_eq!(lines(&ctx, "SELECT k FROM t WHERE t_end IS NULL ORDER BY t").await, keys);
+    }
+}

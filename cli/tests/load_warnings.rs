@@ -157,3 +157,12 @@ fn tables_of_one_name_in_two_schemas_are_pointed_out() {
         warnings_from("t.json", &["a", "b"].map(message).join("\n"), "envelope=debezium; key=k");
     assert_warns_once(&printed, &["several tables", "d.a.t and d.b.t"]);
 }
+
+#[test]
+fn large_keys_among_floats_are_pointed_out() {
+    let printed = |last: &str| {
+        warnings(&format!("k,at\n9007199254740993,1\n{last},2\n"), "system_time=at; key=k")
+    };
+    assert_warns_once(&printed("1.5"), &["\"k\"", "floats", "DECIMAL"]);
+    assert_eq!(printed("1"), "");
+}

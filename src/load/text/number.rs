@@ -125,8 +125,15 @@ impl NumberStyle {
     }
 }
 
-/// Whether a number is written as `1.10` or `1E5` are, which as keys differ from `1.1` and `100000`.
+/// Whether a number is written as `1.10` or `1E5` are, which as keys differ from `1.1` and `100000`, or
+/// with a point and more digits than a float holds.
 pub(super) fn loses_its_spelling(text: &str) -> bool {
     let fraction = text.split_once('.').map_or("", |(_, fraction)| fraction);
-    text.contains(['e', 'E']) || (fraction.len() > 1 && fraction.ends_with('0'))
+    let is_rounded = || {
+        let digits = text.trim_start_matches(['+', '-']).trim_end_matches(".0");
+        digits.parse::<f64>().is_ok_and(|value| value.to_string() != digits)
+    };
+    text.contains(['e', 'E'])
+        || (fraction.len() > 1 && fraction.ends_with('0'))
+        || (!fraction.is_empty() && text.len() > f64::DIGITS as usize && is_rounded())
 }

@@ -1,12 +1,14 @@
 //! Settles on one way to read each column, from what every chunk found.
 
+use arrow::array::{ArrayRef, AsArray};
+use arrow::datatypes::{Float64Type, Int64Type};
 use datafusion::common::{Result, exec_err};
 use datafusion_bitemporal_table::DateOrder;
 
 use super::TextSettings;
 use super::cell_type::{CellType, Example};
 use super::column::Column;
-use super::column_chunk::ColumnChunk;
+use super::column_chunk::{ColumnChunk, Values};
 use super::number::Mark;
 
 /// Whether every chunk was read as its column's final cell type. If not, each column's
@@ -73,10 +75,10 @@ pub(super) fn agree<'a>(
         doubts
             .into_iter()
             .try_for_each(|(column, cell_type, doubt)| refuse_to_guess(column, cell_type, doubt))?;
-        columns
-            .iter()
-            .zip(&by_column)
-            .for_each(|(column, parts)| warn_of_stray_text(column, parts));
+        for (column, parts) in columns.iter().zip(&by_column) {
+            warn_of_stray_text(column, parts);
+            warn_of_rounded_keys(column, parts);
+        }
         return Ok(true);
     }
     // Reading again helps only if some column starts further on.
@@ -151,6 +153,28 @@ fn warn_of_stray_text(column: &Column, parts: &[&ColumnChunk]) {
     if let Some(Example { place, text }) = parts.iter().find_map(|part| part.stray.as_ref()) {
         log::warn!(
             "column \"{}\" is read as text, because {place} has '{text}' among its numbers or dates",
+            column.name
+        );
+    }
+}
+
+/// One fraction among a key's integers makes floats of them all, and large ones may become equal.
+fn warn_of_rounded_keys(column: &Column, parts: &[&ColumnChunk]) {
+    const EXACT_BELOW: u64 = 1 << f64::MANTISSA_DIGITS;
+    let mut arrays = parts.iter().filter_map(|part| match &part.values {
+        Values::Array(values) if column.is_key && column.declared.is_none() => Some(values),
+        _ => None,
+    });
+    let is_large = |values: &ArrayRef| match values.as_primitive_opt::<Float64Type>() {
+        Some(floats) => floats.iter().flatten().any(|it| it.abs() >= EXACT_BELOW as f64),
+        None => values.as_primitive_opt::<Int64Type>().is_some_and(|wholes| {
+            wholes.iter().flatten().any(|it| it.unsigned_abs() >= EXACT_BELOW)
+        }),
+    };
+    if arrays.clone().any(|it| it.data_type().is_floating()) && arrays.any(is_large) {
+        log::warn!(
+            "the key \"{}\" is read as floats, which round its largest numbers, so different keys may have become \
+             one: give it the type DECIMAL or VARCHAR in a column list",
             column.name
         );
     }
