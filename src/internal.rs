@@ -14,9 +14,10 @@ pub use crate::on_demand::{
 };
 pub use crate::register::rebuilt;
 pub use crate::sql::function_help;
-pub use crate::sql2011::check_size;
+
 #[cfg(fuzzing)]
 pub use crate::sql2011::check_syntax;
+pub use crate::sql2011::{Bind, check_size, temporal_sql_with};
 pub use crate::storage::{Commit, RowFile};
 pub use crate::table::{definition_of, stored_location};
 

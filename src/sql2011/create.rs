@@ -16,6 +16,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 use datafusion_bitemporal_udtf::Settings;
 
+use super::Bind;
 use super::create_syntax::{KeySyntax, PeriodSyntax, TableSyntax};
 
 use crate::load::{PeriodOption, TableOptions, UniqueOption};
@@ -29,6 +30,7 @@ pub(super) async fn create_table(
     statement: Statement,
     syntax: TableSyntax,
     sql: &str,
+    bind: Bind<'_>,
 ) -> Result<()> {
     let state = ctx.state();
     let written = match &statement {
@@ -38,7 +40,7 @@ pub(super) async fn create_table(
     let (
         Some(ast::Statement::CreateTable(written)),
         LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(command)),
-    ) = (written, state.statement_to_plan(statement).await?)
+    ) = (written, bind(state.statement_to_plan(statement).await?)?)
     else {
         return plan_err!("periods and system versioning belong in CREATE TABLE");
     };

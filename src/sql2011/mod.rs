@@ -70,18 +70,26 @@ mod sealed {
 #[async_trait]
 impl TemporalSql for SessionContext {
     async fn temporal_sql(&self, sql: &str) -> Result<DataFrame> {
-        run(self, sql).await
+        temporal_sql_with(self, sql, &Ok).await
     }
 }
 
-async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
+/// Gives a plan the values of its parameters.
+pub type Bind<'a> = &'a (dyn Fn(LogicalPlan) -> Result<LogicalPlan> + Sync);
+
+/// Runs [`TemporalSql::temporal_sql`], binding parameters before a `CREATE` needs their values.
+pub async fn temporal_sql_with(
+    ctx: &SessionContext,
+    sql: &str,
+    bind: Bind<'_>,
+) -> Result<DataFrame> {
     crate::register(ctx)?;
     let mut state = ctx.state();
     let Parsed { mut statement, table, is_rewritten } =
         parse(sql, &Grammar::of(state.config_options())?)?;
     let done = || Ok(DataFrame::new(ctx.state(), LogicalPlanBuilder::empty(false).build()?));
     if let Some(syntax) = table {
-        return create::create_table(ctx, statement, syntax, sql).await.and_then(|()| done());
+        return create::create_table(ctx, statement, syntax, sql, bind).await.and_then(|()| done());
     }
     if indexes::run(ctx, &statement).await? {
         return done();
@@ -94,7 +102,7 @@ async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
         return done();
     }
     let adjusted = writes::adjust(&mut statement, &mut state).await?;
-    let mut plan = adjusted.restore(state.statement_to_plan(statement).await?)?;
+    let mut plan = bind(adjusted.restore(state.statement_to_plan(statement).await?)?)?;
     if let (LogicalPlan::Ddl(DdlStatement::CreateView(view)), true) = (&mut plan, is_rewritten) {
         view.definition = Some(sql.trim().to_owned());
     }
