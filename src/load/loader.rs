@@ -106,11 +106,13 @@ impl Loader {
             .transpose()?;
         let sample = EndSample::new(&casts.schema, options)?;
         let memory = MemoryConsumer::new("BitemporalTable").register(pool);
+        // Deriving ends makes batches of our own.
+        let in_place = options.in_place && derivation.is_none();
         Ok(Self {
             intake: BatchPreparation { envelope, system_columns, casts, sample, validity },
             derivation,
             waiting: memory.new_empty(),
-            partitioner: Partitioner::new(layouts, open_ends, memory),
+            partitioner: Partitioner::new(layouts, open_ends, in_place, memory),
         })
     }
 

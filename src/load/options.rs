@@ -107,6 +107,8 @@ pub(crate) struct TableOptions {
     pub current_only: bool,
     pub checkpoint_interval: Option<usize>,
     pub partition_rows: Option<usize>,
+    /// Whether large batches become partitions as they are, sharing their owner's memory.
+    pub in_place: bool,
     pub on_demand: bool,
     pub index_location: Option<String>,
     /// The first application period's name, where SQL has given it one.

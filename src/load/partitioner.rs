@@ -7,7 +7,7 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_table::{
     Allocations, BatchCounter, CommitState, Layout, PartitionCutter, PartitionIndexes,
-    PartitionPieces, PartitionSize, Rows, Snapshot, index, lock,
+    PartitionPieces, PartitionSize, Rows, Snapshot, index, index_in_place, lock,
 };
 use futures::stream::FuturesOrdered;
 use futures::{Stream, StreamExt, TryStreamExt};
@@ -16,6 +16,9 @@ use rayon::iter::{IntoParallelIterator, ParallelIterator};
 use super::far_ends::warn_of_far_ends;
 use super::open_ends::GreatestEnds;
 use super::{blocking, reserve};
+
+/// Smaller batches are joined even in a load in place, since a query pays for each partition.
+const MIN_ROWS_IN_PLACE: usize = 1 << 16;
 
 /// A table, and what counts it against the pool.
 pub(crate) struct Loaded {
@@ -37,6 +40,8 @@ pub(super) struct Partitioner {
 struct TableMemory {
     reservation: MemoryReservation,
     counted: Mutex<Allocations>,
+    /// Whether the caller keeps the batches alive anyway, so that a copy would only add memory.
+    in_place: bool,
 }
 
 type PartitionBatches = PartitionPieces<Rows>;
@@ -48,6 +53,7 @@ impl TableMemory {
         layouts: &[Arc<Layout>],
         batches: PartitionBatches,
     ) -> Result<Vec<PartitionIndexes>> {
+        let index = if self.in_place && batches.pieces.len() == 1 { index_in_place } else { index };
         let pieces = Rows::join(batches.pieces);
         let partitions =
             pieces.iter().map(|rows| index(layouts, rows)).collect::<Result<Vec<_>>>()?;
@@ -63,13 +69,14 @@ impl Partitioner {
     pub fn new(
         layouts: Vec<Arc<Layout>>,
         open_ends: GreatestEnds,
-        memory: MemoryReservation,
+        in_place: bool,
+        reservation: MemoryReservation,
     ) -> Self {
         Self {
             cutter: PartitionCutter::new(layouts[0].partition_rows),
             layouts: layouts.into(),
             open_ends,
-            memory: Arc::new(TableMemory { reservation: memory, counted: Mutex::default() }),
+            memory: Arc::new(TableMemory { reservation, counted: Mutex::default(), in_place }),
             counter: BatchCounter::default(),
             next_row_id: 0,
         }
@@ -118,6 +125,10 @@ impl Partitioner {
     fn push(&mut self, batch: &RecordBatch) -> Result<Vec<PartitionBatches>> {
         let batch = &self.open_ends.apply(batch)?;
         let (mut full, mut offset) = (Vec::new(), 0);
+        let stays_apart = self.memory.in_place && batch.num_rows() >= MIN_ROWS_IN_PLACE;
+        if stays_apart {
+            full.extend(self.cutter.cut());
+        }
         while offset < batch.num_rows() {
             let rows = (batch.num_rows() - offset).min(self.cutter.free_rows());
             let piece = batch.slice(offset, rows);
@@ -125,7 +136,7 @@ impl Partitioner {
             reserve(&self.memory.reservation, size.bytes)?;
             full.extend(self.cutter.push(Rows::new(piece, self.next_row_id), size));
             (offset, self.next_row_id) = (offset + rows, self.next_row_id + rows as u64);
-            if self.cutter.free_rows() == 0 {
+            if stays_apart || self.cutter.free_rows() == 0 {
                 full.extend(self.cutter.cut());
             }
         }

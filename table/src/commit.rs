@@ -35,9 +35,13 @@ impl Changes {
     }
 }
 
-/// Indexes `rows` for each of `layouts`.
+/// Indexes `rows` for each of `layouts`. A slice of a larger array is copied, so that the rest can be freed.
 pub fn index(layouts: &[Arc<Layout>], rows: &Rows) -> Result<PartitionIndexes> {
-    let rows = rows.compact()?;
+    index_in_place(layouts, &rows.compact()?)
+}
+
+/// Indexes `rows` for each of `layouts`, and copies none of their columns.
+pub fn index_in_place(layouts: &[Arc<Layout>], rows: &Rows) -> Result<PartitionIndexes> {
     layouts.iter().map(|layout| Partition::new(layout, rows.clone()).map(Arc::new)).collect()
 }
 

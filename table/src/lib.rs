@@ -32,7 +32,7 @@ mod time;
 mod unique;
 mod working_set;
 
-pub use commit::{Changes, index};
+pub use commit::{Changes, index, index_in_place};
 pub use dictionary::has_narrow_keys;
 pub use dictionary::{concat_batches, dictionary_encode, interleave, with_wide_keys};
 pub use found_rows::FoundRows;
