@@ -36,13 +36,11 @@ impl MovingEdge {
         }
     }
 
-    /// The steps of each of `spans` at which it is at a time or before, and those at which it is after.
-    /// `passed` has the step, within each span, at which it passes that time.
+    /// The steps of `span` at which it is at a time or before, and those at which it is after.
     #[inline]
-    pub fn split(&self, spans: &[Span], passed: &[u32]) -> [Vec<Span>; 2] {
-        let pairs = spans.iter().zip(passed);
-        let before = pairs.clone().map(|(&span, &exit)| Span { exit, ..span }).collect();
-        let after = pairs.map(|(&span, &enter)| Span { enter, ..span }).collect();
+    pub fn split(&self, span: Span, passing: u32) -> [Span; 2] {
+        let passed = passing.max(span.enter).min(span.exit);
+        let (before, after) = (Span { exit: passed, ..span }, Span { enter: passed, ..span });
         if self.is_falling { [after, before] } else { [before, after] }
     }
 }

@@ -139,13 +139,12 @@ impl Kernel for ByDuration {
         for (side, edge, sign) in [(1, &edges.end, 1), (0, &edges.start, -1)] {
             let time = |it: &Period| if side == 0 { it.from } else { it.to };
             let mut times: Vec<_> = periods.iter().map(time).collect();
-            // Each of these loops has one output, which lets the compiler vectorise it.
-            let mut passed = edge.passings(&times);
-            for ((passing, span), &offset) in passed.iter_mut().zip(&spans).zip(&offsets) {
-                let Span { enter, exit } = moved(*span, offset.wrapping_neg());
-                *passing = (*passing).max(enter).min(exit).wrapping_add(offset);
-            }
-            let [before, after] = edge.split(&spans, &passed);
+            let split = |((&span, &offset), passing): ((&Span, &u32), u32)| {
+                let [before, after] = edge.split(moved(span, offset.wrapping_neg()), passing);
+                (moved(before, offset), moved(after, offset))
+            };
+            let (before, after): (Vec<_>, Vec<_>) =
+                spans.iter().zip(&offsets).zip(edge.passings(&times)).map(split).unzip();
             let (with_time, with_edge) = if side == 0 { (before, after) } else { (after, before) };
             // An open end that is never used would make every product wide.
             times
