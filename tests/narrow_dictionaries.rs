@@ -67,3 +67,18 @@ async fn a_table_holds_more_values_than_one_dictionary_can() {
         assert_eq!(lines(&ctx, "SELECT n, d FROM t WHERE e = 5").await, pairs(0..300), "{values}");
     }
 }
+
+#[tokio::test]
+async fn a_dictionary_of_any_values_can_be_a_key() {
+    for values in VALUES {
+        let rows = batch(0..100, &values);
+        let table =
+            BitemporalTable::builder(rows.schema()).period("p", "f", "e").key(["d"]).build([rows]);
+        let ctx = context_with(SessionConfig::new());
+        ctx.register_table("t", Arc::new(table.unwrap())).unwrap();
+        assert_eq!(lines(&ctx, "SELECT n FROM t WHERE d = '42'").await, ["42"]);
+        let few = "(SELECT d FROM t WHERE n IN (7, 70))";
+        let joined = format!("SELECT right_n FROM asof_join({few}, t, keys => d) ORDER BY 1");
+        assert_eq!(lines(&ctx, &joined).await, ["7", "70"]);
+    }
+}

@@ -5,10 +5,12 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, UInt32Array, make_comparator};
-use arrow::compute::{SortOptions, cast, sort_to_indices};
+use arrow::compute::{SortOptions, cast};
 use arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::{Result, ScalarValue};
 use datafusion_bitemporal_index::first_where;
+
+use crate::sorted_places;
 
 /// The values of a key column that a filter lets through.
 #[derive(Clone, Debug)]
@@ -93,7 +95,7 @@ fn search_together(
 
 impl KeyIndex {
     pub fn new(column: usize, values: &ArrayRef) -> Result<Self> {
-        let sorted = sort_to_indices(values, Some(SortOptions::default()), None)?;
+        let sorted = sorted_places(values)?;
         let nulls = values.logical_null_count();
         Ok(Self { column, rows: sorted.slice(nulls, values.len() - nulls) })
     }

@@ -26,6 +26,7 @@ mod scattered_rows;
 mod slot_columns;
 mod snapshot;
 mod snapshot_reads;
+mod sorted_places;
 mod source;
 mod tasks;
 mod time;
@@ -61,6 +62,7 @@ pub use rows::{RowEnd, Rows};
 pub use scattered_rows::ScatteredRows;
 pub use snapshot::{CommitState, FIRST_PERIOD, PartitionIndexes, RowKey, Snapshot};
 pub use snapshot_reads::FetchedPartitions;
+pub use sorted_places::sorted_places;
 pub use source::SnapshotSource;
 pub use tasks::{blocking, lock, spawn};
 pub use time::{

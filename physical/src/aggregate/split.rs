@@ -5,14 +5,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch, UInt32Array};
-use arrow::compute::{sort_to_indices, take};
+use arrow::compute::take;
 use arrow::datatypes::{DataType, Field, Int64Type, Schema};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::Column;
 use datafusion_bitemporal_index::Span;
-use datafusion_bitemporal_table::{Projection, evaluate_all};
+use datafusion_bitemporal_table::{Projection, evaluate_all, sorted_places};
 
 use super::accumulators::Accumulators;
 use super::{AggregateCall, Aggregation};
@@ -110,7 +110,7 @@ impl Aggregation {
         let steps = keys[0].as_primitive::<Int64Type>().values();
         let order = match steps.is_sorted() {
             true => UInt32Array::from_iter_values(0..keys[0].len() as u32),
-            false => sort_to_indices(&keys[0], None, None)?,
+            false => sorted_places(&keys[0])?,
         };
         let kept = order.values().iter().copied().filter(|&at| is_kept(steps[at as usize]));
         let order = UInt32Array::from_iter_values(kept);

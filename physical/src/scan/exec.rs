@@ -5,7 +5,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, UInt32Array, make_comparator};
-use arrow::compute::{SortOptions, sort_to_indices, take};
+use arrow::compute::{SortOptions, take};
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, ScalarValue, Statistics};
@@ -21,7 +21,7 @@ use datafusion::physical_plan::{
 };
 use datafusion_bitemporal_table::{
     FetchRequest, FetchedPartitions, KeyRange, Partition, Predicate, Projection, Rectangle,
-    Snapshot,
+    Snapshot, sorted_places,
 };
 
 use super::ScanLookup;
@@ -98,7 +98,7 @@ impl ScanExec {
     /// share their metrics.
     pub(crate) fn with_key_values(&self, column: usize, values: &ArrayRef) -> Result<Self> {
         let (nulls, order) = (values.logical_null_count(), SortOptions::default());
-        let mut places = sort_to_indices(values, Some(order), None)?.values()[nulls..].to_vec();
+        let mut places = sorted_places(values)?.values()[nulls..].to_vec();
         let compare = make_comparator(values, values, order)?;
         places.dedup_by(|a, b| compare(*a as usize, *b as usize).is_eq());
         let values = take(values, &UInt32Array::from(places), None)?;

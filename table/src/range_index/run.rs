@@ -4,11 +4,12 @@ use std::cmp::Ordering;
 use std::ops::{Bound, Range};
 
 use arrow::array::{Array, ArrayRef, UInt32Array, make_comparator};
-use arrow::compute::{SortOptions, sort_to_indices, take};
+use arrow::compute::{SortOptions, take};
 use datafusion::common::{Result, exec_err};
 use datafusion_bitemporal_index::{Dominance, Tick, Total, WeightedPoint};
 
 use super::values::{RectangleTotals, Value};
+use crate::sorted_places;
 
 /// Rows, each with the time of its start or of its end.
 pub(super) struct Events {
@@ -112,7 +113,7 @@ impl TimeRun {
                 "a range_aggregate index holds up to 2 billion rows: index a smaller table"
             );
         }
-        let order = sort_to_indices(&events.keys, Some(SortOptions::default()), None)?;
+        let order = sorted_places(&events.keys)?;
         let order = &order.values()[events.keys.logical_null_count()..];
         let compare = make_comparator(&events.keys, &events.keys, SortOptions::default())?;
         let (mut ranks, mut firsts) = (vec![None; events.times.len()], Vec::new());
