@@ -9,6 +9,8 @@ pub enum Dialect {
     ClickHouse,
     /// It runs nothing but an as-of join.
     Polars,
+    /// Our own package, over a Polars frame.
+    Python,
 }
 
 impl Dialect {
@@ -18,13 +20,14 @@ impl Dialect {
             Self::DuckDb => "DuckDB",
             Self::ClickHouse => "ClickHouse",
             Self::Polars => "Polars",
+            Self::Python => "Python",
         }
     }
 
     /// The operator that divides whole numbers.
     pub fn div(self) -> &'static str {
         match self {
-            Self::DataFusion => "/",
+            Self::DataFusion | Self::Python => "/",
             Self::DuckDb | Self::Polars => "//",
             Self::ClickHouse => "DIV",
         }

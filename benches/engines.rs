@@ -74,7 +74,7 @@ impl Engine {
         Ok(Self::DataFusion(ctx))
     }
 
-    /// DuckDB, ClickHouse or Polars. `None`, with a notice, where Python or its package is missing.
+    /// An engine in a Python process. `None`, with a notice, where Python or its package is missing.
     pub fn python(dialect: Dialect, batches: &[RecordBatch]) -> Result<Option<Self>> {
         let folder = tempfile::tempdir()?;
         let path = folder.path().join("orders.parquet");
@@ -82,7 +82,7 @@ impl Engine {
         let started = PeerProcess::start(dialect, &path);
         if started.is_err() {
             eprintln!(
-                "{} is left out: it needs python3, and `pip install duckdb chdb polars`.",
+                "{} is left out: it needs python3, and `pip install duckdb chdb polars ./python`.",
                 dialect.name()
             );
         }

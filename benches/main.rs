@@ -15,6 +15,7 @@ mod load;
 mod on_demand;
 mod operators;
 mod peer_sql;
+mod python;
 mod report;
 mod scaling;
 mod spans;
@@ -32,7 +33,7 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const USUAL_SUITES: [&str; 22] = [
+const USUAL_SUITES: [&str; 23] = [
     "sweeps",
     "joins",
     "aggregates",
@@ -55,6 +56,7 @@ const USUAL_SUITES: [&str; 22] = [
     "ranges",
     "kaufmann",
     "cluster",
+    "python",
 ];
 
 #[tokio::main]
@@ -103,6 +105,7 @@ async fn main() -> Result<()> {
             "ranges" => operators::ranges(rows, &mut report).await?,
             "kaufmann" => kaufmann::run(rows, &mut report).await?,
             "cluster" => cluster::run(rows, &mut report).await?,
+            "python" => python::run(rows, &mut report).await?,
             "commits" => live::commits(rows, &mut report).await?,
             "upkeep" => live::upkeep(rows, &mut report).await?,
             _ => {

@@ -1,7 +1,7 @@
 """Runs the benchmark's SQL on a peer. `cargo bench` starts it.
 
-    pip install duckdb chdb polars
-    peer.py DuckDB|ClickHouse|Polars ORDERS.parquet THREADS
+    pip install duckdb chdb polars ./python
+    peer.py DuckDB|ClickHouse|Polars|Python ORDERS.parquet THREADS
 
 It loads the file as the in-memory table `orders`, and prints a line when it is ready. Then, for each
 line of SQL on standard input, it prints the seconds taken and the number of rows, and then the rows,
@@ -9,10 +9,13 @@ with tabs between their values. Making Python objects of the rows is not timed.
 """
 
 import importlib
+import json
+import multiprocessing
 import os
 import sys
 import time
 from collections.abc import Callable
+from typing import Any
 
 # Runs a statement, and gives a function that gives its rows as lines.
 Engine = Callable[[str], Callable[[], list[str]]]
@@ -95,12 +98,55 @@ def polars_engine(path: str, threads: int) -> Engine:
     return run
 
 
+def resident_bytes() -> int:
+    with open("/proc/self/statm") as sizes:
+        return int(sizes.read().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+
+def register_frame(path: str) -> tuple[Any, int]:
+    """A connection of our package with a Polars frame as `orders`, and the memory that this added."""
+    frame = importlib.import_module("polars").read_parquet(path).rechunk()
+    db = importlib.import_module("datafusion_bitemporal").connect()
+    periods = {"system_time": "sys_from,sys_to", "application_time": "app_from,app_to"}
+    # The library's own code becomes resident with the first load.
+    db.register("orders", frame.head(1000), **periods)
+    before = resident_bytes()
+    db.register("orders", frame, **periods)
+    return db, resident_bytes() - before
+
+
+def added_memory(path: str) -> int:
+    """For a process of its own, whose allocators return freed memory at once. That slows queries."""
+    os.environ["_RJEM_MALLOC_CONF"] = "dirty_decay_ms:0,muzzy_decay_ms:0"
+    os.environ["MIMALLOC_PURGE_DELAY"] = "0"
+    return register_frame(path)[1]
+
+
+def package_engine(path: str, _threads: int) -> Engine:
+    """Our own package. Besides SQL it takes `memory`, and the keywords of a window as JSON."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        growth = pool.apply(added_memory, [path])
+    db, _ = register_frame(path)
+    orders = db.table("orders")
+
+    def run(sql: str) -> Callable[[], list[str]]:
+        if sql.strip() == "memory":
+            return lambda: [str(growth)]
+        is_call = sql.startswith("{")
+        result = orders.window_aggregate(**json.loads(sql)) if is_call else db.sql(sql)
+        rows = result.to_polars()
+        return lambda: rows.write_csv(include_header=False, separator="\t").splitlines()
+
+    return run
+
+
 def main() -> None:
     name, path, threads = sys.argv[1:]
     engines = {
         "DuckDB": duckdb_engine,
         "ClickHouse": clickhouse_engine,
         "Polars": polars_engine,
+        "Python": package_engine,
     }
     run = engines[name](path, int(threads))
     print("ready", flush=True)
