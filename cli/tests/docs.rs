@@ -29,6 +29,9 @@ fn every_page_prints_what_it_shows() {
     let mut examples = 0;
     for entry in std::fs::read_dir(repository().join("docs")).unwrap() {
         let (path, scratch) = (entry.unwrap().path(), tempfile::tempdir().unwrap());
+        if path.extension().is_none_or(|extension| extension != "md") {
+            continue;
+        }
         let page = std::fs::read_to_string(&path).unwrap();
         let statements = blocks(&page, "sql");
         assert_eq!(statements.len(), page.matches("```sql").count(), "{}", path.display());
