@@ -1,6 +1,6 @@
 """The story of a revised figure. It prints the revisions, and draws revisions.png.
 
-    pip install 'datafusion-bitemporal[polars,plot]'
+    pip install './python[polars,plot]'
 
 The figures are invented: a country's quarterly growth, in percent, as an office published it.
 """
