@@ -14,7 +14,7 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::optimizer::{AnalyzerRule, OptimizerConfig, OptimizerRule};
 use datafusion_bitemporal_udtf::far_times::{
-    Comparisons, as_period_end, as_time, compare_safely, widen_literals,
+    Comparisons, as_period_end, as_time, casts_to_nanos, compare_safely, widen_literals,
 };
 use datafusion_bitemporal_udtf::is_call;
 
@@ -27,6 +27,16 @@ pub(crate) struct FarTimes;
 
 fn is_ours(source: &Arc<dyn TableSource>) -> bool {
     source_as_provider(source).is_ok_and(|it| it.is::<BitemporalTable>())
+}
+
+/// Whether `plan` reads or writes a table of ours, and has an expression that may overflow.
+fn may_overflow(plan: &LogicalPlan) -> Result<bool> {
+    let search = plan.apply_with_subqueries(|node| {
+        node.apply_expressions(|expr| {
+            Ok(if casts_to_nanos(expr)? { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+        })
+    });
+    Ok(search? == TreeNodeRecursion::Stop && has_our_table(plan)?)
 }
 
 fn has_our_table(plan: &LogicalPlan) -> Result<bool> {
@@ -74,7 +84,11 @@ fn fit_write(mut write: DmlStatement) -> Result<LogicalPlan> {
     let (Some(table), LogicalPlan::Projection(projection)) = (table, write.input.as_ref()) else {
         return Ok(LogicalPlan::Dml(write));
     };
-    let (snapshot, mut input) = (table.source().snapshot(), projection.input.as_ref().clone());
+    let snapshot = table.source().snapshot();
+    if !snapshot.schema().fields().iter().any(|field| field.data_type().is_temporal()) {
+        return Ok(LogicalPlan::Dml(write));
+    }
+    let mut input = projection.input.as_ref().clone();
     let periods = snapshot.periods().filter_map(|it| it.layout().periods.application.as_ref());
     let ends: Vec<_> = periods.map(|period| period.columns[1]).collect();
     let (mut exprs, schema) = (projection.expr.clone(), projection.input.schema());
@@ -105,24 +119,22 @@ impl AnalyzerRule for FarTimes {
         "bitemporal_far_times"
     }
 
-    fn analyze(&self, plan: LogicalPlan, options: &ConfigOptions) -> Result<LogicalPlan> {
-        if !has_our_table(&plan)? {
-            return Ok(plan);
+    fn analyze(&self, mut plan: LogicalPlan, options: &ConfigOptions) -> Result<LogicalPlan> {
+        if may_overflow(&plan)? {
+            let widened = rewrite_all(plan, widen_literals)?;
+            plan = widened.data;
+            if widened.transformed {
+                plan = plan.transform_up_with_subqueries(fit_values).data()?;
+                plan = TypeCoercion::new().analyze(plan, options)?;
+            }
+            let compare = |expr, schema: &_| compare_safely(expr, schema, Comparisons::WithFarLiteral);
+            plan = rewrite_all(plan, compare)?.data;
         }
-        let Transformed { data: mut plan, transformed, .. } = rewrite_all(plan, widen_literals)?;
-        if transformed {
-            plan = plan.transform_up_with_subqueries(fit_values).data()?;
-            plan = TypeCoercion::new().analyze(plan, options)?;
-        }
-        let plan = rewrite_all(plan, |expr, schema| {
-            compare_safely(expr, schema, Comparisons::WithFarLiteral)
-        })?;
-        plan.data
-            .transform_down(|node| match node {
-                LogicalPlan::Dml(write) => fit_write(write).map(Transformed::yes),
-                other => Ok(Transformed::no(other)),
-            })
-            .data()
+        plan.transform_down(|node| match node {
+            LogicalPlan::Dml(write) => fit_write(write).map(Transformed::yes),
+            other => Ok(Transformed::no(other)),
+        })
+        .data()
     }
 }
 
@@ -136,7 +148,7 @@ impl OptimizerRule for FarTimes {
         plan: LogicalPlan,
         _: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
-        match has_our_table(&plan)? {
+        match may_overflow(&plan)? {
             true => {
                 rewrite_all(plan, |expr, schema| compare_safely(expr, schema, Comparisons::All))
             }

@@ -32,6 +32,11 @@ fn micros_like(nanos: &DataType) -> DataType {
     DataType::Timestamp(TimeUnit::Microsecond, zone)
 }
 
+/// Whether `expr` has a cast to nanoseconds in it. No rewrite here changes one that has none.
+pub fn casts_to_nanos(expr: &Expr) -> Result<bool> {
+    expr.exists(|it| Ok(matches!(it, Expr::Cast(cast) if is_nanos(cast.field.data_type()))))
+}
+
 /// The value of a literal under any casts.
 fn constant(expr: &Expr) -> Option<ScalarValue> {
     match expr {
