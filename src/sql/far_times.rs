@@ -33,7 +33,11 @@ fn is_ours(source: &Arc<dyn TableSource>) -> bool {
 fn may_overflow(plan: &LogicalPlan) -> Result<bool> {
     let search = plan.apply_with_subqueries(|node| {
         node.apply_expressions(|expr| {
-            Ok(if casts_to_nanos(expr)? { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+            Ok(if casts_to_nanos(expr)? {
+                TreeNodeRecursion::Stop
+            } else {
+                TreeNodeRecursion::Continue
+            })
         })
     });
     Ok(search? == TreeNodeRecursion::Stop && has_our_table(plan)?)
@@ -127,7 +131,8 @@ impl AnalyzerRule for FarTimes {
                 plan = plan.transform_up_with_subqueries(fit_values).data()?;
                 plan = TypeCoercion::new().analyze(plan, options)?;
             }
-            let compare = |expr, schema: &_| compare_safely(expr, schema, Comparisons::WithFarLiteral);
+            let compare =
+                |expr, schema: &_| compare_safely(expr, schema, Comparisons::WithFarLiteral);
             plan = rewrite_all(plan, compare)?.data;
         }
         plan.transform_down(|node| match node {

@@ -9,6 +9,7 @@ mod node;
 mod nullable_values;
 mod overwrite;
 mod portion;
+mod query;
 mod statement;
 
 pub(crate) use node::{CaptureWrites, WriteNode};

@@ -18,6 +18,7 @@ use datafusion_bitemporal_table::Projection;
 use datafusion_bitemporal_udtf::nodes::as_scan;
 
 use super::exec::WriteExec;
+use super::query::CAPTURE_RULE;
 use super::statement::Write;
 use crate::BitemporalTable;
 use crate::table::state_of;
@@ -28,7 +29,7 @@ pub(crate) struct CaptureWrites;
 
 impl AnalyzerRule for CaptureWrites {
     fn name(&self) -> &str {
-        "bitemporal_capture_writes"
+        CAPTURE_RULE
     }
 
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {

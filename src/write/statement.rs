@@ -6,12 +6,11 @@ use arrow::array::{Array, RecordBatch};
 use datafusion::common::cast::as_uint64_array;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, Result, ScalarValue, exec_err, plan_err};
-use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, WriteOp};
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_physical::{BitemporalWindowExec, Details};
+use datafusion_bitemporal_physical::Details;
 use datafusion_bitemporal_table::Snapshot;
 use datafusion_bitemporal_udtf::nodes::node_of;
 use datafusion_bitemporal_udtf::{Constants, Settings};
@@ -19,6 +18,7 @@ use futures::TryStreamExt;
 
 use super::overwrite::CurrentRows;
 use super::portion::Portion;
+use super::query::execute;
 use super::with_nullable_values;
 use crate::live::{LiveTable, user_columns};
 use crate::storage::retry_conflicts;
@@ -124,20 +124,6 @@ impl Write {
         Ok(count)
     }
 
-    async fn rows(&self) -> Result<SendableRecordBatchStream> {
-        let plan = self.state.create_physical_plan(&self.query).await?;
-        // A follower of this table would wait for ever for a commit that this write holds back.
-        let follows = |node: &Arc<dyn ExecutionPlan>| {
-            Ok(node.downcast_ref().is_some_and(BitemporalWindowExec::follows))
-        };
-        if plan.boundedness().is_unbounded() || plan.exists(follows)? {
-            return plan_err!(
-                "a write is one commit, so its query cannot wait for more rows: leave out follow, or any other stream"
-            );
-        }
-        execute_stream(plan, self.state.task_ctx())
-    }
-
     async fn stage(&self, transaction: &mut Transaction) -> Result<u64> {
         let (table, mut count) = (Arc::clone(transaction.base()), 0);
         let given = user_columns(table.layout());
@@ -145,7 +131,7 @@ impl Write {
             Action::Overwrite => Some(CurrentRows::new(&table, self.state.runtime_env()).await?),
             _ => None,
         };
-        let mut rows = self.rows().await?;
+        let mut rows = execute(self.query.clone(), &self.state).await?;
         while let Some(mut batch) = rows.try_next().await? {
             match &self.action {
                 Action::Update(portion) | Action::Delete(portion) => {
