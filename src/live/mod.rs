@@ -6,6 +6,7 @@
 mod checks;
 mod clock;
 mod transaction;
+mod write_set;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -24,6 +25,7 @@ use tokio::sync::{Mutex, watch};
 pub(crate) use checks::{check_unique, conform, user_columns};
 pub(crate) use clock::commit_time;
 pub use transaction::Transaction;
+pub(crate) use write_set::WriteSet;
 
 use crate::memory::{blocking, reserve};
 use crate::on_demand::{TableCache, TablePartitions};

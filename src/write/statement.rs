@@ -20,10 +20,10 @@ use super::overwrite::CurrentRows;
 use super::portion::Portion;
 use super::query::execute;
 use super::with_nullable_values;
-use crate::live::{LiveTable, user_columns};
+use crate::BitemporalTable;
+use crate::live::{LiveTable, WriteSet, user_columns};
 use crate::storage::retry_conflicts;
 use crate::table::{ColumnOrigin, Form, TravelNode, origin_of};
-use crate::{BitemporalTable, Transaction};
 
 #[derive(Debug)]
 enum Action {
@@ -112,20 +112,20 @@ impl Write {
 
     async fn attempt(&self) -> Result<u64> {
         let mut transaction = self.table.begin().await?;
-        let staged = self.stage(&mut transaction).await;
+        let staged = self.stage(&mut transaction.writes).await;
         transaction.check_is_not_overtaken()?;
         let count = staged?;
         let setting = Settings::of(self.state.config_options()).commit_time;
         // A write that fails for another reason keeps the time, so that its correction gets it.
-        let time = transaction.time(setting.get().map(ScalarValue::from).as_ref());
+        let time = transaction.writes.time(setting.get().map(ScalarValue::from).as_ref());
         let time = time.inspect_err(|_| setting.use_up())?;
         transaction.finish(time).await?;
         setting.use_up();
         Ok(count)
     }
 
-    async fn stage(&self, transaction: &mut Transaction) -> Result<u64> {
-        let (table, mut count) = (Arc::clone(transaction.base()), 0);
+    async fn stage(&self, writes: &mut WriteSet) -> Result<u64> {
+        let (table, mut count) = (Arc::clone(writes.base()), 0);
         let given = user_columns(table.layout());
         let mut unmatched = match self.action {
             Action::Overwrite => Some(CurrentRows::new(&table, self.state.runtime_env()).await?),
@@ -142,18 +142,18 @@ impl Write {
                         );
                     }
                     let ids = ids.values().to_vec();
-                    transaction.close(ids.iter().copied())?;
+                    writes.close(ids.iter().copied())?;
                     let mut updated =
                         matches!(self.action, Action::Update(_)).then(|| batch.clone());
                     if let Some(portion) = portion {
                         let old = table.with_rows(&ids).await?.current_rows(&ids)?;
                         for leftover in portion.leftovers(&old)? {
-                            transaction.insert(&leftover.project(&given)?)?;
+                            writes.insert(&leftover.project(&given)?)?;
                         }
                         updated = updated.map(|rows| portion.clip(&rows)).transpose()?;
                     }
                     if let Some(updated) = updated {
-                        transaction.insert(&updated.project(&given)?)?;
+                        writes.insert(&updated.project(&given)?)?;
                     }
                 }
                 _ => {
@@ -161,14 +161,14 @@ impl Write {
                     if let Some(unmatched) = &mut unmatched {
                         batch = unmatched.keep_new(&table, &batch)?;
                     }
-                    transaction.insert(&batch)?;
+                    writes.insert(&batch)?;
                 }
             }
             count += batch.num_rows() as u64;
         }
         let gone: Vec<_> = unmatched.into_iter().flat_map(CurrentRows::into_ids).collect();
         count += gone.len() as u64;
-        transaction.close(gone)?;
+        writes.close(gone)?;
         Ok(count)
     }
 }

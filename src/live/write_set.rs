@@ -1,0 +1,105 @@
+//! The rows that a write adds and closes, before they have a system time.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{Int64Array, RecordBatch};
+use datafusion::common::{Result, ScalarValue, exec_err};
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion_bitemporal_index::Tick;
+use datafusion_bitemporal_table::{BatchCounter, Changes, CommitState, RowEnd, Rows, Snapshot};
+
+use super::{commit_time, conform};
+use crate::memory::reserve;
+
+/// Changes to one snapshot. A method that fails leaves them as they were.
+#[derive(Debug)]
+pub(crate) struct WriteSet {
+    base: Arc<Snapshot>,
+    inserts: Vec<Rows>,
+    closes: BTreeSet<u64>,
+    next_row_id: u64,
+    memory: MemoryReservation,
+    counter: BatchCounter,
+}
+
+impl WriteSet {
+    pub fn new(base: Arc<Snapshot>, memory: MemoryReservation) -> Self {
+        Self {
+            next_row_id: base.commit_state().next_row_id,
+            base,
+            inserts: Vec::new(),
+            closes: BTreeSet::new(),
+            memory,
+            counter: BatchCounter::default(),
+        }
+    }
+
+    /// The table that it changes.
+    pub fn base(&self) -> &Arc<Snapshot> {
+        &self.base
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.inserts.is_empty() && self.closes.is_empty()
+    }
+
+    /// Adds rows that have the user's columns, and returns their IDs.
+    pub fn insert(&mut self, batch: &RecordBatch) -> Result<Range<u64>> {
+        let (batch, first) = (conform(&self.base, batch)?, self.next_row_id);
+        reserve(&self.memory, self.counter.add(&batch))?;
+        self.next_row_id += batch.num_rows() as u64;
+        self.inserts.extend(Some(Rows::new(batch, first)).filter(|rows| !rows.is_empty()));
+        Ok(first..self.next_row_id)
+    }
+
+    /// Closes current rows, or rows that it has inserted.
+    pub fn close(&mut self, row_ids: impl IntoIterator<Item = u64>) -> Result<()> {
+        let mut ids: Vec<_> = row_ids.into_iter().collect();
+        ids.sort_unstable();
+        let repeated = ids.windows(2).find(|pair| pair[0] == pair[1]).map(|pair| &pair[0]);
+        if let Some(id) = repeated.or_else(|| ids.iter().find(|id| self.closes.contains(id))) {
+            return exec_err!("the row with row_id {id} is closed twice: close it once");
+        }
+        let own = self.base.commit_state().next_row_id..self.next_row_id;
+        let others: Vec<_> = ids.iter().copied().filter(|id| !own.contains(id)).collect();
+        if self.base.is_resident() {
+            self.base.check_current(&others)?;
+        }
+        match self.closes.is_empty() {
+            true => self.closes = ids.into_iter().collect(),
+            false => self.closes.extend(ids),
+        }
+        Ok(())
+    }
+
+    /// The system time of its commit: the one `asked`, or else the clock's.
+    pub fn time(&self, asked: Option<&ScalarValue>) -> Result<Tick> {
+        let period = self.base.layout().system_period()?;
+        let axis = period.time.clone().with_open_end(period.types[1].open_from());
+        commit_time(&axis, self.base.commit_state().last_commit, asked)
+    }
+
+    /// What a commit at `time` does.
+    pub fn changes(&self, time: Tick) -> Result<Changes> {
+        let (period, before) = (self.base.layout().system_period()?, self.base.commit_state());
+        let stamped = |rows: &Rows| {
+            let [from, to] = period.columns.map(|column| Arc::clone(rows.batch.column(column)));
+            let from = period.with_starts(from, &Int64Array::from_value(time, rows.len()))?;
+            let closed = self.closes.range(rows.id(0)..=rows.id(rows.len() - 1));
+            let to = period.with_ends_at(to, closed.map(|&id| (rows.before(id), time)))?;
+            rows.with_column(period.columns[0], from)?.with_column(period.columns[1], to)
+        };
+        let closed = self.closes.range(..before.next_row_id);
+        Ok(Changes {
+            ends: closed.map(|&row_id| RowEnd { row_id, time }).collect(),
+            rows: self.inserts.iter().map(stamped).collect::<Result<_>>()?,
+            commit_state: CommitState {
+                next_row_id: self.next_row_id,
+                last_commit: Some(time),
+                ..before
+            },
+        })
+    }
+}
