@@ -17,7 +17,7 @@ use datafusion::common::{Result, plan_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::{OPEN, Tick};
 use datafusion_bitemporal_table::{
-    Changes, CommitState, RangeIndex, RangeIndexes, RowEnd, Snapshot, SnapshotSource,
+    Changes, CommitState, RangeIndex, RangeIndexes, Snapshot, SnapshotSource,
 };
 use futures::TryStreamExt;
 use tokio::sync::{Mutex, watch};
@@ -159,7 +159,7 @@ impl LiveTable {
 
     /// Applies `changes`, which were worked out from `base`. The caller holds `write_lock`.
     async fn commit(&self, base: &Arc<Snapshot>, changes: Changes) -> Result<()> {
-        let (next, ends) = applied(base, changes).await?;
+        let (next, changes) = applied(base, changes).await?;
         let room = self.room_for(&next)?;
         let Some(stored) = &self.stored else {
             // A writer in a loop must let its thread's other tasks run. One that is dropped here
@@ -170,18 +170,22 @@ impl LiveTable {
         };
         let mut manifest = stored.manifest.lock().await;
         self.check_is_published(base)?;
-        let written = stored.log.commit(&manifest, &next, &ends).await?;
+        let written = stored.log.commit(&manifest, base, &next, &changes).await?;
         let next = self.advance(stored, &mut manifest, written, next, room)?;
-        if manifest.is_due_for_compaction() {
-            let compacted = async {
+        let tidied = async {
+            let is_due = manifest.is_due_for_compaction();
+            if is_due {
                 let compact = stored.log.compact(&manifest, &next, CompactionScope::Recent).await?;
                 self.advance(stored, &mut manifest, compact, next, self.memory.new_empty())?;
-                stored.log.delete_unlisted(&manifest).await
-            };
-            // The commit stands either way, and a later one will try again.
-            if let Err(error) = compacted.await {
-                log::info!("compaction is put off: {}", error.strip_backtrace());
             }
+            if is_due || !changes.removed.is_empty() {
+                stored.log.delete_unlisted(&manifest).await?;
+            }
+            Result::<()>::Ok(())
+        };
+        // The commit stands either way, and a later one will try again.
+        if let Err(error) = tidied.await {
+            log::info!("compaction is put off: {}", error.strip_backtrace());
         }
         Ok(())
     }
@@ -288,20 +292,19 @@ impl LiveTable {
     }
 }
 
-/// The table after `changes`, once its keys are checked, and the ends that they set. Of a table on
+/// The table after `changes`, once its keys are checked, and those again. Of a table on
 /// demand it has the new rows and few others.
-async fn applied(base: &Arc<Snapshot>, changes: Changes) -> Result<(Arc<Snapshot>, Vec<RowEnd>)> {
+async fn applied(base: &Arc<Snapshot>, changes: Changes) -> Result<(Arc<Snapshot>, Changes)> {
     let first_new = base.commit_state().next_row_id;
     if base.is_on_demand() {
         let next = base.working_set(&changes).await?;
-        return blocking(move || check_unique(&next, first_new).map(|()| (next, changes.ends)))
-            .await;
+        return blocking(move || check_unique(&next, first_new).map(|()| (next, changes))).await;
     }
     let (last, is_quick) = (Arc::clone(base), base.rows_touched_by(&changes) <= QUICK_ROWS);
     let apply = move || {
         let next = last.after(&changes)?;
         check_unique(&next, first_new)?;
-        Ok((Arc::new(next), changes.ends))
+        Ok((Arc::new(next), changes))
     };
     if is_quick { apply() } else { blocking(apply).await }
 }

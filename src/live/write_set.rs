@@ -94,6 +94,7 @@ impl WriteSet {
         let closed = self.closes.range(..before.next_row_id);
         Ok(Changes {
             ends: closed.map(|&row_id| RowEnd { row_id, time }).collect(),
+            removed: Vec::new(),
             rows: self.inserts.iter().map(stamped).collect::<Result<_>>()?,
             commit_state: CommitState {
                 next_row_id: self.next_row_id,

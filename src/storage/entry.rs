@@ -120,8 +120,6 @@ pub(crate) struct Manifest {
     pub(super) rows: Vec<StoredRowFile>,
     pub(super) ends: Vec<DataFile>,
     pub(super) commit_state: CommitState,
-    /// The last entry that listed every file.
-    last_whole: u64,
 }
 
 impl Manifest {
@@ -129,16 +127,7 @@ impl Manifest {
     pub(super) fn after(before: Option<Self>, entry: LogEntry) -> Option<Self> {
         let LogEntry { format, sequence, id, table, rows, ends, commit_state } = entry;
         if let Some(table) = table.map(Arc::new) {
-            return Some(Self {
-                format,
-                sequence,
-                id,
-                table,
-                rows,
-                ends,
-                commit_state,
-                last_whole: sequence,
-            });
+            return Some(Self { format, sequence, id, table, rows, ends, commit_state });
         }
         let mut next = Self { format, sequence, id, commit_state, ..before? };
         next.rows.extend(rows);
@@ -157,7 +146,7 @@ impl Manifest {
     /// Whether it is time to compact. After a compaction that failed or lost to another writer, the
     /// next waits as long again.
     pub fn is_due_for_compaction(&self) -> bool {
-        (self.sequence - self.last_whole).is_multiple_of(COMMITS_BETWEEN_COMPACTIONS)
+        self.sequence.is_multiple_of(COMMITS_BETWEEN_COMPACTIONS)
     }
 
     pub(super) fn paths(&self) -> impl Iterator<Item = &str> {

@@ -9,6 +9,7 @@ mod folder;
 mod log;
 mod parquet;
 mod reading;
+mod removal;
 mod row_file_reader;
 mod row_files;
 mod transfer;

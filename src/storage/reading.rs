@@ -122,7 +122,7 @@ fn changes_to(
     let later = ends.split_off(ends.partition_point(|end| end.row_id < known.next_row_id));
     let rows =
         new_rows.iter().map(|rows| with_ends(rows, &later, system)).collect::<Result<_>>()?;
-    Ok(Changes { ends, rows, commit_state })
+    Ok(Changes { ends, removed: Vec::new(), rows, commit_state })
 }
 
 pub(super) fn with_ends(rows: &Rows, ends: &[RowEnd], system: &PeriodColumns) -> Result<Rows> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::common::{Result, exec_err};
-use datafusion_bitemporal_table::{RowEnd, Rows, Snapshot};
+use datafusion_bitemporal_table::{Changes, Rows, Snapshot};
 use futures::{StreamExt, TryStreamExt};
 
 use super::entry::{LogEntry, Manifest, StoredRowFile, TableHeader, format_for};
@@ -48,29 +48,34 @@ impl Log {
         }
     }
 
-    /// Stores the commit that made `table`, and closed `ends`.
+    /// Stores the `changes` that made `table` of `base`.
     pub async fn commit(
         &self,
         before: &Manifest,
+        base: &Arc<Snapshot>,
         table: &Arc<Snapshot>,
-        ends: &[RowEnd],
+        changes: &Changes,
     ) -> Result<Manifest> {
         self.check_is_same_table(before).await?;
-        let sequence = before.sequence + 1;
+        let (sequence, Changes { ends, removed, .. }) = (before.sequence + 1, changes);
         let prepare = async {
             let write_ends = async {
-                match ends {
+                match ends.as_slice() {
                     [] => Ok(Vec::new()),
                     _ => Ok(vec![self.folder.write_ends(sequence, table.layout(), ends).await?]),
                 }
             };
             let write_rows = self.write_rows_from(sequence, before.commit_state.next_row_id, table);
-            let (rows, ends) = futures::try_join!(write_rows, write_ends)?;
+            let (mut rows, mut ends) = futures::try_join!(write_rows, write_ends)?;
+            if !removed.is_empty() {
+                rows = [self.row_files_without(before, base, removed).await?, rows].concat();
+                ends = [self.end_files_without(before, base, removed).await?, ends].concat();
+            }
             Ok(LogEntry {
                 format: format_for(table.schema()),
                 sequence,
                 id: new_id(),
-                table: None,
+                table: (!removed.is_empty()).then(|| before.table.as_ref().clone()),
                 rows,
                 ends,
                 commit_state: table.commit_state(),

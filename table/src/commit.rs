@@ -23,6 +23,8 @@ const CLOSED_SHARE: usize = 6;
 pub struct Changes {
     /// The closings, in order of row ID.
     pub ends: Vec<RowEnd>,
+    /// The IDs of the rows that leave the table for good, in order.
+    pub removed: Vec<u64>,
     /// The new rows, in order of ID.
     pub rows: Vec<Rows>,
     /// The table's commit state afterwards.
@@ -30,6 +32,10 @@ pub struct Changes {
 }
 
 impl Changes {
+    fn removes_from(&self, partition: &Partition) -> bool {
+        partition.stored().places_of(&self.removed).next().is_some()
+    }
+
     fn added_rows(&self) -> usize {
         self.rows.iter().map(Rows::len).sum()
     }
@@ -96,6 +102,32 @@ fn index_all(layouts: &[Arc<Layout>], pieces: &[Rows]) -> Result<Vec<PartitionIn
     Ok(indexed?.concat())
 }
 
+/// `table`, with the rows that `thin` gives in place of each partition for which it gives any.
+fn thinned(
+    layouts: &[Arc<Layout>],
+    table: Vec<PartitionIndexes>,
+    mut thin: impl FnMut(&Partition) -> Result<Option<Rows>>,
+) -> Result<Vec<PartitionIndexes>> {
+    let (mut next, mut pieces) = (Vec::new(), Vec::new());
+    for indexed in table {
+        match thin(&indexed[0])? {
+            Some(kept) => pieces.push(kept),
+            None => {
+                next.extend(index_all(layouts, &std::mem::take(&mut pieces))?);
+                next.push(indexed);
+            }
+        }
+    }
+    next.extend(index_all(layouts, &pieces)?);
+    Ok(next)
+}
+
+/// The first of the partitions with these `sizes` that size-tiered merging joins with `added` new rows.
+fn first_to_merge(sizes: impl Iterator<Item = usize>, added: usize, layout: &Layout) -> usize {
+    let limit = layout.partition_rows;
+    merge_from(&sizes.chain([added.min(limit / 2)]).collect::<Vec<_>>(), limit)
+}
+
 const ALL_IDS: Range<u64> = 0..u64::MAX;
 
 impl CommitState {
@@ -119,7 +151,8 @@ impl CommitState {
 }
 
 impl Snapshot {
-    /// The snapshot after `changes`. It costs about their size, and now and then a merge.
+    /// The snapshot after `changes`. It costs about their size, and now and then a merge. A partition
+    /// that loses rows is indexed again.
     pub fn after(self: &Arc<Self>, changes: &Changes) -> Result<Self> {
         let (layouts, mut table) = (self.layouts(), self.indexed());
         let ids: Vec<_> = changes.ends.iter().map(|end| end.row_id).collect();
@@ -144,9 +177,16 @@ impl Snapshot {
             }
         }
 
+        if !changes.removed.is_empty() {
+            table = thinned(&layouts, table, |partition| {
+                let kept = || partition.contents(&ALL_IDS)?.without(&changes.removed);
+                changes.removes_from(partition).then(kept).transpose()
+            })?;
+        }
         let added = changes.added_rows();
         if added > 0 {
-            let earlier = table.split_off(self.first_to_merge(added));
+            let sizes = table.iter().map(|indexed| indexed[0].rows());
+            let earlier = table.split_off(first_to_merge(sizes, added, self.layout()));
             table.extend(merge(&layouts, &earlier, changes)?);
         }
         Ok(Self::new(&layouts, &table, changes.commit_state))
@@ -155,7 +195,9 @@ impl Snapshot {
     /// About how many rows [`Self::after`] will close, add or copy.
     pub fn rows_touched_by(&self, changes: &Changes) -> usize {
         let (added, mut ends) = (changes.added_rows(), changes.ends.as_slice());
-        let first_merged = if added > 0 { self.first_to_merge(added) } else { usize::MAX };
+        let sizes = self.partitions().iter().map(|partition| partition.rows());
+        let first_merged =
+            if added > 0 { first_to_merge(sizes, added, self.layout()) } else { usize::MAX };
         let mut rows = added + ends.len();
         for (place, partition) in self.partitions().iter().enumerate().rev() {
             let (earlier, own) =
@@ -163,7 +205,8 @@ impl Snapshot {
             let closed = partition.index.closed_rows() + own.len();
             let folds =
                 !own.is_empty() && closed > self.closed_rows_allowed(partition, CLOSED_SHARE);
-            rows += if folds || place >= first_merged { partition.rows() } else { 0 };
+            let is_copied = folds || place >= first_merged || changes.removes_from(partition);
+            rows += if is_copied { partition.rows() } else { 0 };
             ends = earlier;
         }
         rows
@@ -173,30 +216,15 @@ impl Snapshot {
         (partition.rows() / share).max(self.layout().tuning.bucket_rows)
     }
 
-    /// The first of the partitions that size-tiered merging joins with `added` new rows.
-    fn first_to_merge(&self, added: usize) -> usize {
-        let limit = self.layout().partition_rows;
-        let sizes = self.partitions().iter().map(|partition| partition.rows());
-        merge_from(&sizes.chain([added.min(limit / 2)]).collect::<Vec<_>>(), limit)
-    }
-
     /// The snapshot with no row that was closed at `time` or earlier.
     pub fn without_history(self: &Arc<Self>, time: Tick) -> Result<Self> {
         let (layouts, mut commit_state) = (self.layouts(), self.commit_state());
         let Some(system) = &layouts[0].periods.system else {
             return exec_err!("a table with no system time has no history to delete");
         };
-        let (mut table, mut thinned) = (Vec::new(), Vec::new());
-        for indexed in self.indexed() {
-            match commit_state.delete_history(&indexed[0].contents(&ALL_IDS)?, system, time)? {
-                Some(kept) => thinned.push(kept),
-                None => {
-                    table.extend(index_all(&layouts, &std::mem::take(&mut thinned))?);
-                    table.push(indexed);
-                }
-            }
-        }
-        table.extend(index_all(&layouts, &thinned)?);
+        let table = thinned(&layouts, self.indexed(), |partition| {
+            commit_state.delete_history(&partition.contents(&ALL_IDS)?, system, time)
+        })?;
         Ok(Self::new(&layouts, &table, commit_state))
     }
 

@@ -8,7 +8,7 @@ use arrow::compute::filter_record_batch;
 use datafusion::common::Result;
 use datafusion_bitemporal_index::Tick;
 
-use crate::memory::{Allocations, batch_bytes, compact};
+use crate::memory::{Allocations, batch_bytes, compact, without_unused_values};
 use crate::projection::chosen;
 use crate::{PartitionCutter, PartitionSize, concat_batches};
 
@@ -133,6 +133,14 @@ impl Rows {
     pub(crate) fn filter(&self, mask: &BooleanArray) -> Result<Self> {
         let batch = filter_record_batch(&self.batch, mask)?;
         Ok(Self::with_ids(batch, chosen(self.ids().values(), mask).into()))
+    }
+
+    /// The rows that have none of `ids`, which are in order. They keep no value of the others alive.
+    pub fn without(&self, ids: &[u64]) -> Result<Self> {
+        let mut is_kept = vec![true; self.len()];
+        self.places_of(ids).for_each(|row| is_kept[row] = false);
+        let kept = self.filter(&BooleanArray::from(is_kept))?;
+        Ok(Self { batch: without_unused_values(&kept.batch)?, ..kept })
     }
 
     /// Cuts and groups `pieces`, so that each group fits a partition of up to `limit` rows.

@@ -53,9 +53,9 @@ pub struct CommitState {
     pub next_row_id: u64,
     /// The latest system time that a row of a versioned table has ever had.
     pub last_commit: Option<Tick>,
-    /// How many rows have been deleted as history.
+    /// How many rows have left the table for good.
     pub deleted_rows: u64,
-    /// The latest system end among the deleted rows.
+    /// The latest system end among the rows that were deleted as history.
     pub deleted_through: Option<Tick>,
 }
 

@@ -42,7 +42,7 @@ impl Snapshot {
     /// A resident table with the layouts of this, and just `rows`.
     async fn of_just(self: &Arc<Self>, rows: Vec<Rows>, changes: &Changes) -> Result<Arc<Self>> {
         let empty = Arc::new(Self::new(&self.layouts(), &[], self.commit_state()));
-        let changes = Changes { rows, ends: Vec::new(), commit_state: changes.commit_state };
+        let changes = Changes { rows, commit_state: changes.commit_state, ..Changes::default() };
         blocking(move || empty.after(&changes).map(Arc::new)).await
     }
 
@@ -57,28 +57,40 @@ impl Snapshot {
     }
 
     /// For a table on demand: a resident one with the rows that `changes` add, and every row that stays
-    /// current and may share a key with one of those. Fails if they close a row that is not current.
+    /// current and may share a key with one of those. Fails if they close a row that is not current,
+    /// or remove one that is not there.
     pub async fn working_set(self: &Arc<Self>, changes: &Changes) -> Result<Arc<Self>> {
-        let closed: Vec<_> = changes.ends.iter().map(|end| end.row_id).collect();
-        let system_end = self.layout().system_period()?.columns[1];
-        let request = FetchRequest { columns: vec![system_end], ..FetchRequest::default() };
-        let (mut partitions, mut current) = (self.fetch(self.holding(&closed), request, 2), 0);
+        let mut gone: Vec<_> = changes.ends.iter().map(|end| end.row_id).collect();
+        self.check_fetched(&gone, self.layout().system_end()).await?;
+        self.check_fetched(&changes.removed, None).await?;
+        gone.extend(&changes.removed);
+        gone.sort_unstable();
+
+        let mut sharing = self.ids_sharing_a_key(&changes.rows).await?;
+        sharing.retain(|id| gone.binary_search(id).is_err());
+        let rows = [self.rows_with_ids(&sharing).await?, changes.rows.clone()].concat();
+        self.of_just(rows, changes).await
+    }
+
+    /// Fails unless a row has each of `ids`, which are in order. With `system_end`, it must be current.
+    async fn check_fetched(self: &Arc<Self>, ids: &[u64], system_end: Option<usize>) -> Result<()> {
+        let request =
+            FetchRequest { columns: Vec::from_iter(system_end), ..FetchRequest::default() };
+        let (mut partitions, mut found) = (self.fetch(self.holding(ids), request, 2), 0);
         while let Some(partition) = partitions.try_next().await? {
             let Some(partition) = partition else { continue };
-            current += partition
-                .stored()
-                .places_of(&closed)
-                .filter(|&row| partition.is_current(row as u32))
-                .count();
+            let counts = |&row: &usize| system_end.is_none() || partition.is_current(row as u32);
+            found += partition.stored().places_of(ids).filter(counts).count();
         }
-        if current < closed.len() {
-            self.with_rows(&closed).await?.check_current(&closed)?;
-        }
+        if found < ids.len() { self.with_rows(ids).await?.check_current(ids) } else { Ok(()) }
+    }
 
+    /// In order, the IDs of the current rows whose hash of some unique key is that of one of `new`.
+    async fn ids_sharing_a_key(&self, new: &[Rows]) -> Result<Vec<u64>> {
+        let system_end = self.layout().system_end();
         let mut sharing = Vec::new();
-        for unique in self.layout().unique.iter().filter(|_| !changes.rows.is_empty()) {
-            let mut wanted = changes
-                .rows
+        for unique in self.layout().unique.iter().filter(|_| !new.is_empty()) {
+            let mut wanted = new
                 .iter()
                 .map(|it| hashes(unique, &it.batch))
                 .collect::<Result<Vec<_>>>()?
@@ -86,13 +98,12 @@ impl Snapshot {
             wanted.sort_unstable();
             let filter = KeyFilter::new(wanted.iter().copied());
             let values_in = |column: usize| -> Option<(usize, ArrayRef)> {
-                let each: Vec<_> =
-                    changes.rows.iter().map(|it| it.batch.column(column).as_ref()).collect();
+                let each: Vec<_> = new.iter().map(|it| it.batch.column(column).as_ref()).collect();
                 Some((column, concat(&each).ok()?))
             };
             let key = self.layout().ordered_keys().find(|column| unique.columns.contains(column));
             let request = FetchRequest {
-                columns: unique.columns.iter().copied().chain([system_end]).collect(),
+                columns: unique.columns.iter().copied().chain(system_end).collect(),
                 key_values: key.and_then(values_in),
                 ..FetchRequest::default()
             };
@@ -103,7 +114,7 @@ impl Snapshot {
                 let rows = partition.stored();
                 let shares = |&(row, hash): &(usize, u32)| {
                     filter.may_hold(hash)
-                        && partition.is_current(row as u32)
+                        && (system_end.is_none() || partition.is_current(row as u32))
                         && wanted.binary_search(&hash).is_ok()
                 };
                 sharing.extend(
@@ -115,9 +126,8 @@ impl Snapshot {
                 );
             }
         }
-        sharing.retain(|id| closed.binary_search(id).is_err());
         sharing.sort_unstable();
-        let rows = [self.rows_with_ids(&sharing).await?, changes.rows.clone()].concat();
-        self.of_just(rows, changes).await
+        sharing.dedup();
+        Ok(sharing)
     }
 }

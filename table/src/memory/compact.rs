@@ -35,6 +35,11 @@ pub fn self_contained(batch: &RecordBatch) -> Result<RecordBatch> {
     })
 }
 
+/// The batch, with no text or dictionary value in any column but those of its own rows.
+pub(crate) fn without_unused_values(batch: &RecordBatch) -> Result<RecordBatch> {
+    map_columns(batch, without_unused)
+}
+
 fn is_shared(data_type: &DataType) -> bool {
     matches!(data_type, DataType::Utf8View | DataType::BinaryView | DataType::Dictionary(..))
 }

@@ -6,6 +6,7 @@
 mod compact;
 mod count;
 
+pub(crate) use compact::without_unused_values;
 pub use compact::{compact, self_contained};
 pub use count::own_bytes;
 pub use count::{Allocations, BatchCounter, batch_bytes};
