@@ -19,7 +19,7 @@ pub(crate) fn user_columns(layout: &Layout) -> Vec<usize> {
 /// start is yet to be set.
 pub(crate) fn conform(table: &Arc<Snapshot>, batch: &RecordBatch) -> Result<RecordBatch> {
     let (layout, rows) = (table.layout(), batch.num_rows());
-    let (system, wanted) = (layout.system_period()?, user_columns(layout));
+    let (system, wanted) = (layout.periods.system.as_ref(), user_columns(layout));
     let mismatch = || {
         let wanted = layout.stored.project(&wanted).unwrap_or_else(|_| (*layout.stored).clone());
         let list = |fields: &arrow::datatypes::Fields| {
@@ -39,9 +39,9 @@ pub(crate) fn conform(table: &Arc<Snapshot>, batch: &RecordBatch) -> Result<Reco
         return Err(mismatch());
     }
     let column = |(place, field): (usize, &Arc<Field>)| {
-        if !system.columns.contains(&place) {
+        let Some(system) = system.filter(|it| it.columns.contains(&place)) else {
             return fitted(field, batch.column_by_name(field.name()).ok_or_else(mismatch)?);
-        }
+        };
         let nulls = new_null_array(field.data_type(), rows);
         match place == system.columns[0] {
             true => system.with_starts(nulls, &Int64Array::from_value(0, rows)),

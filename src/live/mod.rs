@@ -85,7 +85,9 @@ impl LiveTable {
 
     /// Makes a loaded history writable.
     pub fn from_history(snapshot: Snapshot, memory: MemoryReservation) -> Result<Self> {
-        let system = snapshot.layout().system_period()?;
+        let Some(system) = &snapshot.layout().periods.system else {
+            return Ok(Self::new(Arc::new(snapshot), memory, None));
+        };
         if system.types[0].data_type() != system.types[1].data_type() {
             return plan_err!(
                 "a versioned table's system period needs one type, but it has {} and {}: cast one column",
@@ -336,6 +338,10 @@ impl StoredLog {
 #[async_trait]
 impl SnapshotSource for LiveTable {
     fn is_versioned(&self) -> bool {
+        self.published.borrow().layout().periods.system.is_some()
+    }
+
+    fn can_change(&self) -> bool {
         true
     }
 

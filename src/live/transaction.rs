@@ -67,7 +67,8 @@ impl Transaction {
     }
 
     /// Commits at the present time, or one tick after the last commit if that is later or the axis
-    /// holds integers. Returns the time, or `None` if there was nothing to record.
+    /// holds integers. Returns the time, or `None` if there was nothing to record or the table has no
+    /// system time.
     ///
     /// If another process has written to a stored table meanwhile, the error is a
     /// [`WriteConflict`](crate::WriteConflict). A commit to a stored table may still take effect if
@@ -89,16 +90,18 @@ impl Transaction {
         self.table.check_is_published(self.writes.base())
     }
 
-    pub(crate) async fn finish(self, time: Tick) -> Result<Option<ScalarValue>> {
+    pub(crate) async fn finish(self, time: Option<Tick>) -> Result<Option<ScalarValue>> {
         if self.writes.is_empty() {
             return Ok(None);
         }
         let (base, changes) = (Arc::clone(self.writes.base()), self.writes.changes(time)?);
-        let axis = &base.layout().system_period()?.time;
-        let shown = ScalarValue::try_from_array(&axis.array(vec![time].into())?, 0)?;
+        let shown = base.layout().periods.system.as_ref().zip(time).map(|(period, time)| {
+            ScalarValue::try_from_array(&period.time.array(vec![time].into())?, 0)
+        });
+        let shown = shown.transpose()?;
         // The commit counts the rows again.
         drop(self.writes);
         self.table.commit(&base, changes).await?;
-        Ok(Some(shown))
+        Ok(shown)
     }
 }

@@ -74,16 +74,35 @@ impl WriteSet {
         Ok(())
     }
 
-    /// The system time of its commit: the one `asked`, or else the clock's.
-    pub fn time(&self, asked: Option<&ScalarValue>) -> Result<Tick> {
-        let period = self.base.layout().system_period()?;
+    /// The system time of its commit, if the table has that axis: the one `asked`, or else the clock's.
+    pub fn time(&self, asked: Option<&ScalarValue>) -> Result<Option<Tick>> {
+        let Some(period) = &self.base.layout().periods.system else { return Ok(None) };
         let axis = period.time.clone().with_open_end(period.types[1].open_from());
-        commit_time(&axis, self.base.commit_state().last_commit, asked)
+        commit_time(&axis, self.base.commit_state().last_commit, asked).map(Some)
     }
 
-    /// What a commit at `time` does.
-    pub fn changes(&self, time: Tick) -> Result<Changes> {
-        let (period, before) = (self.base.layout().system_period()?, self.base.commit_state());
+    /// What a commit at its [`Self::time`] does. With no system time, closing a row removes it.
+    pub fn changes(&self, time: Option<Tick>) -> Result<Changes> {
+        let before = self.base.commit_state();
+        let mut changes = Changes {
+            commit_state: CommitState {
+                next_row_id: self.next_row_id,
+                last_commit: time,
+                ..before
+            },
+            ..Changes::default()
+        };
+        let closed = self.closes.range(..before.next_row_id).copied();
+        let Some((period, time)) = self.base.layout().periods.system.as_ref().zip(time) else {
+            let own: Vec<_> = self.closes.range(before.next_row_id..).copied().collect();
+            for rows in &self.inserts {
+                let kept = if own.is_empty() { rows.clone() } else { rows.without(&own)? };
+                changes.rows.extend(Some(kept).filter(|kept| !kept.is_empty()));
+            }
+            changes.removed = closed.collect();
+            changes.commit_state.deleted_rows += self.closes.len() as u64;
+            return Ok(changes);
+        };
         let stamped = |rows: &Rows| {
             let [from, to] = period.columns.map(|column| Arc::clone(rows.batch.column(column)));
             let from = period.with_starts(from, &Int64Array::from_value(time, rows.len()))?;
@@ -91,16 +110,8 @@ impl WriteSet {
             let to = period.with_ends_at(to, closed.map(|&id| (rows.before(id), time)))?;
             rows.with_column(period.columns[0], from)?.with_column(period.columns[1], to)
         };
-        let closed = self.closes.range(..before.next_row_id);
-        Ok(Changes {
-            ends: closed.map(|&row_id| RowEnd { row_id, time }).collect(),
-            removed: Vec::new(),
-            rows: self.inserts.iter().map(stamped).collect::<Result<_>>()?,
-            commit_state: CommitState {
-                next_row_id: self.next_row_id,
-                last_commit: Some(time),
-                ..before
-            },
-        })
+        changes.ends = closed.map(|row_id| RowEnd { row_id, time }).collect();
+        changes.rows = self.inserts.iter().map(stamped).collect::<Result<_>>()?;
+        Ok(changes)
     }
 }

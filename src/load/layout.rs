@@ -16,11 +16,15 @@ use super::options::NamedPeriod;
 use super::{TableOptions, UniqueOption};
 
 const DEFAULT_PARTITION_ROWS: usize = 1 << 20;
+/// With no system time, a write copies each partition whose rows it changes.
+const COPY_ON_WRITE_PARTITION_ROWS: usize = 1 << 16;
 /// A small partition still gets this many buckets, so that the index has some to skip.
 const MIN_BUCKETS: usize = 8;
 
 pub(crate) fn partition_rows(options: &TableOptions) -> Result<usize> {
-    match options.partition_rows.unwrap_or(DEFAULT_PARTITION_ROWS) {
+    let default =
+        if options.copy_on_write { COPY_ON_WRITE_PARTITION_ROWS } else { DEFAULT_PARTITION_ROWS };
+    match options.partition_rows.unwrap_or(default) {
         rows @ 1..=Partition::MAX_ROWS => Ok(rows),
         rows => {
             plan_err!("partition_rows must be from 1 to {}, but it is {rows}", Partition::MAX_ROWS)

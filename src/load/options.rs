@@ -115,6 +115,8 @@ pub(crate) struct TableOptions {
     pub application_name: Option<String>,
     pub unique: Vec<UniqueOption>,
     pub versioned: bool,
+    /// Whether it takes writes with no system time, and so keeps no old versions.
+    pub copy_on_write: bool,
     /// When the rows of a versioned table were recorded, if they do not say and it is not now.
     pub commit_time: Option<String>,
 }
@@ -128,6 +130,10 @@ pub(crate) struct UniqueOption {
 }
 
 impl TableOptions {
+    pub fn is_writable(&self) -> bool {
+        self.versioned || self.copy_on_write
+    }
+
     pub fn first_period_name(&self) -> &str {
         self.application_name.as_deref().unwrap_or(FIRST_PERIOD)
     }

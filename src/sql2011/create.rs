@@ -44,9 +44,10 @@ pub(super) async fn create_table(
     else {
         return plan_err!("periods and system versioning belong in CREATE TABLE");
     };
-    if !syntax.versioned && (written.query.is_none() || syntax.location.is_some()) {
+    if !syntax.versioned && written.query.is_some() && syntax.location.is_some() {
         return plan_err!(
-            "only a versioned table can be written or stored: add WITH SYSTEM VERSIONING"
+            "AS SELECT makes a history that cannot be written or stored: add WITH SYSTEM VERSIONING, or list the \
+             columns and then INSERT the rows"
         );
     }
     check_options(&written)?;
@@ -211,6 +212,11 @@ impl TablePlan<'_> {
             return plan_err!(
                 "{column} is generated as a row's start or end: name it in PERIOD FOR SYSTEM_TIME"
             );
+        }
+
+        options.copy_on_write = !self.syntax.versioned && self.written.query.is_none();
+        if options.copy_on_write && options.periods.system.is_some() {
+            return plan_err!("only commits set a system period: add WITH SYSTEM VERSIONING");
         }
 
         for KeySyntax { columns, period, .. } in &self.syntax.keys {

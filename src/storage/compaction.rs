@@ -91,7 +91,7 @@ impl Log {
             }
             let whole = Some(before.table.as_ref().clone());
             Ok(LogEntry {
-                format: format_for(table.schema()),
+                format: format_for(table),
                 sequence,
                 id: new_id(),
                 table: whole,

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 /// The stored form of a table's layouts. Columns go by name.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Definition {
-    system_time: PeriodDefinition,
+    system_time: Option<PeriodDefinition>,
     application_time: Vec<StoredPeriod>,
     key: Vec<String>,
     unique: Vec<UniqueDefinition>,
@@ -34,7 +34,7 @@ struct IndexDefinition {
     value: String,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct PeriodDefinition {
     from: String,
     to: String,
@@ -99,7 +99,7 @@ impl Definition {
             without_overlaps: unique.period.as_ref().map(period),
         });
         Self {
-            system_time: periods.system.as_ref().map(period).unwrap_or_default(),
+            system_time: periods.system.as_ref().map(period),
             application_time: layouts.iter().filter_map(named).collect(),
             key: names(key),
             unique: unique.collect(),
@@ -149,9 +149,13 @@ impl Definition {
             Some(Unique { columns: columns(&unique.columns)?, period })
         });
         let Self { bucket_rows, checkpoint_interval, .. } = *self;
+        let system = match &self.system_time {
+            Some(period) => Some(period.columns(stored)?),
+            None => None,
+        };
         let mut layout = Layout {
             stored: Arc::clone(stored),
-            periods: PerAxis { system: Some(self.system_time.columns(stored)?), application: None },
+            periods: PerAxis { system, application: None },
             key: columns(&self.key)?,
             unique: unique.collect::<Option<_>>()?,
             period_name: String::new(),

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::Schema;
 use bytes::Bytes;
 use datafusion::common::{DataFusionError, Result, exec_err};
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_table::CommitState;
+use datafusion_bitemporal_table::{CommitState, Snapshot};
 use serde::{Deserialize, Serialize};
 
 use super::Definition;
@@ -14,7 +13,7 @@ use super::folder::Folder;
 use super::types::written_type;
 
 /// The newest format that this code reads.
-const FORMAT: u64 = 2;
+const FORMAT: u64 = 3;
 /// Opening reads about this many small commits at most.
 const COMMITS_BETWEEN_COMPACTIONS: u64 = 32;
 
@@ -74,10 +73,16 @@ pub(super) struct StoredRowFile {
     pub file: DataFile,
 }
 
-/// The oldest format that can hold a table of `schema`, so that older releases open what they can.
-pub(super) fn format_for(schema: &Schema) -> u64 {
-    let mut types = schema.fields().iter().map(|field| field.data_type());
-    if types.all(|own| written_type(own) == *own) { 1 } else { 2 }
+/// The oldest format that can hold `table`, so that older releases open what they can.
+pub(super) fn format_for(table: &Snapshot) -> u64 {
+    let mut types = table.schema().fields().iter().map(|field| field.data_type());
+    if table.layout().periods.system.is_none() {
+        3
+    } else if types.any(|own| written_type(own) != *own) {
+        2
+    } else {
+        1
+    }
 }
 
 impl LogEntry {

@@ -108,7 +108,12 @@ fn changes_to(
     mut ends: Vec<RowEnd>,
     commit_state: CommitState,
 ) -> Result<Changes> {
-    let (system, known) = (table.layout().system_period()?, table.commit_state());
+    let known = table.commit_state();
+    let Some(system) = &table.layout().periods.system else {
+        let new = rows.iter().map(|rows| rows.slice(rows.before(known.next_row_id)..rows.len()));
+        let rows = new.filter(|rows| !rows.is_empty()).collect();
+        return Ok(Changes { rows, commit_state, ..Changes::default() });
+    };
     let mut new_rows = Vec::new();
     for rows in rows {
         let old = rows.slice(0..rows.before(known.next_row_id));

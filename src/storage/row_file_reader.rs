@@ -98,7 +98,7 @@ impl RowFileReader {
     /// Its rows as of its commit, from the files of a later one.
     async fn rows_from(&self, later: &Manifest) -> Result<Rows> {
         let (StoredTable { log, layout, .. }, [first, end]) = (self.table.as_ref(), self.rows.ids);
-        let (system, mut pieces) = (layout.system_period()?, Vec::new());
+        let mut pieces = Vec::new();
         let holding: Vec<_> =
             later.row_files().filter(|it| it.ids[0] < end && first < it.ids[1]).collect();
         for RowFile { file, .. } in holding {
@@ -114,6 +114,7 @@ impl RowFileReader {
                 log.folder.location
             );
         };
+        let Some(system) = &layout.periods.system else { return Ok(rows) };
         let rows = with_ends(
             &rows,
             &self.table.ends(later.ends.iter().collect(), self.rows.ids).await?,

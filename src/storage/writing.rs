@@ -33,7 +33,7 @@ impl Log {
             let schema = self.folder.write_schema(Arc::clone(table.schema())).await?;
             self.folder.sync_root().await?;
             Ok(LogEntry {
-                format: format_for(table.schema()),
+                format: format_for(table),
                 sequence: 0,
                 id: new_id(),
                 table: Some(TableHeader { schema, definition }),
@@ -72,7 +72,7 @@ impl Log {
                 ends = [self.end_files_without(before, base, removed).await?, ends].concat();
             }
             Ok(LogEntry {
-                format: format_for(table.schema()),
+                format: format_for(table),
                 sequence,
                 id: new_id(),
                 table: (!removed.is_empty()).then(|| before.table.as_ref().clone()),

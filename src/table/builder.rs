@@ -219,8 +219,8 @@ impl BitemporalTableBuilder {
 
     /// Indexes `batches` on all cores, and blocks until that is done.
     pub fn build(self, batches: impl IntoIterator<Item = RecordBatch>) -> Result<BitemporalTable> {
-        let is_versioned = self.options.versioned;
-        BitemporalTable::loaded(self.loader()?.load(batches)?, is_versioned)
+        let is_writable = self.options.is_writable();
+        BitemporalTable::loaded(self.loader()?.load(batches)?, is_writable)
     }
 
     /// Indexes the batches of `stream` as they arrive.
@@ -228,8 +228,8 @@ impl BitemporalTableBuilder {
         self,
         stream: SendableRecordBatchStream,
     ) -> Result<BitemporalTable> {
-        let is_versioned = self.options.versioned;
-        BitemporalTable::loaded(self.loader()?.load_stream(stream).await?, is_versioned)
+        let is_writable = self.options.is_writable();
+        BitemporalTable::loaded(self.loader()?.load_stream(stream).await?, is_writable)
     }
 
     /// Runs `frame` and indexes its result. It runs without repartitioning, so that the same input
@@ -237,12 +237,12 @@ impl BitemporalTableBuilder {
     pub async fn build_from_dataframe(mut self, frame: DataFrame) -> Result<BitemporalTable> {
         let (mut state, plan) = frame.into_parts();
         self.pool.get_or_insert_with(|| Arc::clone(&state.runtime_env().memory_pool));
-        let (is_versioned, loader) = (self.options.versioned, self.loader()?);
+        let (is_writable, loader) = (self.options.is_writable(), self.loader()?);
         state.config_mut().options_mut().execution.target_partitions = 1;
         let (plan, context) = (state.create_physical_plan(&plan).await?, state.task_ctx());
         let outputs = futures::stream::iter(0..plan.output_partitioning().partition_count());
         let streams = outputs.map(move |output| plan.execute(output, Arc::clone(&context)));
-        BitemporalTable::loaded(loader.load_stream(streams.try_flatten()).await?, is_versioned)
+        BitemporalTable::loaded(loader.load_stream(streams.try_flatten()).await?, is_writable)
     }
 
     fn loader(mut self) -> Result<Loader> {

@@ -78,9 +78,9 @@ impl BitemporalTable {
         source_as_provider(source).ok()?.downcast_ref::<Self>().cloned()
     }
 
-    fn loaded(Loaded { snapshot, memory }: Loaded, is_versioned: bool) -> Result<Self> {
+    fn loaded(Loaded { snapshot, memory }: Loaded, is_writable: bool) -> Result<Self> {
         check_unique(&snapshot, 0)?;
-        if is_versioned {
+        if is_writable {
             let table = Self::live(LiveTable::from_history(snapshot, memory)?);
             warnings::warn_of_shared_columns(&table.source.snapshot());
             return Ok(table);
@@ -139,8 +139,11 @@ impl TableProvider for BitemporalTable {
 
     fn statistics(&self) -> Option<Statistics> {
         let all = self.source.snapshot().statistics();
-        let can_change = self.source.is_versioned() || !self.source.snapshot().is_resident();
-        Some(if can_change || !self.clauses.is_empty() { all.to_inexact() } else { all })
+        Some(if self.source.can_change() || !self.clauses.is_empty() {
+            all.to_inexact()
+        } else {
+            all
+        })
     }
 
     fn supports_filters_pushdown(

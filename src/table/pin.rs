@@ -55,10 +55,7 @@ impl AnalyzerRule for PinSnapshots {
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         let (mut seen, mut pins) = (Vec::new(), HashMap::new());
         plan.apply_with_subqueries(|node| {
-            let can_change = |table: &Arc<dyn SnapshotSource>| {
-                table.is_versioned() || !table.snapshot().is_resident()
-            };
-            if let Some(table) = source_of(node).filter(can_change) {
+            if let Some(table) = source_of(node).filter(|table| table.can_change()) {
                 let id = identity(&table);
                 if seen.contains(&id) {
                     pins.insert(id, Arc::new(Pinned { table, first_read: Default::default() }));

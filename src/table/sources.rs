@@ -54,6 +54,10 @@ impl SnapshotSource for Pinned {
         self.table.is_versioned()
     }
 
+    fn can_change(&self) -> bool {
+        self.table.can_change()
+    }
+
     fn range_indexes(&self) -> &RangeIndexes {
         self.table.range_indexes()
     }

@@ -15,8 +15,9 @@ use crate::on_demand::TableCache;
 use crate::storage::{Definition, Log};
 use crate::{Time, Transaction};
 
-/// These need a table `WITH SYSTEM VERSIONING`, or one built with
-/// [`system_versioning`](crate::BitemporalTableBuilder::system_versioning), and a Tokio runtime.
+/// These need a Tokio runtime, and a table that can be written: one that `CREATE TABLE` made with no
+/// query or `WITH SYSTEM VERSIONING`, or one built with
+/// [`system_versioning`](crate::BitemporalTableBuilder::system_versioning).
 impl BitemporalTable {
     /// Starts a transaction, once this table's other writes have finished. Queries do not wait for it.
     pub async fn begin(&self) -> Result<Transaction> {

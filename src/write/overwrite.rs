@@ -30,15 +30,19 @@ pub(super) struct CurrentRows {
 
 impl CurrentRows {
     pub async fn new(table: &Snapshot, runtime: &RuntimeEnv) -> Result<Self> {
-        let (columns, system) = (user_columns(table.layout()), table.layout().system_period()?);
+        let (columns, system) = (user_columns(table.layout()), &table.layout().periods.system);
         let types = columns.iter().map(|&column| table.schema().field(column).data_type().clone());
         let converter = RowConverter::new(types.map(SortField::new).collect())?;
         let memory = MemoryConsumer::new("BitemporalWriteExec").register(&runtime.memory_pool);
         let mut ids: HashMap<_, Vec<_>> = HashMap::new();
         let mut pieces = table.read_rows(0..u64::MAX);
         while let Some(rows) = pieces.try_next().await? {
-            let periods = system.read(&rows.batch, |_| Ok(()))?;
-            let is_current: Vec<_> = periods.iter().map(|period| period.to == OPEN).collect();
+            let is_current = match system {
+                Some(system) => {
+                    system.read(&rows.batch, |_| Ok(()))?.iter().map(|it| it.to == OPEN).collect()
+                }
+                None => vec![true; rows.len()],
+            };
             let mask = BooleanArray::from(is_current);
             let current = filter_record_batch(&rows.batch.project(&columns)?, &mask)?;
             let values = converter.convert_columns(current.columns())?;

@@ -17,7 +17,7 @@ pub(super) struct Portion {
     pub period: PeriodColumns,
     span: Period,
     /// The system period's columns, which only a commit sets.
-    system: [usize; 2],
+    system: Vec<usize>,
 }
 
 impl Portion {
@@ -36,7 +36,8 @@ impl Portion {
                 period.types[1].data_type()
             );
         }
-        let system = table.layout().system_period()?.columns;
+        let system =
+            table.layout().periods.system.iter().flat_map(|period| period.columns).collect();
         Ok(Self { span: clause.span(&period, constants)?, period, system })
     }
 

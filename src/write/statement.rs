@@ -120,7 +120,9 @@ impl Write {
         let time = transaction.writes.time(setting.get().map(ScalarValue::from).as_ref());
         let time = time.inspect_err(|_| setting.use_up())?;
         transaction.finish(time).await?;
-        setting.use_up();
+        if time.is_some() {
+            setting.use_up();
+        }
         Ok(count)
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::common::{Result, plan_datafusion_err};
 use datafusion_bitemporal_index::{Axis, Endpoint, PerAxis, Period, Region, Tuning};
 
 use crate::{KeyRange, PeriodColumns};
@@ -40,10 +40,10 @@ pub struct Unique {
 }
 
 impl Layout {
-    /// The system period of a versioned table, which always has one.
+    /// The system period, for what only a versioned table can do.
     pub fn system_period(&self) -> Result<&PeriodColumns> {
         let period = self.periods.system.as_ref();
-        period.ok_or_else(|| internal_datafusion_err!("a versioned table has no system period"))
+        period.ok_or_else(|| plan_datafusion_err!("this table has no system time, and keeps no old versions: create it WITH SYSTEM VERSIONING for those"))
     }
 
     /// The user's columns, then `row_id`.

@@ -12,8 +12,13 @@ use crate::{RangeIndexes, Snapshot};
 /// A table over time. Its layout never changes.
 #[async_trait]
 pub trait SnapshotSource: Debug + Send + Sync {
-    /// Whether commits can change it.
+    /// Whether commits close its rows, so that its plain name stands for the current ones.
     fn is_versioned(&self) -> bool;
+
+    /// Whether two of its snapshots can differ.
+    fn can_change(&self) -> bool {
+        !self.snapshot().is_resident()
+    }
 
     /// Its range-aggregate indexes.
     fn range_indexes(&self) -> &RangeIndexes;

@@ -66,7 +66,8 @@ impl TableProviderFactory for ClusterFactory {
         let remote = known.remote();
         warn_of_far_ends(&remote);
         let table = ClusterTable {
-            is_versioned: matches!(known.metadata.parts.spec.files, Files::Stored(_)),
+            is_versioned: matches!(known.metadata.parts.spec.files, Files::Stored(_))
+                && remote.layout().periods.system.is_some(),
             remote: RwLock::new(remote),
             known: Mutex::new(known),
             origin,

@@ -43,7 +43,7 @@ pub struct BuiltRuns {
     /// The runs in order of time, kept few by size-tiered merging.
     runs: Vec<Arc<(TimeRun, MemoryReservation)>>,
     through: Tick,
-    deleted_rows: u64,
+    generation: u64,
     /// The unit of the values.
     pub unit: ValueScale,
 }
@@ -93,15 +93,15 @@ impl RangeIndex {
 
     /// The index as of `table`, after indexing any commits that it lacked.
     pub fn at(&self, table: &Snapshot, pool: &Arc<dyn MemoryPool>) -> Result<Arc<BuiltRuns>> {
-        let (mut latest, deleted_rows) = (lock(&self.built), table.commit_state().deleted_rows);
-        latest.take_if(|built| built.deleted_rows < deleted_rows);
-        let known = latest.as_ref().filter(|built| built.deleted_rows == deleted_rows);
+        let (mut latest, generation) = (lock(&self.built), generation(table));
+        latest.take_if(|built| built.generation < generation);
+        let known = latest.as_ref().filter(|built| built.generation == generation);
         let through = last_time(table);
         if let Some(built) = known.filter(|built| built.through >= through) {
             return Ok(Arc::clone(built));
         }
         let empty =
-            || BuiltRuns { runs: Vec::new(), through: Tick::MIN, deleted_rows, unit: self.unit };
+            || BuiltRuns { runs: Vec::new(), through: Tick::MIN, generation, unit: self.unit };
         let mut next = known.map_or_else(empty, |built| built.as_ref().clone());
         let (mut first, memory) = (
             known.map_or(Tick::MIN, |built| built.through + 1),
@@ -119,7 +119,7 @@ impl RangeIndex {
         next.runs.push(Arc::new((run, memory)));
         let next = Arc::new(BuiltRuns { through, ..next });
         // A query that began before history was deleted keeps its index to itself.
-        if latest.as_ref().is_none_or(|built| built.deleted_rows == deleted_rows) {
+        if latest.as_ref().is_none_or(|built| built.generation == generation) {
             *latest = Some(Arc::clone(&next));
         }
         Ok(next)
@@ -160,6 +160,12 @@ impl RangeIndex {
             [keys, values].map(|all| concat(&all.iter().map(AsRef::as_ref).collect::<Vec<_>>()));
         Ok(Events { keys: keys?, values: unit.read(&values?)?, times, starts })
     }
+}
+
+/// A number that rises with each change that is not just a later start or end on the indexed axis.
+fn generation(table: &Snapshot) -> u64 {
+    let state = table.commit_state();
+    state.deleted_rows + if table.layout().periods.system.is_none() { state.next_row_id } else { 0 }
 }
 
 /// A time after which no row of `table` starts or ends, apart from rows that commits cannot change.
