@@ -174,6 +174,10 @@ impl LiveTable {
         self.check_is_published(base)?;
         let written = stored.log.commit(&manifest, base, &next, &changes).await?;
         let next = self.advance(stored, &mut manifest, written, next, room)?;
+        if changes.is_erasure() {
+            // It merges no other files, and must report those that it cannot delete.
+            return Ok(());
+        }
         let tidied = async {
             let is_due = manifest.is_due_for_compaction();
             if is_due {
@@ -224,13 +228,30 @@ impl LiveTable {
         retry_conflicts(attempt).await
     }
 
-    pub async fn compact(&self) -> Result<()> {
+    /// Lets go of what an `ERASE` has left in indexes and in files, also those of killed writers.
+    pub async fn finish_erasure(&self, has_committed: bool) -> Result<()> {
+        if has_committed {
+            self.indexes.all().iter().for_each(|index| index.forget());
+        }
+        let Some(stored) = &self.stored else { return Ok(()) };
+        let deleted = match has_committed {
+            true => stored.log.delete_unlisted(&*stored.manifest.lock().await).await,
+            false => self.compact(CompactionScope::Nothing).await,
+        };
+        deleted.map_err(|error| {
+            error.context(
+                "the rows have left the table, but not all their files are gone: run ERASE again",
+            )
+        })
+    }
+
+    pub async fn compact(&self, scope: CompactionScope) -> Result<()> {
         let Some(stored) = &self.stored else { return Ok(()) };
         let _turn = self.write_lock.lock().await;
         let attempt = || async {
             let mut manifest = stored.manifest.lock().await;
             let table = self.catch_up(stored, &mut manifest).await?;
-            let compact = stored.log.compact(&manifest, &table, CompactionScope::Whole).await?;
+            let compact = stored.log.compact(&manifest, &table, scope).await?;
             self.advance(stored, &mut manifest, compact, table, self.memory.new_empty())?;
             stored.log.delete_unlisted(&manifest).await
         };

@@ -19,6 +19,8 @@ pub(crate) struct WriteSet {
     base: Arc<Snapshot>,
     inserts: Vec<Rows>,
     closes: BTreeSet<u64>,
+    /// Versions to remove for good, current or not, in order.
+    erased: Vec<u64>,
     next_row_id: u64,
     memory: MemoryReservation,
     counter: BatchCounter,
@@ -31,6 +33,7 @@ impl WriteSet {
             base,
             inserts: Vec::new(),
             closes: BTreeSet::new(),
+            erased: Vec::new(),
             memory,
             counter: BatchCounter::default(),
         }
@@ -42,7 +45,7 @@ impl WriteSet {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.inserts.is_empty() && self.closes.is_empty()
+        self.inserts.is_empty() && self.closes.is_empty() && self.erased.is_empty()
     }
 
     /// Adds rows that have the user's columns, and returns their IDs.
@@ -74,6 +77,13 @@ impl WriteSet {
         Ok(())
     }
 
+    /// Removes for good some versions that the table has. Such a write does nothing else.
+    pub fn erase(&mut self, mut row_ids: Vec<u64>) {
+        row_ids.sort_unstable();
+        row_ids.dedup();
+        self.erased = row_ids;
+    }
+
     /// The system time of its commit, if the table has that axis: the one `asked`, or else the clock's.
     pub fn time(&self, asked: Option<&ScalarValue>) -> Result<Option<Tick>> {
         let Some(period) = &self.base.layout().periods.system else { return Ok(None) };
@@ -92,6 +102,12 @@ impl WriteSet {
             },
             ..Changes::default()
         };
+        if !self.erased.is_empty() {
+            let state = &mut changes.commit_state;
+            state.deleted_rows += self.erased.len() as u64;
+            (state.first_erasure, state.last_erasure) = (state.first_erasure.or(time), time);
+            return Ok(Changes { removed: self.erased.clone(), ..changes });
+        }
         let closed = self.closes.range(..before.next_row_id).copied();
         let Some((period, time)) = self.base.layout().periods.system.as_ref().zip(time) else {
             let own: Vec<_> = self.closes.range(before.next_row_id..).copied().collect();

@@ -64,18 +64,31 @@ pub(super) fn read_after_subquery(cursor: &mut TokenCursor, subquery: Tokens) ->
     Ok(call)
 }
 
-/// `DELETE HISTORY FROM t BEFORE SYSTEM_TIME x`, as a `DELETE` with a clause.
+/// `DELETE HISTORY FROM t [BEFORE SYSTEM_TIME x]`, as a `DELETE` with a clause.
 pub(super) fn delete_history(cursor: &mut TokenCursor, out: &mut Tokens) -> Result<()> {
     cursor.expect("DELETE HISTORY FROM")?;
     let mut call = open_call(cursor.name());
-    cursor.expect("BEFORE SYSTEM_TIME")?;
-    add_clause(cursor, &mut call, SYSTEM_TIME, Form::Before)?;
+    let form = if cursor.eat("BEFORE SYSTEM_TIME") { Form::Before } else { Form::History };
+    add_clause(cursor, &mut call, SYSTEM_TIME, form)?;
     if !cursor.is_done() && *cursor.peek(0) != Token::SemiColon {
         return cursor
-            .expected("the end of DELETE HISTORY, which removes every row's old versions");
+            .expected("BEFORE SYSTEM_TIME or the end of DELETE HISTORY, which removes every row's old versions");
     }
     out.extend(made([word("DELETE"), word("FROM")]).chain(call).chain(made([Token::RParen])));
     Ok(())
+}
+
+/// `ERASE FROM t [alias]`, as a `DELETE` with a clause.
+pub(super) fn erase(cursor: &mut TokenCursor, out: &mut Tokens) -> Result<()> {
+    cursor.expect("ERASE FROM")?;
+    let mut call = open_call(cursor.name());
+    add_clause(cursor, &mut call, SYSTEM_TIME, Form::Erase)?;
+    out.extend(made([word("DELETE"), word("FROM")]).chain(call).chain(made([Token::RParen])));
+    out.extend(cursor.alias()?);
+    match cursor.sees(0, "WHERE") {
+        true => Ok(()),
+        false => cursor.expected("WHERE, to choose the versions that ERASE removes for good"),
+    }
 }
 
 fn open_call(mut name: Tokens) -> Tokens {

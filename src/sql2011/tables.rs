@@ -66,8 +66,9 @@ fn rewrite_subqueries_in_times(tokens: Tokens, grammar: &Grammar) -> Result<Toke
 }
 
 pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
-    let is_ours =
-        |token: &Token| is(token, "FOR") || is(token, "HISTORY") || *token == Token::LBracket;
+    let is_ours = |token: &Token| {
+        ["FOR", "HISTORY", "ERASE"].iter().any(|word| is(token, word)) || *token == Token::LBracket
+    };
     if !tokens.iter().any(|token| is_ours(&token.token)) {
         return Ok(tokens);
     }
@@ -82,6 +83,15 @@ pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
         let begins_query = ["SELECT", "WITH", "VALUES", "FROM"].iter().any(|it| cursor.sees(0, it));
         if cursor.sees(0, "DELETE HISTORY FROM") {
             for_clauses::delete_history(&mut cursor, &mut out)?;
+            continue;
+        }
+        // Anywhere else, `erase` is a name.
+        let begins_statement = ["EXPLAIN", "ANALYZE", "VERBOSE"].iter().any(|it| is(before(1), it))
+            && is(&out[0].token, "EXPLAIN")
+            && out.len() <= 3
+            || out.is_empty();
+        if begins_statement && cursor.sees(0, "ERASE FROM") {
+            for_clauses::erase(&mut cursor, &mut out)?;
             continue;
         }
         if expects_table && !begins_query && matches!(cursor.peek(0), Token::Word(_)) {

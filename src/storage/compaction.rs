@@ -15,6 +15,8 @@ use super::files::{ENDS, INDEX, ROWS, SCHEMA, STAGED, indexed_file, meant_for, n
 /// Which files a compaction writes again.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum CompactionScope {
+    /// No file. Its entry lets the files of writes that were killed be deleted.
+    Nothing,
     /// The small files of recent commits.
     Recent,
     /// Every file.
@@ -50,6 +52,7 @@ impl Log {
         let prepare = async {
             let (mut rows, mut ends) = (before.rows.clone(), before.ends.clone());
             let (kept_rows, kept_ends) = match scope {
+                CompactionScope::Nothing => (rows.len(), ends.len()),
                 CompactionScope::Recent => (
                     kept(rows.iter().map(|rows| &rows.file), layout.partition_rows),
                     kept(ends.iter(), layout.partition_rows),

@@ -49,6 +49,10 @@ pub(super) struct StoredCommitState {
     last_commit: Option<Tick>,
     deleted_rows: u64,
     deleted_through: Option<Tick>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    first_erasure: Option<Tick>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    last_erasure: Option<Tick>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -76,7 +80,7 @@ pub(super) struct StoredRowFile {
 /// The oldest format that can hold `table`, so that older releases open what they can.
 pub(super) fn format_for(table: &Snapshot) -> u64 {
     let mut types = table.schema().fields().iter().map(|field| field.data_type());
-    if table.layout().periods.system.is_none() {
+    if table.layout().periods.system.is_none() || table.commit_state().last_erasure.is_some() {
         3
     } else if types.any(|own| written_type(own) != *own) {
         2

@@ -25,12 +25,16 @@ pub(crate) enum Form {
     All,
     /// Of an `UPDATE` or a `DELETE`.
     Portion,
-    /// Of a `DELETE HISTORY`.
+    /// Of a `DELETE HISTORY` with a time.
     Before,
+    /// Of a `DELETE HISTORY` with none.
+    History,
+    /// Of an `ERASE`, which sees every version, even one with an empty period.
+    Erase,
 }
 
 impl Form {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 9] = [
         Self::AsOf,
         Self::FromTo,
         Self::Between,
@@ -38,6 +42,8 @@ impl Form {
         Self::All,
         Self::Portion,
         Self::Before,
+        Self::History,
+        Self::Erase,
     ];
 
     pub fn name(self) -> &'static str {
@@ -49,13 +55,15 @@ impl Form {
             Self::All => "ALL",
             Self::Portion => "PORTION",
             Self::Before => "BEFORE",
+            Self::History => "HISTORY",
+            Self::Erase => "ERASE",
         }
     }
 
     /// How many times follow it.
     pub fn times(self) -> usize {
         match self {
-            Self::All => 0,
+            Self::All | Self::History | Self::Erase => 0,
             Self::AsOf | Self::Before => 1,
             Self::FromTo | Self::Between | Self::ContainedIn | Self::Portion => 2,
         }
@@ -104,7 +112,8 @@ pub(super) fn travel(
     let (mut snapshot, mut region) = (table, Region::ALL);
     region[Endpoint::SystemTo] = Bounds::exactly(OPEN);
     let mut taken = PerAxis::<Option<&Clause>>::default();
-    for clause in clauses {
+    // An `ERASE` needs no system time.
+    for clause in clauses.iter().filter(|clause| clause.form != Form::Erase) {
         if let Some(other) = taken[clause.axis()].replace(clause) {
             return plan_err!(
                 "FOR {} and FOR {} are both on {} time: keep one, and put the other test in WHERE",
@@ -219,7 +228,7 @@ impl Clause {
             false => [Bounds::EMPTY; 2],
         };
         Ok(match self.form {
-            Form::All => [Bounds::ALL; 2],
+            Form::All | Form::History | Form::Erase => [Bounds::ALL; 2],
             Form::AsOf | Form::Before => {
                 let time = self.instant(period, constants)?;
                 overlapping(time, time)

@@ -173,6 +173,7 @@ impl TableProvider for BitemporalTable {
         let (snapshot, visible) = match (&*self.clauses, self.source.is_versioned()) {
             ([], false) => (Arc::clone(&table), Visible::All),
             ([], true) => (Arc::clone(&table), Visible::Current),
+            ([Clause { form: Form::Erase, .. }], _) => (Arc::clone(&table), Visible::All),
             (clauses, _) => {
                 let values = parameters::evaluate(session, parameters_in(clauses)).await?;
                 let Travel { snapshot, region } =

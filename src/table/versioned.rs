@@ -12,7 +12,7 @@ use datafusion_bitemporal_udtf::constant;
 use super::{BitemporalTable, ColumnDefault};
 use crate::live::LiveTable;
 use crate::on_demand::TableCache;
-use crate::storage::{Definition, Log};
+use crate::storage::{CompactionScope, Definition, Log};
 use crate::{Time, Transaction};
 
 /// These need a Tokio runtime, and a table that can be written: one that `CREATE TABLE` made with no
@@ -104,7 +104,7 @@ impl BitemporalTable {
     /// Rewrites a stored table as a few large Parquet files that hold every row's system end.
     /// Commits compact as much as quick opening needs, so this is for other tools that read the files.
     pub async fn compact(&self) -> Result<()> {
-        self.writable()?.compact().await
+        self.writable()?.compact(CompactionScope::Whole).await
     }
 
     pub(crate) async fn open_in(

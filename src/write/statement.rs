@@ -32,6 +32,7 @@ enum Action {
     Update(Option<Portion>),
     Delete(Option<Portion>),
     DeleteHistory(Tick),
+    Erase,
 }
 
 #[derive(Debug)]
@@ -73,10 +74,16 @@ impl Write {
             (WriteOp::Delete, Some(clause)) if clause.form == Form::Before => {
                 Action::DeleteHistory(clause.instant(clause.columns(&snapshot)?, constants)?)
             }
+            (WriteOp::Delete, Some(clause)) if clause.form == Form::History => {
+                Action::DeleteHistory(Tick::MAX)
+            }
             (WriteOp::Delete, _) => {
                 let row_id = Expr::Column(row_id_of(&query, &snapshot)?);
                 query = LogicalPlanBuilder::from(query).project([row_id])?.build()?;
-                Action::Delete(portion()?)
+                match clause.is_some_and(|clause| clause.form == Form::Erase) {
+                    true => Action::Erase,
+                    false => Action::Delete(portion()?),
+                }
             }
             (WriteOp::Update, _) => {
                 let portion = portion()?;
@@ -106,6 +113,10 @@ impl Write {
     pub async fn run(&self) -> Result<u64> {
         match self.action {
             Action::DeleteHistory(time) => self.live.delete_history(time).await,
+            Action::Erase => {
+                let count = retry_conflicts(|| self.attempt()).await?;
+                self.live.finish_erasure(count > 0).await.map(|()| count)
+            }
             _ => retry_conflicts(|| self.attempt()).await,
         }
     }
@@ -133,9 +144,11 @@ impl Write {
             Action::Overwrite => Some(CurrentRows::new(&table, self.state.runtime_env()).await?),
             _ => None,
         };
+        let mut erased = Vec::new();
         let mut rows = execute(self.query.clone(), &self.state).await?;
         while let Some(mut batch) = rows.try_next().await? {
             match &self.action {
+                Action::Erase => erased.extend(as_uint64_array(batch.column(0))?.values()),
                 Action::Update(portion) | Action::Delete(portion) => {
                     let ids = as_uint64_array(batch.column(batch.num_columns() - 1))?;
                     if ids.null_count() > 0 {
@@ -171,6 +184,7 @@ impl Write {
         let gone: Vec<_> = unmatched.into_iter().flat_map(CurrentRows::into_ids).collect();
         count += gone.len() as u64;
         writes.close(gone)?;
+        writes.erase(erased);
         Ok(count)
     }
 }

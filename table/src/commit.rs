@@ -32,6 +32,11 @@ pub struct Changes {
 }
 
 impl Changes {
+    /// Whether they remove versions from a table that keeps its history.
+    pub fn is_erasure(&self) -> bool {
+        !self.removed.is_empty() && self.commit_state.last_commit.is_some()
+    }
+
     fn removes_from(&self, partition: &Partition) -> bool {
         partition.stored().places_of(&self.removed).next().is_some()
     }
@@ -131,6 +136,11 @@ fn first_to_merge(sizes: impl Iterator<Item = usize>, added: usize, layout: &Lay
 const ALL_IDS: Range<u64> = 0..u64::MAX;
 
 impl CommitState {
+    /// The time of the last erasure, if any erasure may lie after `since` and at `until` or earlier.
+    pub fn erasure_within(&self, since: Tick, until: Tick) -> Option<Tick> {
+        self.last_erasure.filter(|&last| since < last && self.first_erasure <= Some(until))
+    }
+
     /// Counts as deleted those of `rows` that were closed at `time` or earlier. If there are any,
     /// it gives the others.
     pub fn delete_history(

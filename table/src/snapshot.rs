@@ -57,6 +57,10 @@ pub struct CommitState {
     pub deleted_rows: u64,
     /// The latest system end among the rows that were deleted as history.
     pub deleted_through: Option<Tick>,
+    /// The system time of the first `ERASE` that removed a row.
+    pub first_erasure: Option<Tick>,
+    /// The system time of the last one.
+    pub last_erasure: Option<Tick>,
 }
 
 /// Where a row is in a snapshot. Keys sort as row IDs do.

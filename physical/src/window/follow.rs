@@ -62,7 +62,10 @@ impl Follower {
             let limit = (self.query.steps.end - self.next_step).min(MAX_COMMITS as u64) as usize;
             ends = table.system_times(seen.map_or(Tick::MIN, |time| time + 1), limit).await?;
             check_history(&table, seen.map_or(Tick::MIN, |time| time + 1))?;
-            if ends.is_empty() {
+            check_erasures(&table, seen.unwrap_or(Tick::MIN), until.unwrap_or(Tick::MAX))?;
+            if ends.is_empty() && table.commit_state().last_erasure.is_some_and(is_past_until) {
+                return Ok(None);
+            } else if ends.is_empty() {
                 return internal_err!("a commit has left no trace");
             }
         }
@@ -125,6 +128,17 @@ fn check_history(table: &Snapshot, needed: Tick) -> Result<()> {
         (Some(deleted), Some(system)) if deleted >= needed => exec_err!(
             "follow needs history that DELETE HISTORY has removed, through {}: start again with a window that lies after that",
             system.time.show(deleted)
+        ),
+        _ => Ok(()),
+    }
+}
+
+/// Fails if rows that earlier steps may have given were erased after `seen`, and by `until`.
+fn check_erasures(table: &Snapshot, seen: Tick, until: Tick) -> Result<()> {
+    match (table.commit_state().erasure_within(seen, until), &table.layout().periods.system) {
+        (Some(erased), Some(system)) => exec_err!(
+            "follow cannot go past the ERASE at {}, which removed rows from earlier steps: start again at that time or later",
+            system.time.show(erased)
         ),
         _ => Ok(()),
     }

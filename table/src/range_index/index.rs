@@ -86,6 +86,11 @@ impl RangeIndex {
         if layout.periods.system.is_some() { Axis::System } else { Axis::Application }
     }
 
+    /// Lets go of what has been built, which its next use builds again.
+    pub fn forget(&self) {
+        lock(&self.built).take();
+    }
+
     /// Brings the index up to date with `table`, which may take a while.
     pub fn build(&self, table: &Snapshot, pool: &Arc<dyn MemoryPool>) -> Result<()> {
         self.at(table, pool).map(drop)

@@ -115,6 +115,16 @@ impl Body for TemporalChanges {
                 self.periods.time(0).show(deleted)
             );
         }
+        let erasure = whole.as_ref().zip(since);
+        if let Some(erased) = erasure
+            .and_then(|((table, _), since)| table.commit_state().erasure_within(since, until))
+        {
+            return plan_err!(
+                "ERASE has removed rows with no change to show for it, last at {}: give that time or a later one as since, \
+                 or leave since out and filter on changed_at",
+                self.periods.time(0).show(erased)
+            );
+        }
         let columns: Vec<_> =
             output.columns().iter().filter_map(|column| column.checked_sub(OWN_COLUMNS)).collect();
         let output = output.moved_to(|&column| {
