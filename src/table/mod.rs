@@ -194,6 +194,7 @@ impl TableProvider for BitemporalTable {
         };
         let lookup = pushdown::lookup(session, &snapshot, &indexes, visible, filters)?;
         let outputs = session.config().target_partitions();
-        Ok(Arc::new(ScanExec::new(snapshot, columns, lookup, limit, outputs)))
+        let scan = ScanExec::new(snapshot, columns, lookup, limit, outputs);
+        Ok(Arc::new(pushdown::with_key_values(scan, filters)?))
     }
 }

@@ -9,6 +9,7 @@ mod expressions;
 pub mod far_times;
 mod implied;
 mod inputs;
+mod key_set;
 pub mod nodes;
 mod operators;
 pub mod pushdown;
@@ -22,6 +23,7 @@ pub use arguments::{
 pub use calls::{call_on_current_rows, is_call, lowered, raised};
 use expressions::{can_evaluate, predicate};
 use implied::{Comparison, ImpliedBounds};
+pub use key_set::among;
 pub use operators::{Operator, right_names};
 pub use settings::{CommitTime, Settings};
 pub use window::{IncrementalAggregates, SpanJoins, Spans, TopRowsPushdown, WindowFunction};

@@ -3,13 +3,15 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
+use arrow::array::ArrayRef;
 use datafusion::catalog::Session;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator, ident, lit};
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region};
-use datafusion_bitemporal_physical::ScanLookup;
+use datafusion_bitemporal_physical::{ScanExec, ScanLookup};
 use datafusion_bitemporal_table::{KeyRange, PeriodColumns, RangeIndex, Rectangle, Snapshot};
 
+use crate::key_set::key_set;
 use crate::{Comparison, ImpliedBounds, can_evaluate, predicate};
 
 /// Whether an index may narrow the rows that `filter` has to test.
@@ -19,7 +21,26 @@ pub fn helps(snapshot: &Snapshot, indexes: &[Arc<RangeIndex>], filter: &Expr) ->
     can_evaluate(filter)
         && (region_of(snapshot, filter).region != Region::ALL
             || !key_ranges(snapshot, [filter]).is_empty()
+            || key_values(snapshot, filter).is_some()
             || indexes.iter().any(limits_key))
+}
+
+/// The indexed column that `filter` keeps to some values, and those.
+fn key_values<'a>(snapshot: &Snapshot, filter: &'a Expr) -> Option<(usize, &'a ArrayRef)> {
+    let (name, values) = key_set(filter)?;
+    let is_named = |&column: &usize| snapshot.schema().field(column).name() == name;
+    Some((snapshot.layout().ordered_keys().find(is_named)?, values))
+}
+
+/// `scan`, looking up the fewest key values that one of `filters` lists, if that is quicker than reading.
+pub fn with_key_values(scan: ScanExec, filters: &[Expr]) -> Result<ScanExec> {
+    let listed = filters.iter().filter_map(|filter| key_values(scan.snapshot(), filter));
+    match listed.min_by_key(|(_, values)| values.len()) {
+        Some((column, values)) if scan.pays_to_look_up(values.len()) => {
+            scan.with_key_values(column, values)
+        }
+        _ => Ok(scan),
+    }
 }
 
 /// Which versions of its rows a scan sees.

@@ -87,7 +87,7 @@ impl ScanExec {
     }
 
     /// Whether searching each partition's key index for so many values is quicker than a scan.
-    pub(crate) fn pays_to_look_up(&self, values: usize) -> bool {
+    pub fn pays_to_look_up(&self, values: usize) -> bool {
         /// A search costs about as much as scanning this many rows.
         const SEARCH_ROWS: usize = 64;
         let rows = self.snapshot.partition_stats().map(|it| it.rows).max().unwrap_or(0);
@@ -96,7 +96,7 @@ impl ScanExec {
 
     /// The same scan, which may leave out the rows whose key `column` is not among `values`. They
     /// share their metrics.
-    pub(crate) fn with_key_values(&self, column: usize, values: &ArrayRef) -> Result<Self> {
+    pub fn with_key_values(&self, column: usize, values: &ArrayRef) -> Result<Self> {
         let (nulls, order) = (values.logical_null_count(), SortOptions::default());
         let mut places = sorted_places(values)?.values()[nulls..].to_vec();
         let compare = make_comparator(values, values, order)?;
