@@ -26,7 +26,7 @@ use crate::sql::{
 };
 use crate::sql2011::{AsofPlanner, TravelPlanner};
 use crate::table::{BitemporalFactory, PinSnapshots, TableListing};
-use crate::write::CaptureWrites;
+use crate::write::{CaptureWrites, ExpandWrites};
 
 /// Adds `STORED AS BITEMPORAL`, the window functions, the operators, writes, the `bitemporal.*`
 /// settings and our optimizer rules to a context that already exists.
@@ -162,9 +162,9 @@ fn add_rules<R: ?Sized>(
 
 fn add_analyzer_rules(rules: &mut Vec<Arc<dyn AnalyzerRule + Send + Sync>>) {
     // Before DataFusion adds casts.
-    add_rules(rules, 0, [Arc::new(RaiseCalls) as _, Arc::new(NaturalJoins) as _], |rule| {
-        rule.name()
-    });
+    let early =
+        [Arc::new(ExpandWrites) as _, Arc::new(RaiseCalls) as _, Arc::new(NaturalJoins) as _];
+    add_rules(rules, 0, early, |rule| rule.name());
     let (end, ours) = (
         rules.len(),
         [Arc::new(FarTimes) as _, Arc::new(CaptureWrites) as _, Arc::new(PinSnapshots) as _],

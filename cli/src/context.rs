@@ -79,13 +79,19 @@ fn needs_temporal_sql(token: &Token) -> bool {
 }
 
 fn may_write(statement: &Statement) -> bool {
-    use ast::Statement::{CreateIndex, Delete, Drop, Insert, Prepare, Update};
+    use ast::Statement::{CreateIndex, Delete, Drop, Insert, Merge, Prepare, Update};
     match statement {
         Statement::Explain(explain) => may_write(&explain.statement),
         Statement::Statement(inner) => {
             matches!(
                 **inner,
-                Insert(_) | Update(_) | Delete(_) | Prepare { .. } | CreateIndex(_) | Drop { .. }
+                Insert(_)
+                    | Update(_)
+                    | Delete(_)
+                    | Merge(_)
+                    | Prepare { .. }
+                    | CreateIndex(_)
+                    | Drop { .. }
             )
         }
         _ => false,

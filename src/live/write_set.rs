@@ -57,12 +57,22 @@ impl WriteSet {
         Ok(first..self.next_row_id)
     }
 
+    /// The rows that it has inserted, with no system time yet.
+    pub fn inserts(&self) -> &[Rows] {
+        &self.inserts
+    }
+
+    /// One of `ids`, which are in order, that is there twice or has been closed.
+    pub fn closed_twice(&self, ids: &[u64]) -> Option<u64> {
+        let repeated = ids.windows(2).find(|pair| pair[0] == pair[1]).map(|pair| &pair[0]);
+        repeated.or_else(|| ids.iter().find(|id| self.closes.contains(id))).copied()
+    }
+
     /// Closes current rows, or rows that it has inserted.
     pub fn close(&mut self, row_ids: impl IntoIterator<Item = u64>) -> Result<()> {
         let mut ids: Vec<_> = row_ids.into_iter().collect();
         ids.sort_unstable();
-        let repeated = ids.windows(2).find(|pair| pair[0] == pair[1]).map(|pair| &pair[0]);
-        if let Some(id) = repeated.or_else(|| ids.iter().find(|id| self.closes.contains(id))) {
+        if let Some(id) = self.closed_twice(&ids) {
             return exec_err!("the row with row_id {id} is closed twice: close it once");
         }
         let own = self.base.commit_state().next_row_id..self.next_row_id;

@@ -135,7 +135,7 @@ pub(super) fn table_name(
 }
 
 /// What `FROM name` would be, or `FROM name(args)`.
-pub(super) fn relation(name: ObjectName, args: Option<Vec<FunctionArg>>) -> TableFactor {
+pub(crate) fn relation(name: ObjectName, args: Option<Vec<FunctionArg>>) -> TableFactor {
     TableFactor::Table {
         name,
         alias: None,

@@ -9,7 +9,7 @@ use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
-    DmlStatement, Expr, ExprSchemable, LogicalPlan, Projection, TableSource,
+    DmlStatement, Expr, ExprSchemable, LogicalPlan, Projection, TableSource, WriteOp,
 };
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::optimizer::{AnalyzerRule, OptimizerConfig, OptimizerRule};
@@ -89,7 +89,9 @@ fn fit_write(mut write: DmlStatement) -> Result<LogicalPlan> {
         return Ok(LogicalPlan::Dml(write));
     };
     let snapshot = table.source().snapshot();
-    if !snapshot.schema().fields().iter().any(|field| field.data_type().is_temporal()) {
+    // A `MERGE` has fitted each of its clauses.
+    let has_times = snapshot.schema().fields().iter().any(|field| field.data_type().is_temporal());
+    if !has_times || matches!(write.op, WriteOp::MergeInto(_)) {
         return Ok(LogicalPlan::Dml(write));
     }
     let mut input = projection.input.as_ref().clone();

@@ -39,7 +39,7 @@ pub(super) fn read(cursor: &mut TokenCursor, name: Tokens, is_written: bool) -> 
         }
         if is_portion && !is_written {
             return plan_err!(
-                "FOR PORTION OF belongs in UPDATE or DELETE: in a query, write FOR period FROM a TO b"
+                "FOR PORTION OF belongs in UPDATE, DELETE or MERGE: in a query, write FOR period FROM a TO b"
             );
         }
         let period = cursor.identifier()?.value.to_lowercase();

@@ -76,7 +76,8 @@ pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
     let (mut cursor, mut out) = (TokenCursor::new(tokens, grammar), Tokens::new());
     let (mut level, mut outer) =
         (ClauseState { is_query: true, ..ClauseState::default() }, Vec::new());
-    let mut expects_table = false;
+    // `awaits_source` tells the `USING` of a `MERGE` from that of a join.
+    let (mut expects_table, mut awaits_source) = (false, false);
     while !cursor.is_done() {
         let before =
             |back: usize| out.len().checked_sub(back).map_or(&Token::EOF, |at| &out[at].token);
@@ -95,8 +96,9 @@ pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
             continue;
         }
         if expects_table && !begins_query && matches!(cursor.peek(0), Token::Word(_)) {
-            let is_written =
-                is(before(1), "UPDATE") || is(before(1), "FROM") && is(before(2), "DELETE");
+            let is_written = is(before(1), "UPDATE")
+                || is(before(1), "INTO")
+                || is(before(1), "FROM") && is(before(2), "DELETE");
             table(&mut cursor, &mut out, is_written)?;
             expects_table = false;
             continue;
@@ -137,7 +139,15 @@ pub(super) fn rewrite(tokens: Tokens, grammar: &Grammar) -> Result<Tokens> {
                 level.in_from |= !compares;
             }
             _ if is_keyword("JOIN") => expects_table = level.in_from,
-            _ if is_keyword("UPDATE") => expects_table = !is(before(1), "FOR"),
+            _ if is_keyword("UPDATE") => {
+                expects_table = !is(before(1), "FOR") && !is(before(1), "THEN")
+            }
+            _ if is_keyword("INTO") && is(before(1), "MERGE") => {
+                (expects_table, awaits_source) = (true, true)
+            }
+            _ if is_keyword("USING") && awaits_source => {
+                (expects_table, awaits_source) = (true, false)
+            }
             _ if AFTER_FROM.iter().any(|word| is_keyword(word)) => {
                 level = ClauseState {
                     is_query: level.is_query || is_keyword("SELECT"),

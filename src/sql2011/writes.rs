@@ -10,19 +10,29 @@ use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::{IdentNormalizer, object_name_to_table_reference};
 use datafusion::sql::sqlparser::ast::{
-    self, AssignmentTarget, Delete, FromTable, Ident, ObjectName, SetExpr, TableFactor,
-    TableObject, TableWithJoins, Update,
+    self, AssignmentTarget, Delete, FromTable, Ident, Merge, MergeAction, MergeInsertKind,
+    ObjectName, SetExpr, TableFactor, TableObject, TableWithJoins, Update,
 };
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::Parser;
+use datafusion_bitemporal_table::Snapshot;
+use datafusion_bitemporal_udtf::nodes::node_of;
 
+use super::cursor::malformed;
 use super::insert_star::drop_added_columns;
 use super::travel_planner::marked;
 use crate::BitemporalTable;
 use crate::live::user_columns;
+use crate::sql::relation;
+use crate::table::TravelNode;
+use crate::write::expand_merge;
 
 /// What the plan needs to mean the statement again.
 #[derive(Default)]
 pub(super) struct StatementAdjustments {
     was_delete: bool,
+    /// The rows that the `FOR PORTION OF` of a `MERGE` chooses.
+    portion: Option<LogicalPlan>,
 }
 
 fn innermost(statement: &mut Statement) -> Option<&mut ast::Statement> {
@@ -84,12 +94,15 @@ pub(super) async fn adjust(
             let TableObject::TableName(name) = &insert.table else { return Ok(adjusted) };
             let Some(target) = table_named(name, state).await? else { return Ok(adjusted) };
             let ours = target.downcast_ref::<BitemporalTable>();
+            if ours.is_some() && insert.on.is_some() {
+                return plan_err!(
+                    "ON CONFLICT and ON DUPLICATE KEY are not taken: use INSERT OR REPLACE, or MERGE"
+                );
+            }
             if let Some(table) = ours.filter(|_| insert.columns.is_empty()) {
                 table.writable()?;
                 let table = table.source().snapshot();
-                let name = |column| Ident::with_quote('"', table.schema().field(column).name());
-                insert.columns =
-                    user_columns(table.layout()).into_iter().map(|c| name(c).into()).collect();
+                insert.columns = column_list(&table, user_columns(table.layout()));
             }
             let wanted = match insert.columns.len() {
                 0 => target.schema().fields().len(),
@@ -102,10 +115,11 @@ pub(super) async fn adjust(
         ast::Statement::Update(update) if is_ours(&update.table, state).await? => {
             name_targets(update, IdentNormalizer::new(normalizes(state)))?;
         }
+        ast::Statement::Merge(merge) => adjusted.portion = adjust_merge(merge, state).await?,
         ast::Statement::Query(query)
             if matches!(
                 *query.body,
-                SetExpr::Insert(_) | SetExpr::Update(_) | SetExpr::Delete(_)
+                SetExpr::Insert(_) | SetExpr::Update(_) | SetExpr::Delete(_) | SetExpr::Merge(_)
             ) =>
         {
             return plan_err!(
@@ -125,6 +139,57 @@ pub(super) async fn adjust(
         _ => {}
     }
     Ok(adjusted)
+}
+
+fn column_list(table: &Snapshot, columns: Vec<usize>) -> Vec<ObjectName> {
+    columns
+        .into_iter()
+        .map(|at| Ident::with_quote('"', table.schema().field(at).name()).into())
+        .collect()
+}
+
+/// Lists the columns of each `INSERT` that has no list. DataFusion takes no clause on the target, so
+/// this takes that out, and returns its rows.
+async fn adjust_merge(merge: &mut Merge, state: &SessionState) -> Result<Option<LogicalPlan>> {
+    let TableFactor::Table { name, args, .. } = &mut merge.table else { return Ok(None) };
+    let Some(table) = our_table(name, state).await? else { return Ok(None) };
+    let (table, mut portion) = (table.source().snapshot(), None);
+    if marked(args).is_some() {
+        let mut rows = relation(name.clone(), None);
+        if let TableFactor::Table { args: own, .. } = &mut rows {
+            *own = args.take();
+        }
+        let all = state.statement_to_plan(select_all_from(rows)?).await?;
+        portion = all.inputs().first().map(|&rows| rows.clone());
+    }
+    let clause =
+        portion.as_ref().and_then(node_of::<TravelNode>).and_then(|it| it.table.clauses().first());
+    let in_portion =
+        clause.map(|it| it.columns(&table).map(|period| period.columns)).transpose()?;
+    for clause in &mut merge.clauses {
+        if let MergeAction::Insert(insert) = &mut clause.action
+            && let (MergeInsertKind::Values(values), true) =
+                (&insert.kind, insert.columns.is_empty())
+        {
+            let mut columns = user_columns(table.layout());
+            if let Some(period) =
+                in_portion.filter(|_| values.rows.iter().all(|row| row.len() + 2 == columns.len()))
+            {
+                columns.retain(|column| !period.contains(column));
+            }
+            insert.columns = column_list(&table, columns);
+        }
+    }
+    Ok(portion)
+}
+
+fn select_all_from(table: TableFactor) -> Result<Statement> {
+    let parser = Parser::new(&GenericDialect).try_with_sql("SELECT * FROM t");
+    let mut query = parser.and_then(|mut parser| parser.parse_query()).map_err(malformed)?;
+    if let SetExpr::Select(select) = query.body.as_mut() {
+        select.from[0].relation = table;
+    }
+    Ok(Statement::Statement(Box::new(ast::Statement::Query(query))))
 }
 
 /// DataFusion takes the names in `SET` as they are typed, with no regard for a qualifier, and
@@ -178,12 +243,15 @@ fn as_update(delete: &Delete, table: &TableWithJoins) -> Result<Update> {
 
 impl StatementAdjustments {
     pub fn restore(self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        if !self.was_delete {
+        if !self.was_delete && self.portion.is_none() {
             return Ok(plan);
         }
         let restore = |node| {
             let LogicalPlan::Dml(write) = node else { return Ok(Transformed::no(node)) };
-            Ok(Transformed::yes(LogicalPlan::Dml(DmlStatement { op: WriteOp::Delete, ..write })))
+            Ok(Transformed::yes(LogicalPlan::Dml(match self.was_delete {
+                true => DmlStatement { op: WriteOp::Delete, ..write },
+                false => expand_merge(write, self.portion.clone())?,
+            })))
         };
         plan.transform_down(restore).data()
     }

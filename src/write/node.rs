@@ -10,7 +10,8 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchemaRef, Result, internal_datafusion_err};
 use datafusion::logical_expr::{
-    DmlStatement, Expr, Extension, LogicalPlan, TableType, UserDefinedLogicalNodeCore, ident,
+    DmlStatement, Expr, Extension, LogicalPlan, LogicalPlanBuilder, TableType,
+    UserDefinedLogicalNodeCore, WriteOp, ident,
 };
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_plan::ExecutionPlan;
@@ -18,10 +19,48 @@ use datafusion_bitemporal_table::Projection;
 use datafusion_bitemporal_udtf::nodes::as_scan;
 
 use super::exec::WriteExec;
+use super::merge::expand_merge;
 use super::query::CAPTURE_RULE;
 use super::statement::Write;
 use crate::BitemporalTable;
 use crate::table::state_of;
+
+/// Gives each `MERGE` and `TRUNCATE` of one of our tables a query of the rows that it changes. It comes
+/// before type coercion, which those queries need.
+#[derive(Debug)]
+pub(crate) struct ExpandWrites;
+
+impl AnalyzerRule for ExpandWrites {
+    fn name(&self) -> &str {
+        "bitemporal_expand_writes"
+    }
+
+    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
+        let expand = |node: LogicalPlan| match node {
+            LogicalPlan::Dml(write)
+                if write.op == WriteOp::Truncate
+                    && BitemporalTable::behind(&write.target).is_some() =>
+            {
+                let all = LogicalPlanBuilder::scan(
+                    write.table_name.clone(),
+                    Arc::clone(&write.target),
+                    None,
+                )?;
+                let input = Arc::new(all.build()?);
+                Ok(Transformed::yes(LogicalPlan::Dml(DmlStatement {
+                    op: WriteOp::Delete,
+                    input,
+                    ..write
+                })))
+            }
+            LogicalPlan::Dml(write) => {
+                Ok(Transformed::yes(LogicalPlan::Dml(expand_merge(write, None)?)))
+            }
+            other => Ok(Transformed::no(other)),
+        };
+        plan.transform_down(expand).data()
+    }
+}
 
 /// Puts a [`WriteNode`] in the place of each write to one of our tables, before it is optimized.
 #[derive(Debug)]

@@ -5,19 +5,27 @@ use std::sync::Arc;
 use arrow::array::{Array, BooleanArray, Int64Array, RecordBatch};
 use arrow::compute::filter_record_batch;
 use datafusion::common::{Result, exec_err, plan_err};
-use datafusion_bitemporal_index::{Axis, Period};
+use datafusion_bitemporal_index::{Axis, OPEN, Period, Tick};
 use datafusion_bitemporal_table::{PeriodColumns, Snapshot};
 use datafusion_bitemporal_udtf::Constants;
 
 use crate::table::{Clause, Form};
 
+/// Gives rows other starts and ends in one application period.
+#[derive(Debug)]
+pub(super) struct Splitter {
+    pub period: PeriodColumns,
+    /// The system period's columns, which only a commit sets.
+    system: Vec<usize>,
+    /// The SQL that splits, for errors.
+    statement: &'static str,
+}
+
 /// The rows that it is given overlap it.
 #[derive(Debug)]
 pub(super) struct Portion {
-    pub period: PeriodColumns,
+    splitter: Splitter,
     span: Period,
-    /// The system period's columns, which only a commit sets.
-    system: Vec<usize>,
 }
 
 impl Portion {
@@ -27,23 +35,34 @@ impl Portion {
                 "a write changes the current rows, and history cannot be changed: use FOR PORTION OF with an application period, or no FOR clause"
             );
         }
-        let period = clause.columns(table)?.clone();
-        if period.types[0].data_type() != period.types[1].data_type() {
-            return plan_err!(
-                "FOR PORTION OF needs a period of one type, but {} has {} and {}: make a table in which one is cast",
-                clause.period,
-                period.types[0].data_type(),
-                period.types[1].data_type()
-            );
-        }
-        let system =
-            table.layout().periods.system.iter().flat_map(|period| period.columns).collect();
-        Ok(Self { span: clause.span(&period, constants)?, period, system })
+        let period = clause.columns(table)?;
+        let splitter = Splitter::new(period, table, "FOR PORTION OF")?;
+        Ok(Self { span: clause.span(period, constants)?, splitter })
+    }
+
+    /// Where its period's start and end are in the table.
+    pub fn columns(&self) -> [usize; 2] {
+        self.splitter.period.columns
+    }
+
+    /// `rows`, in which each that has neither a start nor an end has the portion's.
+    pub fn fill(&self, rows: &RecordBatch) -> Result<RecordBatch> {
+        let [starts, ends] = self.columns().map(|column| rows.column(column).logical_nulls());
+        let lacks_both =
+            |row| [&starts, &ends].iter().all(|it| it.as_ref().is_some_and(|it| it.is_null(row)));
+        // An unbounded side stays NULL.
+        let times = |time: Tick| {
+            (0..rows.num_rows())
+                .map(|row| (lacks_both(row) && time != Tick::MIN && time != OPEN).then_some(time))
+                .collect()
+        };
+        self.splitter.with_times(rows, &times(self.span.from), &times(self.span.to))
     }
 
     /// The parts of `rows` before the portion, and those after it.
     pub fn leftovers(&self, rows: &RecordBatch) -> Result<[RecordBatch; 2]> {
-        let (periods, Period { from, to }) = (self.period.read(rows, |_| Ok(()))?, self.span);
+        let (periods, Period { from, to }) =
+            (self.splitter.period.read(rows, |_| Ok(()))?, self.span);
         let those = |test: &dyn Fn(&Period) -> bool| {
             filter_record_batch(
                 rows,
@@ -53,21 +72,40 @@ impl Portion {
         let (before, after) = (those(&|it| it.from < from)?, those(&|it| it.to > to)?);
         let (ends, starts) = (vec![from; before.num_rows()], vec![to; after.num_rows()]);
         Ok([
-            self.with_times(&before, &Int64Array::new_null(ends.len()), &ends.into())?,
-            self.with_times(&after, &starts.into(), &Int64Array::new_null(after.num_rows()))?,
+            self.splitter.with_times(&before, &Int64Array::new_null(ends.len()), &ends.into())?,
+            self.splitter.with_times(
+                &after,
+                &starts.into(),
+                &Int64Array::new_null(after.num_rows()),
+            )?,
         ])
     }
 
     /// The parts of `rows` inside the portion.
     pub fn clip(&self, rows: &RecordBatch) -> Result<RecordBatch> {
-        let (periods, Period { from, to }) = (self.period.read(rows, |_| Ok(()))?, self.span);
+        let (periods, Period { from, to }) =
+            (self.splitter.period.read(rows, |_| Ok(()))?, self.span);
         let starts = periods.iter().map(|period| (period.from < from).then_some(from));
         let ends = periods.iter().map(|period| (period.to > to).then_some(to));
-        self.with_times(rows, &starts.collect(), &ends.collect())
+        self.splitter.with_times(rows, &starts.collect(), &ends.collect())
+    }
+}
+
+impl Splitter {
+    pub fn new(period: &PeriodColumns, table: &Snapshot, statement: &'static str) -> Result<Self> {
+        let [from, to] = period.types.each_ref().map(|it| it.data_type());
+        if from != to {
+            return plan_err!(
+                "{statement} needs a period of one type, but this has {from} and {to}: make a table in which one is cast"
+            );
+        }
+        let system =
+            table.layout().periods.system.iter().flat_map(|period| period.columns).collect();
+        Ok(Self { period: period.clone(), system, statement })
     }
 
     /// Where a time is NULL, the stored value stays, be it a sentinel.
-    fn with_times(
+    pub fn with_times(
         &self,
         rows: &RecordBatch,
         starts: &Int64Array,
@@ -77,8 +115,9 @@ impl Portion {
         for (column, times) in [(from, starts), (to, ends)] {
             if self.system.contains(&column) && times.null_count() < times.len() {
                 return exec_err!(
-                    "FOR PORTION OF would split a row on \"{}\", which is in the system period too, and only commits \
+                    "{} would split a row on \"{}\", which is in the system period too, and only commits \
                      set that: change whole rows, or make a table whose periods have columns of their own",
+                    self.statement,
                     rows.schema_ref().field(column).name()
                 );
             }

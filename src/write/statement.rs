@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, RecordBatch};
-use datafusion::common::cast::as_uint64_array;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, Result, ScalarValue, exec_err, plan_err};
+use datafusion::common::{Column, Result, ScalarValue, plan_err};
 use datafusion::execution::SessionState;
+use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, WriteOp};
 use datafusion_bitemporal_index::Tick;
@@ -14,34 +13,30 @@ use datafusion_bitemporal_physical::Details;
 use datafusion_bitemporal_table::Snapshot;
 use datafusion_bitemporal_udtf::nodes::node_of;
 use datafusion_bitemporal_udtf::{Constants, Settings};
-use futures::TryStreamExt;
 
-use super::overwrite::CurrentRows;
+use super::action::Action;
+use super::merge_lookup::with_key_lookup;
 use super::portion::Portion;
 use super::query::execute;
+use super::replace::check_has_key;
 use super::with_nullable_values;
 use crate::BitemporalTable;
-use crate::live::{LiveTable, WriteSet, user_columns};
+use crate::live::{LiveTable, Transaction, WriteSet, user_columns};
 use crate::storage::retry_conflicts;
 use crate::table::{ColumnOrigin, Form, TravelNode, origin_of};
 
 #[derive(Debug)]
-enum Action {
-    Insert,
-    Overwrite,
-    Update(Option<Portion>),
-    Delete(Option<Portion>),
+#[expect(clippy::large_enum_variant, reason = "a statement has just one")]
+enum Work {
+    /// One commit, from the rows of a query.
+    Commit(Action, Box<LogicalPlan>),
     DeleteHistory(Tick),
-    Erase,
 }
 
 #[derive(Debug)]
 pub(super) struct Write {
-    table: BitemporalTable,
-    live: Arc<LiveTable>,
-    action: Action,
-    /// Gives the rows to insert, the updated rows, or the IDs of the rows to delete.
-    query: LogicalPlan,
+    table: Arc<LiveTable>,
+    work: Work,
     state: SessionState,
     pub details: Details,
 }
@@ -68,37 +63,40 @@ impl Write {
             (travel.as_ref().and_then(|it| it.table.clauses().first()), Constants::of(state));
         let portion =
             || clause.map(|clause| Portion::new(clause, &snapshot, constants)).transpose();
-        let action = match (&statement.op, clause) {
-            (WriteOp::Insert(InsertOp::Append), _) => Action::Insert,
-            (WriteOp::Insert(InsertOp::Overwrite), _) => Action::Overwrite,
-            (WriteOp::Delete, Some(clause)) if clause.form == Form::Before => {
-                Action::DeleteHistory(clause.instant(clause.columns(&snapshot)?, constants)?)
+        let commit = |action, query| Work::Commit(action, Box::new(query));
+        let work = match (&statement.op, clause.map(|clause| (clause, clause.form))) {
+            (WriteOp::Insert(kind), _) => {
+                let action = match kind {
+                    InsertOp::Append => Action::Insert,
+                    InsertOp::Overwrite => Action::Overwrite,
+                    InsertOp::Replace => check_has_key(&snapshot).map(|()| Action::Replace)?,
+                };
+                commit(action, without_added_columns(query, &snapshot)?)
             }
-            (WriteOp::Delete, Some(clause)) if clause.form == Form::History => {
-                Action::DeleteHistory(Tick::MAX)
+            (WriteOp::Delete, Some((clause, Form::Before))) => {
+                Work::DeleteHistory(clause.instant(clause.columns(&snapshot)?, constants)?)
             }
-            (WriteOp::Delete, _) => {
+            (WriteOp::Delete, Some((_, Form::History))) => Work::DeleteHistory(Tick::MAX),
+            (WriteOp::Delete, form) => {
                 let row_id = Expr::Column(row_id_of(&query, &snapshot)?);
-                query = LogicalPlanBuilder::from(query).project([row_id])?.build()?;
-                match clause.is_some_and(|clause| clause.form == Form::Erase) {
-                    true => Action::Erase,
-                    false => Action::Delete(portion()?),
-                }
+                let action = match form {
+                    Some((_, Form::Erase)) => Action::Erase,
+                    _ => Action::Delete(portion()?),
+                };
+                commit(action, LogicalPlanBuilder::from(query).project([row_id])?.build()?)
             }
             (WriteOp::Update, _) => {
                 let portion = portion()?;
                 check_assignments(&query, &snapshot, portion.as_ref())?;
-                Action::Update(portion)
+                commit(Action::Update(portion), query)
             }
+            (WriteOp::MergeInto(_), _) => commit(Action::Merge(portion()?), query),
             (other, _) => {
                 return plan_err!(
-                    "a versioned table does not take {other}: use INSERT, INSERT OVERWRITE, UPDATE or DELETE"
+                    "a bitemporal table does not take {other}: use INSERT, UPDATE, DELETE or MERGE"
                 );
             }
         };
-        if matches!(action, Action::Insert | Action::Overwrite) {
-            query = without_added_columns(query, &snapshot)?;
-        }
         let mut details = Details::default();
         details.add("operation", &statement.op);
         details.add("table", &statement.table_name);
@@ -106,24 +104,25 @@ impl Write {
         let mut state = state.clone();
         // The same statement then gives its rows the same IDs.
         state.config_mut().options_mut().execution.target_partitions = 1;
-        Ok(Self { table: table.clone(), live, action, query, state, details })
+        Ok(Self { table: live, work, state, details })
     }
 
     /// Commits, and counts the rows that were inserted, updated or deleted.
     pub async fn run(&self) -> Result<u64> {
-        match self.action {
-            Action::DeleteHistory(time) => self.live.delete_history(time).await,
-            Action::Erase => {
-                let count = retry_conflicts(|| self.attempt()).await?;
-                self.live.finish_erasure(count > 0).await.map(|()| count)
-            }
-            _ => retry_conflicts(|| self.attempt()).await,
+        let (action, query) = match &self.work {
+            Work::Commit(action, query) => (action, query),
+            Work::DeleteHistory(time) => return self.table.delete_history(*time).await,
+        };
+        let count = retry_conflicts(|| self.attempt(action, query)).await?;
+        if matches!(action, Action::Erase) {
+            self.table.finish_erasure(count > 0).await?;
         }
+        Ok(count)
     }
 
-    async fn attempt(&self) -> Result<u64> {
-        let mut transaction = self.table.begin().await?;
-        let staged = self.stage(&mut transaction.writes).await;
+    async fn attempt(&self, action: &Action, query: &LogicalPlan) -> Result<u64> {
+        let mut transaction = Transaction::begin(Arc::clone(&self.table)).await?;
+        let staged = self.stage(action, query, &mut transaction.writes).await;
         transaction.check_is_not_overtaken()?;
         let count = staged?;
         let setting = Settings::of(self.state.config_options()).commit_time;
@@ -137,65 +136,29 @@ impl Write {
         Ok(count)
     }
 
-    async fn stage(&self, writes: &mut WriteSet) -> Result<u64> {
-        let (table, mut count) = (Arc::clone(writes.base()), 0);
-        let given = user_columns(table.layout());
-        let mut unmatched = match self.action {
-            Action::Overwrite => Some(CurrentRows::new(&table, self.state.runtime_env()).await?),
-            _ => None,
+    async fn stage(
+        &self,
+        action: &Action,
+        query: &LogicalPlan,
+        writes: &mut WriteSet,
+    ) -> Result<u64> {
+        let runtime = self.state.runtime_env();
+        let memory = MemoryConsumer::new("BitemporalWriteExec").register(&runtime.memory_pool);
+        let query = match action {
+            Action::Merge(_) => with_key_lookup(query, writes.base(), &self.state, &memory).await?,
+            _ => query.clone(),
         };
-        let mut erased = Vec::new();
-        let mut rows = execute(self.query.clone(), &self.state).await?;
-        while let Some(mut batch) = rows.try_next().await? {
-            match &self.action {
-                Action::Erase => erased.extend(as_uint64_array(batch.column(0))?.values()),
-                Action::Update(portion) | Action::Delete(portion) => {
-                    let ids = as_uint64_array(batch.column(batch.num_columns() - 1))?;
-                    if ids.null_count() > 0 {
-                        return exec_err!(
-                            "an outer join gives rows that the table does not have: choose rows with a subquery in WHERE"
-                        );
-                    }
-                    let ids = ids.values().to_vec();
-                    writes.close(ids.iter().copied())?;
-                    let mut updated =
-                        matches!(self.action, Action::Update(_)).then(|| batch.clone());
-                    if let Some(portion) = portion {
-                        let old = table.with_rows(&ids).await?.current_rows(&ids)?;
-                        for leftover in portion.leftovers(&old)? {
-                            writes.insert(&leftover.project(&given)?)?;
-                        }
-                        updated = updated.map(|rows| portion.clip(&rows)).transpose()?;
-                    }
-                    if let Some(updated) = updated {
-                        writes.insert(&updated.project(&given)?)?;
-                    }
-                }
-                _ => {
-                    batch = inserted(batch, &table)?;
-                    if let Some(unmatched) = &mut unmatched {
-                        batch = unmatched.keep_new(&table, &batch)?;
-                    }
-                    writes.insert(&batch)?;
-                }
-            }
-            count += batch.num_rows() as u64;
-        }
-        let gone: Vec<_> = unmatched.into_iter().flat_map(CurrentRows::into_ids).collect();
-        count += gone.len() as u64;
-        writes.close(gone)?;
-        writes.erase(erased);
-        Ok(count)
+        action.stage(execute(query, &self.state).await?, writes, runtime).await
     }
 }
 
-/// The table that an `UPDATE` or `DELETE` reads, if it has a clause.
+/// The table that an `UPDATE`, a `DELETE` or a `MERGE` changes, if it has a clause.
 fn written_rows(statement: &DmlStatement) -> Option<&TravelNode> {
     let mut leaf = statement.input.as_ref();
     while let Some(input) = leaf.inputs().first() {
         leaf = input;
     }
-    node_of(leaf).filter(|_| matches!(statement.op, WriteOp::Update | WriteOp::Delete))
+    node_of(leaf).filter(|_| !matches!(statement.op, WriteOp::Insert(_)))
 }
 
 /// The user's columns of an `INSERT`'s query, if all the others came with a `*` over a table of ours.
@@ -249,27 +212,11 @@ fn check_assignments(
         if !given.contains(&place) {
             return plan_err!("\"{name}\" is set by the commit: leave it out of SET");
         }
-        if portion.is_some_and(|portion| portion.period.columns.contains(&place)) {
+        if portion.is_some_and(|portion| portion.columns().contains(&place)) {
             return plan_err!(
                 "\"{name}\" is set by FOR PORTION OF: leave it out of SET, or update whole rows"
             );
         }
     }
     Ok(())
-}
-
-/// The user's columns of an `INSERT`'s rows. SQL fills the others with NULL, and a `DataFrame` lacks them.
-fn inserted(batch: RecordBatch, table: &Snapshot) -> Result<RecordBatch> {
-    if batch.num_columns() != table.schema().fields().len() {
-        return Ok(batch);
-    }
-    let given = user_columns(table.layout());
-    let is_set = |column: &usize| batch.column(*column).logical_null_count() < batch.num_rows();
-    match (0..batch.num_columns()).filter(|column| !given.contains(column)).find(is_set) {
-        Some(column) => exec_err!(
-            "\"{}\" is set by the commit: insert only your own columns, and use SET bitemporal.commit_time for a backfill",
-            table.schema().field(column).name()
-        ),
-        None => Ok(batch.project(&given)?),
-    }
 }

@@ -46,6 +46,17 @@ impl Snapshot {
                 wanted.extend(hashes(&self.layout().unique[constraint], &new.batch)?);
             }
         }
+        let found = self.current_with_hashes(constraint, wanted);
+        let shared = found.chunk_by(|a, b| a.0 == b.0).filter(|rows| rows.len() > 1);
+        Ok(shared.flatten().map(|&(_, key)| key).collect())
+    }
+
+    /// The current rows of a resident table whose key has one of the `wanted` hashes, in order of that.
+    pub(crate) fn current_with_hashes(
+        &self,
+        constraint: usize,
+        mut wanted: Vec<u32>,
+    ) -> Vec<(u32, RowKey)> {
         wanted.sort_unstable();
         wanted.dedup();
         let mut found = Vec::new();
@@ -59,8 +70,7 @@ impl Snapshot {
             }
         }
         found.sort_unstable();
-        let shared = found.chunk_by(|a, b| a.0 == b.0).filter(|rows| rows.len() > 1);
-        Ok(shared.flatten().map(|&(_, key)| key).collect())
+        found
     }
 
     fn first_clash(&self, unique: &Unique, keys: &[RowKey]) -> Result<Option<[RowKey; 2]>> {

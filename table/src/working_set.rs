@@ -9,7 +9,7 @@ use futures::TryStreamExt;
 
 use crate::key_filter::KeyFilter;
 use crate::key_hashes::hashes;
-use crate::{Changes, FetchRequest, Rows, Snapshot, blocking};
+use crate::{Changes, FetchRequest, RowKey, Rows, Snapshot, blocking};
 
 impl Snapshot {
     /// The places of the partitions that may have one of `ids`, which are in order.
@@ -86,15 +86,25 @@ impl Snapshot {
     }
 
     /// In order, the IDs of the current rows whose hash of some unique key is that of one of `new`.
-    async fn ids_sharing_a_key(&self, new: &[Rows]) -> Result<Vec<u64>> {
+    pub async fn ids_sharing_a_key(&self, new: &[Rows]) -> Result<Vec<u64>> {
         let system_end = self.layout().system_end();
         let mut sharing = Vec::new();
-        for unique in self.layout().unique.iter().filter(|_| !new.is_empty()) {
+        for (number, unique) in self.layout().unique.iter().enumerate().filter(|_| !new.is_empty())
+        {
             let mut wanted = new
                 .iter()
                 .map(|it| hashes(unique, &it.batch))
                 .collect::<Result<Vec<_>>>()?
                 .concat();
+            if !self.is_on_demand() {
+                let id = |key: RowKey| {
+                    self.partitions()[key.partition()].stored().id(key.row() as usize)
+                };
+                sharing.extend(
+                    self.current_with_hashes(number, wanted).into_iter().map(|(_, key)| id(key)),
+                );
+                continue;
+            }
             wanted.sort_unstable();
             let filter = KeyFilter::new(wanted.iter().copied());
             let values_in = |column: usize| -> Option<(usize, ArrayRef)> {
