@@ -5,6 +5,7 @@
 
 mod checks;
 mod clock;
+mod defaults;
 mod transaction;
 mod write_set;
 
@@ -24,6 +25,7 @@ use tokio::sync::{Mutex, watch};
 
 pub(crate) use checks::{check_unique, conform, user_columns};
 pub(crate) use clock::commit_time;
+pub(crate) use defaults::ColumnDefault;
 pub use transaction::Transaction;
 pub(crate) use write_set::WriteSet;
 

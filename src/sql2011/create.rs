@@ -19,9 +19,10 @@ use datafusion_bitemporal_udtf::Settings;
 use super::Bind;
 use super::create_syntax::{KeySyntax, PeriodSyntax, TableSyntax};
 
+use crate::live::ColumnDefault;
 use crate::load::{PeriodOption, TableOptions, UniqueOption};
 use crate::storage::Log;
-use crate::table::{ColumnDefault, SYSTEM_TIME};
+use crate::table::SYSTEM_TIME;
 use crate::write::with_nullable_values;
 use crate::{BitemporalTable, BitemporalTableBuilder};
 

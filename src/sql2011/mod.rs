@@ -12,24 +12,25 @@ mod for_clauses;
 mod indexes;
 mod insert_star;
 mod joins;
+mod parse;
 mod tables;
 mod travel_in_query;
 mod travel_planner;
 mod writes;
 
 use async_trait::async_trait;
-use datafusion::common::config::ConfigOptions;
-use datafusion::common::{Result, not_impl_err, plan_datafusion_err};
+use datafusion::common::Result;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder};
 use datafusion::prelude::{DataFrame, SessionContext};
-use datafusion::sql::parser::{DFParserBuilder, ResetStatement, Statement};
-use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+use datafusion::sql::parser::{ResetStatement, Statement};
 use datafusion_bitemporal_udtf::Settings;
 
 use crate::sql::Grammar;
 pub(crate) use asof_planner::AsofPlanner;
-use create_syntax::TableSyntax;
-use cursor::malformed;
+pub use parse::check_size;
+#[cfg(fuzzing)]
+pub use parse::check_syntax;
+use parse::{Parsed, parse};
 pub(crate) use travel_planner::TravelPlanner;
 
 /// Adds [`temporal_sql`](Self::temporal_sql) to a [`SessionContext`].
@@ -107,47 +108,4 @@ pub async fn temporal_sql_with(
         view.definition = Some(sql.trim().to_owned());
     }
     ctx.execute_logical_plan(plan).await
-}
-
-/// Fails if `sql` cannot be tokenized, or is too long or too deep to parse.
-pub fn check_size(sql: &str, options: &ConfigOptions) -> Result<()> {
-    Grammar::of(options)?.tokens("the statement", sql, malformed).map(drop)
-}
-
-/// Fails if `sql` cannot be parsed.
-#[cfg(fuzzing)]
-pub fn check_syntax(sql: &str, options: &ConfigOptions) -> Result<()> {
-    parse(sql, &Grammar::of(options)?).map(drop)
-}
-
-struct Parsed {
-    statement: Statement,
-    /// What was taken out of a `CREATE TABLE`.
-    table: Option<TableSyntax>,
-    is_rewritten: bool,
-}
-
-fn parse(sql: &str, grammar: &Grammar) -> Result<Parsed> {
-    let original = grammar.tokens("the statement", sql, malformed)?;
-    let is_word = |token: &&TokenWithSpan| !matches!(token.token, Token::Whitespace(_));
-    let words: Vec<_> = original.iter().filter(is_word).cloned().collect();
-    let (tokens, table) = create_syntax::take_out(words.clone(), grammar)?;
-    let tokens = tables::rewrite(tokens, grammar)?;
-    let is_rewritten = tokens != words;
-    let mut statements = DFParserBuilder::new(if is_rewritten { tokens } else { original })
-        .with_dialect(grammar.dialect.as_ref())
-        .with_recursion_limit(grammar.recursion_limit)
-        .build()?
-        .parse_statements()
-        .map_err(
-            |error| if joins::spells_asof_join(&words) { joins::asof_refusal() } else { error },
-        )?;
-    if statements.len() > 1 {
-        return not_impl_err!("temporal_sql takes one statement: run them one at a time");
-    }
-    let mut statement = statements
-        .pop_front()
-        .ok_or_else(|| plan_datafusion_err!("the SQL has no statement in it"))?;
-    joins::adjust(&mut statement)?;
-    Ok(Parsed { statement, table, is_rewritten })
 }

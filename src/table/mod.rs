@@ -3,7 +3,6 @@
 mod added_columns;
 mod builder;
 mod clauses;
-mod defaults;
 mod definition;
 mod factory;
 mod listing;
@@ -34,7 +33,6 @@ pub(crate) use added_columns::{ColumnOrigin, origin, origin_of};
 pub use builder::BitemporalTableBuilder;
 pub(crate) use clauses::{Clause, Form, SYSTEM_TIME};
 use clauses::{Travel, parameters_in, travel, with_parameters};
-pub(crate) use defaults::ColumnDefault;
 pub use definition::definition_of;
 pub(crate) use factory::BitemporalFactory;
 pub use factory::stored_location;
@@ -44,7 +42,7 @@ use sources::LoadedSource;
 pub(crate) use travel_node::TravelNode;
 pub(crate) use versioned::state_of;
 
-use crate::live::{LiveTable, check_unique};
+use crate::live::{ColumnDefault, LiveTable, check_unique};
 use crate::load::{Loaded, TableOptions};
 
 /// Arrow batches with an index over their system and application periods.

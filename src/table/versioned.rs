@@ -9,8 +9,8 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::prelude::SessionContext;
 use datafusion_bitemporal_udtf::constant;
 
-use super::{BitemporalTable, ColumnDefault};
-use crate::live::LiveTable;
+use super::BitemporalTable;
+use crate::live::{ColumnDefault, LiveTable};
 use crate::on_demand::TableCache;
 use crate::storage::{CompactionScope, Definition, Log};
 use crate::{Time, Transaction};

@@ -1,0 +1,54 @@
+//! From a statement's text to a syntax tree that DataFusion can plan.
+
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::{Result, not_impl_err, plan_datafusion_err};
+use datafusion::sql::parser::{DFParserBuilder, Statement};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+
+use super::create_syntax::{self, TableSyntax};
+use super::cursor::malformed;
+use super::{joins, tables};
+use crate::sql::Grammar;
+
+/// Fails if `sql` cannot be tokenized, or is too long or too deep to parse.
+pub fn check_size(sql: &str, options: &ConfigOptions) -> Result<()> {
+    Grammar::of(options)?.tokens("the statement", sql, malformed).map(drop)
+}
+
+/// Fails if `sql` cannot be parsed.
+#[cfg(fuzzing)]
+pub fn check_syntax(sql: &str, options: &ConfigOptions) -> Result<()> {
+    parse(sql, &Grammar::of(options)?).map(drop)
+}
+
+pub(super) struct Parsed {
+    pub statement: Statement,
+    /// What was taken out of a `CREATE TABLE`.
+    pub table: Option<TableSyntax>,
+    pub is_rewritten: bool,
+}
+
+pub(super) fn parse(sql: &str, grammar: &Grammar) -> Result<Parsed> {
+    let original = grammar.tokens("the statement", sql, malformed)?;
+    let is_word = |token: &&TokenWithSpan| !matches!(token.token, Token::Whitespace(_));
+    let words: Vec<_> = original.iter().filter(is_word).cloned().collect();
+    let (tokens, table) = create_syntax::take_out(words.clone(), grammar)?;
+    let tokens = tables::rewrite(tokens, grammar)?;
+    let is_rewritten = tokens != words;
+    let mut statements = DFParserBuilder::new(if is_rewritten { tokens } else { original })
+        .with_dialect(grammar.dialect.as_ref())
+        .with_recursion_limit(grammar.recursion_limit)
+        .build()?
+        .parse_statements()
+        .map_err(
+            |error| if joins::spells_asof_join(&words) { joins::asof_refusal() } else { error },
+        )?;
+    if statements.len() > 1 {
+        return not_impl_err!("temporal_sql takes one statement: run them one at a time");
+    }
+    let mut statement = statements
+        .pop_front()
+        .ok_or_else(|| plan_datafusion_err!("the SQL has no statement in it"))?;
+    joins::adjust(&mut statement)?;
+    Ok(Parsed { statement, table, is_rewritten })
+}
