@@ -19,6 +19,7 @@ use datafusion_bitemporal_udtf::{
 };
 
 use crate::export::PartitionedFormat;
+use crate::live::SqlTransaction;
 use crate::load::TableOptions;
 use crate::lowering::{LowerNodes, RaiseCalls};
 use crate::sql::{
@@ -103,6 +104,9 @@ impl WithBitemporal for SessionStateBuilder {
         // A pending commit time is for the session in which it was set.
         let settings = Settings { commit_time: CommitTime::default(), ..Settings::of(options) };
         options.extensions.insert(settings);
+        if SqlTransaction::of(options).is_some() {
+            SqlTransaction::leave(options);
+        }
         let defaults = config::TableOptions::default_from_session_config(options);
         self.table_options().get_or_insert(defaults).extensions.insert(TableOptions::default());
 

@@ -78,22 +78,18 @@ fn needs_temporal_sql(token: &Token) -> bool {
     matches!(token, Token::Word(word) if matches!(word.keyword, Keyword::ASOF | Keyword::NATURAL | Keyword::RESET))
 }
 
+/// Whether `temporal_sql` has a part in `statement`, though DataFusion can parse it.
 fn may_write(statement: &Statement) -> bool {
-    use ast::Statement::{CreateIndex, Delete, Drop, Insert, Merge, Prepare, Update};
+    use ast::Statement::*;
     match statement {
         Statement::Explain(explain) => may_write(&explain.statement),
-        Statement::Statement(inner) => {
-            matches!(
-                **inner,
-                Insert(_)
-                    | Update(_)
-                    | Delete(_)
-                    | Merge(_)
-                    | Prepare { .. }
-                    | CreateIndex(_)
-                    | Drop { .. }
-            )
-        }
+        Statement::Statement(inner) => match inner.as_ref() {
+            Insert(_) | Update(_) | Delete(_) | Merge(_) | Prepare { .. } => true,
+            CreateTable(_) | AlterTable(_) | CreateIndex(_) | Drop { .. } => true,
+            StartTransaction { .. } | Commit { .. } | Rollback { .. } => true,
+            Savepoint { .. } | ReleaseSavepoint { .. } => true,
+            _ => false,
+        },
         _ => false,
     }
 }

@@ -6,6 +6,7 @@
 mod checks;
 mod clock;
 mod defaults;
+mod sql_transaction;
 mod transaction;
 mod write_set;
 
@@ -26,6 +27,7 @@ use tokio::sync::{Mutex, watch};
 pub(crate) use checks::{check_unique, conform, user_columns};
 pub(crate) use clock::commit_time;
 pub(crate) use defaults::ColumnDefault;
+pub(crate) use sql_transaction::SqlTransaction;
 pub use transaction::Transaction;
 pub(crate) use write_set::WriteSet;
 

@@ -9,6 +9,7 @@ use datafusion::common::{Result, ScalarValue, exec_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Tick;
 use datafusion_bitemporal_table::{BatchCounter, Changes, CommitState, RowEnd, Rows, Snapshot};
+use datafusion_bitemporal_udtf::CommitTime;
 
 use super::{commit_time, conform};
 use crate::memory::reserve;
@@ -99,6 +100,26 @@ impl WriteSet {
         let Some(period) = &self.base.layout().periods.system else { return Ok(None) };
         let axis = period.time.clone().with_open_end(period.types[1].open_from());
         commit_time(&axis, self.base.commit_state().last_commit, asked).map(Some)
+    }
+
+    /// Its [`Self::time`] under the session's `setting`. A refusal uses that up.
+    pub fn time_as_set(&self, setting: &CommitTime) -> Result<Option<Tick>> {
+        self.time(setting.get().map(ScalarValue::from).as_ref()).inspect_err(|_| setting.use_up())
+    }
+
+    /// Takes in changes to the table that its own have made.
+    pub fn append(&mut self, later: Self) {
+        self.memory.grow(later.memory.free());
+        self.inserts.extend(later.inserts);
+        self.closes.extend(later.closes);
+        self.next_row_id = later.next_row_id;
+    }
+
+    /// The same changes to `base`, if that has the same rows and columns as its own.
+    pub fn rebased(self, base: &Arc<Snapshot>) -> Option<Self> {
+        let is_same = base.commit_state() == self.base.commit_state()
+            && Arc::ptr_eq(&base.layout().stored, &self.base.layout().stored);
+        is_same.then(|| Self { base: Arc::clone(base), ..self })
     }
 
     /// What a commit at its [`Self::time`] does. With no system time, closing a row removes it.

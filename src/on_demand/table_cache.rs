@@ -27,7 +27,7 @@ pub fn without_catalog(session: &dyn Session) -> SessionState {
 #[derive(Debug)]
 pub struct TableCache {
     pub(super) session: SessionState,
-    cache: Arc<PartitionCache>,
+    pub(crate) cache: Arc<PartitionCache>,
     index_folder: Option<Arc<Folder>>,
     known: Mutex<KnownFiles>,
 }

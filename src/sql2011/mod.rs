@@ -14,6 +14,7 @@ mod insert_star;
 mod joins;
 mod parse;
 mod tables;
+mod transactions;
 mod travel_in_query;
 mod travel_planner;
 mod writes;
@@ -89,6 +90,11 @@ pub async fn temporal_sql_with(
     let Parsed { mut statement, table, is_rewritten } =
         parse(sql, &Grammar::of(state.config_options())?)?;
     let done = || Ok(DataFrame::new(ctx.state(), LogicalPlanBuilder::empty(false).build()?));
+    if let Statement::Statement(inner) = &statement
+        && transactions::run(ctx, inner, state.config_options()).await?
+    {
+        return done();
+    }
     if let Some(syntax) = table {
         return create::create_table(ctx, statement, syntax, sql, bind).await.and_then(|()| done());
     }

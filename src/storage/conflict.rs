@@ -9,16 +9,21 @@ use datafusion::common::{DataFusionError, Result};
 /// write beside a busy one runs out.
 const ATTEMPTS: usize = 100;
 
-/// Another process committed to a stored table first, and nothing of this write was recorded.
+/// Another writer committed to a table first, and nothing of this write was recorded.
 ///
-/// SQL statements try again by themselves. A [`Transaction`](crate::Transaction) is for its caller
-/// to begin again.
+/// SQL statements try again by themselves. A [`Transaction`](crate::Transaction), or one that `BEGIN`
+/// opened, is for its caller to begin again.
 #[derive(Debug)]
 pub struct WriteConflict {
-    pub(super) location: String,
+    /// The table's folder, if it is stored.
+    pub(super) location: Option<String>,
 }
 
 impl WriteConflict {
+    pub(crate) fn in_memory() -> DataFusionError {
+        DataFusionError::External(Box::new(Self { location: None }))
+    }
+
     /// Whether `error` is a conflict.
     ///
     /// ```
@@ -49,10 +54,10 @@ impl WriteConflict {
 
 impl Display for WriteConflict {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        let table = self.location.as_ref().map_or("the table".to_owned(), |it| format!("'{it}'"));
         write!(
             f,
-            "write conflict: another writer committed to '{}' first, and this write changed nothing: try it again",
-            self.location
+            "write conflict: another writer committed to {table} first, and this write changed nothing: try it again"
         )
     }
 }

@@ -40,7 +40,7 @@ impl Log {
 
     pub fn conflict(&self) -> DataFusionError {
         DataFusionError::External(Box::new(WriteConflict {
-            location: self.folder.location.clone(),
+            location: Some(self.folder.location.clone()),
         }))
     }
 

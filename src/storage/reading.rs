@@ -7,7 +7,7 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::OPEN;
 use datafusion_bitemporal_table::{
-    Changes, CommitState, Layout, PeriodColumns, RowEnd, Rows, Snapshot, batch_bytes,
+    Changes, CommitState, Layout, RowEnd, Rows, Snapshot, batch_bytes,
 };
 use futures::{StreamExt, TryStreamExt};
 
@@ -125,15 +125,6 @@ fn changes_to(
     ends.sort();
     ends.dedup();
     let later = ends.split_off(ends.partition_point(|end| end.row_id < known.next_row_id));
-    let rows =
-        new_rows.iter().map(|rows| with_ends(rows, &later, system)).collect::<Result<_>>()?;
+    let rows = new_rows.iter().map(|rows| rows.with_ends(&later, system)).collect::<Result<_>>()?;
     Ok(Changes { ends, removed: Vec::new(), rows, commit_state })
-}
-
-pub(super) fn with_ends(rows: &Rows, ends: &[RowEnd], system: &PeriodColumns) -> Result<Rows> {
-    let ends = &ends[ends.partition_point(|end| end.row_id < rows.id(0))..];
-    let ends = ends.iter().take_while(|end| end.row_id <= rows.id(rows.len() - 1));
-    let ends = ends.filter_map(|end| Some((rows.find(end.row_id)?, end.time)));
-    let column = system.columns[1];
-    rows.with_column(column, system.with_ends_at(Arc::clone(rows.batch.column(column)), ends)?)
 }

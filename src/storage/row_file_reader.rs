@@ -13,7 +13,6 @@ use datafusion_bitemporal_table::{
 };
 
 use super::entry::DataFile;
-use super::reading::with_ends;
 use super::{Commit, Log, Manifest, RowFile};
 
 /// What the readers of all of a stored table's partitions share.
@@ -115,8 +114,7 @@ impl RowFileReader {
             );
         };
         let Some(system) = &layout.periods.system else { return Ok(rows) };
-        let rows = with_ends(
-            &rows,
+        let rows = rows.with_ends(
             &self.table.ends(later.ends.iter().collect(), self.rows.ids).await?,
             system,
         )?;

@@ -1,5 +1,6 @@
-//! Has a query read one snapshot of each table.
+//! Has a query read one snapshot of each table: its transaction's, if it is in one.
 
+use std::any::Any;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -12,8 +13,9 @@ use datafusion::optimizer::AnalyzerRule;
 use datafusion_bitemporal_table::SnapshotSource;
 use datafusion_bitemporal_udtf::nodes::{TableNode, node_of};
 
-use super::sources::Pinned;
+use super::sources::StatementSource;
 use super::{BitemporalTable, TravelNode};
+use crate::live::SqlTransaction;
 
 /// Each scan takes its snapshot as it is planned, so a commit could fall between two scans of one table.
 #[derive(Debug)]
@@ -43,30 +45,32 @@ fn with_source(mut leaf: LogicalPlan, source: Arc<dyn SnapshotSource>) -> Result
     Ok(leaf)
 }
 
-fn identity(source: &Arc<dyn SnapshotSource>) -> *const () {
-    Arc::as_ptr(source).cast()
-}
-
 impl AnalyzerRule for PinSnapshots {
     fn name(&self) -> &str {
         "bitemporal_pin_snapshots"
     }
 
-    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
-        let (mut seen, mut pins) = (Vec::new(), HashMap::new());
+    fn analyze(&self, plan: LogicalPlan, options: &ConfigOptions) -> Result<LogicalPlan> {
+        let identity = |source: &Arc<dyn SnapshotSource>| Arc::as_ptr(source).cast::<()>();
+        // The input of a call is analysed again when the call is planned.
+        let is_pinned = |source: &dyn SnapshotSource| (source as &dyn Any).is::<StatementSource>();
+        let mut uses = HashMap::new();
         plan.apply_with_subqueries(|node| {
-            if let Some(table) = source_of(node).filter(|table| table.can_change()) {
-                let id = identity(&table);
-                if seen.contains(&id) {
-                    pins.insert(id, Arc::new(Pinned { table, first_read: Default::default() }));
-                }
-                seen.push(id);
+            if let Some(table) =
+                source_of(node).filter(|it| it.can_change() && !is_pinned(it.as_ref()))
+            {
+                uses.entry(identity(&table)).or_insert((table, 0)).1 += 1;
             }
             Ok(TreeNodeRecursion::Continue)
         })?;
-        if pins.is_empty() {
+        if uses.is_empty() {
             return Ok(plan);
         }
+        let transaction = SqlTransaction::open_in(options);
+        let pin = |(id, (table, count))| {
+            (id, Arc::new(StatementSource::new(table, count > 1, transaction.clone())))
+        };
+        let pins: HashMap<_, _> = uses.into_iter().map(pin).collect();
         plan.transform_up_with_subqueries(|node| {
             match source_of(&node).and_then(|table| pins.get(&identity(&table))) {
                 Some(pinned) => with_source(node, Arc::clone(pinned) as _).map(Transformed::yes),

@@ -23,6 +23,7 @@ use super::merge::expand_merge;
 use super::query::CAPTURE_RULE;
 use super::statement::Write;
 use crate::BitemporalTable;
+use crate::live::SqlTransaction;
 use crate::table::state_of;
 
 /// Gives each `MERGE` and `TRUNCATE` of one of our tables a query of the rows that it changes. It comes
@@ -71,12 +72,16 @@ impl AnalyzerRule for CaptureWrites {
         CAPTURE_RULE
     }
 
-    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
+    fn analyze(&self, plan: LogicalPlan, options: &ConfigOptions) -> Result<LogicalPlan> {
         let capture = |node: LogicalPlan| match node {
             LogicalPlan::Dml(statement) if BitemporalTable::behind(&statement.target).is_some() => {
                 Ok(Transformed::yes(LogicalPlan::Extension(Extension {
                     node: Arc::new(WriteNode(statement)),
                 })))
+            }
+            LogicalPlan::Dml(statement) => {
+                SqlTransaction::refuse(options, "a write to a table that is not bitemporal")?;
+                Ok(Transformed::no(LogicalPlan::Dml(statement)))
             }
             other => Ok(Transformed::no(other)),
         };

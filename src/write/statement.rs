@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, Result, ScalarValue, plan_err};
+use datafusion::common::{Column, Result, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::logical_expr::dml::InsertOp;
@@ -21,7 +21,7 @@ use super::query::execute;
 use super::replace::check_has_key;
 use super::with_nullable_values;
 use crate::BitemporalTable;
-use crate::live::{LiveTable, Transaction, WriteSet, user_columns};
+use crate::live::{LiveTable, SqlTransaction, Transaction, WriteSet, user_columns};
 use crate::storage::retry_conflicts;
 use crate::table::{ColumnOrigin, Form, TravelNode, origin_of};
 
@@ -109,10 +109,22 @@ impl Write {
 
     /// Commits, and counts the rows that were inserted, updated or deleted.
     pub async fn run(&self) -> Result<u64> {
+        let options = self.state.config_options();
         let (action, query) = match &self.work {
             Work::Commit(action, query) => (action, query),
-            Work::DeleteHistory(time) => return self.table.delete_history(*time).await,
+            Work::DeleteHistory(time) => {
+                SqlTransaction::refuse(options, "DELETE HISTORY")?;
+                return self.table.delete_history(*time).await;
+            }
         };
+        if let Some(transaction) = SqlTransaction::of(options) {
+            if matches!(action, Action::Erase) {
+                SqlTransaction::refuse(options, "ERASE")?;
+            }
+            let mut statement = transaction.statement(&self.table).await?;
+            let count = self.stage(action, query, &mut statement.writes).await?;
+            return statement.finish(&Settings::of(options).commit_time).await.map(|()| count);
+        }
         let count = retry_conflicts(|| self.attempt(action, query)).await?;
         if matches!(action, Action::Erase) {
             self.table.finish_erasure(count > 0).await?;
@@ -127,8 +139,7 @@ impl Write {
         let count = staged?;
         let setting = Settings::of(self.state.config_options()).commit_time;
         // A write that fails for another reason keeps the time, so that its correction gets it.
-        let time = transaction.writes.time(setting.get().map(ScalarValue::from).as_ref());
-        let time = time.inspect_err(|_| setting.use_up())?;
+        let time = transaction.writes.time_as_set(&setting)?;
         transaction.finish(time).await?;
         if time.is_some() {
             setting.use_up();

@@ -1,6 +1,7 @@
 //! Rows with their IDs, apart from any index.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt64Array};
 use arrow::buffer::ScalarBuffer;
@@ -10,7 +11,7 @@ use datafusion_bitemporal_index::Tick;
 
 use crate::memory::{Allocations, batch_bytes, compact, without_unused_values};
 use crate::projection::chosen;
-use crate::{PartitionCutter, PartitionSize, concat_batches};
+use crate::{PartitionCutter, PartitionSize, PeriodColumns, concat_batches};
 
 /// The closing of a current row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -115,6 +116,15 @@ impl Rows {
         columns[column] = values;
         let batch = RecordBatch::try_new(self.batch.schema(), columns)?;
         Ok(Self { batch, ids: self.ids.clone() })
+    }
+
+    /// The rows with those of `ends`, which are in order, that are theirs.
+    pub fn with_ends(&self, ends: &[RowEnd], system: &PeriodColumns) -> Result<Self> {
+        let ends = &ends[ends.partition_point(|end| end.row_id < self.id(0))..];
+        let ends = ends.iter().take_while(|end| end.row_id <= self.id(self.len() - 1));
+        let ends = ends.filter_map(|end| Some((self.find(end.row_id)?, end.time)));
+        let column = system.columns[1];
+        self.with_column(column, system.with_ends_at(Arc::clone(self.batch.column(column)), ends)?)
     }
 
     /// The rows, holding little that they do not use.

@@ -1,5 +1,6 @@
 //! Where queries get their snapshots.
 
+use std::any::Any;
 use std::fmt::Debug;
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use crate::{RangeIndexes, Snapshot};
 
 /// A table over time. Its layout never changes.
 #[async_trait]
-pub trait SnapshotSource: Debug + Send + Sync {
+pub trait SnapshotSource: Any + Debug + Send + Sync {
     /// Whether commits close its rows, so that its plain name stands for the current ones.
     fn is_versioned(&self) -> bool;
 

@@ -19,6 +19,7 @@ mod partition;
 mod profile;
 mod saved_index;
 mod time_index;
+mod uncommitted;
 
 pub use cache::{Cached, EvictingPool, PartitionCache, free_memory};
 pub use fetch::{FetchRequest, IndexUse};

@@ -230,6 +230,18 @@ impl RangeIndexes {
         lock(&self.0).clone()
     }
 
+    /// Copies for rows that only one transaction sees, which begin with what has been built up to `base`.
+    pub fn private_to(&self, base: &Snapshot) -> Self {
+        let is_usable = |built: &Arc<BuiltRuns>| {
+            built.generation == generation(base) && built.through <= last_time(base)
+        };
+        let copy = |index: Arc<RangeIndex>| {
+            let built = Mutex::new(lock(&index.built).clone().filter(is_usable));
+            Arc::new(RangeIndex { definition: index.definition.clone(), unit: index.unit, built })
+        };
+        Self(Mutex::new(self.all().into_iter().map(copy).collect()))
+    }
+
     /// Edits the list of indexes.
     pub fn change(
         &self,
