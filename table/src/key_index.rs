@@ -100,6 +100,11 @@ impl KeyIndex {
         Ok(Self { column, rows: sorted.slice(nulls, values.len() - nulls) })
     }
 
+    /// The same index, of a column that is now at another place.
+    pub fn moved_to(&self, column: usize) -> Self {
+        Self { column, rows: self.rows.clone() }
+    }
+
     /// The rows whose `values` are in `range`, in the order of those.
     pub fn find(&self, values: &ArrayRef, range: &KeyRange) -> Result<&[u32]> {
         let rows = self.rows.values();

@@ -13,6 +13,7 @@ mod layout;
 mod memory;
 mod min_max;
 mod nested_types;
+mod new_columns;
 mod on_demand;
 mod partition;
 mod partition_cutter;
@@ -42,6 +43,7 @@ pub use layout::{Layout, Periods, Unique, free_name};
 pub use memory::{Allocations, BatchCounter, batch_bytes, compact, own_bytes, self_contained};
 pub use min_max::AxisMinMax;
 pub use nested_types::{convert_leaves, has_leaf, map_leaf_types};
+pub use new_columns::{ColumnSource, NewColumns};
 pub use on_demand::{
     Cached, CachedParts, EvictingPool, FetchRequest, FilePartition, IndexFile, IndexUse, KeyBounds,
     PartitionCache, PartitionMetadata, PartitionReader, free_memory, save_indexes,

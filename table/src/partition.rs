@@ -1,5 +1,6 @@
 //! Consecutive rows of a table, with their indexes.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -45,7 +46,7 @@ struct IndexedRows {
     timeless: Arc<[u32]>,
     has_sentinels: PerAxis<bool>,
     keys: Arc<[KeyIndex]>,
-    unique: Vec<KeyHashes>,
+    unique: Arc<[KeyHashes]>,
     slot_columns: Arc<SlotColumns>,
     has_time_index: bool,
     was_read: Option<bool>,
@@ -80,10 +81,12 @@ pub(crate) struct FetchedParts {
 }
 
 fn period_reader(layout: &Arc<Layout>, batch: &RecordBatch) -> PeriodReader {
-    let (layout, batch) = (Arc::clone(layout), batch.clone());
+    // An index outlives the columns that are dropped, and must not keep them alive.
+    let own = layout.period_columns().map(|column| (column, Arc::clone(batch.column(column))));
+    let (layout, columns) = (Arc::clone(layout), own.collect::<BTreeMap<_, _>>());
     Arc::new(move |rows| {
         let rows = UInt32Array::from(rows.to_vec());
-        let periods = layout.read_valid(|column| match batch.column(column) {
+        let periods = layout.read_valid(|column| match &columns[&column] {
             // Rows are asked for in order, and once each.
             all if all.len() == rows.len() => Ok(Arc::clone(all)),
             all => Ok(take(all, &rows, None)?),
@@ -165,7 +168,7 @@ impl Partition {
             timeless: profile.timeless,
             has_sentinels: profile.has_sentinels,
             keys: keys.into(),
-            unique: Vec::new(),
+            unique: Arc::default(),
             slot_columns,
             has_time_index: index.is_some(),
             was_read: Some(was_read),
@@ -236,6 +239,29 @@ impl Partition {
             was_read: None,
         };
         Ok(Self { built: Arc::new(built), index, times: self.times })
+    }
+
+    /// The partition with its `rows` in other columns, in which each that it indexes is at `place`.
+    pub(crate) fn with_layout(
+        &self,
+        layout: &Arc<Layout>,
+        rows: Rows,
+        place: impl Fn(usize) -> Result<usize>,
+    ) -> Result<Self> {
+        let old = &*self.built;
+        let moved = |index: &KeyIndex| Ok(index.moved_to(place(index.column)?));
+        let built = IndexedRows {
+            layout: Arc::clone(layout),
+            allocations: rows.allocations(),
+            rows,
+            current: old.current.clone(),
+            timeless: Arc::clone(&old.timeless),
+            keys: old.keys.iter().map(moved).collect::<Result<_>>()?,
+            unique: Arc::clone(&old.unique),
+            slot_columns: Arc::default(),
+            ..*old
+        };
+        Ok(Self { built: Arc::new(built), index: self.index.clone(), times: self.times })
     }
 
     /// The statistics of the rows' periods, with the ends that commits have set since indexing.

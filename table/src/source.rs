@@ -10,7 +10,7 @@ use datafusion_bitemporal_index::Tick;
 
 use crate::{RangeIndexes, Snapshot};
 
-/// A table over time. Its layout never changes.
+/// A table over time.
 #[async_trait]
 pub trait SnapshotSource: Any + Debug + Send + Sync {
     /// Whether commits close its rows, so that its plain name stands for the current ones.
@@ -29,6 +29,11 @@ pub trait SnapshotSource: Any + Debug + Send + Sync {
 
     /// The table for a query to read, with every commit that any process has acknowledged.
     async fn latest(&self) -> Result<Arc<Snapshot>>;
+
+    /// Takes in the columns that other processes have given it, before a statement is planned.
+    async fn refresh(&self) -> Result<()> {
+        Ok(())
+    }
 
     /// Waits until the table has a commit later than `time`.
     async fn later_than(&self, time: Option<Tick>) -> Result<Arc<Snapshot>>;

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use arrow::array::new_empty_array;
 use arrow::compute::concat;
+use arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
 use datafusion_bitemporal_index::{Axis, Bounds, Endpoint, OPEN, Region, Tick, merge_from};
@@ -11,7 +12,7 @@ use rayon::iter::{IndexedParallelIterator, IntoParallelRefIterator, ParallelIter
 
 use super::run::{Events, KeyLimits, TimeRun};
 use super::values::{RectangleTotals, ValueScale};
-use crate::{Layout, Snapshot, lock};
+use crate::{Layout, NewColumns, Snapshot, lock};
 
 /// About what an event takes while it is being indexed.
 const WORKING_BYTES: usize = 160;
@@ -34,6 +35,8 @@ pub struct RangeIndex {
     pub definition: RangeDefinition,
     /// The unit of the values, as far as their type tells.
     pub unit: ValueScale,
+    /// The table's columns, to which the definition's places refer.
+    columns: SchemaRef,
     built: Mutex<Option<Arc<BuiltRuns>>>,
 }
 
@@ -78,12 +81,27 @@ impl RangeIndex {
                 "this table was loaded with history = false: load it with history to index its past"
             );
         }
-        Ok(Self { definition, unit, built: Mutex::default() })
+        Ok(Self { definition, unit, columns: Arc::clone(&layout.stored), built: Mutex::default() })
     }
 
     /// The axis that an index of a table with this `layout` is over.
     pub fn axis(layout: &Layout) -> Axis {
         if layout.periods.system.is_some() { Axis::System } else { Axis::Application }
+    }
+
+    /// The same index of a table that now has these `columns`.
+    pub fn with_columns(&self, columns: &NewColumns) -> Result<Self> {
+        let RangeDefinition { name, key, value } = self.definition.clone();
+        Ok(Self {
+            definition: RangeDefinition {
+                name,
+                key: columns.place_of(key)?,
+                value: columns.place_of(value)?,
+            },
+            unit: self.unit,
+            columns: Arc::clone(&columns.schema),
+            built: Mutex::new(lock(&self.built).clone()),
+        })
     }
 
     /// Lets go of what has been built, which its next use builds again.
@@ -98,6 +116,11 @@ impl RangeIndex {
 
     /// The index as of `table`, after indexing any commits that it lacked.
     pub fn at(&self, table: &Snapshot, pool: &Arc<dyn MemoryPool>) -> Result<Arc<BuiltRuns>> {
+        if table.layout().stored != self.columns {
+            return plan_err!(
+                "the table's columns changed while this statement was planned: run it again"
+            );
+        }
         let (mut latest, generation) = (lock(&self.built), generation(table));
         latest.take_if(|built| built.generation < generation);
         let known = latest.as_ref().filter(|built| built.generation == generation);
@@ -237,7 +260,12 @@ impl RangeIndexes {
         };
         let copy = |index: Arc<RangeIndex>| {
             let built = Mutex::new(lock(&index.built).clone().filter(is_usable));
-            Arc::new(RangeIndex { definition: index.definition.clone(), unit: index.unit, built })
+            Arc::new(RangeIndex {
+                definition: index.definition.clone(),
+                columns: Arc::clone(&index.columns),
+                built,
+                ..*index
+            })
         };
         Self(Mutex::new(self.all().into_iter().map(copy).collect()))
     }
@@ -254,7 +282,9 @@ impl RangeIndexes {
     pub fn set(&self, mut indexes: Vec<Arc<RangeIndex>>) {
         let mut own = lock(&self.0);
         for index in &mut indexes {
-            if let Some(same) = own.iter().find(|it| it.definition == index.definition) {
+            if let Some(same) = own.iter().find(|it| {
+                it.definition == index.definition && Arc::ptr_eq(&it.columns, &index.columns)
+            }) {
                 *index = Arc::clone(same);
             }
         }
