@@ -129,11 +129,8 @@ impl LiveTable {
     ) -> Result<(Self, Definition)> {
         let (manifest, snapshot) = match &cache {
             Some(cache) => {
-                let manifest = log.last_manifest().await?;
-                let table = TablePartitions::of_stored(
-                    log.layouts(&manifest).await?,
-                    log.files_of(&manifest)?,
-                );
+                let (manifest, layouts) = log.with_layouts(log.last_manifest().await?).await?;
+                let table = TablePartitions::of_stored(layouts, log.files_of(&manifest)?);
                 (manifest, cache.advance_to(&table)?)
             }
             None => log.open(&memory).await?,
@@ -307,7 +304,18 @@ impl LiveTable {
     async fn catch_up(&self, stored: &StoredLog, manifest: &mut Manifest) -> Result<Arc<Snapshot>> {
         let known = self.snapshot();
         let (latest, next) = match known.is_on_demand() {
-            true => (stored.log.manifest_since(manifest).await?, known),
+            true => {
+                let (latest, layouts) = stored.log.layouts_since(manifest, known.layouts()).await?;
+                let is_same = latest.has_columns_of(manifest);
+                (
+                    latest,
+                    if is_same {
+                        known
+                    } else {
+                        Arc::new(Snapshot::new(&layouts, &[], known.commit_state()))
+                    },
+                )
+            }
             false => stored.log.catch_up(manifest, known, &self.memory).await?,
         };
         if latest.sequence() == manifest.sequence() {

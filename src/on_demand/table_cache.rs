@@ -83,12 +83,18 @@ impl TableCache {
             }
             Files::Parquet(_) => {}
             Files::Stored(commit) => {
-                match known.stored.as_ref().filter(|it| it.has_layout(&spec.layouts[0])) {
+                match known.stored.as_ref().filter(|it| it.has_layout(&spec.layouts[0], commit)) {
                     Some(table) => table.keep_only(commit),
                     None => {
                         let log = Log::at(&self.session, commit.url())?;
-                        known.stored =
-                            Some(Arc::new(StoredTable::new(log, &spec.layouts[0], &self.cache)));
+                        known.stored = Some(Arc::new(StoredTable::new(
+                            log,
+                            &spec.layouts[0],
+                            commit,
+                            &self.cache,
+                        )));
+                        // They hold columns by place.
+                        known.partitions.clear();
                     }
                 }
             }

@@ -9,11 +9,14 @@ use datafusion_bitemporal_table::{CommitState, Snapshot};
 use serde::{Deserialize, Serialize};
 
 use super::Definition;
+use super::column_history::ColumnHistory;
 use super::folder::Folder;
 use super::types::written_type;
 
 /// The newest format that this code reads.
 const FORMAT: u64 = 3;
+/// The first format in which a table's columns can change.
+pub(super) const ALTERED_FORMAT: u64 = 3;
 /// Opening reads about this many small commits at most.
 const COMMITS_BETWEEN_COMPACTIONS: u64 = 32;
 
@@ -60,6 +63,8 @@ pub(super) struct TableHeader {
     /// A file of no rows, which keeps the table's schema.
     pub schema: DataFile,
     pub definition: Definition,
+    #[serde(default, skip_serializing_if = "ColumnHistory::is_empty")]
+    pub columns: ColumnHistory,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -146,6 +151,11 @@ impl Manifest {
 
     pub fn sequence(&self) -> u64 {
         self.sequence
+    }
+
+    /// Whether no `ALTER TABLE` lies between it and `other`.
+    pub fn has_columns_of(&self, other: &Self) -> bool {
+        self.table.schema == other.table.schema
     }
 
     pub fn definition(&self) -> &Definition {

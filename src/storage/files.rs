@@ -5,10 +5,11 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt64Array};
 use arrow::datatypes::{Field, Schema, SchemaRef, UInt64Type};
 use bytes::Bytes;
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::{DataFusionError, Result, exec_err};
 use datafusion_bitemporal_table::{IndexFile, Layout, RowEnd, Rows, save_indexes};
 use futures::{StreamExt, TryStreamExt};
 
+use super::column_history::{ColumnHistory, InFile, from_text};
 use super::entry::{DataFile, StoredRowFile};
 use super::folder::Folder;
 use super::parquet::{decode, decode_schema, encode, encode_schema, restore};
@@ -44,10 +45,23 @@ pub(super) fn indexed_file(index_name: &str) -> String {
     format!("{ROWS}/{}.parquet", index_name.split('.').next().unwrap_or_default())
 }
 
+/// A table's columns at the entry `as_of`, with a `history` that reaches the files to be read.
+#[derive(Clone, Copy)]
+pub(super) struct TableColumns<'a> {
+    pub layout: &'a Layout,
+    pub history: &'a ColumnHistory,
+    pub as_of: u64,
+}
+
 impl DataFile {
     /// The last part of its path.
     fn name(&self) -> &str {
         self.path.rsplit('/').next().unwrap_or_default()
+    }
+
+    /// The number of the entry that it was written for.
+    fn sequence(&self) -> u64 {
+        meant_for(self.name()).unwrap_or(0)
     }
 
     /// Whether it may have been written after `other`.
@@ -94,16 +108,14 @@ impl Folder {
         self.damaged(&file.path, format_args!("cannot be read: {}", error.message()))
     }
 
-    /// The rows of a file that has the columns of `schema`: just `columns`, if those are given in order.
-    pub(super) async fn read(
+    /// The rows of a file, in the types of `schema`: just `columns`, if those are given in order.
+    async fn read(
         &self,
         file: &DataFile,
         schema: SchemaRef,
         columns: Option<Vec<usize>>,
     ) -> Result<RecordBatch> {
         let (bytes, rows) = (self.get_file(file).await?, file.rows);
-        let schema =
-            columns.as_ref().map(|it| schema.project(it)).transpose()?.map_or(schema, Arc::new);
         match blocking(move || restore(&decode(bytes, rows, columns.as_deref())?, schema)).await {
             Ok(batch) if batch.num_rows() == rows => Ok(batch),
             Ok(_) => Err(self.damaged(&file.path, "does not have the rows that the log counts")),
@@ -111,8 +123,8 @@ impl Folder {
         }
     }
 
-    pub(super) async fn write_schema(&self, schema: SchemaRef) -> Result<DataFile> {
-        self.put_file(SCHEMA, 0, 0, encode_schema(schema)?).await
+    pub(super) async fn write_schema(&self, sequence: u64, schema: SchemaRef) -> Result<DataFile> {
+        self.put_file(SCHEMA, sequence, 0, encode_schema(schema)?).await
     }
 
     /// The user's columns, from a file that has `row_id` too.
@@ -137,8 +149,48 @@ impl Folder {
         Ok(StoredRowFile { first_row_id: rows.id(0), file })
     }
 
-    pub(super) async fn read_rows(&self, layout: &Layout, file: &DataFile) -> Result<Rows> {
-        let mut columns = self.read(file, layout.schema(), None).await?.columns().to_vec();
+    /// The values in a file of rows of the `wanted` columns, which are in order.
+    pub(super) async fn read_columns(
+        &self,
+        table: TableColumns<'_>,
+        file: &DataFile,
+        wanted: &[usize],
+    ) -> Result<Vec<ArrayRef>> {
+        let TableColumns { layout, history, as_of } = table;
+        let (schema, sources) =
+            (layout.schema(), history.in_file(layout.row_id_column(), as_of, file.sequence()));
+        let in_file = |&column: &usize| {
+            if let Some(InFile::At(place)) = sources.get(column) {
+                Some((column, *place))
+            } else {
+                None
+            }
+        };
+        let (columns, places): (Vec<_>, Vec<_>) = wanted.iter().filter_map(in_file).unzip();
+        let mut read = Vec::new().into_iter();
+        if !columns.is_empty() {
+            let batch = self.read(file, Arc::new(schema.project(&columns)?), Some(places)).await?;
+            read = batch.into_parts().1.into_iter();
+        }
+        let values = |&column: &usize| match (sources.get(column), schema.field(column)) {
+            (Some(InFile::Filled(fill)), field) => {
+                from_text(*fill, field.data_type())?.to_array_of_size(file.rows)
+            }
+            (Some(InFile::Dropped), field) => exec_err!(
+                "\"{}\" was dropped while it was being read: run the query again",
+                field.name()
+            ),
+            _ => read
+                .next()
+                .ok_or_else(|| self.damaged(&file.path, "does not have the table's columns")),
+        };
+        wanted.iter().map(values).collect()
+    }
+
+    pub(super) async fn read_rows(&self, table: TableColumns<'_>, file: &DataFile) -> Result<Rows> {
+        let layout = table.layout;
+        let mut columns =
+            self.read_columns(table, file, &Vec::from_iter(0..=layout.row_id_column())).await?;
         let ids = columns.pop().and_then(|ids| rising_ids(&ids));
         match (RecordBatch::try_new(Arc::clone(&layout.stored), columns), ids) {
             (Ok(batch), Some(ids)) => Ok(Rows::with_ids(batch, ids.values().clone())),

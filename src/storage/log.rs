@@ -135,12 +135,14 @@ impl Log {
         prepare: impl Future<Output = Result<LogEntry>>,
     ) -> Result<Manifest> {
         let sequence = before.map_or(0, |before| before.sequence + 1);
-        let entry = match prepare.await {
+        let mut entry = match prepare.await {
             Ok(entry) => entry,
             // The winner may have swept away the files that this was writing or merging.
             Err(_) if self.has(sequence).await.unwrap_or(false) => return Err(self.lost().await),
             Err(error) => return Err(error),
         };
+        // The files of a later format stay, whatever this entry adds.
+        entry.format = entry.format.max(before.map_or(0, |before| before.format));
         self.put(&entry).await?;
         follows(before.cloned(), entry)
     }

@@ -1,5 +1,6 @@
 //! A versioned table in a folder of an object store. docs/storage.md specifies the format.
 
+mod column_history;
 mod compaction;
 mod conflict;
 mod definition;

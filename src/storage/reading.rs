@@ -11,20 +11,53 @@ use datafusion_bitemporal_table::{
 };
 use futures::{StreamExt, TryStreamExt};
 
+use super::entry::TableHeader;
+use super::files::TableColumns;
 use super::{Log, Manifest};
 use crate::memory::{blocking, reserve};
 
 impl Log {
     pub async fn open(&self, memory: &MemoryReservation) -> Result<(Manifest, Arc<Snapshot>)> {
-        let manifest = self.last_manifest().await?;
-        let empty = Snapshot::new(&self.layouts(&manifest).await?, &[], CommitState::default());
-        self.load(None, Arc::new(empty), manifest, memory).await
+        self.load(None, self.last_manifest().await?, memory).await
     }
 
-    pub async fn layouts(&self, manifest: &Manifest) -> Result<Vec<Arc<Layout>>> {
-        let schema = &manifest.table.schema;
-        let layouts = manifest.definition().layouts(&self.folder.read_schema(schema).await?);
-        layouts.ok_or_else(|| self.folder.damaged(&schema.path, "does not fit the log"))
+    async fn layouts(&self, manifest: &Manifest) -> Result<Vec<Arc<Layout>>> {
+        let TableHeader { schema: file, definition, columns } = manifest.table.as_ref();
+        let schema = self.folder.read_schema(file).await?;
+        let layouts = definition.layouts(&schema).filter(|_| columns.fits(schema.fields().len()));
+        layouts.ok_or_else(|| self.folder.damaged(&file.path, "does not fit the log"))
+    }
+
+    /// `manifest` with its layouts, or a later one if an `ALTER TABLE` has replaced the file of those.
+    pub async fn with_layouts(
+        &self,
+        mut manifest: Manifest,
+    ) -> Result<(Manifest, Vec<Arc<Layout>>)> {
+        loop {
+            let error = match self.layouts(&manifest).await {
+                Ok(layouts) => return Ok((manifest, layouts)),
+                Err(error) => error,
+            };
+            let latest = self.manifest_since(&manifest).await?;
+            if latest.has_columns_of(&manifest) {
+                return Err(error);
+            }
+            manifest = latest;
+        }
+    }
+
+    /// The table now and its layouts, from an earlier `known` and its own.
+    pub async fn layouts_since(
+        &self,
+        known: &Manifest,
+        layouts: Vec<Arc<Layout>>,
+    ) -> Result<(Manifest, Vec<Arc<Layout>>)> {
+        let latest = self.manifest_since(known).await?;
+        if latest.has_columns_of(known) {
+            Ok((latest, layouts))
+        } else {
+            self.with_layouts(latest).await
+        }
     }
 
     /// Brings `table`, whose files `known` lists, up to date.
@@ -35,21 +68,20 @@ impl Log {
         memory: &MemoryReservation,
     ) -> Result<(Manifest, Arc<Snapshot>)> {
         let latest = self.manifest_since(known).await?;
-        if latest.commit_state == known.commit_state {
+        if latest.commit_state == known.commit_state && latest.has_columns_of(known) {
             return Ok((latest, table));
         }
-        self.load(Some(known), table, latest, memory).await
+        self.load(Some((known, &table)), latest, memory).await
     }
 
     async fn load(
         &self,
-        known: Option<&Manifest>,
-        table: Arc<Snapshot>,
+        known: Option<(&Manifest, &Arc<Snapshot>)>,
         mut wanted: Manifest,
         memory: &MemoryReservation,
     ) -> Result<(Manifest, Arc<Snapshot>)> {
         loop {
-            let error = match self.load_once(known, &table, &wanted, memory.new_empty()).await {
+            let error = match self.load_once(known, &wanted, memory.new_empty()).await {
                 Ok(next) => return Ok((wanted, Arc::new(next))),
                 Err(error) => error,
             };
@@ -66,23 +98,29 @@ impl Log {
     /// Reads just the files that `known` lacks. Whatever has happened since is in those.
     async fn load_once(
         &self,
-        known: Option<&Manifest>,
-        table: &Arc<Snapshot>,
+        known: Option<(&Manifest, &Arc<Snapshot>)>,
         wanted: &Manifest,
         memory: MemoryReservation,
     ) -> Result<Snapshot> {
-        let known = known
-            .filter(|known| known.commit_state.deleted_rows == wanted.commit_state.deleted_rows);
-        let table = match known {
-            Some(_) => Arc::clone(table),
-            None => Arc::new(Snapshot::new(&table.layouts(), &[], CommitState::default())),
+        let empty = |layouts: Vec<_>| {
+            (Arc::new(Snapshot::new(&layouts, &[], CommitState::default())), HashSet::new())
         };
-        let seen: HashSet<_> = known.iter().flat_map(|known| known.paths()).collect();
+        let (table, seen) = match known.filter(|(known, _)| known.has_columns_of(wanted)) {
+            Some((known, table))
+                if known.commit_state.deleted_rows == wanted.commit_state.deleted_rows =>
+            {
+                (Arc::clone(table), known.paths().collect())
+            }
+            Some((_, table)) => empty(table.layouts()),
+            None => empty(self.layouts(wanted).await?),
+        };
         let (layout, threads) = (table.layout(), rayon::current_num_threads());
+        let columns =
+            TableColumns { layout, history: &wanted.table.columns, as_of: wanted.sequence };
         let mut row_reads = Vec::new();
         for file in wanted.rows.iter().map(|rows| &rows.file).filter(|f| !seen.contains(&*f.path)) {
             row_reads.push(async {
-                let rows = self.folder.read_rows(layout, file).await?;
+                let rows = self.folder.read_rows(columns, file).await?;
                 reserve(&memory, batch_bytes(&rows.batch)).map(|()| rows)
             });
         }

@@ -12,7 +12,9 @@ use datafusion_bitemporal_table::{
     Cached, IndexFile, Layout, PartitionCache, PartitionReader, RowEnd, Rows, is_small, lock,
 };
 
+use super::column_history::ColumnHistory;
 use super::entry::DataFile;
+use super::files::TableColumns;
 use super::{Commit, Log, Manifest, RowFile};
 
 /// What the readers of all of a stored table's partitions share.
@@ -20,6 +22,7 @@ use super::{Commit, Log, Manifest, RowFile};
 pub(crate) struct StoredTable {
     log: Log,
     layout: Arc<Layout>,
+    columns: ColumnHistory,
     cache: Arc<PartitionCache>,
     /// Each file of ends, by its path. One is locked while it is read.
     ends: Mutex<HashMap<String, Arc<CachedEnds>>>,
@@ -28,16 +31,25 @@ pub(crate) struct StoredTable {
 type CachedEnds = tokio::sync::Mutex<Cached<Arc<[RowEnd]>>>;
 
 impl StoredTable {
-    pub fn new(log: Log, layout: &Arc<Layout>, cache: &Arc<PartitionCache>) -> Self {
-        Self { log, layout: Arc::clone(layout), cache: Arc::clone(cache), ends: Mutex::default() }
+    pub fn new(
+        log: Log,
+        layout: &Arc<Layout>,
+        commit: &Commit,
+        cache: &Arc<PartitionCache>,
+    ) -> Self {
+        let (layout, columns) = (Arc::clone(layout), commit.columns.clone());
+        Self { log, layout, columns, cache: Arc::clone(cache), ends: Mutex::default() }
     }
 
-    /// Whether it reads what `layout` describes. A folder may have been given to another table.
-    pub fn has_layout(&self, layout: &Layout) -> bool {
+    /// Whether it reads what `layout` describes at `commit`. The table may have been altered, or its
+    /// folder given to another.
+    pub fn has_layout(&self, layout: &Layout, commit: &Commit) -> bool {
         let system = |layout: &Layout| {
             layout.periods.system.as_ref().map(|it| (it.columns, it.open_from(), it.inclusive_end))
         };
-        self.layout.stored == layout.stored && system(&self.layout) == system(layout)
+        self.columns == commit.columns
+            && self.layout.stored == layout.stored
+            && system(&self.layout) == system(layout)
     }
 
     /// Lets go of the files of ends that `commit` does not list.
@@ -101,7 +113,9 @@ impl RowFileReader {
         let holding: Vec<_> =
             later.row_files().filter(|it| it.ids[0] < end && first < it.ids[1]).collect();
         for RowFile { file, .. } in holding {
-            let rows = log.folder.read_rows(layout, &file).await?;
+            let columns =
+                TableColumns { layout, history: &later.table.columns, as_of: self.commit.sequence };
+            let rows = log.folder.read_rows(columns, &file).await?;
             pieces.extend(
                 Some(rows.slice(rows.before(first)..rows.before(end))).filter(|it| !it.is_empty()),
             );
@@ -132,13 +146,9 @@ impl RowFileReader {
 #[async_trait]
 impl PartitionReader for RowFileReader {
     async fn columns(&self, columns: &[usize]) -> Result<Vec<ArrayRef>> {
-        let StoredTable { log, layout, .. } = self.table.as_ref();
-        Ok(log
-            .folder
-            .read(&self.rows.file, layout.schema(), Some(columns.to_vec()))
-            .await?
-            .columns()
-            .to_vec())
+        let StoredTable { log, layout, columns: history, .. } = self.table.as_ref();
+        let table = TableColumns { layout, history, as_of: self.commit.sequence };
+        log.folder.read_columns(table, &self.rows.file, columns).await
     }
 
     fn index_file(&self, period: usize) -> Option<IndexFile> {

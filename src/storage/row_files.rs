@@ -7,6 +7,7 @@ use datafusion::common::Result;
 use datafusion_bitemporal_table::{CommitState, Layout, PartitionMetadata};
 use serde::{Deserialize, Serialize};
 
+use super::column_history::ColumnHistory;
 use super::entry::{DataFile, StoredCommitState};
 use super::{Log, Manifest};
 
@@ -34,6 +35,7 @@ pub struct Commit {
     /// The ID of its entry in the log.
     pub(super) id: String,
     pub(super) ends: Vec<DataFile>,
+    pub(super) columns: ColumnHistory,
     /// The table's commit state.
     #[serde(with = "StoredCommitState")]
     pub commit_state: CommitState,
@@ -66,7 +68,8 @@ impl Log {
         if rows + commit_state.deleted_rows != commit_state.next_row_id || !files.iter().all(fits) {
             return Err(self.folder.damaged("the log", "does not account for every row"));
         }
-        Ok((Commit { url: self.folder.url.clone(), sequence, id, ends, commit_state }, files))
+        let (url, columns) = (self.folder.url.clone(), manifest.table.columns.clone());
+        Ok((Commit { url, sequence, id, ends, columns, commit_state }, files))
     }
 }
 
@@ -74,14 +77,14 @@ impl StoredMetadata {
     /// The table at `location` now.
     pub async fn open(session: &dyn Session, location: &str) -> Result<Self> {
         let log = Arc::new(Log::at(session, location)?);
-        let manifest = log.last_manifest().await?;
-        Ok(Self { layouts: log.layouts(&manifest).await?, log, manifest })
+        let (manifest, layouts) = log.with_layouts(log.last_manifest().await?).await?;
+        Ok(Self { log, manifest, layouts })
     }
 
     /// The table now, if that is at a later commit.
     pub async fn newer(&self) -> Result<Option<Self>> {
-        let manifest = self.log.manifest_since(&self.manifest).await?;
-        let (log, layouts) = (Arc::clone(&self.log), self.layouts.clone());
+        let log = Arc::clone(&self.log);
+        let (manifest, layouts) = log.layouts_since(&self.manifest, self.layouts.clone()).await?;
         Ok((manifest.sequence > self.manifest.sequence).then_some(Self { log, manifest, layouts }))
     }
 

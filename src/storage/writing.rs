@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use datafusion::common::{Result, exec_err};
-use datafusion_bitemporal_table::{Changes, Rows, Snapshot};
+use datafusion_bitemporal_table::{Changes, NewColumns, Rows, Snapshot};
 use futures::{StreamExt, TryStreamExt};
 
-use super::entry::{LogEntry, Manifest, StoredRowFile, TableHeader, format_for};
+use super::entry::{ALTERED_FORMAT, LogEntry, Manifest, StoredRowFile, TableHeader, format_for};
 use super::files::{meant_for, new_id};
 use super::parquet::check_storable;
 use super::{Definition, Log, WriteConflict};
@@ -30,13 +30,13 @@ impl Log {
             );
         }
         let prepare = async {
-            let schema = self.folder.write_schema(Arc::clone(table.schema())).await?;
+            let schema = self.folder.write_schema(0, Arc::clone(table.schema())).await?;
             self.folder.sync_root().await?;
             Ok(LogEntry {
                 format: format_for(table),
                 sequence: 0,
                 id: new_id(),
-                table: Some(TableHeader { schema, definition }),
+                table: Some(TableHeader { schema, definition, columns: Default::default() }),
                 rows: self.write_rows_from(0, 0, table).await?,
                 ends: Vec::new(),
                 commit_state: table.commit_state(),
@@ -87,18 +87,31 @@ impl Log {
     /// Adds an entry that changes nothing but the definition.
     pub async fn redefine(&self, before: &Manifest, definition: Definition) -> Result<Manifest> {
         self.check_is_same_table(before).await?;
-        let Manifest { format, sequence, table, rows, ends, commit_state, .. } = before.clone();
-        let table = Some(TableHeader { schema: table.schema.clone(), definition });
-        let entry = LogEntry {
-            format,
-            sequence: sequence + 1,
-            id: new_id(),
-            table,
-            rows,
-            ends,
-            commit_state,
+        let header = TableHeader { definition, ..before.table.as_ref().clone() };
+        self.append(Some(before), std::future::ready(Ok(with_header(before, header)))).await
+    }
+
+    /// Adds an entry that gives `old` these `columns`, which make it `new`. It writes no rows.
+    pub async fn alter(
+        &self,
+        before: &Manifest,
+        [old, new]: [&Snapshot; 2],
+        columns: &NewColumns,
+        definition: Definition,
+    ) -> Result<Manifest> {
+        new.schema().fields().iter().try_for_each(check_storable)?;
+        self.check_is_same_table(before).await?;
+        let sequence = before.sequence + 1;
+        let columns =
+            before.table.columns.after(old.layout().row_id_column(), columns, sequence)?;
+        let prepare = async {
+            let schema = self.folder.write_schema(sequence, Arc::clone(new.schema())).await?;
+            Ok(LogEntry {
+                format: ALTERED_FORMAT,
+                ..with_header(before, TableHeader { schema, definition, columns })
+            })
         };
-        self.append(Some(before), std::future::ready(Ok(entry))).await
+        self.append(Some(before), prepare).await
     }
 
     /// Writes the rows from an ID on, with a file for each partition.
@@ -124,5 +137,19 @@ impl Log {
             .map(|rows| self.folder.write_rows(sequence, &layouts, rows))
             .collect();
         futures::stream::iter(writes).buffered(rayon::current_num_threads()).try_collect().await
+    }
+}
+
+/// The entry after `before` that lists the same files under another `header`.
+fn with_header(before: &Manifest, header: TableHeader) -> LogEntry {
+    let Manifest { format, sequence, rows, ends, commit_state, .. } = before.clone();
+    LogEntry {
+        format,
+        sequence: sequence + 1,
+        id: new_id(),
+        table: Some(header),
+        rows,
+        ends,
+        commit_state,
     }
 }

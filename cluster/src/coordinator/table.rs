@@ -207,6 +207,12 @@ impl SnapshotSource for ClusterTable {
         Ok(self.snapshot())
     }
 
+    async fn refresh(&self) -> Result<()> {
+        let is_stored =
+            matches!(self.known.lock().await.metadata.parts.spec.files, Files::Stored(_));
+        if is_stored { self.latest().await.map(drop) } else { Ok(()) }
+    }
+
     async fn later_than(&self, _: Option<Tick>) -> Result<Arc<Snapshot>> {
         internal_err!("a table on a cluster cannot be followed")
     }
