@@ -21,7 +21,7 @@ pub use crate::register::rebuilt;
 pub use crate::sql::function_help;
 #[cfg(fuzzing)]
 pub use crate::sql2011::check_syntax;
-pub use crate::sql2011::{Bind, check_size, temporal_sql_with};
+pub use crate::sql2011::{Bind, check_size, refresh_tables, temporal_sql_with};
 pub use crate::storage::{Commit, RowFile};
 pub use crate::table::{definition_of, stored_location};
 use crate::{BitemporalTable, BitemporalTableBuilder};

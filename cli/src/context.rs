@@ -13,6 +13,7 @@ use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::Token;
 use datafusion_bitemporal::TemporalSql;
+use datafusion_bitemporal::internal::refresh_tables;
 use datafusion_cli::cli_context::CliSessionContext;
 use object_store::ObjectStore;
 use url::Url;
@@ -34,7 +35,7 @@ pub struct StatementContext<'a> {
 }
 
 impl<'a> StatementContext<'a> {
-    pub fn new(shell: &'a Shell, sql: &'a str) -> Self {
+    pub async fn new(shell: &'a Shell, sql: &'a str) -> Self {
         let parsed = DFParser::parse_sql_with_dialect(sql, shell.dialect().as_ref());
         let tokens = shell.tokens(sql);
         let is_ordinary = parsed.as_ref().is_ok_and(|all| !all.iter().any(may_write))
@@ -45,7 +46,10 @@ impl<'a> StatementContext<'a> {
             Some(Token::Word(first)) if first.keyword == Keyword::EXPLAIN => "EXPLAIN SELECT 1",
             _ => "SELECT 1",
         };
-        let statement = parsed.ok().and_then(|mut all| all.pop_front());
+        let mut statement = parsed.ok().and_then(|mut all| all.pop_front());
+        if let Some(statement) = statement.as_mut().filter(|_| is_ordinary) {
+            refresh_tables(&shell.ctx, &shell.ctx.state(), statement).await;
+        }
         let format = match statement {
             Some(Statement::CreateExternalTable(table))
                 if table.file_type.eq_ignore_ascii_case("bitemporal") =>
@@ -83,13 +87,13 @@ fn may_write(statement: &Statement) -> bool {
     use ast::Statement::*;
     match statement {
         Statement::Explain(explain) => may_write(&explain.statement),
-        Statement::Statement(inner) => match inner.as_ref() {
-            Insert(_) | Update(_) | Delete(_) | Merge(_) | Prepare { .. } => true,
-            CreateTable(_) | AlterTable(_) | CreateIndex(_) | Drop { .. } => true,
-            StartTransaction { .. } | Commit { .. } | Rollback { .. } => true,
-            Savepoint { .. } | ReleaseSavepoint { .. } => true,
-            _ => false,
-        },
+        Statement::Statement(inner) => {
+            matches!(**inner, Insert(_) | Update(_) | Delete(_) | Merge(_) | Prepare { .. })
+                || matches!(**inner, CreateTable(_) | CreateView(_) | CreateIndex(_))
+                || matches!(**inner, AlterTable(_) | Drop { .. })
+                || matches!(**inner, StartTransaction { .. } | Commit { .. } | Rollback { .. })
+                || matches!(**inner, Savepoint { .. } | ReleaseSavepoint { .. })
+        }
         _ => false,
     }
 }

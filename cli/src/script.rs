@@ -29,7 +29,7 @@ impl Shell {
         let statements = statements(text, self.dialect().as_ref());
         for statement in statements {
             check_size(statement, self.ctx.state_ref().read().config_options())?;
-            let context = StatementContext::new(self, statement);
+            let context = StatementContext::new(self, statement).await;
             if context.text != statement {
                 self.register_stores(statement).await;
             }

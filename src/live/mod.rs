@@ -3,6 +3,7 @@
 //! A writer builds the next snapshot beside the last, stores the change, and then publishes the
 //! snapshot. A reader takes whichever is published.
 
+mod alter;
 mod checks;
 mod clock;
 mod defaults;
@@ -15,7 +16,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use datafusion::catalog::{MemoryCatalogProviderList, Session};
 use datafusion::common::{Result, plan_err};
+use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::{OPEN, Tick};
 use datafusion_bitemporal_table::{
@@ -24,9 +27,10 @@ use datafusion_bitemporal_table::{
 use futures::TryStreamExt;
 use tokio::sync::{Mutex, watch};
 
+pub(crate) use alter::ColumnChange;
 pub(crate) use checks::{check_unique, conform, user_columns};
 pub(crate) use clock::commit_time;
-pub(crate) use defaults::ColumnDefault;
+pub(crate) use defaults::{ColumnDefault, Defaults};
 pub(crate) use sql_transaction::SqlTransaction;
 pub use transaction::Transaction;
 pub(crate) use write_set::WriteSet;
@@ -49,6 +53,7 @@ pub(crate) struct LiveTable {
     write_lock: Arc<Mutex<()>>,
     memory: MemoryReservation,
     indexes: RangeIndexes,
+    pub defaults: Defaults,
     stored: Option<StoredLog>,
 }
 
@@ -61,6 +66,8 @@ struct StoredLog {
     sequence: AtomicU64,
     /// If the table is on demand. Each snapshot is then made afresh from the files that the log lists.
     cache: Option<TableCache>,
+    /// Plans the defaults that the log holds.
+    session: Option<SessionState>,
 }
 
 impl LiveTable {
@@ -70,6 +77,7 @@ impl LiveTable {
             write_lock: Arc::default(),
             memory,
             indexes: RangeIndexes::default(),
+            defaults: Defaults::default(),
             stored,
         }
     }
@@ -77,14 +85,20 @@ impl LiveTable {
     fn in_folder(
         snapshot: Arc<Snapshot>,
         memory: MemoryReservation,
-        log: Log,
-        manifest: Manifest,
-        cache: Option<TableCache>,
+        mut stored: StoredLog,
     ) -> Result<Self> {
-        let indexes = manifest.definition().range_indexes(snapshot.layout())?;
-        let table = Self::new(snapshot, memory, Some(StoredLog::new(log, manifest, cache)));
-        table.indexes.set(indexes);
+        let definition = stored.manifest.get_mut().definition().clone();
+        let table = Self::new(Arc::clone(&snapshot), memory, Some(stored));
+        table.take_in(&definition, &snapshot)?;
         Ok(table)
+    }
+
+    /// Takes the indexes and defaults of `table` from its stored `definition`.
+    fn take_in(&self, definition: &Definition, table: &Snapshot) -> Result<()> {
+        let session = self.stored.as_ref().and_then(|stored| stored.session.as_ref());
+        self.defaults.set(definition.defaults.clone(), session)?;
+        self.indexes.set(definition.range_indexes(table.layout())?);
+        Ok(())
     }
 
     /// Makes a loaded history writable.
@@ -112,6 +126,7 @@ impl LiveTable {
     }
 
     pub async fn create(
+        session: &dyn Session,
         log: Log,
         definition: Definition,
         snapshot: Arc<Snapshot>,
@@ -119,14 +134,15 @@ impl LiveTable {
     ) -> Result<Self> {
         reserve(&memory, snapshot.bytes())?;
         let manifest = log.create(definition, &snapshot).await?;
-        Self::in_folder(snapshot, memory, log, manifest, None)
+        Self::in_folder(snapshot, memory, StoredLog::new(session, log, manifest, None))
     }
 
     pub async fn open(
+        session: &dyn Session,
         log: Log,
         memory: MemoryReservation,
         cache: Option<TableCache>,
-    ) -> Result<(Self, Definition)> {
+    ) -> Result<Self> {
         let (manifest, snapshot) = match &cache {
             Some(cache) => {
                 let (manifest, layouts) = log.with_layouts(log.last_manifest().await?).await?;
@@ -136,8 +152,7 @@ impl LiveTable {
             None => log.open(&memory).await?,
         };
         reserve(&memory, snapshot.bytes())?;
-        let definition = manifest.definition().clone();
-        Ok((Self::in_folder(snapshot, memory, log, manifest, cache)?, definition))
+        Self::in_folder(snapshot, memory, StoredLog::new(session, log, manifest, cache))
     }
 
     /// What `next` needs of the pool beyond what the table has.
@@ -321,7 +336,7 @@ impl LiveTable {
         if latest.sequence() == manifest.sequence() {
             return Ok(next);
         }
-        self.indexes.set(latest.definition().range_indexes(next.layout())?);
+        self.take_in(latest.definition(), &next)?;
         let room = self.room_for(&next)?;
         self.advance(stored, manifest, latest, next, room)
     }
@@ -357,8 +372,20 @@ async fn has_history_through(table: &Snapshot, time: Tick) -> Result<bool> {
 }
 
 impl StoredLog {
-    fn new(log: Log, manifest: Manifest, cache: Option<TableCache>) -> Self {
-        Self { log, sequence: manifest.sequence().into(), manifest: manifest.into(), cache }
+    fn new(session: &dyn Session, log: Log, manifest: Manifest, cache: Option<TableCache>) -> Self {
+        let mut session = session.as_any().downcast_ref::<SessionState>().cloned();
+        // The catalog and a transaction may hold this table, which must not hold them in turn.
+        if let Some(session) = &mut session {
+            session.register_catalog_list(Arc::new(MemoryCatalogProviderList::new()));
+            SqlTransaction::leave(session.config_mut().options_mut());
+        }
+        Self {
+            log,
+            sequence: manifest.sequence().into(),
+            manifest: manifest.into(),
+            cache,
+            session,
+        }
     }
 
     /// Comes after publishing, so that a reader who sees the new number gets the new snapshot.
@@ -393,6 +420,10 @@ impl SnapshotSource for LiveTable {
             }
             _ => Ok(self.snapshot()),
         }
+    }
+
+    async fn refresh(&self) -> Result<()> {
+        self.latest().await.map(drop)
     }
 
     async fn later_than(&self, time: Option<Tick>) -> Result<Arc<Snapshot>> {

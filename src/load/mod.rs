@@ -45,4 +45,5 @@ pub(crate) use row_group_reader::ParquetTable;
 pub use row_groups::{
     LoadsWhole, ParquetFiles, ParquetMetadata, RowGroups, list_files, parquet_metadata,
 };
+pub(crate) use system_columns::{are_added_names, has_added_system_period};
 pub(crate) use table_files::{check_prefixes, describes_table, is_about_loading};

@@ -6,13 +6,30 @@ use arrow::array::{RecordBatch, TimestampMicrosecondArray};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use datafusion::common::{Result, ScalarValue, internal_datafusion_err, plan_err};
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_table::{TimeType, free_name};
+use datafusion_bitemporal_table::{Layout, TimeType, free_name};
 
 use super::names::find_column;
 use super::{PeriodOption, TableOptions};
 use crate::live::commit_time;
 
 const UTC: &str = "UTC";
+
+/// Whether the last two columns are a system period that we added. A stored table does not record that,
+/// so it goes by their looks.
+pub(crate) fn has_added_system_period(layout: &Layout) -> bool {
+    let (fields, system) = (layout.stored.fields(), layout.periods.system.as_ref());
+    system.map(|period| period.columns).is_some_and(|[from, to]| {
+        [from + 2, to + 1] == [fields.len(); 2]
+            && are_added_names(fields[from].name(), fields[to].name())
+            && *fields[from].data_type()
+                == DataType::Timestamp(TimeUnit::Microsecond, Some(UTC.into()))
+    })
+}
+
+/// Whether these are names that we give a system period's start and end.
+pub(crate) fn are_added_names(from: &str, to: &str) -> bool {
+    [from, to].map(|name| name.trim_end_matches('_')) == ["sys_from", "sys_to"]
+}
 
 pub(super) struct SystemColumns {
     pub schema: SchemaRef,

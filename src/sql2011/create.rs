@@ -125,7 +125,8 @@ impl TablePlan<'_> {
             DataFrame::new(state, with_nullable_values(self.command.input.as_ref().clone())?);
         let on_demand = options.on_demand;
         let builder = BitemporalTableBuilder::new(Arc::new(self.schema()), options);
-        let mut table = builder.build_from_dataframe(rows).await?.with_defaults(self.defaults()?);
+        let mut table =
+            builder.build_from_dataframe(rows).await?.with_defaults(&self.defaults()?)?;
         if let Some(location) = &self.syntax.location {
             table = table.into_stored(ctx, location).await?;
             if on_demand {
@@ -278,7 +279,7 @@ impl TablePlan<'_> {
     fn check_is_alike(&self, stored: BitemporalTable, location: &str) -> Result<BitemporalTable> {
         let declared =
             BitemporalTableBuilder::new(Arc::new(self.schema()), self.options()?).build([])?;
-        let declared = declared.with_defaults(self.defaults()?);
+        let declared = declared.with_defaults(&self.defaults()?)?;
         if declared.schema().fields() != stored.schema().fields()
             || !declared.stored_form().means(&stored.stored_form())
         {

@@ -10,7 +10,7 @@ use datafusion::sql::sqlparser::ast::{
 use datafusion_bitemporal_udtf::Operator;
 use datafusion_bitemporal_udtf::nodes::TableFunction;
 
-use super::writes::our_table;
+use super::names::our_table;
 
 /// Carries out `statement` if it is one of these. Returns whether it was.
 pub(super) async fn run(ctx: &SessionContext, statement: &Statement) -> Result<bool> {

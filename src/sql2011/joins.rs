@@ -3,14 +3,15 @@
 use std::ops::ControlFlow;
 
 use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
-use datafusion::sql::parser::{CopyToSource, CopyToStatement, Statement};
+use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{
-    JoinOperator, Select, TableFactor, TableWithJoins, VisitMut, VisitorMut,
+    JoinOperator, Select, TableFactor, TableWithJoins, VisitorMut,
 };
 use datafusion::sql::sqlparser::tokenizer::TokenWithSpan;
 
 use super::asof_planner::reads_left_row;
 use super::cursor::is;
+use super::names::visit;
 use crate::sql::natural_join_type;
 
 pub(super) fn asof_refusal() -> DataFusionError {
@@ -31,15 +32,7 @@ pub(super) fn spells_asof_join(words: &[TokenWithSpan]) -> bool {
 
 /// Refuses an `ASOF JOIN`, and puts each join that our planners take in parentheses.
 pub(super) fn adjust(statement: &mut Statement) -> Result<()> {
-    let outcome = match statement {
-        Statement::Explain(explain) => return adjust(&mut explain.statement),
-        Statement::Statement(inner) => inner.visit(&mut Joins),
-        Statement::CopyTo(CopyToStatement { source: CopyToSource::Query(query), .. }) => {
-            query.visit(&mut Joins)
-        }
-        _ => return Ok(()),
-    };
-    outcome.break_value().map_or(Ok(()), Err)
+    visit(statement, &mut Joins).break_value().map_or(Ok(()), Err)
 }
 
 struct Joins;

@@ -3,8 +3,10 @@
 //! A statement's tokens are rewritten into ones that the parser takes, so strings, comments and
 //! quoted names are never touched, and a statement with none of this syntax is not changed at all.
 
+mod alter;
 mod asof_planner;
 mod brackets;
+mod column_types;
 mod create;
 mod create_syntax;
 mod cursor;
@@ -12,7 +14,10 @@ mod for_clauses;
 mod indexes;
 mod insert_star;
 mod joins;
+mod names;
 mod parse;
+mod plan;
+mod refresh;
 mod tables;
 mod transactions;
 mod travel_in_query;
@@ -21,9 +26,10 @@ mod writes;
 
 use async_trait::async_trait;
 use datafusion::common::Result;
-use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::{ResetStatement, Statement};
+use datafusion::sql::sqlparser::ast;
 use datafusion_bitemporal_udtf::Settings;
 
 use crate::sql::Grammar;
@@ -32,6 +38,7 @@ pub use parse::check_size;
 #[cfg(fuzzing)]
 pub use parse::check_syntax;
 use parse::{Parsed, parse};
+pub use refresh::refresh_tables;
 pub(crate) use travel_planner::TravelPlanner;
 
 /// Adds [`temporal_sql`](Self::temporal_sql) to a [`SessionContext`].
@@ -86,14 +93,19 @@ pub async fn temporal_sql_with(
     bind: Bind<'_>,
 ) -> Result<DataFrame> {
     crate::register(ctx)?;
-    let mut state = ctx.state();
+    let state = ctx.state();
     let Parsed { mut statement, table, is_rewritten } =
         parse(sql, &Grammar::of(state.config_options())?)?;
     let done = || Ok(DataFrame::new(ctx.state(), LogicalPlanBuilder::empty(false).build()?));
-    if let Statement::Statement(inner) = &statement
-        && transactions::run(ctx, inner, state.config_options()).await?
-    {
-        return done();
+    refresh_tables(ctx, &state, &mut statement).await;
+    if let Statement::Statement(inner) = &statement {
+        if transactions::run(ctx, inner, state.config_options()).await? {
+            return done();
+        } else if let ast::Statement::AlterTable(alter) = inner.as_ref() {
+            alter::run(ctx, alter, sql).await?;
+            refresh::refresh_views(ctx, &state, names::reference(&alter.name, &state)?).await?;
+            return done();
+        }
     }
     if let Some(syntax) = table {
         return create::create_table(ctx, statement, syntax, sql, bind).await.and_then(|()| done());
@@ -108,10 +120,8 @@ pub async fn temporal_sql_with(
         Settings::reset(ctx.state_ref().write().config_mut().options_mut(), key)?;
         return done();
     }
-    let adjusted = writes::adjust(&mut statement, &mut state).await?;
-    let mut plan = bind(adjusted.restore(state.statement_to_plan(statement).await?)?)?;
-    if let (LogicalPlan::Ddl(DdlStatement::CreateView(view)), true) = (&mut plan, is_rewritten) {
-        view.definition = Some(sql.trim().to_owned());
-    }
-    ctx.execute_logical_plan(plan).await
+    // The parser's own printing of a string can lose a quote, and a view may be planned again from its text.
+    let keeps_text = is_rewritten || sql.contains("''") || sql.contains("\\'");
+    ctx.execute_logical_plan(bind(plan::plan(statement, keeps_text.then_some(sql), state).await?)?)
+        .await
 }

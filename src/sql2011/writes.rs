@@ -1,14 +1,11 @@
 //! Restates a write to one of our tables so that DataFusion can plan it.
 
-use std::sync::Arc;
-
-use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
 use datafusion::sql::parser::Statement;
-use datafusion::sql::planner::{IdentNormalizer, object_name_to_table_reference};
+use datafusion::sql::planner::IdentNormalizer;
 use datafusion::sql::sqlparser::ast::{
     self, AssignmentTarget, Delete, FromTable, Ident, Merge, MergeAction, MergeInsertKind,
     ObjectName, SetExpr, TableFactor, TableObject, TableWithJoins, Update,
@@ -20,6 +17,7 @@ use datafusion_bitemporal_udtf::nodes::node_of;
 
 use super::cursor::malformed;
 use super::insert_star::drop_added_columns;
+use super::names::{normalizes, our_table, table_named};
 use super::travel_planner::marked;
 use crate::BitemporalTable;
 use crate::live::user_columns;
@@ -44,27 +42,6 @@ fn innermost(statement: &mut Statement) -> Option<&mut ast::Statement> {
         },
         _ => None,
     }
-}
-
-fn normalizes(state: &SessionState) -> bool {
-    state.config_options().sql_parser.enable_ident_normalization
-}
-
-async fn table_named(
-    name: &ObjectName,
-    state: &SessionState,
-) -> Result<Option<Arc<dyn TableProvider>>> {
-    let name = object_name_to_table_reference(name.clone(), normalizes(state))?;
-    let Ok(schema) = state.schema_for_ref(name.clone()) else { return Ok(None) };
-    schema.table(name.table()).await
-}
-
-pub(super) async fn our_table(
-    name: &ObjectName,
-    state: &SessionState,
-) -> Result<Option<BitemporalTable>> {
-    let provider = table_named(name, state).await?;
-    Ok(provider.and_then(|provider| provider.downcast_ref::<BitemporalTable>().cloned()))
 }
 
 fn has_clause(table: &TableWithJoins) -> bool {

@@ -3,7 +3,6 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::Column;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
 use datafusion_bitemporal_table::SnapshotSource;
@@ -11,6 +10,7 @@ use datafusion_bitemporal_udtf::nodes::{CallNode, node_of};
 use datafusion_bitemporal_udtf::{Operator, Spans, WindowFunction, raised};
 
 use super::source_of;
+use crate::load::{are_added_names, has_added_system_period};
 
 /// Where a column of a query comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,11 +70,7 @@ fn has_star(projection: &Projection, column: &Column) -> bool {
     all.retain(|other| other.relation == column.relation);
     let kept: Vec<_> = all.iter().filter(is_kept).collect();
     kept.len() == all.len()
-        || matches!(kept[..], [.., from, to, _] if is_added_period(&from.name, &to.name))
-}
-
-fn is_added_period(from: &str, to: &str) -> bool {
-    [from, to].map(|name| name.trim_end_matches('_')) == ["sys_from", "sys_to"]
+        || matches!(kept[..], [.., from, to, _] if are_added_names(&from.name, &to.name))
 }
 
 /// Whether `plan` is a call whose columns are its first input's, where they have the same names.
@@ -87,18 +83,10 @@ fn passes_rows_on(plan: &LogicalPlan) -> bool {
         })
 }
 
-/// A stored table does not record who added its system period, so that goes by its looks.
 fn added_names(table: &Arc<dyn SnapshotSource>) -> Vec<String> {
     let snapshot = table.snapshot();
     let (fields, row_id) = (snapshot.schema().fields(), snapshot.layout().row_id_column());
-    let system = snapshot.layout().periods.system.as_ref().map(|period| period.columns);
-    let is_added = system.is_some_and(|[from, to]| {
-        table.is_versioned()
-            && [from + 2, to + 1] == [row_id; 2]
-            && is_added_period(fields[from].name(), fields[to].name())
-            && *fields[from].data_type()
-                == DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()))
-    });
+    let is_added = table.is_versioned() && has_added_system_period(snapshot.layout());
     fields[if is_added { row_id - 2 } else { row_id }..]
         .iter()
         .map(|it| it.name().clone())

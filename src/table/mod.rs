@@ -37,8 +37,9 @@ pub use definition::definition_of;
 pub(crate) use factory::BitemporalFactory;
 pub use factory::stored_location;
 pub(crate) use listing::TableListing;
-pub(crate) use pin::{PinSnapshots, source_of};
+pub(crate) use pin::{PinSnapshots, source_of, with_present_columns};
 use sources::LoadedSource;
+pub(crate) use sources::check_columns;
 pub(crate) use travel_node::TravelNode;
 pub(crate) use versioned::state_of;
 
@@ -57,7 +58,6 @@ pub struct BitemporalTable {
     live: Option<Arc<LiveTable>>,
     /// The `FOR` clauses that follow its name in one place of a statement.
     clauses: Arc<[Clause]>,
-    defaults: Arc<[ColumnDefault]>,
     definition: Option<String>,
 }
 
@@ -68,7 +68,7 @@ impl BitemporalTable {
     }
 
     pub(crate) fn new(source: Arc<dyn SnapshotSource>, live: Option<Arc<LiveTable>>) -> Self {
-        Self { source, live, clauses: Arc::default(), defaults: Arc::default(), definition: None }
+        Self { source, live, clauses: Arc::default(), definition: None }
     }
 
     /// The table behind `source`, if it is one of ours.
@@ -100,8 +100,16 @@ impl BitemporalTable {
         Self { definition, ..self }
     }
 
-    pub(crate) fn with_defaults(self, defaults: impl Into<Arc<[ColumnDefault]>>) -> Self {
-        Self { defaults: defaults.into(), ..self }
+    /// Gives a table that has just been made its defaults. One that takes no writes has no use for them.
+    pub(crate) fn with_defaults(self, defaults: &[ColumnDefault]) -> Result<Self> {
+        if let Some(live) = &self.live {
+            defaults.iter().for_each(|default| live.defaults.learn(default));
+            live.defaults.set(
+                defaults.iter().map(|it| (it.column.clone(), it.sql.clone())).collect(),
+                None,
+            )?;
+        }
+        Ok(self)
     }
 
     fn is_on_cluster(&self) -> bool {
@@ -132,7 +140,7 @@ impl TableProvider for BitemporalTable {
     }
 
     fn get_column_default(&self, column: &str) -> Option<&Expr> {
-        self.defaults.iter().find(|default| default.column == column).map(|default| &default.value)
+        self.live.as_ref()?.defaults.value(column)
     }
 
     fn statistics(&self) -> Option<Statistics> {
@@ -167,7 +175,8 @@ impl TableProvider for BitemporalTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let table = self.source.latest().await?;
+        let planned = self.source.snapshot();
+        let table = check_columns(self.source.latest().await?, planned.layout())?;
         let (snapshot, visible) = match (&*self.clauses, self.source.is_versioned()) {
             ([], false) => (Arc::clone(&table), Visible::All),
             ([], true) => (Arc::clone(&table), Visible::Current),

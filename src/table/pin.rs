@@ -4,16 +4,17 @@ use std::any::Any;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use arrow::datatypes::FieldRef;
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNodeRecursion};
 use datafusion::datasource::provider_as_source;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion_bitemporal_table::SnapshotSource;
 use datafusion_bitemporal_udtf::nodes::{TableNode, node_of};
 
-use super::sources::StatementSource;
+use super::sources::{StatementSource, changed_columns};
 use super::{BitemporalTable, TravelNode};
 use crate::live::SqlTransaction;
 
@@ -30,17 +31,39 @@ pub(crate) fn source_of(plan: &LogicalPlan) -> Option<Arc<dyn SnapshotSource>> {
     indexed.or_else(|| Some(node_of::<TravelNode>(plan)?.table.source()))
 }
 
-/// A leaf of which [`source_of`] knows, reading `source` instead.
-fn with_source(mut leaf: LogicalPlan, source: Arc<dyn SnapshotSource>) -> Result<LogicalPlan> {
+/// A leaf of which [`source_of`] knows, reading `source` instead. A view or a prepared statement may be
+/// older than an `ALTER TABLE`, so its columns are found again by name.
+pub(crate) fn with_present_columns(
+    mut leaf: LogicalPlan,
+    source: Arc<dyn SnapshotSource>,
+) -> Result<LogicalPlan> {
+    let (planned, present) = (Arc::clone(leaf.schema()), Arc::clone(source.snapshot().schema()));
+    let is_same = planned.fields() == present.fields();
+    let place = |field: &FieldRef| {
+        present.fields().iter().position(|other| other == field).ok_or_else(changed_columns)
+    };
+    let places = || planned.fields().iter().map(place).collect::<Result<Vec<_>>>();
     if let Some(node) = node_of::<TableNode>(&leaf) {
-        return TableNode::plan(source, node.name.clone());
-    } else if let Some(mut node) = node_of::<TravelNode>(&leaf).cloned() {
-        node.table.source = source;
-        return Ok(node.into_plan());
+        // The call above has worked out where each column is.
+        return if is_same {
+            TableNode::plan(source, node.name.clone())
+        } else {
+            Err(changed_columns())
+        };
+    } else if let Some(node) = node_of::<TravelNode>(&leaf) {
+        let rows =
+            TravelNode::new(BitemporalTable { source, ..node.table.clone() }, node.name.clone())?
+                .into_plan();
+        return if is_same {
+            Ok(rows)
+        } else {
+            LogicalPlanBuilder::from(rows).select(places()?)?.build()
+        };
     } else if let LogicalPlan::TableScan(scan) = &mut leaf
         && let Some(table) = BitemporalTable::behind(&scan.source)
     {
         scan.source = provider_as_source(Arc::new(BitemporalTable { source, ..table }));
+        scan.projection = if is_same { None } else { Some(places()?) };
     }
     Ok(leaf)
 }
@@ -73,7 +96,9 @@ impl AnalyzerRule for PinSnapshots {
         let pins: HashMap<_, _> = uses.into_iter().map(pin).collect();
         plan.transform_up_with_subqueries(|node| {
             match source_of(&node).and_then(|table| pins.get(&identity(&table))) {
-                Some(pinned) => with_source(node, Arc::clone(pinned) as _).map(Transformed::yes),
+                Some(pinned) => {
+                    with_present_columns(node, Arc::clone(pinned) as _).map(Transformed::yes)
+                }
                 None => Ok(Transformed::no(node)),
             }
         })

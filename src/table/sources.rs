@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::common::{Result, internal_err, plan_err};
+use datafusion::common::{DataFusionError, Result, internal_err, plan_datafusion_err, plan_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_table::{RangeIndexes, Snapshot, SnapshotSource};
+use datafusion_bitemporal_table::{CommitState, Layout, RangeIndexes, Snapshot, SnapshotSource};
 use tokio::sync::OnceCell;
 
 use crate::live::SqlTransaction;
@@ -47,6 +47,8 @@ impl SnapshotSource for LoadedSource {
 #[derive(Debug)]
 pub(super) struct StatementSource {
     table: Arc<dyn SnapshotSource>,
+    /// What the statement was planned for.
+    layouts: Vec<Arc<Layout>>,
     /// Set if the statement names the table more than once.
     first_read: Option<OnceCell<Arc<Snapshot>>>,
     transaction: Option<Arc<SqlTransaction>>,
@@ -60,15 +62,35 @@ impl StatementSource {
         transaction: Option<Arc<SqlTransaction>>,
     ) -> Self {
         let own_indexes = transaction.as_ref().and_then(|it| it.view_of(&table)?.indexes);
-        Self { table, first_read: is_repeated.then(OnceCell::new), transaction, own_indexes }
+        let layouts = table.snapshot().layouts();
+        Self {
+            table,
+            layouts,
+            first_read: is_repeated.then(OnceCell::new),
+            transaction,
+            own_indexes,
+        }
     }
 
     async fn read(&self) -> Result<Arc<Snapshot>> {
-        match &self.transaction {
-            Some(transaction) => transaction.read(&self.table).await,
-            None => self.table.latest().await,
-        }
+        let table = match &self.transaction {
+            Some(transaction) => transaction.read(&self.table).await?,
+            None => self.table.latest().await?,
+        };
+        check_columns(table, &self.layouts[0])
     }
+}
+
+pub(super) fn changed_columns() -> DataFusionError {
+    plan_datafusion_err!(
+        "ALTER TABLE has changed the columns of a table since this was planned: run the SQL again, after making again \
+         any view, prepared statement or transaction that it uses"
+    )
+}
+
+/// `table`, if it still has the columns that were `planned` for.
+pub(crate) fn check_columns(table: Arc<Snapshot>, planned: &Layout) -> Result<Arc<Snapshot>> {
+    if table.layout().stored == planned.stored { Ok(table) } else { Err(changed_columns()) }
 }
 
 #[async_trait]
@@ -87,7 +109,10 @@ impl SnapshotSource for StatementSource {
 
     fn snapshot(&self) -> Arc<Snapshot> {
         let view = self.transaction.as_ref().and_then(|it| it.view_of(&self.table));
-        view.map_or_else(|| self.table.snapshot(), |view| view.snapshot)
+        let table = view.map_or_else(|| self.table.snapshot(), |view| view.snapshot);
+        // Planning goes on with the columns that it began with, and reading then fails.
+        check_columns(table, &self.layouts[0])
+            .unwrap_or_else(|_| Arc::new(Snapshot::new(&self.layouts, &[], CommitState::default())))
     }
 
     async fn latest(&self) -> Result<Arc<Snapshot>> {
@@ -103,6 +128,6 @@ impl SnapshotSource for StatementSource {
                 "a transaction sees no later commit, so follow cannot run in one: COMMIT or ROLLBACK first"
             );
         }
-        self.table.later_than(time).await
+        check_columns(self.table.later_than(time).await?, &self.layouts[0])
     }
 }

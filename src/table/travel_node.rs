@@ -18,7 +18,7 @@ use super::clauses::{Clause, SYSTEM_TIME, parameters_in, travel, with_parameters
 #[derive(Clone, Debug)]
 pub(crate) struct TravelNode {
     pub table: BitemporalTable,
-    name: TableReference,
+    pub name: TableReference,
     schema: DFSchemaRef,
 }
 

@@ -10,7 +10,7 @@ use datafusion::prelude::SessionContext;
 use datafusion_bitemporal_udtf::constant;
 
 use super::BitemporalTable;
-use crate::live::{ColumnDefault, LiveTable};
+use crate::live::LiveTable;
 use crate::on_demand::TableCache;
 use crate::storage::{CompactionScope, Definition, Log};
 use crate::{Time, Transaction};
@@ -58,12 +58,13 @@ impl BitemporalTable {
                 "a table on demand is stored already: copy its folder, or open it eagerly to store it elsewhere"
             );
         }
-        let (definition, defaults) = (self.stored_form(), Arc::clone(&self.defaults));
+        let definition = self.stored_form();
         // The rows are about to be counted again.
         drop(self);
         let log = Log::at(&session, location)?;
-        let table = LiveTable::create(log, definition, snapshot, memory(&session)).await?;
-        Ok(Self::live(table).with_defaults(defaults))
+        let table =
+            LiveTable::create(&session, log, definition, snapshot, memory(&session)).await?;
+        Ok(Self::live(table))
     }
 
     /// Reads and indexes the stored table at `location`. Its queries see what other processes commit.
@@ -113,21 +114,15 @@ impl BitemporalTable {
         on_demand: bool,
     ) -> Result<Self> {
         let cache = on_demand.then(|| TableCache::new(session, None)).transpose()?;
-        let (table, definition) =
-            LiveTable::open(Log::at(session, location)?, memory(session), cache).await?;
-        let defaults = definition
-            .defaults
-            .into_iter()
-            .map(|(column, sql)| ColumnDefault::from_stored(column, sql, state_of(session)?));
-        Ok(Self::live(table).with_defaults(defaults.collect::<Result<Vec<_>>>()?))
+        LiveTable::open(session, Log::at(session, location)?, memory(session), cache)
+            .await
+            .map(Self::live)
     }
 
     pub(crate) fn stored_form(&self) -> Definition {
-        let texts =
-            self.defaults.iter().map(|default| (default.column.clone(), default.sql.clone()));
+        let texts = self.live.as_ref().map(|live| live.defaults.texts()).unwrap_or_default();
         let (table, indexes) = (self.source.snapshot(), self.source.range_indexes().all());
-        Definition::of(&table.layouts(), texts.collect())
-            .with_range_indexes(&indexes, table.layout())
+        Definition::of(&table.layouts(), texts).with_range_indexes(&indexes, table.layout())
     }
 
     pub(crate) fn writable(&self) -> Result<&Arc<LiveTable>> {

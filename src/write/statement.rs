@@ -10,7 +10,7 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, WriteOp};
 use datafusion_bitemporal_index::Tick;
 use datafusion_bitemporal_physical::Details;
-use datafusion_bitemporal_table::Snapshot;
+use datafusion_bitemporal_table::{Layout, Snapshot};
 use datafusion_bitemporal_udtf::nodes::node_of;
 use datafusion_bitemporal_udtf::{Constants, Settings};
 
@@ -23,7 +23,7 @@ use super::with_nullable_values;
 use crate::BitemporalTable;
 use crate::live::{LiveTable, SqlTransaction, Transaction, WriteSet, user_columns};
 use crate::storage::retry_conflicts;
-use crate::table::{ColumnOrigin, Form, TravelNode, origin_of};
+use crate::table::{ColumnOrigin, Form, TravelNode, check_columns, origin_of};
 
 #[derive(Debug)]
 #[expect(clippy::large_enum_variant, reason = "a statement has just one")]
@@ -36,6 +36,8 @@ enum Work {
 #[derive(Debug)]
 pub(super) struct Write {
     table: Arc<LiveTable>,
+    /// The columns that it was planned for.
+    layout: Arc<Layout>,
     work: Work,
     state: SessionState,
     pub details: Details,
@@ -104,7 +106,7 @@ impl Write {
         let mut state = state.clone();
         // The same statement then gives its rows the same IDs.
         state.config_mut().options_mut().execution.target_partitions = 1;
-        Ok(Self { table: live, work, state, details })
+        Ok(Self { table: live, layout: snapshot.layouts().swap_remove(0), work, state, details })
     }
 
     /// Commits, and counts the rows that were inserted, updated or deleted.
@@ -153,6 +155,7 @@ impl Write {
         query: &LogicalPlan,
         writes: &mut WriteSet,
     ) -> Result<u64> {
+        check_columns(Arc::clone(writes.base()), &self.layout)?;
         let runtime = self.state.runtime_env();
         let memory = MemoryConsumer::new("BitemporalWriteExec").register(&runtime.memory_pool);
         let query = match action {
