@@ -79,7 +79,7 @@ impl<'a> StatementContext<'a> {
 
 /// Whether a statement with this word means something else to DataFusion alone.
 fn needs_temporal_sql(token: &Token) -> bool {
-    matches!(token, Token::Word(word) if matches!(word.keyword, Keyword::ASOF | Keyword::NATURAL | Keyword::RESET))
+    matches!(token, Token::Word(word) if matches!(word.keyword, Keyword::ASOF | Keyword::NATURAL | Keyword::OVERLAPS | Keyword::RESET))
 }
 
 /// Whether `temporal_sql` has a part in `statement`, though DataFusion can parse it.

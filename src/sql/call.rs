@@ -86,7 +86,7 @@ pub(super) struct NamedArgument<'a> {
     pub value: &'a ast::Expr,
 }
 
-pub(super) fn unnamed(arg: &FunctionArg) -> Option<&ast::Expr> {
+pub(crate) fn unnamed(arg: &FunctionArg) -> Option<&ast::Expr> {
     if let FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) = arg { Some(value) } else { None }
 }
 

@@ -12,7 +12,7 @@ mod inputs;
 mod limits;
 mod natural_join;
 
-pub(crate) use call::{relation, string_in};
+pub(crate) use call::{relation, string_in, unnamed};
 pub(crate) use call_planner::CallPlanner;
 pub use callee::function_help;
 pub(crate) use far_times::FarTimes;

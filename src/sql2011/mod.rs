@@ -15,8 +15,11 @@ mod indexes;
 mod insert_star;
 mod joins;
 mod names;
+mod open_ends;
 mod parse;
 mod plan;
+mod predicate_syntax;
+mod predicates;
 mod refresh;
 mod tables;
 mod transactions;
@@ -34,6 +37,7 @@ use datafusion_bitemporal_udtf::Settings;
 
 use crate::sql::Grammar;
 pub(crate) use asof_planner::AsofPlanner;
+pub(crate) use open_ends::OpenEndPlanner;
 pub use parse::check_size;
 #[cfg(fuzzing)]
 pub use parse::check_syntax;
@@ -94,10 +98,13 @@ pub async fn temporal_sql_with(
 ) -> Result<DataFrame> {
     crate::register(ctx)?;
     let state = ctx.state();
-    let Parsed { mut statement, table, is_rewritten } =
+    let Parsed { mut statement, table, is_rewritten, has_predicates } =
         parse(sql, &Grammar::of(state.config_options())?)?;
     let done = || Ok(DataFrame::new(ctx.state(), LogicalPlanBuilder::empty(false).build()?));
     refresh_tables(ctx, &state, &mut statement).await;
+    if has_predicates {
+        predicates::expand(&mut statement, &state).await?;
+    }
     if let Statement::Statement(inner) = &statement {
         if transactions::run(ctx, inner, state.config_options()).await? {
             return done();

@@ -6,7 +6,8 @@ use datafusion::sql::parser::{DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use super::create_syntax::{self, TableSyntax};
-use super::cursor::malformed;
+use super::cursor::{Tokens, malformed};
+use super::predicate_syntax::{Predicate, mark};
 use super::{joins, tables};
 use crate::sql::Grammar;
 
@@ -26,29 +27,43 @@ pub(super) struct Parsed {
     /// What was taken out of a `CREATE TABLE`.
     pub table: Option<TableSyntax>,
     pub is_rewritten: bool,
+    /// Whether it has period predicates, which are yet to be spelt out.
+    pub has_predicates: bool,
 }
 
 pub(super) fn parse(sql: &str, grammar: &Grammar) -> Result<Parsed> {
     let original = grammar.tokens("the statement", sql, malformed)?;
     let is_word = |token: &&TokenWithSpan| !matches!(token.token, Token::Whitespace(_));
     let words: Vec<_> = original.iter().filter(is_word).cloned().collect();
-    let (tokens, table) = create_syntax::take_out(words.clone(), grammar)?;
-    let tokens = tables::rewrite(tokens, grammar)?;
-    let is_rewritten = tokens != words;
-    let mut statements = DFParserBuilder::new(if is_rewritten { tokens } else { original })
+    let attempt = |(marked, has_predicates): (Tokens, bool)| -> Result<Parsed> {
+        let (tokens, table) = create_syntax::take_out(marked, grammar)?;
+        let tokens = tables::rewrite(tokens, grammar)?;
+        let is_rewritten = tokens != words;
+        let statement = parse_one(if is_rewritten { tokens } else { original.clone() }, grammar)?;
+        Ok(Parsed { statement, table, is_rewritten, has_predicates })
+    };
+    // The parser fails on any other predicate, so where it succeeds their words are names.
+    let parsed = attempt(mark(&words, &[Predicate::Overlaps])).or_else(|error| {
+        match mark(&words, &Predicate::ALL) {
+            marked @ (_, true) => attempt(marked),
+            _ => Err(error),
+        }
+    });
+    let mut parsed = parsed.map_err(|error| {
+        if joins::spells_asof_join(&words) { joins::asof_refusal() } else { error }
+    })?;
+    joins::adjust(&mut parsed.statement)?;
+    Ok(parsed)
+}
+
+fn parse_one(tokens: Tokens, grammar: &Grammar) -> Result<Statement> {
+    let mut statements = DFParserBuilder::new(tokens)
         .with_dialect(grammar.dialect.as_ref())
         .with_recursion_limit(grammar.recursion_limit)
         .build()?
-        .parse_statements()
-        .map_err(
-            |error| if joins::spells_asof_join(&words) { joins::asof_refusal() } else { error },
-        )?;
+        .parse_statements()?;
     if statements.len() > 1 {
         return not_impl_err!("temporal_sql takes one statement: run them one at a time");
     }
-    let mut statement = statements
-        .pop_front()
-        .ok_or_else(|| plan_datafusion_err!("the SQL has no statement in it"))?;
-    joins::adjust(&mut statement)?;
-    Ok(Parsed { statement, table, is_rewritten })
+    statements.pop_front().ok_or_else(|| plan_datafusion_err!("the SQL has no statement in it"))
 }

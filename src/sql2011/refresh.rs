@@ -10,6 +10,7 @@ use datafusion::sql::parser::Statement;
 use super::names::{possible_tables, registered};
 use super::parse::{Parsed, parse};
 use super::plan::plan;
+use super::predicates::expand;
 use crate::BitemporalTable;
 use crate::sql::Grammar;
 use crate::table::{source_of, with_present_columns};
@@ -92,8 +93,12 @@ async fn refresh_view(
         is_outdated |= with_present_columns(leaf, source).is_err();
     }
     let Some(sql) = definition.filter(|_| is_outdated) else { return Ok(()) };
-    let Parsed { mut statement, .. } = parse(sql, &Grammar::of(state.config_options())?)?;
+    let Parsed { mut statement, has_predicates, .. } =
+        parse(sql, &Grammar::of(state.config_options())?)?;
     refresh(ctx, state, possible_tables(&mut statement, state), seen).await;
+    if has_predicates {
+        expand(&mut statement, state).await?;
+    }
     let mut plan = plan(statement, Some(sql), state.clone()).await?;
     if let LogicalPlan::Ddl(DdlStatement::CreateView(view)) = &mut plan {
         (view.name, view.or_replace) = (name, true);

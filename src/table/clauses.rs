@@ -137,29 +137,38 @@ pub(super) fn travel(
     Ok(Travel { snapshot: Arc::clone(snapshot), region })
 }
 
+fn axis_of(period: &str) -> Axis {
+    if period == SYSTEM_TIME { Axis::System } else { Axis::Application }
+}
+
+/// The period that SQL calls `name`, which is in lower case, and `table` as indexed by it.
+pub(crate) fn period_named<'a>(
+    table: &'a Arc<Snapshot>,
+    name: &str,
+) -> Option<(&'a Arc<Snapshot>, &'a PeriodColumns)> {
+    let is_first = name == SYSTEM_TIME || WORDS_FOR_FIRST.contains(&name);
+    let indexed = table.period_named(name).or(is_first.then_some(table))?;
+    Some((indexed, indexed.layout().periods[axis_of(name)].as_ref()?))
+}
+
 impl Clause {
     pub fn axis(&self) -> Axis {
-        if self.period == SYSTEM_TIME { Axis::System } else { Axis::Application }
+        axis_of(&self.period)
     }
 
     fn find<'a>(&self, table: &'a Arc<Snapshot>) -> Result<(&'a Arc<Snapshot>, &'a PeriodColumns)> {
-        let is_first =
-            self.axis() == Axis::System || WORDS_FOR_FIRST.contains(&self.period.as_str());
-        let indexed = table.period_named(&self.period).or(is_first.then_some(table));
-        indexed.and_then(|it| Some((it, it.layout().periods[self.axis()].as_ref()?))).ok_or_else(
-            || {
-                let system = table.layout().periods.system.as_ref().map(|_| "SYSTEM_TIME");
-                let layouts = table.periods().map(|period| period.layout());
-                let named = layouts.filter(|layout| layout.periods.application.is_some());
-                let known: Vec<_> =
-                    system.into_iter().chain(named.map(|it| &*it.period_name)).collect();
-                plan_datafusion_err!(
-                    "the table has no period {}: after FOR, name one of {}",
-                    self.period,
-                    known.join(", ")
-                )
-            },
-        )
+        period_named(table, &self.period).ok_or_else(|| {
+            let system = table.layout().periods.system.as_ref().map(|_| "SYSTEM_TIME");
+            let layouts = table.periods().map(|period| period.layout());
+            let named = layouts.filter(|layout| layout.periods.application.is_some());
+            let known: Vec<_> =
+                system.into_iter().chain(named.map(|it| &*it.period_name)).collect();
+            plan_datafusion_err!(
+                "the table has no period {}: after FOR, name one of {}",
+                self.period,
+                known.join(", ")
+            )
+        })
     }
 
     /// The columns of the period that it names.

@@ -31,7 +31,7 @@ use datafusion_bitemporal_udtf::{Constants, parameters};
 
 pub(crate) use added_columns::{ColumnOrigin, origin, origin_of};
 pub use builder::BitemporalTableBuilder;
-pub(crate) use clauses::{Clause, Form, SYSTEM_TIME};
+pub(crate) use clauses::{Clause, Form, SYSTEM_TIME, period_named};
 use clauses::{Travel, parameters_in, travel, with_parameters};
 pub use definition::definition_of;
 pub(crate) use factory::BitemporalFactory;

@@ -1,0 +1,342 @@
+//! Spells out the period predicates as comparisons of starts and ends, which indexes and joins can use.
+
+use std::collections::HashMap;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, TimeUnit};
+use datafusion::common::{DataFusionError, Result, TableReference, plan_err};
+use datafusion::execution::SessionState;
+use datafusion::sql::parser::Statement;
+use datafusion::sql::planner::IdentNormalizer;
+use datafusion::sql::sqlparser::ast::{
+    self, BinaryOperator, CaseWhen, Expr, FromTable, FunctionArguments, Ident, SetExpr,
+    TableFactor, TableWithJoins, Value, VisitorMut, helpers::attached_token::AttachedToken,
+};
+use datafusion_bitemporal_index::Tick;
+use datafusion_bitemporal_table::{PeriodColumns, Snapshot};
+
+use super::names::{normalizes, possible_tables, reference, registered, visit};
+use super::open_ends::is_open;
+use super::predicate_syntax::Predicate;
+use super::travel_planner::marked;
+use crate::BitemporalTable;
+use crate::sql::{string_in, unnamed};
+use crate::table::period_named;
+
+/// Replaces each marked predicate in `statement`.
+pub(super) async fn expand(statement: &mut Statement, state: &SessionState) -> Result<()> {
+    let mut tables = HashMap::new();
+    for name in possible_tables(statement, state) {
+        let provider = registered(&name, state).await;
+        let ours = provider.as_ref().and_then(|it| it.downcast_ref::<BitemporalTable>());
+        tables.extend(ours.map(|table| (name, table.source().snapshot())));
+    }
+    let mut expander = Expander { state, tables, scopes: Vec::new(), depth: 0 };
+    visit(statement, &mut expander).break_value().map_or(Ok(()), Err)
+}
+
+/// A table whose periods an expression may name, and what the statement calls it.
+struct Visible {
+    name: Ident,
+    table: Arc<Snapshot>,
+}
+
+struct Expander<'a> {
+    state: &'a SessionState,
+    tables: HashMap<TableReference, Arc<Snapshot>>,
+    /// The tables of each query that is being visited, the innermost last.
+    scopes: Vec<Vec<Visible>>,
+    /// How many predicates are being visited.
+    depth: usize,
+}
+
+/// A period's start and exclusive end.
+struct Operand {
+    from: Expr,
+    to: Expr,
+    /// The least end that is open, if it is not just the one that the end's type has.
+    open_from: Option<Tick>,
+}
+
+impl Expander<'_> {
+    fn visible<'a>(&self, tables: impl IntoIterator<Item = &'a TableFactor>) -> Vec<Visible> {
+        let each = tables.into_iter().flat_map(|table| match table {
+            TableFactor::NestedJoin { table_with_joins, alias: None } => {
+                self.visible(factors(table_with_joins))
+            }
+            TableFactor::Table { name, alias, args, .. }
+                if args.is_none() || marked(args).is_some() =>
+            {
+                let table = reference(name, self.state)
+                    .ok()
+                    .and_then(|name| self.tables.get(&name))
+                    .cloned();
+                let name = alias
+                    .as_ref()
+                    .map(|it| &it.name)
+                    .or(name.0.last().and_then(|it| it.as_ident()));
+                Vec::from_iter(
+                    name.cloned().zip(table).map(|(name, table)| Visible { name, table }),
+                )
+            }
+            _ => Vec::new(),
+        });
+        each.collect()
+    }
+
+    fn enter<'a>(
+        &mut self,
+        tables: impl IntoIterator<Item = &'a TableFactor>,
+    ) -> ControlFlow<DataFusionError> {
+        self.scopes.push(self.visible(tables));
+        ControlFlow::Continue(())
+    }
+
+    fn leave(&mut self) -> ControlFlow<DataFusionError> {
+        self.scopes.pop();
+        ControlFlow::Continue(())
+    }
+
+    /// The period that `expr` names or makes, if it does.
+    fn operand(&self, expr: &Expr) -> Result<Option<Operand>> {
+        let (qualifier, name) = match expr {
+            Expr::Nested(inner) => return self.operand(inner),
+            Expr::Function(call) if call.name.to_string().eq_ignore_ascii_case("period") => {
+                let arguments = match &call.args {
+                    FunctionArguments::List(list) => list.args.iter().map(unnamed).collect(),
+                    _ => Vec::new(),
+                };
+                let [Some(from), Some(to)] = arguments[..] else {
+                    return plan_err!(
+                        "{expr} is no period: give a start and an end, as in PERIOD (a, b)"
+                    );
+                };
+                return Ok(Some(Operand { from: from.clone(), to: to.clone(), open_from: None }));
+            }
+            Expr::Identifier(name) => (None, name),
+            Expr::CompoundIdentifier(parts) if parts.len() > 1 => {
+                (Some(&parts[parts.len() - 2]), &parts[parts.len() - 1])
+            }
+            _ => return Ok(None),
+        };
+        let normalized =
+            |name: &Ident| IdentNormalizer::new(normalizes(self.state)).normalize(name.clone());
+        let is_meant = |it: &&Visible| {
+            qualifier.is_none_or(|qualifier| normalized(qualifier) == normalized(&it.name))
+        };
+        for scope in self.scopes.iter().rev() {
+            let mut found = scope.iter().filter(is_meant).filter_map(|it| {
+                Some((it, period_named(&it.table, &name.value.to_lowercase())?.1))
+            });
+            match (found.next(), found.next()) {
+                (Some((table, period)), None) => return Ok(Some(Operand::of(table, period))),
+                (Some((table, _)), Some(_)) => {
+                    return plan_err!(
+                        "several tables have a period {name}: say whose, as in {}.{name}",
+                        table.name
+                    );
+                }
+                _ => {}
+            }
+        }
+        Ok(None)
+    }
+
+    fn expanded(&self, left: &Expr, predicate: Predicate, right: &Expr) -> Result<Expr> {
+        let no_period = |expr: &Expr| {
+            plan_err!(
+                "{} needs a period, and {expr} is none: name a period of a bitemporal table in FROM, or write PERIOD (a, b)",
+                predicate.name()
+            )
+        };
+        let Some(p) = self.operand(left)? else { return no_period(left) };
+        let Some(q) = self.operand(right)? else {
+            return match predicate {
+                Predicate::Contains => {
+                    Ok(all([binary(&p.from, BinaryOperator::LtEq, right), p.ends_after(right)]))
+                }
+                _ => no_period(right),
+            };
+        };
+        use BinaryOperator::{Eq, LtEq, Or};
+        Ok(match predicate {
+            // An empty period shares no instant with any.
+            Predicate::Overlaps => all([
+                q.ends_after(&p.from),
+                p.ends_after(&q.from),
+                p.ends_after(&p.from),
+                q.ends_after(&q.from),
+            ]),
+            Predicate::Contains => all([
+                binary(&p.from, LtEq, &q.from),
+                binary(&p.is_open(), Or, &q.ends(LtEq, &p.to)),
+            ]),
+            Predicate::Equals => {
+                let same_end = all([p.ends(Eq, &q.to), q.ends(Eq, &p.to)]);
+                all([
+                    binary(&p.from, Eq, &q.from),
+                    binary(&all([p.is_open(), q.is_open()]), Or, &same_end),
+                ])
+            }
+            Predicate::Precedes => p.ends(LtEq, &q.from),
+            Predicate::Succeeds => q.ends(LtEq, &p.from),
+            Predicate::ImmediatelyPrecedes => p.ends(Eq, &q.from),
+            Predicate::ImmediatelySucceeds => q.ends(Eq, &p.from),
+        })
+    }
+}
+
+fn factors(list: &TableWithJoins) -> impl Iterator<Item = &TableFactor> {
+    [&list.relation].into_iter().chain(list.joins.iter().map(|join| &join.relation))
+}
+
+fn binary(left: &Expr, op: BinaryOperator, right: &Expr) -> Expr {
+    Expr::BinaryOp { left: Box::new(left.clone()), op, right: Box::new(right.clone()) }
+}
+
+fn all<const N: usize>(tests: [Expr; N]) -> Expr {
+    let both =
+        |a, b| Expr::BinaryOp { left: Box::new(a), op: BinaryOperator::And, right: Box::new(b) };
+    tests.into_iter().reduce(both).unwrap_or(Expr::value(Value::Boolean(true)))
+}
+
+impl Operand {
+    fn of(table: &Visible, period: &PeriodColumns) -> Self {
+        let [from, to] = period.columns.map(|column| {
+            Expr::CompoundIdentifier(vec![
+                table.name.clone(),
+                Ident::with_quote('"', table.table.schema().field(column).name()),
+            ])
+        });
+        let stored = Self { from, to, open_from: Some(period.open_from()) };
+        if !period.inclusive_end {
+            return stored;
+        }
+        let length = match period.types[1].data_type() {
+            _ if period.types[1].is_number() => None,
+            DataType::Timestamp(unit, _) if !period.types[1].names_days() => Some(match unit {
+                TimeUnit::Second => "1 second",
+                TimeUnit::Millisecond => "1 millisecond",
+                TimeUnit::Microsecond => "1 microsecond",
+                TimeUnit::Nanosecond => "1 nanosecond",
+            }),
+            _ => Some("1 day"),
+        };
+        let one = length.map_or(Expr::value(Value::Number("1".into(), false)), |length| {
+            Expr::Interval(ast::Interval {
+                value: Box::new(Expr::value(Value::SingleQuotedString(length.into()))),
+                leading_field: None,
+                leading_precision: None,
+                last_field: None,
+                fractional_seconds_precision: None,
+            })
+        });
+        let to = Expr::Case {
+            case_token: AttachedToken::empty(),
+            end_token: AttachedToken::empty(),
+            operand: None,
+            conditions: vec![CaseWhen {
+                condition: stored.is_open(),
+                result: Expr::value(Value::Null),
+            }],
+            else_result: Some(Box::new(binary(&stored.to, BinaryOperator::Plus, &one))),
+        };
+        Self { from: stored.from, to, open_from: None }
+    }
+
+    fn is_open(&self) -> Expr {
+        is_open(self.to.clone(), self.open_from)
+    }
+
+    fn ends_after(&self, time: &Expr) -> Expr {
+        binary(
+            &Expr::IsNull(Box::new(self.to.clone())),
+            BinaryOperator::Or,
+            &binary(&self.to, BinaryOperator::Gt, time),
+        )
+    }
+
+    /// Compares its end with `time`. That is false if the end is open, and NULL if there is no period at all.
+    fn ends(&self, op: BinaryOperator, time: &Expr) -> Expr {
+        let (to, from) = (Box::new(self.to.clone()), Box::new(self.from.clone()));
+        all([
+            binary(&Expr::IsNotNull(to), BinaryOperator::Or, &Expr::IsNull(from)),
+            binary(&self.to, op, time),
+        ])
+    }
+}
+
+fn predicate_in(expr: &Expr) -> Option<(&Expr, Predicate, &Expr)> {
+    let Expr::Between { expr, negated: false, low, high } = expr else { return None };
+    Some((expr, Predicate::marked_by(string_in(low)?)?, high))
+}
+
+impl VisitorMut for Expander<'_> {
+    type Break = DataFusionError;
+
+    fn pre_visit_statement(
+        &mut self,
+        statement: &mut ast::Statement,
+    ) -> ControlFlow<DataFusionError> {
+        match statement {
+            ast::Statement::Update(update) => self.enter(factors(&update.table)),
+            ast::Statement::Merge(merge) => self.enter([&merge.table, &merge.source]),
+            ast::Statement::Delete(ast::Delete {
+                from: FromTable::WithFromKeyword(from) | FromTable::WithoutKeyword(from),
+                ..
+            }) => self.enter(from.iter().flat_map(factors)),
+            _ => self.enter([]),
+        }
+    }
+
+    fn post_visit_statement(&mut self, _: &mut ast::Statement) -> ControlFlow<DataFusionError> {
+        self.leave()
+    }
+
+    /// `ORDER BY` is no part of the `SELECT` whose tables it reads.
+    fn pre_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<DataFusionError> {
+        match query.body.as_ref() {
+            SetExpr::Select(select) if query.order_by.is_some() => {
+                self.enter(select.from.iter().flat_map(factors))
+            }
+            _ => self.enter([]),
+        }
+    }
+
+    fn post_visit_query(&mut self, _: &mut ast::Query) -> ControlFlow<DataFusionError> {
+        self.leave()
+    }
+
+    fn pre_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<DataFusionError> {
+        self.enter(select.from.iter().flat_map(factors))
+    }
+
+    fn post_visit_select(&mut self, _: &mut ast::Select) -> ControlFlow<DataFusionError> {
+        self.leave()
+    }
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<DataFusionError> {
+        self.depth += usize::from(predicate_in(expr).is_some());
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<DataFusionError> {
+        /// An operand is copied several times, so the statement grows exponentially with this.
+        const MOST_NESTED: usize = 3;
+        let Some((left, predicate, right)) = predicate_in(expr) else {
+            return ControlFlow::Continue(());
+        };
+        let expanded = match self.depth {
+            ..=MOST_NESTED => self.expanded(left, predicate, right),
+            _ => plan_err!(
+                "period predicates nest more than {MOST_NESTED} deep: move the inner ones to a WITH query"
+            ),
+        };
+        self.depth -= 1;
+        expanded.map_or_else(ControlFlow::Break, |expanded| {
+            *expr = expanded;
+            ControlFlow::Continue(())
+        })
+    }
+}
