@@ -17,8 +17,9 @@ use datafusion::sql::sqlparser::ast::{
 use datafusion_bitemporal_udtf::Settings;
 
 use super::Bind;
+use super::column_types::respell_type;
 use super::create_syntax::{KeySyntax, PeriodSyntax, TableSyntax};
-
+use super::refusals::foreign_key;
 use crate::live::ColumnDefault;
 use crate::load::{PeriodOption, TableOptions, UniqueOption};
 use crate::storage::Log;
@@ -28,22 +29,22 @@ use crate::{BitemporalTable, BitemporalTableBuilder};
 
 pub(super) async fn create_table(
     ctx: &SessionContext,
-    statement: Statement,
+    mut statement: Statement,
     syntax: TableSyntax,
     sql: &str,
     bind: Bind<'_>,
 ) -> Result<()> {
     let state = ctx.state();
-    let written = match &statement {
-        Statement::Statement(inner) => Some(inner.as_ref().clone()),
-        _ => None,
-    };
-    let (
-        Some(ast::Statement::CreateTable(written)),
-        LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(command)),
-    ) = (written, bind(state.statement_to_plan(statement).await?)?)
+    let misplaced = || plan_err!("periods and system versioning belong in CREATE TABLE");
+    let Statement::Statement(inner) = &mut statement else { return misplaced() };
+    let ast::Statement::CreateTable(written) = inner.as_mut() else { return misplaced() };
+    written.columns.iter_mut().for_each(respell_type);
+    check_options(written)?;
+    let written = written.clone();
+    let LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(command)) =
+        bind(state.statement_to_plan(statement).await?)?
     else {
-        return plan_err!("periods and system versioning belong in CREATE TABLE");
+        return misplaced();
     };
     if !syntax.versioned && written.query.is_some() && syntax.location.is_some() {
         return plan_err!(
@@ -51,7 +52,6 @@ pub(super) async fn create_table(
              columns and then INSERT the rows"
         );
     }
-    check_options(&written)?;
 
     match (ctx.table_exist(command.name.clone())?, command.if_not_exists, command.or_replace) {
         (_, true, true) => {
@@ -148,7 +148,8 @@ impl TablePlan<'_> {
         };
         let is_required =
             self.schema().field_with_name(&self.name(end)).is_ok_and(|it| !it.is_nullable());
-        if is_required || self.syntax.generated.iter().any(|it| self.name(it) == self.name(end)) {
+        if is_required || self.syntax.generated[1].iter().any(|it| self.name(it) == self.name(end))
+        {
             log::warn!(
                 "{end} is NULL in the rows that are current, whatever its declaration, so {end} > now() \
                  finds none of them: write ({end} IS NULL OR {end} > now()), or just the table's name"
@@ -210,7 +211,9 @@ impl TablePlan<'_> {
                 [&it.from, &it.to].iter().any(|end| self.name(end) == self.name(column))
             })
         };
-        if let Some(column) = self.syntax.generated.iter().find(|column| !is_system(column)) {
+        if let Some(column) =
+            self.syntax.generated.iter().flatten().find(|column| !is_system(column))
+        {
             return plan_err!(
                 "{column} is generated as a row's start or end: name it in PERIOD FOR SYSTEM_TIME"
             );
@@ -298,7 +301,13 @@ fn check_options(written: &CreateTable) -> Result<()> {
     let refuse = |part: &dyn std::fmt::Display| {
         plan_err!("a bitemporal table does not take {part}: leave it out")
     };
+    if written.constraints.iter().any(|it| matches!(it, TableConstraint::ForeignKey(_))) {
+        return Err(foreign_key());
+    }
     for option in written.columns.iter().flat_map(|column| &column.options) {
+        if matches!(option.option, ColumnOption::ForeignKey(_)) {
+            return Err(foreign_key());
+        }
         if !matches!(
             option.option,
             Null | NotNull | Default(_) | PrimaryKey(_) | Unique(_) | Comment(_)

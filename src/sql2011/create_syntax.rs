@@ -6,6 +6,7 @@ use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use super::cursor::{TokenCursor, Tokens, is, made};
 use crate::sql::Grammar;
+use crate::table::SYSTEM_TIME;
 
 const VERSIONING: &str = "WITH SYSTEM VERSIONING";
 
@@ -13,8 +14,8 @@ const VERSIONING: &str = "WITH SYSTEM VERSIONING";
 pub(super) struct TableSyntax {
     pub periods: Vec<PeriodSyntax>,
     pub keys: Vec<KeySyntax>,
-    /// The columns that are `GENERATED ALWAYS AS ROW START` or `END`.
-    pub generated: Vec<Ident>,
+    /// The columns that are `AS ROW START`, and those that are `AS ROW END`.
+    pub generated: [Vec<Ident>; 2],
     pub versioned: bool,
     pub location: Option<String>,
     /// The keys and values after `OPTIONS`.
@@ -71,6 +72,16 @@ pub(super) fn take_out(tokens: Tokens, grammar: &Grammar) -> Result<(Tokens, Opt
         follows_versioning = cursor.eat(VERSIONING);
         match cursor.peek(1).clone() {
             _ if follows_versioning => syntax.versioned = true,
+            Token::LParen
+                if !in_query && cursor.sees(0, "WITH") && cursor.sees(2, "SYSTEM_VERSIONING") =>
+            {
+                for _ in 0..3 {
+                    cursor.next();
+                }
+                cursor.expect_token(&Token::Eq)?;
+                syntax.versioned |= !cursor.eat("OFF") && cursor.expect("ON").map(|()| true)?;
+                cursor.expect_token(&Token::RParen)?;
+            }
             Token::SingleQuotedString(location) if is_option && cursor.eat("LOCATION") => {
                 cursor.next();
                 if syntax.location.replace(location).is_some() {
@@ -91,6 +102,17 @@ pub(super) fn take_out(tokens: Tokens, grammar: &Grammar) -> Result<(Tokens, Opt
                 out.push(cursor.next());
             }
         }
+    }
+    let has_system_period =
+        syntax.periods.iter().any(|it| it.name.value.eq_ignore_ascii_case(SYSTEM_TIME));
+    if let ([[from], [to]], false) =
+        (syntax.generated.each_ref().map(Vec::as_slice), has_system_period)
+    {
+        syntax.periods.push(PeriodSyntax {
+            name: Ident::new(SYSTEM_TIME),
+            from: from.clone(),
+            to: to.clone(),
+        });
     }
     let is_ours = syntax.versioned
         || !syntax.periods.is_empty()
@@ -148,7 +170,9 @@ impl TableSyntax {
     fn read_element(&mut self, element: Tokens, grammar: &Grammar) -> Result<Option<Tokens>> {
         let length = element.len();
         let mut cursor = TokenCursor::new(element, grammar);
-        if cursor.eat("PERIOD FOR") {
+        let lacks_for =
+            ["PERIOD SYSTEM_TIME", "PERIOD BUSINESS_TIME"].iter().any(|it| cursor.sees(0, it));
+        if cursor.eat("PERIOD FOR") || lacks_for && cursor.eat("PERIOD") {
             let name = cursor.identifier()?;
             cursor.expect_token(&Token::LParen)?;
             let from = cursor.identifier()?;
@@ -159,12 +183,19 @@ impl TableSyntax {
         } else {
             let mut column = Tokens::new();
             while !cursor.is_done() {
-                let is_generated = ["START", "END"]
-                    .iter()
-                    .any(|side| cursor.eat(&format!("GENERATED ALWAYS AS ROW {side}")));
-                match column.first().map(|first| &first.token) {
-                    Some(Token::Word(name)) if is_generated => {
-                        self.generated.push(name.to_ident(column[0].span))
+                let mut is_next = |side: &str| {
+                    ["GENERATED ALWAYS AS ROW", "AS ROW"]
+                        .iter()
+                        .any(|words| cursor.eat(&format!("{words} {side}")))
+                };
+                let side = if is_next("START") || is_next("BEGIN") {
+                    Some(0)
+                } else {
+                    is_next("END").then_some(1)
+                };
+                match (column.first().map(|first| &first.token), side) {
+                    (Some(Token::Word(name)), Some(side)) => {
+                        self.generated[side].push(name.to_ident(column[0].span))
                     }
                     _ => column.push(cursor.next()),
                 }

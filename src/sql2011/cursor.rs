@@ -1,8 +1,8 @@
 //! Reads a statement's tokens, with DataFusion's parser for the expressions among them.
 
 use datafusion::common::{DataFusionError, Result};
-use datafusion::sql::sqlparser::ast::Ident;
-use datafusion::sql::sqlparser::dialect::Precedence;
+use datafusion::sql::sqlparser::ast::{Ident, Query};
+use datafusion::sql::sqlparser::dialect::{GenericDialect, Precedence};
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
@@ -29,6 +29,12 @@ pub(super) fn word(text: &str) -> Token {
 
 pub(super) fn string(text: &str) -> Token {
     Token::SingleQuotedString(text.to_owned())
+}
+
+/// The tree of a query of our own, into which parts of a user's are then moved.
+pub(super) fn outline(sql: &str) -> Result<Box<Query>> {
+    let parser = Parser::new(&GenericDialect).try_with_sql(sql);
+    parser.and_then(|mut parser| parser.parse_query()).map_err(malformed)
 }
 
 /// A place in tokens that have no white space among them.

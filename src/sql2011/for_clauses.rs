@@ -15,14 +15,17 @@ pub(super) const MARK: &str = "SQL:2011 FOR";
 const QUERY_FORMS: [Form; 5] =
     [Form::AsOf, Form::FromTo, Form::Between, Form::ContainedIn, Form::All];
 
+const AXIS_WORDS: [&str; 4] = ["SYSTEM_TIME", "APPLICATION_TIME", "VALID_TIME", "BUSINESS_TIME"];
+
 pub(super) fn begins_at(cursor: &TokenCursor, ahead: usize) -> bool {
     let has_form = QUERY_FORMS.iter().any(|form| cursor.sees(ahead + 2, form.name()));
-    let is_known = ["PORTION", "SYSTEM_TIME", "APPLICATION_TIME", "VALID_TIME"]
-        .iter()
-        .any(|word| cursor.sees(ahead + 1, word));
+    let is_known = |at: usize| AXIS_WORDS.iter().any(|word| cursor.sees(ahead + at, word));
     cursor.sees(ahead, "FOR")
         && matches!(cursor.peek(ahead + 1), Token::Word(_))
-        && (has_form || is_known)
+        && (has_form
+            || is_known(1)
+            || cursor.sees(ahead + 1, "PORTION")
+            || cursor.sees(ahead + 1, "ALL") && is_known(2))
 }
 
 /// The table `name` with the clauses that come next.
@@ -42,14 +45,20 @@ pub(super) fn read(cursor: &mut TokenCursor, name: Tokens, is_written: bool) -> 
                 "FOR PORTION OF belongs in UPDATE, DELETE or MERGE: in a query, write FOR period FROM a TO b"
             );
         }
+        let begins_with_all =
+            AXIS_WORDS.iter().any(|word| cursor.sees(1, word)) && cursor.eat("ALL");
         let period = cursor.identifier()?.value.to_lowercase();
         let form = match is_portion {
             true => cursor.expect("FROM").map(|()| Form::Portion)?,
+            false if begins_with_all => Form::All,
             false => match QUERY_FORMS.into_iter().find(|form| cursor.eat(form.name())) {
                 Some(form) => form,
                 None => return cursor.expected("AS OF, FROM, BETWEEN, CONTAINED IN or ALL"),
             },
         };
+        if form == Form::Between && !cursor.eat("ASYMMETRIC") && cursor.sees(0, "SYMMETRIC") {
+            return cursor.expected("a time");
+        }
         add_clause(cursor, &mut call, &period, form)?;
     }
     call.extend(made([Token::RParen]));

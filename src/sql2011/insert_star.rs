@@ -8,10 +8,8 @@ use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{
     self, Query, SelectItem, SetExpr, TableFactor, Visit, Visitor,
 };
-use datafusion::sql::sqlparser::dialect::GenericDialect;
-use datafusion::sql::sqlparser::parser::Parser;
 
-use super::cursor::malformed;
+use super::cursor::outline;
 use crate::table::{ColumnOrigin, origin};
 
 struct FindStar;
@@ -53,10 +51,11 @@ pub(super) async fn drop_added_columns(
     let names = |places: Vec<usize>| {
         places.iter().map(|place| format!("c{place}")).collect::<Vec<_>>().join(", ")
     };
-    let outline =
-        format!("SELECT {} FROM (SELECT 1) AS source ({})", names(kept), names(all.collect()));
-    let parser = Parser::new(&GenericDialect).try_with_sql(&outline);
-    let mut narrowed = parser.and_then(|mut parser| parser.parse_query()).map_err(malformed)?;
+    let mut narrowed = outline(&format!(
+        "SELECT {} FROM (SELECT 1) AS source ({})",
+        names(kept),
+        names(all.collect())
+    ))?;
     let SetExpr::Select(select) = narrowed.body.as_mut() else {
         return internal_err!("not a SELECT");
     };

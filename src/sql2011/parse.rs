@@ -1,14 +1,14 @@
 //! From a statement's text to a syntax tree that DataFusion can plan.
 
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::{Result, not_impl_err, plan_datafusion_err};
+use datafusion::common::{DataFusionError, Result, not_impl_err, plan_datafusion_err};
 use datafusion::sql::parser::{DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use super::create_syntax::{self, TableSyntax};
 use super::cursor::{Tokens, malformed};
 use super::predicate_syntax::{Predicate, mark};
-use super::{joins, tables};
+use super::{joins, refusals, tables};
 use crate::sql::Grammar;
 
 /// Fails if `sql` cannot be tokenized, or is too long or too deep to parse.
@@ -35,6 +35,7 @@ pub(super) fn parse(sql: &str, grammar: &Grammar) -> Result<Parsed> {
     let original = grammar.tokens("the statement", sql, malformed)?;
     let is_word = |token: &&TokenWithSpan| !matches!(token.token, Token::Whitespace(_));
     let words: Vec<_> = original.iter().filter(is_word).cloned().collect();
+    refusals::check(&words)?;
     let attempt = |(marked, has_predicates): (Tokens, bool)| -> Result<Parsed> {
         let (tokens, table) = create_syntax::take_out(marked, grammar)?;
         let tokens = tables::rewrite(tokens, grammar)?;
@@ -49,8 +50,10 @@ pub(super) fn parse(sql: &str, grammar: &Grammar) -> Result<Parsed> {
             _ => Err(error),
         }
     });
-    let mut parsed = parsed.map_err(|error| {
-        if joins::spells_asof_join(&words) { joins::asof_refusal() } else { error }
+    let mut parsed = parsed.map_err(|error| match error.find_root() {
+        DataFusionError::SQL(..) if joins::spells_asof_join(&words) => joins::asof_refusal(),
+        DataFusionError::SQL(..) => refusals::explain(&words).unwrap_or(error),
+        _ => error,
     })?;
     joins::adjust(&mut parsed.statement)?;
     Ok(parsed)

@@ -7,15 +7,14 @@ use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::IdentNormalizer;
 use datafusion::sql::sqlparser::ast::{
-    self, AssignmentTarget, Delete, FromTable, Ident, Merge, MergeAction, MergeInsertKind,
-    ObjectName, SetExpr, TableFactor, TableObject, TableWithJoins, Update,
+    self, AssignmentTarget, Delete, FromTable, Ident, Insert, Merge, MergeAction, MergeInsertExpr,
+    MergeInsertKind, ObjectName, SetExpr, TableFactor, TableObject, TableWithJoins, Update,
 };
-use datafusion::sql::sqlparser::dialect::GenericDialect;
-use datafusion::sql::sqlparser::parser::Parser;
 use datafusion_bitemporal_table::Snapshot;
 use datafusion_bitemporal_udtf::nodes::node_of;
 
-use super::cursor::malformed;
+use super::cursor::outline;
+use super::default_values::{DefaultValues, is_default};
 use super::insert_star::drop_added_columns;
 use super::names::{normalizes, our_table, table_named};
 use super::travel_planner::marked;
@@ -71,15 +70,8 @@ pub(super) async fn adjust(
             let TableObject::TableName(name) = &insert.table else { return Ok(adjusted) };
             let Some(target) = table_named(name, state).await? else { return Ok(adjusted) };
             let ours = target.downcast_ref::<BitemporalTable>();
-            if ours.is_some() && insert.on.is_some() {
-                return plan_err!(
-                    "ON CONFLICT and ON DUPLICATE KEY are not taken: use INSERT OR REPLACE, or MERGE"
-                );
-            }
-            if let Some(table) = ours.filter(|_| insert.columns.is_empty()) {
-                table.writable()?;
-                let table = table.source().snapshot();
-                insert.columns = column_list(&table, user_columns(table.layout()));
+            if let Some(table) = ours {
+                adjust_insert(insert, table, state)?;
             }
             let wanted = match insert.columns.len() {
                 0 => target.schema().fields().len(),
@@ -91,6 +83,11 @@ pub(super) async fn adjust(
         }
         ast::Statement::Update(update) if is_ours(&update.table, state).await? => {
             name_targets(update, IdentNormalizer::new(normalizes(state)))?;
+            if let TableFactor::Table { name, .. } = &update.table.relation
+                && let Some(table) = &our_table(name, state).await?
+            {
+                DefaultValues { table, state }.in_assignments(&mut update.assignments)?;
+            }
         }
         ast::Statement::Merge(merge) => adjusted.portion = adjust_merge(merge, state).await?,
         ast::Statement::Query(query)
@@ -125,12 +122,44 @@ fn column_list(table: &Snapshot, columns: Vec<usize>) -> Vec<ObjectName> {
         .collect()
 }
 
+/// Lists the columns if they are not listed, and spells out each `DEFAULT`.
+fn adjust_insert(insert: &mut Insert, table: &BitemporalTable, state: &SessionState) -> Result<()> {
+    table.writable()?;
+    if insert.on.is_some() {
+        return plan_err!(
+            "ON CONFLICT and ON DUPLICATE KEY are not supported: use INSERT OR REPLACE, or MERGE"
+        );
+    }
+    let snapshot = table.source().snapshot();
+    let (mut given, width) = (user_columns(snapshot.layout()), snapshot.layout().row_id_column());
+    if insert.source.is_none() && insert.columns.is_empty() && insert.assignments.is_empty() {
+        given.truncate(1);
+        insert.source = Some(outline("VALUES (DEFAULT)")?);
+    }
+    let values = insert.source.as_mut().and_then(|query| match query.body.as_mut() {
+        SetExpr::Values(values) => Some(values),
+        _ => None,
+    });
+    if insert.columns.is_empty() {
+        // Other engines give a declared system period `DEFAULT`.
+        let has_all = |row: &[ast::Expr]| {
+            row.len() == width && (0..width).all(|at| given.contains(&at) || is_default(&row[at]))
+        };
+        let lists_all = values.as_ref().is_some_and(|it| it.rows.iter().all(|row| has_all(row)));
+        insert.columns =
+            column_list(&snapshot, if lists_all { (0..width).collect() } else { given });
+    }
+    values
+        .map_or(Ok(()), |values| DefaultValues { table, state }.in_values(&insert.columns, values))
+}
+
 /// Lists the columns of each `INSERT` that has no list. DataFusion takes no clause on the target, so
 /// this takes that out, and returns its rows.
 async fn adjust_merge(merge: &mut Merge, state: &SessionState) -> Result<Option<LogicalPlan>> {
     let TableFactor::Table { name, args, .. } = &mut merge.table else { return Ok(None) };
-    let Some(table) = our_table(name, state).await? else { return Ok(None) };
-    let (table, mut portion) = (table.source().snapshot(), None);
+    let Some(table) = &our_table(name, state).await? else { return Ok(None) };
+    let (defaults, table, mut portion) =
+        (DefaultValues { table, state }, table.source().snapshot(), None);
     if marked(args).is_some() {
         let mut rows = relation(name.clone(), None);
         if let TableFactor::Table { args: own, .. } = &mut rows {
@@ -144,25 +173,32 @@ async fn adjust_merge(merge: &mut Merge, state: &SessionState) -> Result<Option<
     let in_portion =
         clause.map(|it| it.columns(&table).map(|period| period.columns)).transpose()?;
     for clause in &mut merge.clauses {
-        if let MergeAction::Insert(insert) = &mut clause.action
-            && let (MergeInsertKind::Values(values), true) =
-                (&insert.kind, insert.columns.is_empty())
-        {
-            let mut columns = user_columns(table.layout());
-            if let Some(period) =
-                in_portion.filter(|_| values.rows.iter().all(|row| row.len() + 2 == columns.len()))
-            {
-                columns.retain(|column| !period.contains(column));
+        match &mut clause.action {
+            MergeAction::Insert(MergeInsertExpr {
+                columns,
+                kind: MergeInsertKind::Values(values),
+                ..
+            }) => {
+                if columns.is_empty() {
+                    let mut given = user_columns(table.layout());
+                    if let Some(period) = in_portion
+                        .filter(|_| values.rows.iter().all(|row| row.len() + 2 == given.len()))
+                    {
+                        given.retain(|column| !period.contains(column));
+                    }
+                    *columns = column_list(&table, given);
+                }
+                defaults.in_values(columns, values)?;
             }
-            insert.columns = column_list(&table, columns);
+            MergeAction::Update(update) => defaults.in_assignments(&mut update.assignments)?,
+            _ => {}
         }
     }
     Ok(portion)
 }
 
 fn select_all_from(table: TableFactor) -> Result<Statement> {
-    let parser = Parser::new(&GenericDialect).try_with_sql("SELECT * FROM t");
-    let mut query = parser.and_then(|mut parser| parser.parse_query()).map_err(malformed)?;
+    let mut query = outline("SELECT * FROM t")?;
     if let SetExpr::Select(select) = query.body.as_mut() {
         select.from[0].relation = table;
     }
