@@ -69,13 +69,7 @@ impl Partitions {
 impl Contender for Partitions {
     fn first_window(&self, point: Point) -> (Vec<u32>, Slider<'_>) {
         let (chunk, mut rows) = (path(point, None, 1).chunk(0..1), Vec::new());
-        for index in &self.0 {
-            for range in index.bucket_ranges(chunk.core()) {
-                let mut found = index.slots_in(range, chunk.core());
-                index.slots_to_rows(range, &mut found);
-                rows.append(&mut found);
-            }
-        }
+        self.0.iter().for_each(|index| index.rows_in(chunk.core(), &mut rows));
         (rows, Box::new(|slides| self.slide(slides)))
     }
 

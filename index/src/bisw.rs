@@ -155,6 +155,14 @@ impl Bisw {
         (rows as f64 * whole_buckets / sampled as f64).ceil() as usize
     }
 
+    /// Appends the rows that are in `region`, in no order.
+    pub fn rows_in(&self, region: &Region, found: &mut Vec<u32>) {
+        let mut selection = Selection::default();
+        for bucket in self.buckets.iter().filter(|bucket| bucket.extent.meets(region)) {
+            bucket.rows_in(region, &mut selection, found);
+        }
+    }
+
     /// The slots of the range's rows that are in `region`, bucket by bucket.
     pub fn slots_in(&self, range: BucketRange, region: &Region) -> Vec<u32> {
         let (mut selection, mut found) = (Selection::default(), Vec::new());

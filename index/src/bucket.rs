@@ -124,6 +124,12 @@ impl Bucket {
         &self.rows
     }
 
+    /// Appends the rows in `region`.
+    pub fn rows_in(&self, region: &Region, selection: &mut Selection, found: &mut Vec<u32>) {
+        self.select(region, selection);
+        found.extend(selection.positions.iter().map(|&at| self.rows[usize::from(at)]));
+    }
+
     /// Appends the slots of the rows in `region`. Its own slots begin at `first_slot`.
     pub fn slots_in(
         &self,
@@ -173,6 +179,34 @@ impl Bucket {
         chunk.moving_bounds.iter().filter(|bound| !bound.clear.covers(self.extent[bound.endpoint]))
     }
 
+    /// Selects the rows in `hull` but not in `core` by a scan of one column, and returns true, if a single
+    /// bound tells the two apart here and it passes few rows.
+    fn select_passed(&self, hull: &Region, core: &Region, selection: &mut Selection) -> bool {
+        let reach = |endpoint: Endpoint| self.extent[endpoint].intersect(hull[endpoint]);
+        let mut differing = Endpoint::ALL.into_iter().filter(|&it| !core[it].covers(reach(it)));
+        let (Some(endpoint), None, false) = (differing.next(), differing.next(), core.is_empty())
+        else {
+            return false;
+        };
+        let (all, kept) = (reach(endpoint), core[endpoint]);
+        let passed = match (all.min < kept.min, kept.max < all.max) {
+            (true, false) => all.intersect(Bounds::at_most(kept.min - 1)),
+            (false, true) => all.intersect(Bounds::at_least(kept.max + 1)),
+            _ => return false,
+        };
+        let ticks = |bounds: Bounds| bounds.max.abs_diff(bounds.min);
+        if ticks(passed) >= ticks(self.extent[endpoint]) / DENSE_SHARE as u64 {
+            return false;
+        }
+        let starts = self.timeline.starts_in(&self.extent, hull);
+        self.column(endpoint).scan(starts.clone(), passed, &mut selection.positions);
+        let are_few = selection.positions.len() * DENSE_SHARE <= starts.len();
+        if are_few {
+            self.restrict(hull, &Endpoint::ALL[1..], selection);
+        }
+        are_few
+    }
+
     /// Appends the slots and spans of the rows that enter or leave during `chunk`.
     pub fn changes(
         &self,
@@ -186,10 +220,11 @@ impl Bucket {
             && Endpoint::of(Axis::Application).into_iter().all(|endpoint| {
                 core[endpoint].covers(self.extent[endpoint].intersect(hull[endpoint]))
             });
-        let may_be_dense = self.moving_bounds(chunk).all(|bound| bound.passes.even().is_some())
+        let is_selected = !only_system_time_moves && self.select_passed(hull, core, selection);
+        let may_be_dense = !is_selected
             && (!only_system_time_moves
-                || self.timeline.events_between(&self.extent, hull, core) * DENSE_SHARE
-                    >= self.rows.len());
+                || self.timeline.has_many_between(&self.extent, hull, core, DENSE_SHARE))
+            && self.moving_bounds(chunk).all(|bound| bound.passes.even().is_some());
         if may_be_dense && let Some(sweep) = self.dense_sweep(chunk, around) {
             if found.rows.is_empty() {
                 found.reserve(BUCKETS_PER_RANGE * sweep.places.len());
@@ -201,8 +236,11 @@ impl Bucket {
         if only_system_time_moves {
             self.timeline.select_between(&self.extent, hull, core, selection);
             self.restrict(hull, &Endpoint::ALL[1..], selection);
-        } else {
+        } else if !is_selected {
             self.select(hull, selection);
+        }
+        if selection.positions.is_empty() {
+            return;
         }
 
         self.find_spans(chunk, selection);

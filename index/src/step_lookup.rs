@@ -108,7 +108,7 @@ pub(crate) struct UnevenLookup {
 }
 
 impl UnevenLookup {
-    #[inline]
+    #[inline(always)]
     pub fn step(&self, time: Tick) -> u32 {
         let time = self.interpolation.above_floor(time);
         let guess = (self.interpolation.guess(time) as usize).min(self.tops.len() - 1);
@@ -128,7 +128,8 @@ impl UnevenLookup {
 
 impl StepLookup {
     /// The first step at which the edge has passed `time`.
-    #[inline]
+    // Left to itself the compiler calls this for each row, which adds a tenth to an uneven slide.
+    #[inline(always)]
     pub fn step(&self, time: Tick) -> u32 {
         match self {
             Self::Even(lookup) => lookup.step(time),

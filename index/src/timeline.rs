@@ -9,7 +9,7 @@ use crate::packed::{PackedTicks, Position};
 use crate::select::{Selection, keep};
 use crate::version_map::{EventList, VersionMap};
 use crate::{
-    Bounds, ByteReader, EarliestTimes, Endpoint, FixedWidth, OPEN, Region, Tick, first_where,
+    Axis, Bounds, ByteReader, EarliestTimes, Endpoint, FixedWidth, OPEN, Region, Tick, first_where,
     write_list,
 };
 
@@ -111,7 +111,8 @@ impl SystemTimeline {
         }
     }
 
-    fn starts_in(&self, extent: &Region, region: &Region) -> Range<usize> {
+    /// The rows whose start is in `region`.
+    pub fn starts_in(&self, extent: &Region, region: &Region) -> Range<usize> {
         self.start_events(extent).within(region[Endpoint::SystemFrom])
     }
 
@@ -133,13 +134,27 @@ impl SystemTimeline {
         (visible * share >= starts.len()).then_some(starts)
     }
 
-    /// About how many system events are in `hull` but not in `core`, without reading any.
-    pub fn events_between(&self, extent: &Region, hull: &Region, core: &Region) -> usize {
+    /// Whether about one row in `share` or more has a system event in `hull` but not in `core`. It reads none.
+    pub fn has_many_between(
+        &self,
+        extent: &Region,
+        hull: &Region,
+        core: &Region,
+        share: usize,
+    ) -> bool {
+        /// Windows that pass less than one tick in this many of the starts' span are not worth a search.
+        const SHORT: u64 = 1 << 8;
+        let width = |bounds: Bounds| bounds.max.abs_diff(bounds.min);
+        let passed =
+            Endpoint::of(Axis::System).map(|it| width(hull[it]).saturating_sub(width(core[it])));
+        if passed[0].max(passed[1]) < width(extent[Endpoint::SystemFrom]) / SHORT {
+            return false;
+        }
         let events = |region: &Region| {
             self.start_events(extent).roughly_within(region[Endpoint::SystemFrom]).len()
                 + self.end_events(extent).roughly_within(region[Endpoint::SystemTo]).len()
         };
-        events(hull).saturating_sub(events(core))
+        events(hull).saturating_sub(events(core)) * share >= self.ends.len()
     }
 
     /// A close upper bound on how many rows `select` would find.

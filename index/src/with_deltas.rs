@@ -198,6 +198,28 @@ impl IndexWithDeltas {
         })
     }
 
+    /// Appends the rows that are in `region`, in no order.
+    pub fn rows_in(&self, region: &Region, found: &mut Vec<u32>) {
+        for (layer, index) in self.indexes(region) {
+            let mut rows = Vec::new();
+            index.rows_in(region, &mut rows);
+            match layer.and_then(|at| self.closes.layers().nth(at)) {
+                Some(layer) => layer.places_to_rows(&mut rows),
+                None if self.closed_rows() == 0 => {}
+                None => {
+                    let closed = self.closed_bits();
+                    let is_unmoved: Vec<_> =
+                        rows.iter().map(|&row| !has_bit(closed, row)).collect();
+                    keep_marked(&mut rows, &is_unmoved);
+                }
+            }
+            match found.is_empty() {
+                true => *found = rows,
+                false => found.append(&mut rows),
+            }
+        }
+    }
+
     /// The slots of the morsel's rows that are in `region`.
     pub fn slots_in(&self, morsel: &Morsel, region: &Region) -> Vec<u32> {
         let mut slots = self.index_of(morsel).slots_in(morsel.buckets, region);

@@ -321,9 +321,7 @@ impl Partition {
                 Ok(())
             })?;
         }
-        for morsel in self.index.morsels(region) {
-            rows.append(&mut self.index.rows_at(&morsel, self.index.slots_in(&morsel, region)));
-        }
+        self.index.rows_in(region, &mut rows);
         Ok(rows)
     }
 
