@@ -115,13 +115,44 @@ async fn every_past_state_agrees_with_mariadb() {
         );
         server.run(&format!("USE d; {create}")).unwrap();
         batches(&ctx, &create).await;
+        let mut added = None;
         for commit in 0..COMMITS {
-            let sql = Write::random(rng, if has_key { 2 } else { 5 }).sql(date);
-            let theirs =
-                server.run(&format!("USE d; SET timestamp = {}; {sql}", FIRST_COMMIT + commit));
+            let mut write = || Write::random(rng, if has_key { 2 } else { 5 }).sql(date);
+            let (first, second) = (write(), write());
+            let statements = match (rng.u8(..12), added) {
+                (0, None) => vec![format!(
+                    "ALTER TABLE t ADD COLUMN {} INT DEFAULT {commit}",
+                    added.insert("x")
+                )],
+                (0, Some("x")) => {
+                    vec![format!("ALTER TABLE t RENAME COLUMN x TO {}", added.insert("y"))]
+                }
+                (0 | 1, Some(_)) => {
+                    vec![format!("ALTER TABLE t DROP COLUMN {}", added.take().unwrap())]
+                }
+                (2, _) => vec!["BEGIN".to_owned(), first, second, "COMMIT".to_owned()],
+                (3, _) => vec!["BEGIN".to_owned(), first, "ROLLBACK".to_owned()],
+                (4, _) if commit < 10 => vec!["DELETE HISTORY FROM t".to_owned()],
+                _ => vec![first],
+            };
+            let script = statements.join("; ");
+            let theirs = server.run(&format!(
+                "USE d; SET timestamp = {}, system_versioning_alter_history = KEEP; {script}",
+                FIRST_COMMIT + commit
+            ));
             batches(&ctx, &format!("SET bitemporal.commit_time = '{}'", instant(commit))).await;
-            let ours = try_batches(&ctx, &sql).await;
-            assert_eq!(ours.is_ok(), theirs.is_ok(), "seed {seed}: {sql}\n{ours:?}\n{theirs:?}");
+            let mut ours = Ok(Vec::new());
+            for sql in &statements {
+                ours = try_batches(&ctx, sql).await;
+                if ours.is_err() {
+                    break;
+                }
+            }
+            // MariaDB's client leaves at the first error, which rolls back.
+            if ours.is_err() && statements.len() > 1 {
+                batches(&ctx, "ROLLBACK").await;
+            }
+            assert_eq!(ours.is_ok(), theirs.is_ok(), "seed {seed}: {script}\n{ours:?}\n{theirs:?}");
             refusals += usize::from(ours.is_err());
         }
 
@@ -137,8 +168,10 @@ async fn every_past_state_agrees_with_mariadb() {
             // MariaDB records no new version for an update that changes no value, so versions can
             // be counted at an instant only.
             let distinct = if clause.starts_with("AS OF") { "" } else { "DISTINCT" };
-            let sql =
-                format!("SELECT {distinct} g, v, app_from, app_to FROM t FOR SYSTEM_TIME {clause}");
+            let more = added.unwrap_or("0");
+            let sql = format!(
+                "SELECT {distinct} g, v, app_from, app_to, {more} FROM t FOR SYSTEM_TIME {clause}"
+            );
             let theirs = server.run(&format!("USE d; {sql}")).unwrap();
             assert_eq!(sorted_rows(&ctx, &sql).await, theirs, "seed {seed}: {sql}");
             rows_seen += theirs.len();

@@ -84,8 +84,9 @@ async fn the_index_stays_right_through_commits_deleted_history_and_reopening() {
             (&mut Rng::with_seed(seed), context(), tempfile::tempdir().unwrap());
         let location = folder.path().to_str().unwrap();
         let create = format!(
-            "CREATE TABLE t (g VARCHAR, v BIGINT, f BIGINT, e BIGINT, a BIGINT, b BIGINT, PERIOD FOR p (f, e), PERIOD FOR SYSTEM_TIME (a, b)) \
-             WITH SYSTEM VERSIONING LOCATION '{location}'; CREATE INDEX i ON t USING range_aggregate (f) INCLUDE (v)"
+            "CREATE TABLE t (g VARCHAR, v BIGINT, app_from BIGINT, app_to BIGINT, a BIGINT, b BIGINT, \
+             PERIOD FOR p (app_from, app_to), PERIOD FOR SYSTEM_TIME (a, b)) WITH SYSTEM VERSIONING LOCATION '{location}'; \
+             CREATE INDEX i ON t USING range_aggregate (app_from) INCLUDE (v)"
         );
         run_all(&ctx, &create).await;
         for commit in 0..40 {
@@ -97,7 +98,7 @@ async fn the_index_stays_right_through_commits_deleted_history_and_reopening() {
             }
             check_probes(
                 &ctx,
-                "SELECT f AS k, v AS x, a AS f, b AS e FROM t FOR SYSTEM_TIME ALL",
+                "SELECT app_from AS k, v AS x, a AS f, b AS e FROM t FOR SYSTEM_TIME ALL",
                 rng,
                 seed,
             )

@@ -45,6 +45,8 @@ struct Model {
     seed: u64,
     rows: Vec<Row>,
     now: i64,
+    /// A column that `ALTER TABLE` has added, and the value that all rows have in it.
+    added: Option<(String, i64)>,
     /// What each ID was when it was last seen.
     by_id: BTreeMap<usize, Row>,
 }
@@ -88,6 +90,12 @@ impl Model {
                 .filter(holds)
                 .map(move |(id, _)| vec![at.to_string(), id.to_string()])
         };
+        if let Some((name, value)) = &self.added {
+            let sql = format!(
+                "SELECT count(*) FILTER (WHERE {name} = {value}) FROM t FOR SYSTEM_TIME ALL"
+            );
+            assert_eq!(rows(ctx, &sql).await, [[all.len().to_string()]], "seed {seed}");
+        }
         let at = rng.i64(0..=self.now);
         let mut expected: Rows = visible(at).collect();
         expected.sort();
@@ -131,6 +139,84 @@ impl Model {
     }
 }
 
+impl Model {
+    /// Runs `write` as part of the commit that comes next, and says whether it changed anything.
+    async fn write(&mut self, ctx: &SessionContext, write: &Write, has_key: bool) -> bool {
+        let mut next = self.rows.clone();
+        let has_changed = write.apply(&mut next, self.now + 1);
+        let sql = write.sql(time).replace("OF p ", "OF application ");
+        let outcome = try_batches(ctx, &sql).await;
+        assert_eq!(
+            outcome.is_err(),
+            has_key && overlaps(&next),
+            "seed {}: {sql}\n{outcome:?}",
+            self.seed
+        );
+        if outcome.is_ok() {
+            self.rows = next;
+        }
+        outcome.is_ok() && has_changed
+    }
+
+    /// Runs a few writes in a transaction, which `other` must not see.
+    async fn transact(
+        &mut self,
+        ctx: &SessionContext,
+        other: &SessionContext,
+        has_key: bool,
+        rng: &mut Rng,
+    ) {
+        let (before, mut has_changed) = (self.rows.clone(), false);
+        let (all, seed) = (format!("SELECT {COLUMNS} FROM t FOR SYSTEM_TIME ALL"), self.seed);
+        batches(ctx, "BEGIN").await;
+        for _ in 0..rng.usize(1..5) {
+            has_changed |= self.write(ctx, &random_write(rng, has_key), has_key).await;
+            assert_eq!(sorted_rows(ctx, &all).await, shown(self.rows.iter()), "seed {seed}");
+        }
+        assert_eq!(sorted_rows(other, &all).await, shown(before.iter()), "seed {seed}");
+        // Its windows see its writes too, whose row IDs a rollback would free again.
+        let by_id = self.by_id.clone();
+        self.now += i64::from(has_changed);
+        self.check(ctx, rng).await;
+        if rng.u8(..4) == 0 {
+            batches(ctx, "ROLLBACK").await;
+            (self.rows, self.by_id, self.now) = (before, by_id, self.now - i64::from(has_changed));
+        } else {
+            batches(ctx, "COMMIT").await;
+        }
+    }
+
+    /// Adds, renames or drops a column. The names come round again, with other values.
+    async fn alter(&mut self, ctx: &SessionContext, rng: &mut Rng) {
+        let change = match self.added.take() {
+            None => {
+                let (_, value) = self.added.insert(("x".to_owned(), rng.i64(0..1000)));
+                format!("ADD COLUMN x INT DEFAULT {value}")
+            }
+            Some((name, value)) if rng.bool() => {
+                self.added = Some((format!("{name}x"), value));
+                format!("RENAME COLUMN {name} TO {name}x")
+            }
+            Some((name, _)) => format!("DROP COLUMN {name}"),
+        };
+        batches(ctx, &format!("ALTER TABLE t {change}")).await;
+    }
+
+    async fn erase(&mut self, ctx: &SessionContext, rng: &mut Rng) {
+        let (group, least) = (rng.choice(GROUPS).unwrap(), rng.i64(-9..5));
+        let count = rows(ctx, &format!("ERASE FROM t WHERE g = '{group}' AND v >= {least}")).await;
+        self.rows.retain(|row| row.group != Some(group) || row.value < Some(least));
+        self.now += i64::from(count != [["0"]]);
+    }
+}
+
+fn random_write(rng: &mut Rng, has_key: bool) -> Write {
+    match rng.u8(..3) {
+        0 => Write::random_beyond_mariadb(rng, has_key),
+        _ => Write::random(rng, if has_key { 1 } else { 6 }),
+    }
+}
+
 /// A new session in which the stored table at `location` is `t`, with a cache of about one partition.
 async fn reopen_on_demand(location: &str) -> SessionContext {
     let ctx = with_cache(6000, SessionConfig::new());
@@ -165,16 +251,18 @@ async fn run(seed: u64, on_demand: bool) {
         table = table.store(&handles[0], location).await.unwrap();
         handles.push(reopen(location).await.unwrap());
     }
+    let onlooker = context();
+    onlooker.register_table("t", Arc::new(table.clone())).unwrap();
     handles[0].register_table("t", Arc::new(table)).unwrap();
     if on_demand {
         handles[0] = reopen_on_demand(location).await;
     }
 
-    let mut model = Model { seed, rows: Vec::new(), now: 0, by_id: BTreeMap::new() };
+    let mut model = Model { seed, rows: Vec::new(), now: 0, added: None, by_id: BTreeMap::new() };
     for _ in 0..if on_demand { 40 } else { 60 } {
         // The second handle is used seldom, so that it has several commits to catch up on.
         let ctx = handles[usize::from(is_stored && rng.u8(..6) == 0)].clone();
-        let write = match rng.u8(..24) {
+        let write = match rng.u8(..30) {
             0 => {
                 let time = rng.i64(0..=model.now);
                 batches(&ctx, &format!("DELETE HISTORY FROM t BEFORE SYSTEM_TIME {time}")).await;
@@ -188,21 +276,22 @@ async fn run(seed: u64, on_demand: bool) {
                 extract.iter_mut().for_each(|row| row.periods[0] = Period::default());
                 Some(Write::Overwrite([extract, new_rows(rng, 1)].concat()))
             }
-            _ => Some(Write::random(rng, if has_key { 1 } else { 6 })),
+            3 => {
+                model.erase(&ctx, rng).await;
+                None
+            }
+            4..8 => {
+                model.alter(&ctx, rng).await;
+                None
+            }
+            8..11 => {
+                model.transact(&ctx, &onlooker, has_key, rng).await;
+                None
+            }
+            _ => Some(random_write(rng, has_key)),
         };
         if let Some(write) = write {
-            let mut next = model.rows.clone();
-            let has_changed = write.apply(&mut next, model.now + 1);
-            let sql = write.sql(time).replace("OF p ", "OF application ");
-            let outcome = try_batches(&ctx, &sql).await;
-            assert_eq!(
-                outcome.is_err(),
-                has_key && overlaps(&next),
-                "seed {seed}: {sql}\n{outcome:?}"
-            );
-            if outcome.is_ok() {
-                (model.rows, model.now) = (next, model.now + i64::from(has_changed));
-            }
+            model.now += i64::from(model.write(&ctx, &write, has_key).await);
         }
         model.check(&ctx, rng).await;
         if is_stored && !on_demand {
@@ -216,6 +305,59 @@ async fn run(seed: u64, on_demand: bool) {
 async fn every_state_and_window_agrees_with_the_model() {
     for seed in 0..8 {
         run(seed, false).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_table_with_no_versioning_has_the_models_current_rows() {
+    for seed in crate::common::seeds(6) {
+        let (rng, folder, has_key) =
+            (&mut Rng::with_seed(seed), tempfile::tempdir().unwrap(), seed % 2 == 0);
+        let (ctx, location) = (context(), folder.path().to_str().unwrap());
+        let key = if has_key { ", PRIMARY KEY (g, application WITHOUT OVERLAPS)" } else { "" };
+        let stored = if seed % 3 > 0 { format!("LOCATION '{location}'") } else { String::new() };
+        let create = format!(
+            "CREATE TABLE t (g VARCHAR, v BIGINT, app_from BIGINT, app_to BIGINT, PERIOD FOR application (app_from, app_to){key}) \
+             {stored} OPTIONS ('bitemporal.partition_rows' '8')"
+        );
+        batches(&ctx, &create).await;
+        let writer = if seed % 3 == 2 { reopen_on_demand(location).await } else { ctx.clone() };
+        let mut model =
+            Model { seed, rows: Vec::new(), now: 0, added: None, by_id: BTreeMap::new() };
+        for _ in 0..25 {
+            let (writes, mut readers) = (rng.usize(1..3), vec![writer.clone(), ctx.clone()]);
+            let within = if writes > 1 { ["BEGIN", "COMMIT"] } else { ["SELECT 1"; 2] };
+            batches(&writer, within[0]).await;
+            for _ in 0..writes {
+                model.now +=
+                    i64::from(model.write(&writer, &random_write(rng, has_key), has_key).await);
+            }
+            batches(&writer, within[1]).await;
+            if !stored.is_empty() {
+                readers.push(reopen(location).await.unwrap());
+            }
+            model.rows.retain(|row| row.periods[0].to == OPEN);
+            let mut expected = shown(model.rows.iter());
+            expected.iter_mut().for_each(|line| drop(line.drain(2..4)));
+            expected.sort();
+            let at = rng.i64(-15..15);
+            let inside = model
+                .rows
+                .iter()
+                .filter(|row| (row.periods[1].from..row.periods[1].to).contains(&at));
+            let (window, count) = (
+                format!("SELECT count FROM window_aggregate(t, app_start => {at})"),
+                inside.count(),
+            );
+            for reader in &readers {
+                assert_eq!(
+                    sorted_rows(reader, "SELECT * EXCLUDE (row_id) FROM t").await,
+                    expected,
+                    "seed {seed}"
+                );
+                assert_eq!(rows(reader, &window).await, [[count.to_string()]], "seed {seed}");
+            }
+        }
     }
 }
 
