@@ -1,4 +1,4 @@
-//! A failure at each storage call of a commit, a compaction and a deletion of history.
+//! A failure at each storage call of a commit, a compaction, an `ALTER TABLE` and a removal of rows.
 
 use std::fmt::{self, Display, Formatter};
 use std::sync::Arc;
@@ -19,7 +19,7 @@ use object_store::{
 };
 use url::Url;
 
-use crate::common::{batches, context, lines, table_named, try_batches};
+use crate::common::{batches, context, lines, table_named, text_of, try_batches};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Fault {
@@ -117,11 +117,14 @@ impl ObjectStore for Faulty {
 async fn open(location: &Url, store: Arc<dyn ObjectStore>) -> SessionContext {
     let ctx = context();
     ctx.register_object_store(location, store);
+    let open = format!("CREATE EXTERNAL TABLE t STORED AS BITEMPORAL LOCATION '{location}'");
     let create = format!(
-        "CREATE TABLE IF NOT EXISTS t (id BIGINT, v BIGINT, a BIGINT, b BIGINT, PERIOD FOR SYSTEM_TIME (a, b)) \
+        "CREATE TABLE t (id BIGINT, v BIGINT, a BIGINT, b BIGINT, PERIOD FOR SYSTEM_TIME (a, b)) \
          WITH SYSTEM VERSIONING LOCATION '{location}'"
     );
-    batches(&ctx, &create).await;
+    if try_batches(&ctx, &open).await.is_err() {
+        batches(&ctx, &create).await;
+    }
     ctx
 }
 
@@ -129,9 +132,19 @@ async fn open(location: &Url, store: Arc<dyn ObjectStore>) -> SessionContext {
 const STATE: &str = "SELECT count(*), count(*) - count(b), sum(v) FILTER (WHERE b IS NULL) FROM t FOR SYSTEM_TIME ALL";
 const UPDATE: &str = "UPDATE t SET v = v + 1";
 
+/// The [`STATE`], and then the total of the column `w` if the table has that.
+async fn state(ctx: &SessionContext) -> Vec<String> {
+    let mut state = lines(ctx, STATE).await;
+    if let Ok(total) = try_batches(ctx, "SELECT sum(w) FROM t FOR SYSTEM_TIME ALL").await {
+        state[0] += &format!(" {}", text_of(&total)[0][0]);
+    }
+    state
+}
+
 struct Case {
     /// How many updates of both rows come first.
     updates: usize,
+    /// It may be several, with semicolons between them.
     statement: &'static str,
     after: &'static str,
 }
@@ -170,18 +183,27 @@ async fn fail_each_call(case: Case, is_local: bool, fault: Fault) {
         .await;
         faults.calls.store(0, SeqCst);
         faults.failing_call.store(failing_call, SeqCst);
-        let outcome = try_batches(&ctx, case.statement).await;
+        let mut outcome = Ok(Vec::new());
+        for statement in case.statement.split(';') {
+            if outcome.is_ok() {
+                outcome = try_batches(&ctx, statement).await;
+            }
+        }
+        // Only a transaction that is still open takes this.
+        let _ = try_batches(&ctx, "ROLLBACK").await;
         let was_reached = faults.calls.load(SeqCst) > failing_call;
         faults.failing_call.store(usize::MAX, SeqCst);
 
         let label = format!("{fault:?} at call {failing_call} of {}: {outcome:?}", case.statement);
-        let found = lines(&open(&location, Arc::clone(&inner)).await, STATE).await;
+        let found = state(&open(&location, Arc::clone(&inner)).await).await;
         match &outcome {
             Ok(_) => assert_eq!(found, [case.after], "{label}"),
             Err(error) if found != [before.as_str()] => {
                 let said = error.to_string();
                 assert!(
-                    said.contains("may or may not") || said.contains("run DELETE HISTORY again"),
+                    said.contains("may or may not")
+                        || said.contains("not all its files are gone")
+                        || said.contains("not all their files are gone"),
                     "{label}"
                 );
                 assert_eq!(found, [case.after], "{label}");
@@ -189,7 +211,7 @@ async fn fail_each_call(case: Case, is_local: bool, fault: Fault) {
             Err(_) => {}
         }
         // The handle that met the failure agrees, and goes on working.
-        assert_eq!(lines(&ctx, STATE).await, found, "{label}");
+        assert_eq!(state(&ctx).await, found, "{label}");
         batches(&ctx, UPDATE).await;
         assert_eq!(
             lines(&open(&location, inner).await, STATE).await,
@@ -232,6 +254,28 @@ async fn a_compaction_loses_nothing() {
 async fn history_is_deleted_whole_or_not_at_all() {
     let statement = "DELETE HISTORY FROM t BEFORE SYSTEM_TIME 3";
     fail_in_each_way(|| Case { updates: 3, statement, after: "4 2 6" }).await;
+}
+
+#[tokio::test]
+async fn a_transaction_is_whole_or_absent() {
+    let statement = "BEGIN; UPDATE t SET v = v + 1; INSERT INTO t VALUES (3, 10); UPDATE t SET v = 20 WHERE id = 3; COMMIT";
+    fail_in_each_way(|| Case { updates: 1, statement, after: "7 3 24" }).await;
+}
+
+#[tokio::test]
+async fn columns_change_whole_or_not_at_all() {
+    let statement = "ALTER TABLE t ADD COLUMN u INT DEFAULT 5, RENAME COLUMN u TO w";
+    fail_in_each_way(|| Case { updates: 1, statement, after: "4 2 2 20" }).await;
+}
+
+#[tokio::test]
+async fn a_key_is_erased_whole_or_not_at_all() {
+    fail_in_each_way(|| Case {
+        updates: 1,
+        statement: "ERASE FROM t WHERE id = 1",
+        after: "2 1 1",
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -70,6 +70,42 @@ fn a_hundred_kills_lose_no_acknowledged_commit_and_leave_no_half_commit() {
 }
 
 #[test]
+fn kills_show_no_half_of_a_transaction_an_alteration_or_an_erasure() {
+    let (folder, mut rng, mut committed) =
+        (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(2), 0);
+    create(folder.path());
+    // A round adds 2 to each row in two steps, and has a fourth row and two more columns for a while.
+    let round = format!(
+        "ALTER TABLE t ADD COLUMN IF NOT EXISTS a INT DEFAULT 7, ADD COLUMN IF NOT EXISTS b INT DEFAULT 7;\
+         ERASE FROM t WHERE id = 4;\
+         BEGIN; {UPDATE} {UPDATE} INSERT INTO t (id, v) VALUES (4, 0), (4, 0); COMMIT; SELECT 'acknowledged' AS a;\
+         ALTER TABLE t DROP COLUMN a, DROP COLUMN b;"
+    );
+    for _ in 0..40 {
+        let mut writer = start(folder.path(), &format!("{OPEN}{}", round.repeat(50)));
+        let printed = BufReader::new(writer.stdout.take().unwrap()).lines().map(Result::unwrap);
+        let mut commits = printed.filter(|line| line == "acknowledged");
+        let mut acknowledged = commits.by_ref().take(1).count();
+        std::thread::sleep(Duration::from_micros(rng.u64(..100_000)));
+        writer.kill().unwrap();
+        writer.wait().unwrap();
+        acknowledged += commits.count();
+
+        let state = "SELECT count(*) - 3 * (max(v) / 2 + 1), max(v) % 2, max(v) / 2 FROM t FOR SYSTEM_TIME ALL; SELECT * FROM t LIMIT 1";
+        let found = csv(folder.path(), &format!("{OPEN}{state}"));
+        let (whole, now) = found[1].rsplit_once(',').unwrap();
+        let now: usize = now.parse().unwrap();
+        assert!(["0,0", "2,0"].contains(&whole), "{found:?}");
+        assert!(found[2].starts_with("id,v,sys_from") || found[3].contains(",7,7,"), "{found:?}");
+        assert!(
+            acknowledged > 0 && [acknowledged, acknowledged + 1].contains(&(now - committed)),
+            "{acknowledged}, {found:?}"
+        );
+        committed = now;
+    }
+}
+
+#[test]
 fn two_writing_processes_lose_nothing() {
     let folder = tempfile::tempdir().unwrap();
     create(folder.path());
