@@ -192,10 +192,10 @@ async fn only_a_table_that_needs_format_2_is_written_in_it() {
 async fn a_newer_format_is_refused() {
     let (ctx, folder) = create("n INT").await;
     let first = files(&folder.path().join("_log")).remove(0);
-    std::fs::write(first.with_file_name("00000000000000000001.json"), "{\"format\":3}\nanything")
+    std::fs::write(first.with_file_name("00000000000000000001.json"), "{\"format\":4}\nanything")
         .unwrap();
-    assert_mentions(&refusal(&folder).await, &["format 3", "upgrade"]);
-    assert_mentions(&error_of(&ctx, "INSERT INTO t VALUES (1)").await, &["format 3", "upgrade"]);
+    assert_mentions(&refusal(&folder).await, &["format 4", "upgrade"]);
+    assert_mentions(&error_of(&ctx, "INSERT INTO t VALUES (1)").await, &["format 4", "upgrade"]);
 }
 
 #[tokio::test]
@@ -293,4 +293,60 @@ async fn the_table_stored_in_format_1_opens_and_takes_writes() {
         lines(&reopen(at(&folder)).await.unwrap(), now).await,
         ["1 110 basic 3", "2 300 basic 5"]
     );
+}
+
+#[tokio::test]
+async fn the_table_stored_in_format_1_takes_the_later_statements_in_a_later_format() {
+    let folder = copy_of(Path::new("tests/data/format-1"));
+    let (ctx, other) = (reopen(at(&folder)).await.unwrap(), reopen(at(&folder)).await.unwrap());
+    let last_header = || {
+        let entry =
+            std::fs::read_to_string(files(&folder.path().join("_log")).pop().unwrap()).unwrap();
+        entry[..11].to_owned()
+    };
+    let script =
+        "BEGIN; INSERT OR REPLACE INTO t (id, premium, valid_from) VALUES (1, 130, '2024-09-01');
+        MERGE INTO t USING (VALUES (120)) s(p) ON premium = p WHEN MATCHED THEN DELETE; COMMIT";
+    run_all(&ctx, script).await;
+    assert_eq!(last_header(), r#"{"format":1"#);
+    run_all(&ctx, "ALTER TABLE t ADD COLUMN fee INT DEFAULT 5; ERASE FROM t WHERE id = 2").await;
+    // A session that was open learns of the column and of its default.
+    batches(&other, "INSERT INTO t (id, premium, valid_from) VALUES (3, 1, '2024-01-01')").await;
+    assert_eq!(last_header(), r#"{"format":3"#);
+    for ctx in [ctx, other, reopen(at(&folder)).await.unwrap()] {
+        assert_eq!(
+            lines(&ctx, "SELECT id, premium, fee FROM t ORDER BY row_id").await,
+            ["1 110 5", "1 130 5", "3 1 5"]
+        );
+    }
+}
+
+/// tests/data/format-3.sql made them. They must never be written again.
+#[tokio::test]
+async fn the_tables_stored_in_format_3_open_and_take_writes() {
+    let folder = copy_of(Path::new("tests/data/format-3"));
+    let (eager, on_demand) = (reopen(at(&folder)).await.unwrap(), context());
+    let table = BitemporalTable::open_on_demand(&on_demand, at(&folder)).await.unwrap();
+    on_demand.register_table("t", std::sync::Arc::new(table)).unwrap();
+    for ctx in [&eager, &on_demand] {
+        let all = "SELECT id, toll, since, note, sys_from::DATE, sys_to::DATE, row_id FROM t FOR SYSTEM_TIME ALL ORDER BY row_id";
+        let expected = [
+            "1 10 2020-02-29 NULL 2024-01-10 2024-03-10 0",
+            "2 20 2020-02-29 NULL 2024-01-10 NULL 1",
+            "3 30 2024-02-01 NULL 2024-02-10 NULL 2",
+            "1 10 2020-02-29 again 2024-03-10 NULL 4",
+        ];
+        assert_eq!(lines(ctx, all).await, expected);
+        assert_mentions(
+            &error_of(ctx, "SELECT * FROM temporal_changes(t, since => '2024-04-01')").await,
+            &["ERASE"],
+        );
+    }
+    batches(&on_demand, "INSERT INTO t (id) VALUES (4)").await;
+    assert_eq!(lines(&eager, "SELECT since, row_id FROM t WHERE id = 4").await, ["2020-02-29 6"]);
+
+    let folder = copy_of(Path::new("tests/data/format-3-unversioned"));
+    let ctx = reopen(at(&folder)).await.unwrap();
+    batches(&ctx, "UPDATE t SET e = 20 WHERE id = 2").await;
+    assert_eq!(lines(&ctx, "SELECT * FROM t").await, ["1 0 3 2", "1 5 10 3", "2 0 20 4"]);
 }
