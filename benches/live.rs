@@ -68,16 +68,83 @@ impl Orders {
 
     async fn update(&mut self) -> Result<Duration> {
         let order = self.rng.usize(..self.current.len());
-        let timed = self
-            .engine
-            .run(&format!("UPDATE orders SET cents = cents + 1 WHERE orderkey = {order}"))
-            .await?;
-        if timed.answer == [["1"]] {
-            Ok(timed.time)
-        } else {
-            Err(format!("an update changed {:?} rows", timed.answer).into())
+        self.write(&format!("UPDATE orders SET cents = cents + 1 WHERE orderkey = {order}"), 1)
+            .await
+    }
+
+    /// Corrects random orders from all over the table.
+    async fn merge(&mut self) -> Result<Duration> {
+        let stride = self.current.len() / COMMIT_ROWS;
+        let first = self.rng.usize(..stride);
+        let sql = format!(
+            "MERGE INTO orders USING (SELECT {first} + n * {stride} AS k FROM range({COMMIT_ROWS}) r(n)) s ON orderkey = k \
+             WHEN MATCHED THEN UPDATE SET cents = cents + 1 \
+             WHEN NOT MATCHED THEN INSERT (orderkey, cents, app_from) VALUES (k, 0, 0)"
+        );
+        self.write(&sql, COMMIT_ROWS).await
+    }
+
+    async fn erase(&mut self) -> Result<Duration> {
+        self.current.pop();
+        let rows = format!("orders WHERE orderkey = {}", self.current.len());
+        let versions = format!(
+            "SELECT count(*) FROM {}",
+            rows.replace("orders", "orders FOR SYSTEM_TIME ALL")
+        );
+        let versions = self.engine.run(&versions).await?.answer[0][0].parse()?;
+        self.write(&format!("ERASE FROM {rows}"), versions).await
+    }
+
+    /// Runs a statement that must change so many `rows`.
+    async fn write(&self, sql: &str, rows: usize) -> Result<Duration> {
+        let timed = self.engine.run(sql).await?;
+        match timed.answer == [[rows.to_string()]] {
+            true => Ok(timed.time),
+            false => Err(format!("{sql} changed {:?} rows", timed.answer).into()),
         }
     }
+}
+
+/// What a statement costs on a table, beside one with a tenth of the rows.
+pub async fn statements(rows: usize, report: &mut Report) -> Result<()> {
+    const ROUNDS: usize = 41;
+    const MEASURES: [&str; 5] = [
+        "`MERGE` of 1,000 rows by key",
+        "`ADD COLUMN`",
+        "`RENAME COLUMN`",
+        "`DROP COLUMN`",
+        "`ERASE` of one key",
+    ];
+    for (place, is_stored) in [("in memory", false), ("stored", true)] {
+        let mut tables =
+            [Orders::new(rows, is_stored).await?, Orders::new(rows / 10, is_stored).await?];
+        let mut times = [(); 2].map(|()| MEASURES.map(|_| Vec::new()));
+        for round in 0..ROUNDS {
+            for (table, times) in tables.iter_mut().zip(&mut times) {
+                times[0].push(table.merge().await?);
+                let changes = [
+                    "ADD COLUMN fee BIGINT DEFAULT 5",
+                    "RENAME COLUMN fee TO toll",
+                    "DROP COLUMN toll",
+                ];
+                for (change, times) in changes.into_iter().zip(&mut times[1..]) {
+                    times.push(
+                        table.engine.run(&format!("ALTER TABLE orders {change}")).await?.time,
+                    );
+                }
+                // It copies whole partitions, so a few runs must do.
+                if round + 3 >= ROUNDS {
+                    times[4].push(table.erase().await?);
+                }
+            }
+        }
+        let [large, small] = times.map(|times| times.map(median));
+        for ((measure, large), small) in MEASURES.into_iter().zip(large).zip(small) {
+            let others = vec![Figure::time("a tenth of the rows", small)];
+            report.compare(&format!("{measure}, {place}"), &Figure::time("", large), others);
+        }
+    }
+    Ok(())
 }
 
 /// The mean has the merges and compactions in it, which the median passes over.

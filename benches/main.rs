@@ -33,7 +33,7 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const USUAL_SUITES: [&str; 23] = [
+const USUAL_SUITES: [&str; 24] = [
     "sweeps",
     "joins",
     "aggregates",
@@ -49,6 +49,7 @@ const USUAL_SUITES: [&str; 23] = [
     "text",
     "thesis",
     "commits",
+    "statements",
     "upkeep",
     "operators",
     "temporal_joins",
@@ -107,6 +108,7 @@ async fn main() -> Result<()> {
             "cluster" => cluster::run(rows, &mut report).await?,
             "python" => python::run(rows, &mut report).await?,
             "commits" => live::commits(rows, &mut report).await?,
+            "statements" => live::statements(rows, &mut report).await?,
             "upkeep" => live::upkeep(rows, &mut report).await?,
             _ => {
                 return Err(format!(
