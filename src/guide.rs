@@ -18,6 +18,9 @@ pub mod as_of_joins {}
 #[doc = include_str!("../docs/sql2011.md")]
 pub mod sql2011 {}
 
+#[doc = include_str!("../docs/writes.md")]
+pub mod writes {}
+
 #[doc = include_str!("../docs/storage.md")]
 pub mod storage {}
 
