@@ -99,3 +99,20 @@ def test_a_table_on_a_worker(tmp_path):
                 )
         finally:
             worker.kill()
+
+
+def test_a_transaction_that_loses_a_race_raises_a_write_conflict(db, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    db.sql("CREATE TABLE t WITH SYSTEM VERSIONING LOCATION 't/' AS SELECT 1 AS n")
+    other = bt.connect()
+    table = other.register("t", tmp_path / "t")
+    db.sql("BEGIN")
+    db.sql("UPDATE t SET n = n + 10")
+    other.sql(
+        "MERGE INTO t USING (SELECT $1 AS n) s ON true WHEN MATCHED THEN UPDATE SET n = s.n", [2]
+    )
+    with pytest.raises(bt.WriteConflictError):
+        db.sql("COMMIT")
+    db.sql("ALTER TABLE t ADD COLUMN fee INT DEFAULT 5")
+    assert other.sql("SELECT n, fee FROM t").fetchall() == [(2, 5)]
+    assert [row[0] for row in table.fetchall()] == [2]
