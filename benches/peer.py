@@ -15,7 +15,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 # Runs a statement, and gives a function that gives its rows as lines.
 Engine = Callable[[str], Callable[[], list[str]]]
@@ -98,27 +98,41 @@ def polars_engine(path: str, threads: int) -> Engine:
     return run
 
 
-def resident_bytes() -> int:
+class Memory(NamedTuple):
+    """In bytes. `allocated` is 0 unless the package was built with `count-allocations`."""
+
+    resident: int
+    allocated: int
+
+
+def memory_now() -> Memory:
+    native = importlib.import_module("datafusion_bitemporal._native")
     with open("/proc/self/statm") as sizes:
-        return int(sizes.read().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+        resident = int(sizes.read().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    return Memory(resident, getattr(native, "allocated_bytes", int)())
 
 
-def register_frame(path: str) -> tuple[Any, int]:
+def register_frame(path: str) -> tuple[Any, Memory]:
     """A connection of our package with a Polars frame as `orders`, and the memory that this added."""
     frame = importlib.import_module("polars").read_parquet(path).rechunk()
     db = importlib.import_module("datafusion_bitemporal").connect()
     periods = {"system_time": "sys_from,sys_to", "application_time": "app_from,app_to"}
     # The library's own code becomes resident with the first load.
     db.register("orders", frame.head(1000), **periods)
-    before = resident_bytes()
+    before = memory_now()
     db.register("orders", frame, **periods)
-    return db, resident_bytes() - before
+    after = memory_now()
+    return db, Memory(
+        after.resident - before.resident, after.allocated - before.allocated
+    )
 
 
-def added_memory(path: str) -> int:
+def added_memory(path: str) -> Memory:
     """For a process of its own, whose allocators return freed memory at once. That slows queries."""
     os.environ["_RJEM_MALLOC_CONF"] = "dirty_decay_ms:0,muzzy_decay_ms:0"
     os.environ["MIMALLOC_PURGE_DELAY"] = "0"
+    # A huge page stays resident while any of it is in use.
+    os.environ["MIMALLOC_ALLOW_THP"] = "0"
     return register_frame(path)[1]
 
 
@@ -131,7 +145,7 @@ def package_engine(path: str, _threads: int) -> Engine:
 
     def run(sql: str) -> Callable[[], list[str]]:
         if sql.strip() == "memory":
-            return lambda: [str(growth)]
+            return lambda: [f"{growth.resident}\t{growth.allocated}"]
         is_call = sql.startswith("{")
         result = orders.window_aggregate(**json.loads(sql)) if is_call else db.sql(sql)
         rows = result.to_polars()

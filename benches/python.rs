@@ -15,10 +15,18 @@ pub async fn run(rows: usize, report: &mut Report) -> Result<()> {
     let Some(python) = Engine::python(Dialect::Python, &batches)? else { return Ok(()) };
     let table = orders_builder(&batches[0]).build(batches)?;
 
-    let growth: usize = python.run("memory").await?.answer[0][0].parse()?;
+    let growth = python.run("memory").await?.answer.remove(0);
     let size = |who: &str, bytes| Figure { who: who.into(), value: bytes as f64 / 1e6, unit: "MB" };
-    let index = size("the index", index_size(&table));
-    report.compare("Memory to register a Polars frame", &size("ours", growth), vec![index]);
+    for (kind, bytes) in ["resident", "allocated"].into_iter().zip(growth) {
+        if let bytes @ 1.. = bytes.parse::<usize>()? {
+            let index = vec![size("the index", index_size(&table))];
+            report.compare(
+                &format!("Memory to register a Polars frame: {kind}"),
+                &size("ours", bytes),
+                index,
+            );
+        }
+    }
 
     let (rust, middle) = (Engine::ours(table, cores())?, rows / 2);
     let in_sql = |(measure, sql): (&'static str, String)| (measure, [sql.clone(), sql]);

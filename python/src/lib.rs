@@ -22,8 +22,13 @@ mod warnings;
 use pyo3::prelude::*;
 
 // The command line's allocator, so that a query is as fast here as there.
+#[cfg(not(feature = "count-allocations"))]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[cfg(feature = "count-allocations")]
+#[global_allocator]
+static ALLOCATOR: cap::Cap<mimalloc::MiMalloc> = cap::Cap::new(mimalloc::MiMalloc, usize::MAX);
 
 #[pymodule]
 mod _native {
@@ -41,6 +46,13 @@ mod _native {
 
     #[pymodule_export]
     const DATAFUSION_VERSION: &str = datafusion::DATAFUSION_VERSION;
+
+    /// The bytes that this library has allocated and not freed.
+    #[cfg(feature = "count-allocations")]
+    #[pyfunction]
+    fn allocated_bytes() -> usize {
+        crate::ALLOCATOR.allocated()
+    }
 
     #[pymodule_init]
     fn init(_: &Bound<'_, PyModule>) -> PyResult<()> {
