@@ -25,7 +25,7 @@ use crate::lowering::{LowerNodes, RaiseCalls};
 use crate::sql::{
     BareWindow, CallPlanner, FarTimes, LOOKUP, NaturalJoinPlanner, NaturalJoins, TableLookup,
 };
-use crate::sql2011::{AsofPlanner, OpenEndPlanner, TravelPlanner};
+use crate::sql2011::{AsofPlanner, PredicatePlanner, TravelPlanner};
 use crate::table::{BitemporalFactory, PinSnapshots, TableListing};
 use crate::write::{CaptureWrites, ExpandWrites};
 
@@ -120,7 +120,7 @@ impl WithBitemporal for SessionStateBuilder {
             Arc::new(NaturalJoinPlanner) as _,
         ];
         self.relation_planners().get_or_insert_default().splice(0..0, planners);
-        self.expr_planners().get_or_insert_default().insert(0, Arc::new(OpenEndPlanner));
+        self.expr_planners().get_or_insert_default().insert(0, Arc::new(PredicatePlanner));
 
         // Of two functions with one name, the later wins.
         let by_duration = DurationFunction::all().map(Arc::new);

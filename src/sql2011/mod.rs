@@ -16,9 +16,9 @@ mod indexes;
 mod insert_star;
 mod joins;
 mod names;
-mod open_ends;
 mod parse;
 mod plan;
+mod predicate_planner;
 mod predicate_syntax;
 mod predicates;
 mod refresh;
@@ -39,11 +39,11 @@ use datafusion_bitemporal_udtf::Settings;
 
 use crate::sql::Grammar;
 pub(crate) use asof_planner::AsofPlanner;
-pub(crate) use open_ends::OpenEndPlanner;
 pub use parse::check_size;
 #[cfg(fuzzing)]
 pub use parse::check_syntax;
 use parse::{Parsed, parse};
+pub(crate) use predicate_planner::PredicatePlanner;
 pub use refresh::refresh_tables;
 pub(crate) use travel_planner::TravelPlanner;
 

@@ -82,7 +82,12 @@ impl Predicate {
         }
     }
 
-    /// The predicate that this low end of a `BETWEEN` stands for.
+    /// The text that stands for it in a syntax tree.
+    pub fn mark(self) -> String {
+        format!("{MARK}{}", self.name())
+    }
+
+    /// The predicate whose [`Self::mark`] is `text`.
     pub fn marked_by(text: &str) -> Option<Self> {
         let name = text.strip_prefix(MARK)?;
         Self::ALL.into_iter().find(|it| it.name() == name)
@@ -107,11 +112,7 @@ pub(super) fn mark(tokens: &[TokenWithSpan], predicates: &[Predicate]) -> (Token
             && (closed_period || ends_in_period_name(&tokens[..at]))
             && tokens.get(at + words).is_some_and(|next| begins_operand(&next.token))
         {
-            out.extend(made([
-                word("BETWEEN"),
-                string(&format!("{MARK}{}", predicate.name())),
-                word("AND"),
-            ]));
+            out.extend(made([word("BETWEEN"), string(&predicate.mark()), word("AND")]));
             (at, is_marked, closed_period) = (at + words, true, false);
             continue;
         }

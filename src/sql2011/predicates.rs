@@ -1,23 +1,21 @@
-//! Spells out the period predicates as comparisons of starts and ends, which indexes and joins can use.
+//! Finds the columns of the periods that predicates name.
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::{DataFusionError, Result, TableReference, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::IdentNormalizer;
 use datafusion::sql::sqlparser::ast::{
-    self, BinaryOperator, CaseWhen, Expr, FromTable, FunctionArguments, Ident, SetExpr,
-    TableFactor, TableWithJoins, Value, VisitorMut, helpers::attached_token::AttachedToken,
+    self, Expr, FromTable, FunctionArguments, Ident, SetExpr, TableFactor, TableWithJoins,
+    VisitorMut,
 };
-use datafusion_bitemporal_index::Tick;
 use datafusion_bitemporal_table::{PeriodColumns, Snapshot};
 
 use super::names::{normalizes, possible_tables, reference, registered, visit};
-use super::open_ends::is_open;
+use super::predicate_planner::{packed, packed_period};
 use super::predicate_syntax::Predicate;
 use super::travel_planner::marked;
 use crate::BitemporalTable;
@@ -49,14 +47,6 @@ struct Expander<'a> {
     scopes: Vec<Vec<Visible>>,
     /// How many predicates are being visited.
     depth: usize,
-}
-
-/// A period's start and exclusive end.
-struct Operand {
-    from: Expr,
-    to: Expr,
-    /// The least end that is open, if it is not just the one that the end's type has.
-    open_from: Option<Tick>,
 }
 
 impl Expander<'_> {
@@ -99,7 +89,7 @@ impl Expander<'_> {
     }
 
     /// The period that `expr` names or makes, if it does.
-    fn operand(&self, expr: &Expr) -> Result<Option<Operand>> {
+    fn operand(&self, expr: &Expr) -> Result<Option<Expr>> {
         let (qualifier, name) = match expr {
             Expr::Nested(inner) => return self.operand(inner),
             Expr::Function(call) if call.name.to_string().eq_ignore_ascii_case("period") => {
@@ -112,7 +102,7 @@ impl Expander<'_> {
                         "{expr} is no period: give a start and an end, as in PERIOD (a, b)"
                     );
                 };
-                return Ok(Some(Operand { from: from.clone(), to: to.clone(), open_from: None }));
+                return Ok(Some(packed_period([from.clone(), to.clone()], None)));
             }
             Expr::Identifier(name) => (None, name),
             Expr::CompoundIdentifier(parts) if parts.len() > 1 => {
@@ -130,7 +120,7 @@ impl Expander<'_> {
                 Some((it, period_named(&it.table, &name.value.to_lowercase())?.1))
             });
             match (found.next(), found.next()) {
-                (Some((table, period)), None) => return Ok(Some(Operand::of(table, period))),
+                (Some((table, period)), None) => return Ok(Some(table.operand(period))),
                 (Some((table, _)), Some(_)) => {
                     return plan_err!(
                         "several tables have a period {name}: say whose, as in {}.{name}",
@@ -151,120 +141,26 @@ impl Expander<'_> {
             )
         };
         let Some(p) = self.operand(left)? else { return no_period(left) };
-        let Some(q) = self.operand(right)? else {
-            return match predicate {
-                Predicate::Contains => {
-                    Ok(all([binary(&p.from, BinaryOperator::LtEq, right), p.ends_after(right)]))
-                }
-                _ => no_period(right),
-            };
-        };
-        use BinaryOperator::{Eq, LtEq, Or};
-        Ok(match predicate {
-            // An empty period shares no instant with any.
-            Predicate::Overlaps => all([
-                q.ends_after(&p.from),
-                p.ends_after(&q.from),
-                p.ends_after(&p.from),
-                q.ends_after(&q.from),
-            ]),
-            Predicate::Contains => all([
-                binary(&p.from, LtEq, &q.from),
-                binary(&p.is_open(), Or, &q.ends(LtEq, &p.to)),
-            ]),
-            Predicate::Equals => {
-                let same_end = all([p.ends(Eq, &q.to), q.ends(Eq, &p.to)]);
-                all([
-                    binary(&p.from, Eq, &q.from),
-                    binary(&all([p.is_open(), q.is_open()]), Or, &same_end),
-                ])
-            }
-            Predicate::Precedes => p.ends(LtEq, &q.from),
-            Predicate::Succeeds => q.ends(LtEq, &p.from),
-            Predicate::ImmediatelyPrecedes => p.ends(Eq, &q.from),
-            Predicate::ImmediatelySucceeds => q.ends(Eq, &p.from),
-        })
+        match self.operand(right)? {
+            Some(q) => Ok(packed(p, predicate, q)),
+            None if predicate == Predicate::Contains => Ok(packed(p, predicate, right.clone())),
+            None => no_period(right),
+        }
+    }
+}
+
+impl Visible {
+    fn operand(&self, period: &PeriodColumns) -> Expr {
+        let name = |column| Ident::with_quote('"', self.table.schema().field(column).name());
+        packed_period(
+            period.columns.map(|at| Expr::CompoundIdentifier(vec![self.name.clone(), name(at)])),
+            Some(period),
+        )
     }
 }
 
 fn factors(list: &TableWithJoins) -> impl Iterator<Item = &TableFactor> {
     [&list.relation].into_iter().chain(list.joins.iter().map(|join| &join.relation))
-}
-
-fn binary(left: &Expr, op: BinaryOperator, right: &Expr) -> Expr {
-    Expr::BinaryOp { left: Box::new(left.clone()), op, right: Box::new(right.clone()) }
-}
-
-fn all<const N: usize>(tests: [Expr; N]) -> Expr {
-    let both =
-        |a, b| Expr::BinaryOp { left: Box::new(a), op: BinaryOperator::And, right: Box::new(b) };
-    tests.into_iter().reduce(both).unwrap_or(Expr::value(Value::Boolean(true)))
-}
-
-impl Operand {
-    fn of(table: &Visible, period: &PeriodColumns) -> Self {
-        let [from, to] = period.columns.map(|column| {
-            Expr::CompoundIdentifier(vec![
-                table.name.clone(),
-                Ident::with_quote('"', table.table.schema().field(column).name()),
-            ])
-        });
-        let stored = Self { from, to, open_from: Some(period.open_from()) };
-        if !period.inclusive_end {
-            return stored;
-        }
-        let length = match period.types[1].data_type() {
-            _ if period.types[1].is_number() => None,
-            DataType::Timestamp(unit, _) if !period.types[1].names_days() => Some(match unit {
-                TimeUnit::Second => "1 second",
-                TimeUnit::Millisecond => "1 millisecond",
-                TimeUnit::Microsecond => "1 microsecond",
-                TimeUnit::Nanosecond => "1 nanosecond",
-            }),
-            _ => Some("1 day"),
-        };
-        let one = length.map_or(Expr::value(Value::Number("1".into(), false)), |length| {
-            Expr::Interval(ast::Interval {
-                value: Box::new(Expr::value(Value::SingleQuotedString(length.into()))),
-                leading_field: None,
-                leading_precision: None,
-                last_field: None,
-                fractional_seconds_precision: None,
-            })
-        });
-        let to = Expr::Case {
-            case_token: AttachedToken::empty(),
-            end_token: AttachedToken::empty(),
-            operand: None,
-            conditions: vec![CaseWhen {
-                condition: stored.is_open(),
-                result: Expr::value(Value::Null),
-            }],
-            else_result: Some(Box::new(binary(&stored.to, BinaryOperator::Plus, &one))),
-        };
-        Self { from: stored.from, to, open_from: None }
-    }
-
-    fn is_open(&self) -> Expr {
-        is_open(self.to.clone(), self.open_from)
-    }
-
-    fn ends_after(&self, time: &Expr) -> Expr {
-        binary(
-            &Expr::IsNull(Box::new(self.to.clone())),
-            BinaryOperator::Or,
-            &binary(&self.to, BinaryOperator::Gt, time),
-        )
-    }
-
-    /// Compares its end with `time`. That is false if the end is open, and NULL if there is no period at all.
-    fn ends(&self, op: BinaryOperator, time: &Expr) -> Expr {
-        let (to, from) = (Box::new(self.to.clone()), Box::new(self.from.clone()));
-        all([
-            binary(&Expr::IsNotNull(to), BinaryOperator::Or, &Expr::IsNull(from)),
-            binary(&self.to, op, time),
-        ])
-    }
 }
 
 fn predicate_in(expr: &Expr) -> Option<(&Expr, Predicate, &Expr)> {
@@ -322,7 +218,7 @@ impl VisitorMut for Expander<'_> {
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<DataFusionError> {
-        /// An operand is copied several times, so the statement grows exponentially with this.
+        /// An operand is copied several times, so the plan grows exponentially with this.
         const MOST_NESTED: usize = 3;
         let Some((left, predicate, right)) = predicate_in(expr) else {
             return ControlFlow::Continue(());
