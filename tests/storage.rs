@@ -350,3 +350,17 @@ async fn the_tables_stored_in_format_3_open_and_take_writes() {
     batches(&ctx, "UPDATE t SET e = 20 WHERE id = 2").await;
     assert_eq!(lines(&ctx, "SELECT * FROM t").await, ["1 0 3 2", "1 5 10 3", "2 0 20 4"]);
 }
+
+#[tokio::test]
+async fn a_decimal_default_means_the_same_to_a_session_with_other_settings() {
+    let folder = tempfile::tempdir().unwrap();
+    let script = format!(
+        "SET datafusion.sql_parser.parse_float_as_decimal = true;
+         CREATE TABLE t (n INT, d DECIMAL(20, 4) DEFAULT -1234567890123456.7891) WITH SYSTEM VERSIONING LOCATION '{}'",
+        at(&folder)
+    );
+    run_all(&context(), &script).await;
+    let ctx = reopen(at(&folder)).await.unwrap();
+    batches(&ctx, "INSERT INTO t (n) VALUES (1)").await;
+    assert_eq!(lines(&ctx, "SELECT d FROM t").await, ["-1234567890123456.7891"]);
+}

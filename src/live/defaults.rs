@@ -8,7 +8,9 @@ use datafusion::common::config::Dialect;
 use datafusion::common::{DFSchema, Result, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::Expr;
-use datafusion::sql::sqlparser::ast::{self, Value, visit_expressions_mut};
+use datafusion::sql::sqlparser::ast::{
+    self, CastKind, ExactNumberInfo, Value, visit_expressions_mut,
+};
 use datafusion_bitemporal_table::lock;
 
 /// A table's text means the same to every session, whatever its own dialect.
@@ -29,6 +31,8 @@ impl ColumnDefault {
         value: Expr,
         state: &SessionState,
     ) -> Result<Self> {
+        let is_exact = state.config_options().sql_parser.parse_float_as_decimal;
+        let written = &if is_exact { with_typed_decimals(written) } else { written.clone() };
         // The parser's own printing of a string loses quotes, but a placeholder is printed as it is.
         let quoted = |text: &str| Value::Placeholder(format!("'{}'", text.replace('\'', "''")));
         let sql = with_strings(written, quoted).to_string();
@@ -110,6 +114,32 @@ impl Defaults {
         *lock(&self.texts) = texts;
         Ok(())
     }
+}
+
+/// `expr`, in which each number with a point is a decimal to any session.
+fn with_typed_decimals(expr: &ast::Expr) -> ast::Expr {
+    let mut expr = expr.clone();
+    let _ = visit_expressions_mut(&mut expr, |part| {
+        if let ast::Expr::Value(literal) = part
+            && let Value::Number(text, _) = &literal.value
+            && let Some((whole, fraction)) =
+                text.split_once('.').filter(|_| !text.contains(['e', 'E']))
+        {
+            let digits = ExactNumberInfo::PrecisionAndScale(
+                (whole.len() + fraction.len()) as u64,
+                fraction.len() as i64,
+            );
+            *part = ast::Expr::Cast {
+                kind: CastKind::Cast,
+                expr: Box::new(ast::Expr::value(Value::SingleQuotedString(text.clone()))),
+                data_type: ast::DataType::Decimal(digits),
+                array: false,
+                format: None,
+            };
+        }
+        ControlFlow::<()>::Continue(())
+    });
+    expr
 }
 
 fn with_strings(expr: &ast::Expr, replace: impl Fn(&str) -> Value) -> ast::Expr {
