@@ -63,6 +63,14 @@ impl RelationPlanner for TravelPlanner {
             return Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, alias))));
         };
         let Some(table) = BitemporalTable::behind(&scan.source) else {
+            if clauses
+                .iter()
+                .any(|it| matches!(it.form, Form::Erase | Form::Before | Form::History))
+            {
+                return plan_err!(
+                    "'{name}' is not a bitemporal table, so it has no old versions to remove: use DELETE"
+                );
+            }
             return plan_err!(
                 "FOR {period} needs a bitemporal table, and '{name}' is not one: index its rows with CREATE TABLE .. (PERIOD FOR ..) AS SELECT"
             );

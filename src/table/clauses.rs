@@ -114,6 +114,9 @@ pub(super) fn travel(
     let mut taken = PerAxis::<Option<&Clause>>::default();
     // An `ERASE` needs no system time.
     for clause in clauses.iter().filter(|clause| clause.form != Form::Erase) {
+        if matches!(clause.form, Form::Before | Form::History) {
+            table.layout().system_period()?;
+        }
         if let Some(other) = taken[clause.axis()].replace(clause) {
             return plan_err!(
                 "FOR {} and FOR {} are both on {} time: keep one, and put the other test in WHERE",

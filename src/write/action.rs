@@ -43,6 +43,9 @@ impl Action {
         writes: &mut WriteSet,
         runtime: &RuntimeEnv,
     ) -> Result<u64> {
+        if matches!(self, Self::Merge(Some(portion)) if portion.is_empty()) {
+            return Ok(0);
+        }
         let (table, mut count, mut erased) = (Arc::clone(writes.base()), 0, Vec::new());
         let mut unmatched = match self {
             Self::Overwrite => Some(CurrentRows::new(&table, runtime).await?),

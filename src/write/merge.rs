@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::Field;
 use datafusion::catalog::TableProvider;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, DFSchema, JoinType, Result, ScalarValue, plan_err};
 use datafusion::logical_expr::dml::{
     MergeIntoAction, MergeIntoClause, MergeIntoClauseKind, MergeIntoOp,
@@ -168,6 +169,14 @@ impl MergePlanner<'_> {
     /// Whether a pair may take `clause`.
     fn test(&self, clause: &MergeIntoClause) -> Result<Expr> {
         let row_id = self.old(self.snapshot.layout().row_id_column());
+        let is_row_test = |it: &Expr| {
+            Ok(matches!(it, Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_)))
+        };
+        if clause.predicate.as_ref().map_or(Ok(false), |it| it.exists(is_row_test))? {
+            return plan_err!(
+                "WHEN takes no EXISTS or IN (SELECT ..): write (SELECT count(*) ..) > 0, or test that in USING"
+            );
+        }
         let is_of_kind = match clause.kind {
             MergeIntoClauseKind::Matched => {
                 row_id.is_not_null().and(ident(HAS_SOURCE).is_not_null())

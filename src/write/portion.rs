@@ -26,6 +26,8 @@ pub(super) struct Splitter {
 pub(super) struct Portion {
     splitter: Splitter,
     span: Period,
+    /// The end that an inserted row gets, unless that is NULL.
+    end: Option<Tick>,
 }
 
 impl Portion {
@@ -37,7 +39,22 @@ impl Portion {
         }
         let period = clause.columns(table)?;
         let splitter = Splitter::new(period, table, "FOR PORTION OF")?;
-        Ok(Self { span: clause.span(period, constants)?, splitter })
+        let (span, end_type) = (clause.span(period, constants)?, &period.types[1]);
+        let end = match span.to {
+            OPEN if table.schema().field(period.columns[1]).is_nullable() => None,
+            OPEN => Some(
+                end_type
+                    .ticks(&end_type.greatest()?)?
+                    .value(0)
+                    .saturating_add(period.inclusive_end.into()),
+            ),
+            end => Some(end),
+        };
+        Ok(Self { splitter, span, end })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.span.is_empty()
     }
 
     /// Where its period's start and end are in the table.
@@ -50,13 +67,11 @@ impl Portion {
         let [starts, ends] = self.columns().map(|column| rows.column(column).logical_nulls());
         let lacks_both =
             |row| [&starts, &ends].iter().all(|it| it.as_ref().is_some_and(|it| it.is_null(row)));
-        // An unbounded side stays NULL.
-        let times = |time: Tick| {
-            (0..rows.num_rows())
-                .map(|row| (lacks_both(row) && time != Tick::MIN && time != OPEN).then_some(time))
-                .collect()
+        let times = |time: Option<Tick>| {
+            (0..rows.num_rows()).map(|row| time.filter(|_| lacks_both(row))).collect()
         };
-        self.splitter.with_times(rows, &times(self.span.from), &times(self.span.to))
+        let start = Some(self.span.from).filter(|&from| from != Tick::MIN);
+        self.splitter.with_times(rows, &times(start), &times(self.end))
     }
 
     /// The parts of `rows` before the portion, and those after it.

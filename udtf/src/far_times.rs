@@ -9,7 +9,10 @@ use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue, plan_err};
 use datafusion::functions::expr_fn::least;
-use datafusion::logical_expr::{Case, Cast, Expr, ExprSchemable, Operator, cast, lit, try_cast};
+use datafusion::logical_expr::{
+    Case, Cast, Expr, ExprSchemable, Operator, cast, lit, try_cast, when,
+};
+use datafusion_bitemporal_table::TimeType;
 
 const MICROS_PER_DAY: i64 = 86_400_000_000;
 /// The first and last midnights that nanoseconds can hold in any zone, in microseconds.
@@ -328,6 +331,9 @@ pub fn as_time(value: Expr, column: &DataType, schema: &DFSchema) -> Result<Expr
 /// `value`, cast for a period's end column of type `column`. In nanoseconds an open end becomes
 /// the greatest value, and any other far time is still an error.
 pub fn as_period_end(value: Expr, column: &DataType, schema: &DFSchema) -> Result<Expr> {
+    if let Some(end) = from_nanos(&value, column, schema)? {
+        return Ok(end);
+    }
     let mut given = value.clone();
     while let Expr::Cast(Cast { expr, field }) = &given
         && is_nanos(field.data_type())
@@ -354,6 +360,25 @@ pub fn as_period_end(value: Expr, column: &DataType, schema: &DFSchema) -> Resul
     ));
     let near = Box::new(cast(unless_open, column.clone()));
     Ok(Expr::Case(Case::new(None, vec![(Box::new(is_open), Box::new(open))], Some(near))))
+}
+
+/// `value` for a coarser end column, if it is in nanoseconds, whose greatest value must stay open.
+fn from_nanos(value: &Expr, column: &DataType, schema: &DFSchema) -> Result<Option<Expr>> {
+    let given = match value {
+        Expr::Cast(Cast { expr, field }) if field.data_type() == column => expr,
+        other => other,
+    };
+    let own = given.get_type(schema)?;
+    let is_real = is_nanos(&own) && !matches!(given, Expr::Cast(_)) && !given.is_volatile();
+    let Some(time) =
+        TimeType::new(column)?.filter(|_| is_real && column.is_temporal() && !is_nanos(column))
+    else {
+        return Ok(None);
+    };
+    let open = lit(ScalarValue::try_from_array(&time.greatest()?, 0)?);
+    when(given.clone().eq(nanos_literal(OPEN, &own)?), open)
+        .otherwise(cast(given.clone(), column.clone()))
+        .map(Some)
 }
 
 /// Both rewrites that must come before simplifying, for an expression outside any plan.
