@@ -236,7 +236,7 @@ fn as_update(delete: &Delete, table: &TableWithJoins) -> Result<Update> {
     let is_plain = delete.tables.is_empty() && delete.using.is_none();
     if !is_plain || delete.limit.is_some() {
         return plan_err!(
-            "a DELETE with an alias or a portion takes one table and no LIMIT: choose its rows with a subquery in WHERE"
+            "an ERASE, or a DELETE with an alias or a portion, takes one table and no LIMIT: choose its rows with a subquery in WHERE"
         );
     }
     Ok(Update {

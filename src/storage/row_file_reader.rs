@@ -123,7 +123,7 @@ impl RowFileReader {
         let whole = Some(pieces).filter(|it| !it.is_empty()).and_then(|it| Rows::join(it).pop());
         let Some(rows) = whole.filter(|rows| rows.len() == self.rows.file.rows) else {
             return exec_err!(
-                "rows were removed from the table at '{}' while it was being read: run the query again",
+                "rows were removed from the table at '{}' while it was being read: run the query again, or in a transaction ROLLBACK and BEGIN again",
                 log.folder.location
             );
         };

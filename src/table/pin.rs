@@ -40,7 +40,13 @@ pub(crate) fn with_present_columns(
     let (planned, present) = (Arc::clone(leaf.schema()), Arc::clone(source.snapshot().schema()));
     let is_same = planned.fields() == present.fields();
     let place = |field: &FieldRef| {
-        present.fields().iter().position(|other| other == field).ok_or_else(changed_columns)
+        let context = || {
+            changed_columns().context(format!(
+                "a view or plan reads \"{}\", which its table has lost",
+                field.name()
+            ))
+        };
+        present.fields().iter().position(|other| other == field).ok_or_else(context)
     };
     let places = || planned.fields().iter().map(place).collect::<Result<Vec<_>>>();
     if let Some(node) = node_of::<TableNode>(&leaf) {
