@@ -127,7 +127,8 @@ impl Bucket {
     /// Appends the rows in `region`.
     pub fn rows_in(&self, region: &Region, selection: &mut Selection, found: &mut Vec<u32>) {
         self.select(region, selection);
-        found.extend(selection.positions.iter().map(|&at| self.rows[usize::from(at)]));
+        let rows = &*self.rows;
+        found.extend(selection.positions.iter().map(|&at| rows[usize::from(at)]));
     }
 
     /// Appends the slots of the rows in `region`. Its own slots begin at `first_slot`.

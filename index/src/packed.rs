@@ -178,7 +178,7 @@ impl PackedTicks {
             .unwrap_or_else(|| Self::Wide(ticks.into()))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, position: usize) -> Tick {
         match self {
             Self::Constant(tick) => *tick,

@@ -1,5 +1,6 @@
 //! A bucket's system timeline: its events in order, with checkpoints to replay them from.
 
+use std::convert::identity;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -26,6 +27,8 @@ pub(crate) struct SystemTimeline {
     pub to: PackedTicks,
     /// Every row, in the order of its end. Those still current come last.
     ends: Arc<[Position]>,
+    /// How many of those ends are not open. The current rows follow, and so need no search.
+    closed: usize,
     start_versions: VersionMap,
     end_versions: VersionMap,
     checkpoints: Arc<[Checkpoint]>,
@@ -47,6 +50,7 @@ impl SystemTimeline {
         Self {
             from: PackedTicks::new(from, extent[Endpoint::SystemFrom]),
             to: PackedTicks::new(to, extent[Endpoint::SystemTo]),
+            closed: to.iter().filter(|&&end| end != OPEN).count(),
             start_versions: VersionMap::new(from.iter().copied()),
             end_versions: VersionMap::new(ends.iter().map(|&at| to[usize::from(at)])),
             checkpoints: checkpoints(&[], |at| from[at], to, &ends, checkpoint_interval),
@@ -86,6 +90,7 @@ impl SystemTimeline {
         let from = |at| self.from.get(at);
         Self {
             to: PackedTicks::new(&to, extent[Endpoint::SystemTo]),
+            closed: self.closed + events.len(),
             end_versions: VersionMap::new(ends.iter().map(|&at| to[usize::from(at)])),
             checkpoints: checkpoints(&self.checkpoints, from, &to, &ends, checkpoint_interval),
             ends,
@@ -97,6 +102,7 @@ impl SystemTimeline {
         EventList {
             versions: &self.start_versions,
             len: self.ends.len(),
+            finite: self.ends.len(),
             extent: extent[Endpoint::SystemFrom],
             time: |event| self.from.get(event),
         }
@@ -106,8 +112,13 @@ impl SystemTimeline {
         EventList {
             versions: &self.end_versions,
             len: self.ends.len(),
+            finite: self.closed,
             extent: extent[Endpoint::SystemTo],
-            time: |event: usize| self.to.get(self.ends[event].into()),
+            // A search reads over a dozen events, and a call for each adds a tenth to a short slide.
+            time: identity(
+                #[inline(always)]
+                |event: usize| self.to.get(self.ends[event].into()),
+            ),
         }
     }
 
@@ -269,10 +280,13 @@ impl SystemTimeline {
             let visible = RoaringBitmap::deserialize_from(input.bytes()?).ok()?;
             Some(Checkpoint { started, ended, count, visible })
         };
+        let (from, to) = (PackedTicks::read(input)?, PackedTicks::read(input)?);
+        let ends: Arc<[Position]> = input.list()?;
         Some(Self {
-            from: PackedTicks::read(input)?,
-            to: PackedTicks::read(input)?,
-            ends: input.list()?,
+            closed: ends.partition_point(|&at| to.get(at.into()) != OPEN),
+            from,
+            to,
+            ends,
             start_versions: VersionMap(input.list()?),
             end_versions: VersionMap(input.list()?),
             checkpoints: (0..input.count()?).map(|_| checkpoint(input)).collect::<Option<_>>()?,

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::{Bounds, Tick};
+use crate::{Bounds, OPEN, Tick};
 
 /// There is one entry for this many events.
 const STRIDE: usize = FAN_OUT * FAN_OUT;
@@ -24,16 +24,22 @@ impl VersionMap {
 pub(crate) struct EventList<'a, F> {
     pub versions: &'a VersionMap,
     pub len: usize,
+    /// How many of them are before [`OPEN`].
+    pub finite: usize,
     /// Holds every event's time.
     pub extent: Bounds,
     pub time: F,
 }
 
 impl<F: Fn(usize) -> Tick> EventList<'_, F> {
-    /// How many events are before `tick`, if the extent alone tells.
+    /// How many events are before `tick`, if that needs no search.
     #[inline]
     fn known(&self, tick: Tick) -> Option<usize> {
-        (tick <= self.extent.min).then_some(0).or((tick > self.extent.max).then_some(self.len))
+        match tick {
+            _ if tick <= self.extent.min => Some(0),
+            _ if tick > self.extent.max => Some(self.len),
+            _ => (tick == OPEN).then_some(self.finite),
+        }
     }
 
     /// Where the block begins that has the last event before `tick`, which there is.
@@ -48,8 +54,13 @@ impl<F: Fn(usize) -> Tick> EventList<'_, F> {
     /// The last event before `tick`, among the one at `first` and a round of those `step` apart.
     #[inline]
     fn probe(&self, first: usize, step: usize, tick: Tick) -> usize {
-        let later = (1..FAN_OUT).map(|it| first + it * step).take_while(|&it| it < self.len);
-        first + step * later.filter(|&event| (self.time)(event) < tick).count()
+        let mut passed = 0;
+        for event in (1..FAN_OUT).map(|it| first + it * step) {
+            // No branch waits for a read, and one past the end repeats the last.
+            passed +=
+                usize::from((event < self.len) & ((self.time)(event.min(self.len - 1)) < tick));
+        }
+        first + step * passed
     }
 
     /// How many events are before `tick`.
