@@ -2,12 +2,21 @@
 
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
+use arrow::datatypes::{Field, Schema};
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
-use datafusion::logical_expr::{InvariantLevel, LogicalPlan};
+use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
+use datafusion::logical_expr::{Expr, InvariantLevel, LogicalPlan, Projection};
+use datafusion::physical_expr::create_physical_exprs;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use datafusion_bitemporal_physical::BitemporalWindowExec;
+use datafusion_bitemporal_table::evaluate_all;
+use futures::StreamExt;
+
+use crate::BitemporalTable;
 
 /// The name of the analyzer rule that captures writes.
 pub(super) const CAPTURE_RULE: &str = "bitemporal_capture_writes";
@@ -23,6 +32,13 @@ pub(super) async fn execute(
     }
     query.check_invariants(InvariantLevel::Executable)?;
     let query = state.optimizer().optimize(query, state, |_, _| {})?;
+    // Every physical rule would work out a projection's properties anew, and none could improve this one.
+    let (query, last_step) = match query {
+        LogicalPlan::Projection(projection) if projection.expr.iter().all(is_plain) => {
+            (projection.input.as_ref().clone(), Some(projection))
+        }
+        other => (other, None),
+    };
     let plan = state.query_planner().create_physical_plan(&query, state).await?;
 
     // A follower of the written table would wait for ever for a commit that this write holds back.
@@ -34,5 +50,52 @@ pub(super) async fn execute(
             "a write is one commit, so its query cannot wait for more rows: leave out follow, or any other stream"
         );
     }
-    execute_stream(plan, state.task_ctx())
+    let rows = execute_stream(plan, state.task_ctx())?;
+    match last_step {
+        Some(projection) => projected(rows, &projection, state),
+        None => Ok(rows),
+    }
+}
+
+/// Whether one pass of the optimizer does all that it can for `query`.
+pub(super) fn needs_one_pass(query: &LogicalPlan) -> bool {
+    let is_simple = |node: &LogicalPlan| match node {
+        LogicalPlan::Projection(projection) => projection.expr.iter().all(is_plain),
+        LogicalPlan::Filter(filter) => is_plain(&filter.predicate),
+        LogicalPlan::TableScan(scan) => BitemporalTable::behind(&scan.source).is_some(),
+        _ => false,
+    };
+    query.exists(|node| Ok(!is_simple(node))).is_ok_and(|has_other| !has_other)
+}
+
+/// Whether `expr` is just arithmetic and comparisons on one row.
+fn is_plain(expr: &Expr) -> bool {
+    use Expr::{Alias, BinaryExpr, Cast, Column, Literal};
+    let is_other =
+        |it: &Expr| Ok(!matches!(it, Alias(_) | BinaryExpr(_) | Cast(_) | Column(_) | Literal(..)));
+    expr.exists(is_other).is_ok_and(|has_other| !has_other)
+}
+
+fn projected(
+    rows: SendableRecordBatchStream,
+    projection: &Projection,
+    state: &SessionState,
+) -> Result<SendableRecordBatchStream> {
+    let no_subqueries = PhysicalPlanningContext::default();
+    let values = create_physical_exprs(
+        &projection.expr,
+        projection.input.schema(),
+        state.execution_props(),
+        &no_subqueries,
+    )?;
+    let (input, mut fields) = (rows.schema(), Vec::new());
+    for (value, field) in values.iter().zip(projection.schema.fields()) {
+        fields.push(Field::new(field.name(), value.data_type(&input)?, true));
+    }
+    let schema = Arc::new(Schema::new(fields));
+    let own = Arc::clone(&schema);
+    let project = move |batch: Result<RecordBatch>| {
+        Ok(RecordBatch::try_new(Arc::clone(&own), evaluate_all(&values, &batch?)?)?)
+    };
+    Ok(Box::pin(RecordBatchStreamAdapter::new(schema, rows.map(project))))
 }

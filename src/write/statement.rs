@@ -17,7 +17,7 @@ use datafusion_bitemporal_udtf::{Constants, Settings};
 use super::action::Action;
 use super::merge_lookup::with_key_lookup;
 use super::portion::Portion;
-use super::query::execute;
+use super::query::{execute, needs_one_pass};
 use super::replace::check_has_key;
 use super::with_nullable_values;
 use crate::BitemporalTable;
@@ -106,6 +106,9 @@ impl Write {
         let mut state = state.clone();
         // The same statement then gives its rows the same IDs.
         state.config_mut().options_mut().execution.target_partitions = 1;
+        if matches!(&work, Work::Commit(_, query) if needs_one_pass(query)) {
+            state.config_mut().options_mut().optimizer.max_passes = 1;
+        }
         Ok(Self { table: live, layout: snapshot.layouts().swap_remove(0), work, state, details })
     }
 
