@@ -49,6 +49,9 @@ impl Log {
     ) -> Result<Manifest> {
         self.check_is_same_table(before).await?;
         let (sequence, layout) = (before.sequence + 1, table.layout());
+        // A commit does not wait for the index of a file that later ones will merge again.
+        let least_indexed =
+            if scope == CompactionScope::Recent { layout.partition_rows / 2 } else { 0 };
         let prepare = async {
             let (mut rows, mut ends) = (before.rows.clone(), before.ends.clone());
             let (kept_rows, kept_ends) = match scope {
@@ -76,12 +79,18 @@ impl Log {
                 full.extend(ended.flat_map(|it| Rows::join(it.pieces)));
                 if full.len() >= rayon::current_num_threads() {
                     rows.extend(
-                        self.write_pieces(sequence, table, std::mem::take(&mut full)).await?,
+                        self.write_pieces(
+                            sequence,
+                            table,
+                            std::mem::take(&mut full),
+                            least_indexed,
+                        )
+                        .await?,
                     );
                 }
             }
             full.extend(cutter.cut().into_iter().flat_map(|it| Rows::join(it.pieces)));
-            rows.extend(self.write_pieces(sequence, table, full).await?);
+            rows.extend(self.write_pieces(sequence, table, full, least_indexed).await?);
 
             let recent = ends.split_off(kept_ends);
             let recent = recent.iter().filter(|_| scope == CompactionScope::Recent);

@@ -140,12 +140,15 @@ impl Folder {
         sequence: u64,
         layouts: &[Arc<Layout>],
         rows: Rows,
+        saves_index: bool,
     ) -> Result<StoredRowFile> {
         let columns =
             rows.batch.columns().iter().cloned().chain([Arc::new(rows.ids()) as ArrayRef]);
         let batch = RecordBatch::try_new(layouts[0].schema(), columns.collect())?;
         let file = self.write(ROWS, sequence, batch).await?;
-        save_indexes(layouts, &rows, |period| self.index_of(&file, period)).await;
+        if saves_index {
+            save_indexes(layouts, &rows, |period| self.index_of(&file, period)).await;
+        }
         Ok(StoredRowFile { first_row_id: rows.id(0), file })
     }
 

@@ -29,8 +29,9 @@ impl Log {
                 kept.extend(Some(rows.without(removed)?).filter(|rows| !rows.is_empty()));
             }
             if !kept.is_empty() {
-                files
-                    .extend(self.write_pieces(before.sequence + 1, table, Rows::join(kept)).await?);
+                files.extend(
+                    self.write_pieces(before.sequence + 1, table, Rows::join(kept), 0).await?,
+                );
             }
         }
         Ok(files)

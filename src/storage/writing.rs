@@ -122,19 +122,24 @@ impl Log {
         table: &Arc<Snapshot>,
     ) -> Result<Vec<StoredRowFile>> {
         let pieces = table.contents(first_id..u64::MAX).collect::<Result<_>>()?;
-        self.write_pieces(sequence, table, pieces).await
+        self.write_pieces(sequence, table, pieces, 0).await
     }
 
+    /// Writes a file for each of `pieces`, and an index for those of `least_indexed` rows or more.
     pub(super) async fn write_pieces(
         &self,
         sequence: u64,
         table: &Arc<Snapshot>,
         pieces: Vec<Rows>,
+        least_indexed: usize,
     ) -> Result<Vec<StoredRowFile>> {
         let layouts = table.layouts();
         let writes: Vec<_> = pieces
             .into_iter()
-            .map(|rows| self.folder.write_rows(sequence, &layouts, rows))
+            .map(|rows| {
+                let saves_index = rows.len() >= least_indexed;
+                self.folder.write_rows(sequence, &layouts, rows, saves_index)
+            })
             .collect();
         futures::stream::iter(writes).buffered(rayon::current_num_threads()).try_collect().await
     }
