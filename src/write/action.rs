@@ -75,7 +75,7 @@ impl Action {
             Self::Erase => writes.erase(erased),
             _ => {}
         }
-        let gone: Vec<_> = unmatched.into_iter().flat_map(CurrentRows::into_ids).collect();
+        let gone: Vec<_> = unmatched.map(CurrentRows::into_ids).unwrap_or_default();
         count += gone.len() as u64;
         writes.close(gone)?;
         Ok(count)

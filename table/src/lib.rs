@@ -22,6 +22,7 @@ mod periods;
 mod projection;
 mod range_index;
 mod remote;
+mod row_bag;
 mod rows;
 mod scattered_rows;
 mod slot_columns;
@@ -60,6 +61,7 @@ pub use range_index::{
     ValueScale,
 };
 pub use remote::{PartitionStats, RemotePartitions};
+pub use row_bag::{RowBag, RowBagBuilder};
 pub use rows::{RowEnd, Rows};
 pub use scattered_rows::ScatteredRows;
 pub use snapshot::{CommitState, FIRST_PERIOD, PartitionIndexes, RowKey, Snapshot};
