@@ -124,6 +124,13 @@ impl IndexWithDeltas {
         self.closes.layers().flat_map(|layer| layer.closes.iter())
     }
 
+    /// The rows that have been closed after `time`, in no order.
+    pub fn closed_after(&self, time: Tick) -> impl Iterator<Item = u32> {
+        let layers =
+            self.closes.layers().filter(move |it| it.extent[Endpoint::SystemTo].max > time);
+        layers.flat_map(|it| it.closes.iter()).filter(move |it| it.end > time).map(|it| it.row)
+    }
+
     /// Whether `row` has been closed.
     pub fn is_closed(&self, row: u32) -> bool {
         self.closes.contains(row)

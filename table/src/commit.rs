@@ -256,7 +256,8 @@ impl Snapshot {
         self.find_current(ids).map(drop)
     }
 
-    fn find_current(&self, ids: &[u64]) -> Result<Vec<RowKey>> {
+    /// Where the rows with `ids` are.
+    pub fn keys_of(&self, ids: &[u64]) -> Result<Vec<RowKey>> {
         let partitions = self.partitions();
         let (mut keys, mut at) = (Vec::with_capacity(ids.len()), 0);
         for &id in ids {
@@ -271,6 +272,11 @@ impl Snapshot {
             };
             keys.push(RowKey::new(at, row as u32));
         }
+        Ok(keys)
+    }
+
+    fn find_current(&self, ids: &[u64]) -> Result<Vec<RowKey>> {
+        let (partitions, keys) = (self.partitions(), self.keys_of(ids)?);
         let closed = keys.iter().position(|key| !partitions[key.partition()].is_current(key.row()));
         if let (Some(at), Some(system)) = (closed, &self.layout().periods.system) {
             let period = system.read_valid(self.gather(&keys[at..=at]))?[0];

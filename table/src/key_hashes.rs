@@ -1,6 +1,6 @@
 //! Finds a partition's current rows by the hash of their key.
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch};
 use datafusion::common::Result;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 
@@ -23,8 +23,12 @@ struct KeyHashEntry {
 }
 
 pub(crate) fn hashes(unique: &Unique, batch: &RecordBatch) -> Result<Vec<u32>> {
-    let mut hashes = vec![0; batch.num_rows()];
-    let columns = unique.columns.iter().map(|&column| batch.column(column));
+    hashes_of(batch.project(&unique.columns)?.columns(), batch.num_rows())
+}
+
+/// A hash for each of so many `rows` of `columns`.
+pub(crate) fn hashes_of(columns: &[ArrayRef], rows: usize) -> Result<Vec<u32>> {
+    let mut hashes = vec![0; rows];
     create_hashes(columns, &RandomState::with_seed(0), &mut hashes)?;
     // A look-up counts on an even spread, which DataFusion's hash of a small integer lacks.
     let mixed = |hash: u64| ((hash ^ hash >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
@@ -37,13 +41,15 @@ impl KeyHashes {
         batch: &RecordBatch,
         is_current: impl Fn(usize) -> bool,
     ) -> Result<Self> {
-        let all = hashes(unique, batch)?
-            .into_iter()
-            .zip(0..)
-            .map(|(hash, row)| KeyHashEntry { hash, row });
+        Ok(Self::of_hashes(hashes(unique, batch)?, is_current))
+    }
+
+    /// Files the current rows under their `hashes`.
+    pub fn of_hashes(hashes: Vec<u32>, is_current: impl Fn(usize) -> bool) -> Self {
+        let all = hashes.into_iter().zip(0..).map(|(hash, row)| KeyHashEntry { hash, row });
         let mut entries: Vec<_> = all.filter(|entry| is_current(entry.row as usize)).collect();
         entries.sort_unstable_by_key(|entry| entry.hash);
-        Ok(Self::of(entries))
+        Self::of(entries)
     }
 
     fn of(mut entries: Vec<KeyHashEntry>) -> Self {

@@ -2,14 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use arrow::array::{Array, ArrayRef, BooleanArray, Int64Array, RecordBatch, UInt32Array};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::take;
 use arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
-use datafusion_bitemporal_index::{Bisw, IndexWithDeltas, PerAxis, PeriodReader, Region, RowClose};
+use datafusion_bitemporal_index::{
+    Bisw, IndexWithDeltas, PerAxis, PeriodReader, Region, RowClose, Tick,
+};
 
 use crate::index_build::time_index;
 use crate::key_hashes::KeyHashes;
@@ -43,6 +45,9 @@ struct IndexedRows {
     allocations: Allocations,
     /// The rows whose stored system end is open.
     current: BooleanBuffer,
+    current_rows: usize,
+    /// No stored system end is later, but perhaps that of a row with an empty period.
+    last_end: Tick,
     timeless: Arc<[u32]>,
     has_sentinels: PerAxis<bool>,
     keys: Arc<[KeyIndex]>,
@@ -50,6 +55,22 @@ struct IndexedRows {
     slot_columns: Arc<SlotColumns>,
     has_time_index: bool,
     was_read: Option<bool>,
+}
+
+/// Is equal for the partitions that differ only in which rows are closed. It keeps no rows alive.
+#[derive(Debug)]
+pub(crate) struct RowsIdentity(Weak<IndexedRows>);
+
+impl RowsIdentity {
+    pub fn is_in_use(&self) -> bool {
+        self.0.strong_count() > 0
+    }
+}
+
+impl PartialEq for RowsIdentity {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.ptr_eq(&other.0)
+    }
 }
 
 /// A partition of up to this many rows is left for its first reader to index. That takes a few
@@ -146,7 +167,9 @@ impl Partition {
             allocations: rows.allocations(),
             unique: unique.collect::<Result<_>>()?,
             rows,
+            current_rows: current.count_set_bits(),
             current,
+            last_end: times.system.last_end,
             timeless,
             has_sentinels,
             keys,
@@ -163,8 +186,10 @@ impl Partition {
         let built = IndexedRows {
             layout: Arc::clone(layout),
             allocations: rows.allocations(),
+            current_rows: rows.len(),
             current: current.unwrap_or_else(|| BooleanBuffer::new_set(0)),
             rows,
+            last_end: Tick::MAX,
             timeless: profile.timeless,
             has_sentinels: profile.has_sentinels,
             keys: keys.into(),
@@ -233,7 +258,9 @@ impl Partition {
             keys: Arc::clone(keys),
             unique: unique.iter().map(|keys| keys.only(|row| current.value(row))).collect(),
             rows,
+            current_rows: current.count_set_bits(),
             current,
+            last_end: self.times.system.last_end,
             slot_columns: Arc::clone(&self.built.slot_columns),
             has_time_index: true,
             was_read: None,
@@ -286,9 +313,28 @@ impl Partition {
         self.built.rows.len()
     }
 
+    /// How many rows of a resident partition are current.
+    pub(crate) fn current_rows(&self) -> usize {
+        self.built.current_rows - self.index.closed_rows()
+    }
+
     /// The rows as they were indexed. Those closed since still have an open end.
     pub(crate) fn stored(&self) -> &Rows {
         &self.built.rows
+    }
+
+    pub(crate) fn rows_identity(&self) -> RowsIdentity {
+        RowsIdentity(Arc::downgrade(&self.built))
+    }
+
+    /// A time that no stored system end passes, but perhaps that of a row with an empty period.
+    pub(crate) fn stored_last_end(&self) -> Tick {
+        self.built.last_end
+    }
+
+    /// The rows that were closed before they were indexed.
+    pub(crate) fn stored_closed_rows(&self) -> Vec<u32> {
+        (!&self.built.current).set_indices_u32().collect()
     }
 
     /// The rows with the IDs in `ids`, and their ends as they are now.

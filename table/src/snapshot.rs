@@ -241,6 +241,14 @@ impl Snapshot {
         self.partition_stats().map(|partition| partition.rows).sum()
     }
 
+    /// How many rows are current. If they are not resident, it is the most that there can be.
+    pub fn current_row_count(&self) -> usize {
+        match self.is_resident() {
+            true => self.partitions.iter().map(|partition| partition.current_rows()).sum(),
+            false => self.rows(),
+        }
+    }
+
     /// The first and last finite times on `axis`, among rows with no empty period. A table on
     /// demand has none here: see [`Self::read_times`].
     pub fn times(&self, axis: Axis) -> Bounds {
@@ -328,7 +336,8 @@ impl Snapshot {
         }
     }
 
-    fn row_ids(&self, keys: &[RowKey]) -> UInt64Array {
+    /// The IDs of the rows at `keys`.
+    pub fn row_ids(&self, keys: &[RowKey]) -> UInt64Array {
         // Mostly the keys are in one partition with no gaps, and then this one pass is all.
         if let Some(&first) = keys.first()
             && let Some(first_id) = self.partitions[first.partition()].stored().consecutive_from()
