@@ -7,8 +7,8 @@ use fastrand::Rng;
 use futures::{FutureExt, StreamExt};
 
 use crate::common::{
-    assert_mentions, batches, context, error_of, lines, reopen, rows, run_all, table_named,
-    text_of, with_accounts,
+    assert_mentions, batches, context, error_of, lines, reopen, rows, run_all, sorted_rows,
+    table_named, text_of, with_accounts,
 };
 use crate::random_writes::Write;
 
@@ -170,5 +170,68 @@ async fn what_cannot_be_followed_is_refused() {
         ),
     ] {
         assert_mentions(&error_of(&ctx, sql).await, &parts);
+    }
+}
+
+/// Totals go on from step to step through extremes and infinities that leave, and groups that come and go.
+#[tokio::test(flavor = "multi_thread")]
+async fn running_totals_equal_those_of_each_window_read_afresh() {
+    let float = "CASE v % 5 WHEN 0 THEN CAST('inf' AS DOUBLE) ELSE v / 3.0 END";
+    let lists = [
+        "count(*), count(nullif(v, 2)), sum(v) FILTER (WHERE v > 2), bit_xor(v)".to_owned(),
+        format!("sum({float}), stddev(v), corr(v, app_from), avg(CAST(v AS DECIMAL(9, 2)))")
+            .replace('\'', "''"),
+        "min(v), max(g), sum(v)".to_owned(),
+        "last_value(v ORDER BY app_from)".to_owned(),
+        "median(v), count(DISTINCT v)".to_owned(),
+    ];
+    for (seed, list) in lists.iter().flat_map(|it| [it; 4]).enumerate() {
+        let (rng, ctx) = (&mut Rng::with_seed(seed as u64), empty().await);
+        let groups = if seed % 2 == 0 { "" } else { "group_by => 'g, v % 2 AS odd'," };
+        let sql = |pace: &str| {
+            format!(
+                "SELECT * FROM window_aggregate(t, {groups} aggregates => '{list}', sys_start => 1, slides => 20, {pace}) WHERE step % 7 <> 3"
+            )
+        };
+        batches(&ctx, "INSERT INTO t VALUES ('a', 1, 0, 9)").await;
+        let (mut stream, mut followed) = (follow(&ctx, &sql("follow => true")).await, Vec::new());
+        while lines(&ctx, "SELECT max(greatest(a, b)) < 22 FROM t FOR SYSTEM_TIME ALL").await
+            == ["true"]
+        {
+            batches(&ctx, &Write::random(rng, 4).sql(|time| time.to_string())).await;
+            if rng.bool() {
+                let soon = tokio::time::timeout(std::time::Duration::from_millis(5), stream.next());
+                followed.extend(soon.await.ok().flatten().map(Result::unwrap));
+            }
+        }
+        followed.extend(stream.map(Result::unwrap).collect::<Vec<_>>().await);
+        let mut followed = text_of(&followed);
+        followed.sort();
+        assert_eq!(followed, sorted_rows(&ctx, &sql("sys_slide => 1")).await, "{seed}: {list}");
+    }
+}
+
+#[tokio::test]
+async fn a_step_finds_only_the_rows_of_its_commit() {
+    for call in [
+        "window_aggregate(t, group_by => g, aggregates => 'sum(v), max(v)',",
+        "window_rows(t, filter => v = 5,",
+    ] {
+        let ctx = empty().await;
+        batches(&ctx, "INSERT INTO t SELECT 'a', value, 0, 9 FROM range(1000)").await;
+        let frame = ctx.sql(&format!("SELECT * FROM {call} follow => true)")).await.unwrap();
+        let plan = frame.create_physical_plan().await.unwrap();
+        let mut steps = plan.execute(0, ctx.task_ctx()).unwrap();
+        next(&mut steps).await;
+        for _ in 0..3 {
+            batches(&ctx, "UPDATE t SET app_to = app_to + 1 WHERE v = 5").await;
+            assert_eq!(next(&mut steps).await.len(), 1);
+        }
+        let mut window = &plan;
+        while let Some(input) = window.children().first() {
+            window = input;
+        }
+        let found = window.metrics().unwrap().sum_by_name("rows_found").unwrap();
+        assert_eq!(found.as_usize(), 1000 + 3 * 2, "{call}");
     }
 }

@@ -3,15 +3,18 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BooleanArray, Int64Array, RecordBatch, UInt32Array};
+use arrow::array::{
+    Array, ArrayRef, BooleanArray, Int64Array, RecordBatch, UInt32Array, make_comparator,
+};
 use arrow::buffer::NullBuffer;
 use arrow::compute::{filter, filter_record_batch, not, take};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion_bitemporal_index::Span;
 use datafusion_bitemporal_table::{chosen, evaluate_all, mask, own_bytes};
 
 use super::kernels::{Deltas, Kernel};
-use super::{Aggregation, Segments, filter_all};
+use super::{Aggregation, Removal, Segments, filter_all};
 use crate::aggregate::RowSpans;
 
 pub(crate) struct Accumulators {
@@ -63,6 +66,25 @@ impl PartialStates {
         })
     }
 
+    /// How many there are.
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// Whether taking each of `leaving` out of the state at the same place would take away the very
+    /// value that a call of `aggregation` has chosen.
+    pub fn loses_a_choice(&self, leaving: &Self, aggregation: &Aggregation) -> Result<bool> {
+        for ((own, gone), call) in self.calls.iter().zip(&leaving.calls).zip(&aggregation.calls) {
+            if call.removal() == Removal::KeepsUnlessChosen {
+                let order = make_comparator(&own.states, &gone.states, Default::default())?;
+                if (0..self.len()).any(|at| gone.counts.value(at) > 0 && order(at, at).is_eq()) {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
+    }
+
     pub fn bytes(&self) -> usize {
         let states: usize = self.calls.iter().map(|call| own_bytes(&call.states)).sum();
         states + (1 + self.calls.len()) * size_of_val(self.rows.as_slice())
@@ -98,6 +120,23 @@ impl Accumulators {
 
     /// Adds the rows of `batch`, which has the aggregation's input columns.
     pub fn add(&mut self, row_spans: &RowSpans, batch: &RecordBatch) -> Result<()> {
+        self.count_in(row_spans, batch, false)
+    }
+
+    /// Takes rows that are in the partial results out of these `spans`. None of them may be a row
+    /// that a call has chosen, and no call may be one that rereads.
+    pub fn subtract(&mut self, spans: &[Span], batch: &RecordBatch) -> Result<()> {
+        // In a difference array, a span that runs backwards is a negative one.
+        let backwards = spans.iter().map(|span| Span { enter: span.exit, exit: span.enter });
+        self.count_in(&RowSpans::Each(backwards.collect()), batch, true)
+    }
+
+    fn count_in(
+        &mut self,
+        row_spans: &RowSpans,
+        batch: &RecordBatch,
+        is_negative: bool,
+    ) -> Result<()> {
         self.rows.count(row_spans, batch.num_rows());
         for (call, totals) in self.aggregation.calls.iter().zip(&mut self.calls) {
             let mut narrowed: Option<RowSpans> = None;
@@ -125,7 +164,8 @@ impl Accumulators {
                 skip(&kept)?;
                 inputs = filter_all(&inputs, &kept)?;
             }
-            if inputs.first().is_some_and(|values| !values.is_empty()) {
+            let counts_only = is_negative && call.removal() != Removal::Subtracts;
+            if !counts_only && inputs.first().is_some_and(|values| !values.is_empty()) {
                 totals.kernel.add(narrowed.as_ref().unwrap_or(row_spans), &inputs)?;
             }
         }

@@ -10,7 +10,7 @@ use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggrega
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion_bitemporal_table::with_columns_moved;
 
-use super::kernels::{self, Kernel};
+use super::kernels::{self, BitOperation, Kernel};
 use super::method::Method;
 use super::{BufferingMode, Segments};
 
@@ -44,6 +44,17 @@ pub enum AggregateStage {
     Partial,
     /// Takes partial results, and gives the result.
     Combined,
+}
+
+/// What it takes for a row to leave a call's partial result.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Removal {
+    /// It is subtracted.
+    Subtracts,
+    /// The result is one row's value, and stands unless that row is the one to leave.
+    KeepsUnlessChosen,
+    /// The other rows are read again.
+    Rereads,
 }
 
 impl AggregateCall {
@@ -158,6 +169,18 @@ impl AggregateCall {
     pub fn needs_every_row(&self) -> bool {
         use Method::{ApproxDistinct, Quantile, Recompute, StateTree};
         matches!(self.method, Quantile(_) | ApproxDistinct | StateTree | Recompute)
+    }
+
+    pub(crate) fn removal(&self) -> Removal {
+        use Method::{Bitwise, Bivariate, Count, Extreme, Float, Ordered, Sum, WholeAverage};
+        match self.method {
+            _ if self.needs_distinct_values() => Removal::Rereads,
+            Count | Sum | WholeAverage | Float(_) | Bivariate(_) | Bitwise(BitOperation::Xor) => {
+                Removal::Subtracts
+            }
+            Extreme(_) | Ordered { .. } => Removal::KeepsUnlessChosen,
+            _ => Removal::Rereads,
+        }
     }
 
     fn needs_distinct_values(&self) -> bool {

@@ -30,6 +30,7 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion_bitemporal_table::Projection;
 
 pub(crate) use accumulators::{Accumulators, PartialStates, SegmentResults};
+pub(crate) use call::Removal;
 pub use call::{AggregateCall, AggregateStage};
 pub use duration_function::DurationFunction;
 pub use method::has_kernel;

@@ -11,9 +11,10 @@ use datafusion_bitemporal_index::StepChunk;
 use datafusion_bitemporal_table::PartitionCache;
 
 use super::aggregate::aggregate;
+use super::carried::{CarriedWindow, carries};
 use super::chunking::{longest_chunk, sample_for_chunks};
 use super::follow::Follower;
-use super::output_chunks::{OutputShape, ResultPiece};
+use super::output_chunks::{OutputShape, OutputSteps, ResultPiece};
 use super::rows::{changes, rows};
 use super::span_inputs::SpanInput;
 use super::sweep::RowSource;
@@ -26,6 +27,8 @@ use crate::workers::Workers;
 pub(super) struct ChunkQueue {
     query: Arc<WindowQuery>,
     follower: Option<Follower>,
+    /// What a follower has kept of its last step.
+    carried: Option<CarriedWindow>,
     /// The spans of each chunk that is still to come. With none, the index finds them.
     inputs: std::vec::IntoIter<SpanInput>,
     shape: OutputShape,
@@ -74,6 +77,7 @@ impl ChunkQueue {
                 .follow
                 .clone()
                 .map(|follow| Follower::new(follow, query.as_ref().clone())),
+            carried: None,
             stride: query.limit.unwrap_or(usize::MAX),
             pieces: VecDeque::new(),
             workers: Workers { limit: config.target_partitions(), compute_time },
@@ -95,7 +99,10 @@ impl ChunkQueue {
         while self.pieces.is_empty() {
             tokio::task::consume_budget().await;
             if self.next_step < self.query.steps.end {
-                self.open_chunk().await?;
+                match carries(&self.query) && self.inputs.len() == 0 {
+                    true => self.open_carried_chunk().await?,
+                    false => self.open_chunk().await?,
+                }
             } else {
                 let Some(follower) = &mut self.follower else { break };
                 let Some(query) = follower.next_query().await? else { break };
@@ -114,44 +121,19 @@ impl ChunkQueue {
             Some(SpanInput { steps, plan }) => {
                 (self.query.path.chunk(steps), RowSource::Spans(plan, Arc::clone(&self.context)))
             }
-            None if self.query.snapshot.is_on_demand() => {
-                let (table, reader) = (Arc::clone(&self.query.snapshot), self.query.reader.clone());
-                sample_for_chunks(&self.query, &table).await?;
-                let in_order = !matches!(reader, StepContents::Aggregates(_));
-                (
-                    self.plan_chunk(),
-                    RowSource::Fetched { table, columns: reader.narrowed().0, in_order },
-                )
+            None => {
+                if self.query.snapshot.is_on_demand() {
+                    sample_for_chunks(&self.query, &self.query.snapshot).await?;
+                }
+                (self.plan_chunk(), self.table_source())
             }
-            None => (self.plan_chunk(), RowSource::Index(Arc::clone(&self.query.snapshot))),
         };
         let steps = u32::from(overlaps)..chunk.span().exit;
         self.next_step = chunk.steps().end;
         self.metrics.steps.add(steps.len());
 
-        let memory = self.memory.new_empty();
-        memory.try_grow(chunk.heap_bytes())?;
         let wanted = WantedSteps::of(&self.query, &chunk).map(Arc::new);
-        let WindowQuery { snapshot, path, reader, .. } = self.query.as_ref();
-        let edges = matches!(reader, StepContents::Aggregates(it) if it.is_by_duration())
-            .then(|| WindowEdges::new(snapshot.layout(), path, &chunk).map(Arc::new));
-        let sweep = Sweep {
-            edges: edges.transpose()?,
-            // A row is among the changes of the step after its last, too.
-            wanted: wanted
-                .clone()
-                .filter(|_| !matches!(self.query.reader, StepContents::Changes(_))),
-            source,
-            filter: self.query.filter.clone(),
-            chunk: Arc::new(chunk),
-            workers: self.workers.clone(),
-            cache: Arc::clone(&self.cache),
-            memory: Arc::new(memory),
-            rows_found: self.metrics.rows_found.clone(),
-            partitions_pruned: self.metrics.partitions_pruned.clone(),
-            fetches: self.metrics.fetches.clone(),
-        };
-        let (sweep, shape) = (Arc::new(sweep), self.shape);
+        let (sweep, shape) = (self.sweep(chunk, source, wanted.clone())?, self.shape);
         let pieces = match &self.query.reader {
             StepContents::Rows(columns) => {
                 rows(&sweep, columns, self.query.top.clone(), steps, shape).await?
@@ -161,10 +143,74 @@ impl ChunkQueue {
             }
             StepContents::Aggregates(aggregation) => aggregate(&sweep, aggregation, shape).await?,
         };
-        let located =
-            |open| LocatedPiece { query: Arc::clone(&self.query), sweep: Arc::clone(&sweep), open };
-        self.pieces = pieces.into_iter().map(located).collect();
+        self.queue(&sweep, pieces);
         Ok(())
+    }
+
+    /// Goes on from a follower's last step if it can, and otherwise reads one step's whole window.
+    async fn open_carried_chunk(&mut self) -> Result<()> {
+        let (query, next) = (Arc::clone(&self.query), self.next_step);
+        let earlier = self.carried.take().filter(|it| it.leads_to(next, &query.snapshot));
+        let steps = match &earlier {
+            Some(earlier) => next - 1..query.steps.end.min(next + earlier.longest_chunk() as u64),
+            None => next..next + 1,
+        };
+        // Every row that moves counts, wanted at its steps or not.
+        let sweep = self.sweep(query.path.chunk(steps.clone()), self.table_source(), None)?;
+        let output = OutputSteps {
+            steps: u32::from(earlier.is_some())..sweep.chunk.span().exit,
+            wanted: WantedSteps::of(&query, &sweep.chunk).map(Arc::new),
+            batch_size: self.shape.batch_size,
+        };
+        let outcome = CarriedWindow::after(earlier, &query, &sweep, output).await?;
+        if let Some((piece, carried)) = outcome {
+            self.metrics.steps.add((steps.end - next) as usize);
+            (self.next_step, self.carried) = (steps.end, Some(carried));
+            self.queue(&sweep, vec![piece]);
+        }
+        Ok(())
+    }
+
+    fn table_source(&self) -> RowSource {
+        let (table, reader) = (Arc::clone(&self.query.snapshot), &self.query.reader);
+        if !table.is_on_demand() {
+            return RowSource::Index(table);
+        }
+        let in_order = !matches!(reader, StepContents::Aggregates(_));
+        RowSource::Fetched { table, columns: reader.clone().narrowed().0, in_order }
+    }
+
+    fn sweep(
+        &self,
+        chunk: StepChunk,
+        source: RowSource,
+        wanted: Option<Arc<WantedSteps>>,
+    ) -> Result<Arc<Sweep>> {
+        let memory = self.memory.new_empty();
+        memory.try_grow(chunk.heap_bytes())?;
+        let WindowQuery { snapshot, path, reader, .. } = self.query.as_ref();
+        let edges = matches!(reader, StepContents::Aggregates(it) if it.is_by_duration())
+            .then(|| WindowEdges::new(snapshot.layout(), path, &chunk).map(Arc::new));
+        Ok(Arc::new(Sweep {
+            edges: edges.transpose()?,
+            // A row is among the changes of the step after its last, too.
+            wanted: wanted.filter(|_| !matches!(self.query.reader, StepContents::Changes(_))),
+            source,
+            filter: self.query.filter.clone(),
+            chunk: Arc::new(chunk),
+            workers: self.workers.clone(),
+            cache: Arc::clone(&self.cache),
+            memory: Arc::new(memory),
+            rows_found: self.metrics.rows_found.clone(),
+            partitions_pruned: self.metrics.partitions_pruned.clone(),
+            fetches: self.metrics.fetches.clone(),
+        }))
+    }
+
+    fn queue(&mut self, sweep: &Arc<Sweep>, pieces: Vec<ResultPiece>) {
+        let located =
+            |open| LocatedPiece { query: Arc::clone(&self.query), sweep: Arc::clone(sweep), open };
+        self.pieces = pieces.into_iter().map(located).collect();
     }
 
     fn plan_chunk(&mut self) -> StepChunk {

@@ -1,6 +1,7 @@
 //! The plan that slides a window, and the three ways to read what it passes over.
 
 mod aggregate;
+mod carried;
 mod chunk_queue;
 mod chunking;
 mod divide_output;

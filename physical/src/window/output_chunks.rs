@@ -54,6 +54,20 @@ impl OutputShape {
     }
 }
 
+/// Which steps of a chunk are output, and in batches of what size.
+#[derive(Clone)]
+pub(super) struct OutputSteps {
+    pub steps: Range<u32>,
+    pub wanted: Option<Arc<WantedSteps>>,
+    pub batch_size: usize,
+}
+
+impl OutputSteps {
+    pub fn piece(self, reader: impl StepReader + 'static) -> ResultPiece {
+        Box::new(move || Ok(OutputChunker::boxed(reader, self.steps, self.wanted, self.batch_size)))
+    }
+}
+
 pub(super) struct OutputChunker<R: StepReader> {
     reader: R,
     unvisited: Range<u32>,

@@ -11,7 +11,7 @@ use datafusion_bitemporal_table::{
     Projection, RowKey, ScatteredRows, Snapshot, batch_bytes, compact, lock, with_only,
 };
 
-use super::output_chunks::{OutputChunker, OutputShape, ResultPiece};
+use super::output_chunks::{OutputChunker, OutputShape, OutputSteps, ResultPiece};
 use super::sweep::{MatchedRows, RowLocation, RowSource};
 use super::top_rows::TopKeys;
 use super::{StepReader, Sweep, TopRows, WantedSteps};
@@ -210,6 +210,33 @@ pub(super) async fn rows(
     Ok(divide(sweep, runs, length, shape).into_iter().map(piece).collect())
 }
 
+/// The rows that are inside at a chunk's steps, and the IDs of those at its last. If `earlier` has the
+/// IDs of those at its first step, that is left out and only the rows that move are looked for.
+pub(super) async fn running_rows(
+    sweep: &Sweep,
+    table: &Snapshot,
+    columns: &Projection,
+    earlier: Option<&[u64]>,
+    output: OutputSteps,
+) -> Result<(ResultPiece, Vec<u64>)> {
+    let (store, runs) = collect(sweep, earlier.is_none(), columns, None).await?;
+    let (_timer, steps) = (sweep.workers.compute_time.timer(), sweep.chunk.span().exit);
+    sweep.memory.try_grow(4 * size_of_val(earlier.unwrap_or_default()))?;
+    // A merge of partitions moves rows, so they are remembered by ID.
+    let inside = table.keys_of(earlier.unwrap_or_default())?;
+    let (mut last, mut spare) = (inside.clone(), Vec::new());
+    let mut moves = Vec::from_iter(runs.iter().flatten().filter_map(|&RowSpan { row, span }| {
+        let (was_in, is_in) = (earlier.is_some() && span.enter == 0, span.exit == steps);
+        (was_in != is_in).then_some(Change { enters: is_in, row })
+    }));
+    apply(&mut moves, &mut last, &mut spare);
+
+    let changes = changes_by_step(&runs, steps, earlier.is_none());
+    let (store, columns) = (Arc::new(store), columns.clone());
+    let reader = RowReader { store, columns, changes, inside, previous: spare };
+    Ok((output.piece(reader), table.row_ids(&last).values().to_vec()))
+}
+
 struct ChangeReader {
     store: Arc<RowStore>,
     /// Columns of `change` followed by the table's.
@@ -265,25 +292,29 @@ fn count_before(rows: &[RowKey], row: RowKey) -> usize {
     passed + rows[passed..rows.len().min(passed + stride)].partition_point(|&other| other < row)
 }
 
+/// Makes `changes` to the sorted rows `inside`. `spare` is working memory.
+fn apply(changes: &mut [Change], inside: &mut Vec<RowKey>, spare: &mut Vec<RowKey>) {
+    if changes.is_empty() {
+        return;
+    }
+    changes.sort_unstable_by_key(|change| change.row);
+    std::mem::swap(inside, spare);
+    inside.clear();
+    let mut rest = spare.as_slice();
+    for change in changes {
+        let (before, after) = rest.split_at(count_before(rest, change.row));
+        inside.extend_from_slice(before);
+        inside.extend(change.enters.then_some(change.row));
+        rest = if change.enters { after } else { after.get(1..).unwrap_or_default() };
+    }
+    inside.extend_from_slice(rest);
+}
+
 impl StepReader for RowReader {
     type Item = RowKey;
 
     fn advance(&mut self, step: u32) -> Result<()> {
-        let changes = self.changes.at_mut(step);
-        if changes.is_empty() {
-            return Ok(());
-        }
-        changes.sort_unstable_by_key(|change| change.row);
-        std::mem::swap(&mut self.inside, &mut self.previous);
-        self.inside.clear();
-        let mut rest = self.previous.as_slice();
-        for change in changes {
-            let (before, after) = rest.split_at(count_before(rest, change.row));
-            self.inside.extend_from_slice(before);
-            self.inside.extend(change.enters.then_some(change.row));
-            rest = if change.enters { after } else { after.get(1..).unwrap_or_default() };
-        }
-        self.inside.extend_from_slice(rest);
+        apply(self.changes.at_mut(step), &mut self.inside, &mut self.previous);
         Ok(())
     }
 

@@ -48,9 +48,11 @@ impl FloatSums {
 
     /// Adds the sum that [`FloatTotals::write`] put at the start of `bytes`, and returns the rest.
     pub fn add_written<'a>(&mut self, span: Span, bytes: &'a [u8]) -> Option<&'a [u8]> {
-        let (&[up, down], rest) = self.finite.add_written(span, bytes)?.split_first_chunk()?;
-        if let Some(value) = unbounded([up > 0, down > 0]) {
-            self.add_infinity(span, value);
+        let (&is_unbounded, mut rest) = self.finite.add_written(span, bytes)?.split_first()?;
+        for way in 0..2 * usize::from(is_unbounded) {
+            let (count, after) = rest.split_first_chunk()?;
+            self.infinities().get_mut(way)?.add(span, i64::from_le_bytes(*count));
+            rest = after;
         }
         Some(rest)
     }
@@ -72,15 +74,6 @@ impl FloatSums {
     }
 }
 
-fn unbounded(up_and_down: [bool; 2]) -> Option<f64> {
-    match up_and_down {
-        [false, false] => None,
-        [true, false] => Some(f64::INFINITY),
-        [false, true] => Some(f64::NEG_INFINITY),
-        [true, true] => Some(f64::NAN),
-    }
-}
-
 /// The finished sums.
 pub(super) struct FloatTotals {
     finite: ExactTotals,
@@ -88,13 +81,19 @@ pub(super) struct FloatTotals {
 }
 
 impl FloatTotals {
-    fn up_and_down(&self, segment: usize) -> [bool; 2] {
-        [0, 1].map(|way| self.infinities.as_ref().is_some_and(|it| it[way][segment] > 0))
+    /// How many values push the sum up without bound, and how many down.
+    fn up_and_down(&self, segment: usize) -> [i64; 2] {
+        [0, 1].map(|way| self.infinities.as_ref().map_or(0, |it| it[way][segment]))
     }
 
     /// The sum, if it is not finite.
     pub fn unbounded(&self, segment: usize) -> Option<f64> {
-        unbounded(self.up_and_down(segment))
+        match self.up_and_down(segment) {
+            [0, 0] => None,
+            [_, 0] => Some(f64::INFINITY),
+            [0, _] => Some(f64::NEG_INFINITY),
+            _ => Some(f64::NAN),
+        }
     }
 
     /// The float nearest to the sum over `divisor * 2^bias`.
@@ -106,7 +105,9 @@ impl FloatTotals {
     // Sums that were rounded on each machine would not add up to the one that is rounded once.
     pub fn write(&self, segment: usize, bytes: &mut Vec<u8>) {
         self.finite.write(segment, bytes);
-        bytes.extend(self.up_and_down(segment).map(u8::from));
+        let counts = Some(self.up_and_down(segment)).filter(|&counts| counts != [0, 0]);
+        bytes.push(counts.is_some().into());
+        bytes.extend(counts.into_iter().flatten().flat_map(i64::to_le_bytes));
     }
 }
 

@@ -3,6 +3,7 @@
 mod collector;
 mod grouping;
 mod pages;
+mod running;
 mod step_slices;
 
 use std::ops::Range;
@@ -16,6 +17,7 @@ use datafusion_bitemporal_table::{evaluate_all, own_bytes};
 use self::collector::GroupedRows;
 use self::grouping::{GroupSegment, Grouped, SegmentNumbering, group, number_segments};
 use self::pages::{Edit, Pages, ValueSource};
+pub(super) use self::running::{RunningResult, RunningTotals};
 use self::step_slices::StepSlices;
 use super::output_chunks::{OutputChunker, OutputChunks, OutputShape, ResultPiece};
 use super::{StepReader, Sweep};
@@ -48,14 +50,7 @@ pub(super) async fn aggregate(
         batch_size: shape.batch_size,
     };
     if aggregation.groups.is_empty() {
-        let segments = Segments::dense(1, steps, sweep.edges.as_ref());
-        let start = || Accumulators::new(aggregation, segments.clone(), &sweep.memory);
-        let input = aggregation.input.clone();
-        let per_worker = sweep
-            .fold(true, start, move |accumulators, found| {
-                accumulators.add(&found.row_spans, &found.take(&input)?)
-            })
-            .await?;
+        let per_worker = ungrouped(sweep, aggregation).await?;
         let segments = SegmentNumbering::Dense { groups: 1, steps };
         return Ok(vec![Box::new(move || reading.of_totals(Vec::new(), segments, per_worker))]);
     }
@@ -81,6 +76,25 @@ pub(super) async fn aggregate(
     let add = |accumulators: &mut Accumulators, piece: GroupedRows| piece.add_to(accumulators);
     let per_worker = workers.fold(pieces, start, add).await?;
     Ok(vec![Box::new(move || reading.of_totals(keys, segments, per_worker))])
+}
+
+/// Each worker's totals for each step of a chunk, where there are no groups.
+async fn ungrouped(sweep: &Sweep, aggregation: &Arc<Aggregation>) -> Result<Vec<Accumulators>> {
+    let segments = Segments::dense(1, sweep.chunk.span().exit, sweep.edges.as_ref());
+    let start = || Accumulators::new(aggregation, segments.clone(), &sweep.memory);
+    let input = aggregation.input.clone();
+    sweep
+        .fold(true, start, move |accumulators, found| {
+            accumulators.add(&found.row_spans, &found.take(&input)?)
+        })
+        .await
+}
+
+fn merged(per_worker: Vec<Accumulators>) -> Result<Accumulators> {
+    let mut per_worker = per_worker.into_iter();
+    let first =
+        per_worker.next().ok_or_else(|| internal_datafusion_err!("a chunk had no worker"))?;
+    per_worker.try_fold(first, Accumulators::merge)
 }
 
 /// What the pieces of a chunk's result have in common.
@@ -119,11 +133,7 @@ impl AggregateReading {
         segments: SegmentNumbering,
         per_worker: Vec<Accumulators>,
     ) -> Result<Box<dyn OutputChunks>> {
-        let (Self { sweep, aggregation, batch_size }, mut per_worker) =
-            (self, per_worker.into_iter());
-        let first =
-            per_worker.next().ok_or_else(|| internal_datafusion_err!("a chunk had no worker"))?;
-        let totals = per_worker.try_fold(first, Accumulators::merge)?;
+        let (Self { sweep, aggregation, batch_size }, totals) = (self, merged(per_worker)?);
         let reader =
             AggregateReader::new(aggregation, keys, segments, totals, &sweep.memory, *batch_size)?;
         Ok(OutputChunker::boxed(
