@@ -17,13 +17,16 @@ mod sort_keys;
 mod window;
 mod workers;
 
-pub use aggregate::{AggregateCall, AggregateStage, Aggregation, DurationFunction, has_kernel};
+pub use aggregate::{
+    AggregateCall, AggregateStage, Aggregation, DurationFunction, has_kernel,
+};
 pub use explain::Details;
 pub use hide_orders::HideOrders;
 pub use operators::{
     AggregateOverTime, AsofJoin, AsofJoinExec, AsofMatches, BatchMap, ChangeTest, IndexedKey,
     IntervalJoins, Join, JoinKind, LookupAxis, LookupTime, MapExec, Operation, OperatorExec,
-    OperatorInput, PreparedRows, RecordedChanges, SetKind, SetOperation, TimeConversion,
+    OperatorInput, PairedChanges, PreparedRows, RecordedChanges, SetKind, SetOperation,
+    TimeConversion,
 };
 pub use range::{Probes, RangeAggregates};
 pub use scan::{ScanExec, ScanLookup};

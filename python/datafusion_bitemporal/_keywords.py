@@ -116,6 +116,7 @@ class ChangesArguments(_Expressions, _OneInput, total=False):
     since: Time | None
     until: Time | None
     net: bool | None
+    keys: Columns | None
     as_of: Time | None
 
 

@@ -93,8 +93,10 @@ fn fill(
     let columns = inputs[0].schema();
     // An as-of join has periods and aggregates on its right input alone.
     let is_asof = callee == Callee::Operator(Operator::AsofJoin);
+    // With one input, keys are a list and not pairs.
+    let slot = if *name == "keys" && inputs.len() == 1 { "columns" } else { name };
     let slot =
-        arguments.slot(name).ok_or_else(|| plan_datafusion_err!("there is no argument {name}"))?;
+        arguments.slot(slot).ok_or_else(|| plan_datafusion_err!("there is no argument {name}"))?;
     match slot {
         Slot::Value(slot) => *slot = Some(constant(name, value, context)?),
         Slot::Word(slot) => slot.fill(name, &text(name, value, slot.example(), context)?)?,

@@ -18,7 +18,8 @@ use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMerge
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 use datafusion_bitemporal::internal::TablePartitions;
 use datafusion_bitemporal_physical::{
-    BitemporalWindowExec, Details, OperatorExec, OperatorInput, ScanExec, WindowQuery,
+    BitemporalWindowExec, Details, OperatorExec, OperatorInput, PairedChanges, ScanExec,
+    WindowQuery,
 };
 use datafusion_bitemporal_table::{PartitionStats, RemotePartitions, Snapshot};
 use datafusion_distributed::NetworkBoundaryExt;
@@ -95,7 +96,7 @@ fn place(plan: &Plan, workers: &WorkerList) -> Result<PlacedPlan> {
     }
     if inputs.iter().all(|input| matches!(input, PlacedPlan::Remote(_))) {
         let stages = inputs.into_iter().filter_map(PlacedPlan::into_stage).collect();
-        match plan.downcast_ref::<OperatorExec>() {
+        match plan.downcast_ref::<OperatorExec>().filter(|it| !pairs_changes(it)) {
             Some(operator) => {
                 return distribute_operator(operator, stages, workers).map(PlacedPlan::Remote);
             }
@@ -148,6 +149,11 @@ fn works_on_a_part(plan: &Plan) -> bool {
             plan.is::<ProjectionExec>() || plan.is::<FilterExec>() || plan.is::<LocalLimitExec>();
         by_row && (is_divided || plan.fetch().is_none())
     }
+}
+
+/// Changes are few beside a table's rows, so the workers find them and the coordinator pairs them.
+fn pairs_changes(operator: &OperatorExec) -> bool {
+    (operator.operation() as &dyn std::any::Any).is::<PairedChanges>()
 }
 
 /// Has each worker run a temporal operator for some of its keys.

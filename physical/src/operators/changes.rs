@@ -6,7 +6,7 @@ use arrow::array::{Int64Array, RecordBatch, UInt32Array};
 use arrow::compute::take;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
-use datafusion_bitemporal_index::Bounds;
+use datafusion_bitemporal_index::{Bounds, Period};
 use datafusion_bitemporal_table::{PeriodColumns, Projection};
 
 use super::BatchMap;
@@ -21,6 +21,12 @@ pub struct ChangeTest {
     pub from: Bounds,
     /// What its end must be within.
     pub to: Bounds,
+}
+
+impl ChangeTest {
+    pub(super) fn passes(&self, period: &Period) -> bool {
+        self.from.contains(period.from) && self.to.contains(period.to)
+    }
 }
 
 /// Turns rows into their recorded changes. Its columns are `change`, `changed_at` and then the input's.
@@ -43,11 +49,7 @@ impl BatchMap for RecordedChanges {
         let (mut rows, mut signs, mut times) = (Vec::new(), Vec::new(), Vec::new());
         let periods = input_periods(&self.period, batch)?;
         for (period, row) in periods.iter().zip(0..).filter(|(period, _)| !period.is_empty()) {
-            for test in self
-                .tests
-                .iter()
-                .filter(|it| it.from.contains(period.from) && it.to.contains(period.to))
-            {
+            for test in self.tests.iter().filter(|it| it.passes(period)) {
                 rows.push(row);
                 signs.push(if test.enters { 1 } else { -1 });
                 times.push(if test.enters { period.from } else { period.to });

@@ -11,6 +11,7 @@ mod join;
 mod key_partition;
 mod map_exec;
 mod over_time;
+mod paired_changes;
 mod pairs;
 mod segments;
 mod sets;
@@ -43,6 +44,7 @@ pub use join::{Join, JoinKind};
 pub(crate) use key_partition::KeyPartition;
 pub use map_exec::{BatchMap, MapExec};
 pub use over_time::AggregateOverTime;
+pub use paired_changes::PairedChanges;
 pub use sets::{SetKind, SetOperation};
 pub(crate) use timelines::{Grouper, sort_each};
 

@@ -54,7 +54,7 @@ pub struct Arguments {
     pub condition: Option<Expr>,
     /// The longest gap that coalescing bridges.
     pub gap: Option<Expr>,
-    /// Expressions over each input, whose values make up a set.
+    /// Expressions over each input, whose values make up a set, or the keys of changes.
     pub columns: Vec<Expr>,
     /// The system time that changes come after.
     pub since: Option<Expr>,

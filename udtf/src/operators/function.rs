@@ -65,7 +65,7 @@ impl Operator {
             Self::Join => &["keys", "how", "left_period", "right_period", "over", "as_of"],
             Self::Coalesce => &["columns", "gap", "filter", "period", "over", "as_of"],
             Self::Set(_) => &["columns", "left_period", "right_period", "over", "as_of"],
-            Self::Changes => &["since", "until", "net", "filter", "period", "as_of"],
+            Self::Changes => &["since", "until", "net", "keys", "filter", "period", "as_of"],
             Self::RangeAggregate => &["index"],
             Self::AsofJoin => &[
                 "keys",
