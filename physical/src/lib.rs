@@ -18,7 +18,7 @@ mod window;
 mod workers;
 
 pub use aggregate::{
-    AggregateCall, AggregateStage, Aggregation, DurationFunction, has_kernel,
+    AggregateCall, AggregateStage, Aggregation, DurationFunction, has_kernel, is_reproducible,
 };
 pub use explain::Details;
 pub use hide_orders::HideOrders;

@@ -22,9 +22,9 @@ use crate::expressions::{
 /// `group_by` and `aggregates`, checked and taken apart.
 #[derive(Clone, Debug)]
 pub(crate) struct Aggregates {
-    groups: Vec<Expr>,
+    pub groups: Vec<Expr>,
     /// Each different aggregate function call.
-    calls: Vec<Expr>,
+    pub calls: Vec<Expr>,
     /// A column for each group and then each call, named by its place.
     values: SchemaRef,
     /// Each column of the result, as an expression over `values`.

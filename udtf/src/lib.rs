@@ -24,6 +24,6 @@ pub use calls::{call_on_current_rows, is_call, lowered, raised};
 use expressions::{can_evaluate, predicate};
 use implied::{Comparison, ImpliedBounds};
 pub use key_set::among;
-pub use operators::{Operator, right_names};
+pub use operators::{Dependence, InputDependence, Operator, right_names};
 pub use settings::{CommitTime, Settings};
 pub use window::{IncrementalAggregates, SpanJoins, Spans, TopRowsPushdown, WindowFunction};

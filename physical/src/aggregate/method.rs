@@ -61,6 +61,16 @@ pub fn has_kernel(function: &AggregateUDF) -> bool {
         || Method::of_function(function, false, Some(0.5)).is_some()
 }
 
+/// Whether our result of `function` is always the same for the same rows. With `has_row_ids`, those
+/// come with IDs that break ties.
+pub fn is_reproducible(function: &AggregateUDF, has_row_ids: bool) -> bool {
+    match Method::of_function(function, false, Some(0.5)) {
+        Some(Method::Ordered { .. }) => has_row_ids,
+        Some(_) => true,
+        None => has_row_ids && !function.order_sensitivity().is_insensitive(),
+    }
+}
+
 impl Method {
     pub fn of(function: &AggregateFunctionExpr, argument_types: &[DataType]) -> Self {
         if let Some(by_duration) = DurationFunction::of(function.fun()) {

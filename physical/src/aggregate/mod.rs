@@ -33,7 +33,7 @@ pub(crate) use accumulators::{Accumulators, PartialStates, SegmentResults};
 pub(crate) use call::Removal;
 pub use call::{AggregateCall, AggregateStage};
 pub use duration_function::DurationFunction;
-pub use method::has_kernel;
+pub use method::{has_kernel, is_reproducible};
 pub(crate) use row_spans::{RowSpans, filter_all};
 pub(crate) use segments::{SegmentWindows, Segments, WindowEdges};
 pub(crate) use split::{Split, columns_of};

@@ -79,6 +79,8 @@ pub struct InputArguments {
     pub as_of: Option<Expr>,
     /// A predicate on the input's columns.
     pub filter: Option<Expr>,
+    /// Whether its last column breaks ties as a table's `row_id` does, though it is no table.
+    pub has_row_ids: bool,
 }
 
 /// The arguments of a window on one axis.
@@ -232,7 +234,7 @@ impl Arguments {
     }
 
     /// Every expression among them.
-    pub(crate) fn exprs_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
+    pub fn exprs_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
         self.slots().flat_map(|(_, slot)| slot.into_exprs())
     }
 }

@@ -34,6 +34,8 @@ pub(crate) struct Operand {
     pub as_of: Option<Expr>,
     /// A predicate on its columns.
     pub filter: Option<Expr>,
+    /// Whether its last column is a table's `row_id`.
+    pub has_row_ids: bool,
 }
 
 impl Operand {
@@ -44,7 +46,8 @@ impl Operand {
                 Some(table) => Input::Table(Arc::clone(&table.source)),
                 None => Input::Query { plan: plan.clone(), period: given.period },
             };
-            let mut operand = Self { input, as_of: given.as_of.clone(), filter: None };
+            let has_row_ids = given.has_row_ids || matches!(input, Input::Table(_));
+            let mut operand = Self { input, as_of: given.as_of.clone(), filter: None, has_row_ids };
             if let Some(filter) = &given.filter {
                 operand.filter = Some(typed_filter("filter", filter.clone(), &operand.columns()?)?);
             }
@@ -63,9 +66,10 @@ impl Operand {
 
     /// The same with a last column that orders the rows: a table's `row_id`, or else a constant.
     pub(crate) fn ordered_schema(&self) -> SchemaRef {
-        let (schema, Input::Query { .. }) = (self.schema(), &self.input) else {
-            return self.schema();
-        };
+        let schema = self.schema();
+        if self.has_row_ids {
+            return schema;
+        }
         let order = Field::new(
             free_name("row_id", |name| schema.index_of(name).is_ok()),
             DataType::UInt64,

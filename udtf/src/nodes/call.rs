@@ -94,7 +94,7 @@ impl<F: TableFunction> CallNode<F> {
     }
 
     /// This call over `inputs`, which have the same columns as its own.
-    fn over(&self, inputs: Vec<LogicalPlan>) -> Self {
+    pub(crate) fn over(&self, inputs: Vec<LogicalPlan>) -> Self {
         Self {
             function: self.function,
             arguments: Arc::clone(&self.arguments),

@@ -11,7 +11,7 @@ use datafusion::logical_expr::{Expr, ident};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_table::{TimeType, free_name};
 
-use super::Operand;
+use super::{Dependence, Operand};
 use crate::nodes::ScanRequest;
 use crate::{Constants, can_evaluate};
 
@@ -26,6 +26,11 @@ pub(super) trait Body: Debug + Send + Sync {
     /// Whether it can apply `filter`, which is over its result, to an input.
     fn takes(&self, _filter: &Expr) -> bool {
         false
+    }
+
+    /// How the `wanted` columns depend on the inputs' current rows, if on those alone.
+    fn dependence(&self, _: &[Operand], _wanted: &[usize]) -> Result<Option<Dependence>> {
+        Ok(None)
     }
 
     async fn plan(

@@ -84,7 +84,7 @@ impl Operator {
 
 /// A checked call of an operator.
 #[derive(Debug)]
-pub struct CheckedOperator(Box<dyn Body>);
+pub struct CheckedOperator(pub(super) Box<dyn Body>);
 
 impl TableFunction for Operator {
     type Checked = CheckedOperator;

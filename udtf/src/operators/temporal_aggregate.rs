@@ -7,11 +7,11 @@ use async_trait::async_trait;
 use datafusion::common::Result;
 use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion_bitemporal_physical::{AggregateOverTime, OperatorExec};
+use datafusion_bitemporal_physical::{AggregateOverTime, OperatorExec, is_reproducible};
 use datafusion_bitemporal_table::Length;
 
 use super::periods::InputPeriods;
-use super::{Body, Operand, add_period};
+use super::{Body, Dependence, InputDependence, Operand, add_period};
 use crate::aggregates::Aggregates;
 use crate::nodes::ScanRequest;
 use crate::{Arguments, Constants};
@@ -50,6 +50,25 @@ impl Body for TemporalAggregate {
     fn check_values(&self, operands: &[Operand], constants: Constants) -> Result<()> {
         self.periods.check_values(operands, constants)?;
         self.range(constants).map(drop)
+    }
+
+    fn dependence(&self, operands: &[Operand], _: &[usize]) -> Result<Option<Dependence>> {
+        let (Aggregates { groups, calls, .. }, periods) =
+            (&self.aggregates, &self.periods.columns[0]);
+        let are_reproducible = |has_row_ids| {
+            calls.iter().all(|call| {
+                matches!(call, Expr::AggregateFunction(call) if is_reproducible(&call.func, has_row_ids))
+            })
+        };
+        if !self.periods.are_of_current_rows(operands) || !are_reproducible(operands[0].has_row_ids)
+        {
+            return Ok(None);
+        }
+        let mut input = InputDependence::on_keys(&operands[0], periods, groups, calls)?;
+        let row_id = operands[0].schema().fields().len() - 1;
+        input.columns.extend((!are_reproducible(false)).then_some(row_id));
+        let instant_by_instant = self.range.is_none().then(|| periods[0].clone());
+        Ok(Some(Dependence { inputs: vec![input], instant_by_instant }))
     }
 
     async fn plan(

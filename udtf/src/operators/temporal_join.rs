@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::{Field, FieldRef};
 use async_trait::async_trait;
 use datafusion::common::Result;
-use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::{Expr, ident};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_index::{Bounds, Endpoint};
 use datafusion_bitemporal_physical::{Join, JoinKind, OperatorExec};
@@ -14,7 +14,7 @@ use datafusion_bitemporal_table::Projection;
 use super::body::on_one_input;
 use super::join_keys::{JoinKeys, show_keys, typed_keys};
 use super::periods::{InputPeriods, OperatorAxis};
-use super::{Body, Operand, add_period};
+use super::{Body, Dependence, InputDependence, Operand, add_period};
 use crate::expressions::{ExprCompiler, columns_read};
 use crate::inputs::OperandRead;
 use crate::nodes::ScanRequest;
@@ -116,6 +116,26 @@ impl Body for TemporalJoin {
 
     fn check_values(&self, operands: &[Operand], constants: Constants) -> Result<()> {
         self.periods.check_values(operands, constants)
+    }
+
+    fn dependence(&self, operands: &[Operand], wanted: &[usize]) -> Result<Option<Dependence>> {
+        if !self.periods.are_of_current_rows(operands) {
+            return Ok(None);
+        }
+        let input = |(input, operand): (usize, &Operand)| {
+            let (periods, keys) = (&self.periods.columns[input], &self.keys[input]);
+            let mut own = InputDependence::on_keys(operand, periods, keys, [])?;
+            let shown = wanted.iter().filter_map(|&column| self.origins.get(column));
+            own.columns.extend(shown.filter(|it| it.input == input).map(|it| it.column));
+            own.is_linear =
+                self.kind == JoinKind::Inner || input == 0 && self.kind != JoinKind::Full;
+            let origin =
+                |it: &InputColumn| (it.input == input && own.is_linear).then(|| ident(&it.name));
+            own.origins = self.origins.iter().map(origin).collect();
+            Ok(own)
+        };
+        let inputs = operands.iter().enumerate().map(input).collect::<Result<_>>()?;
+        Ok(Some(Dependence { inputs, instant_by_instant: None }))
     }
 
     async fn plan(

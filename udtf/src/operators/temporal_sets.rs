@@ -12,7 +12,7 @@ use datafusion_bitemporal_physical::{OperatorExec, SetKind, SetOperation};
 use datafusion_bitemporal_table::{Length, PeriodColumns};
 
 use super::periods::InputPeriods;
-use super::{Body, Input, Operand, add_period};
+use super::{Body, Dependence, Input, InputDependence, Operand, add_period};
 use crate::expressions::{ExprCompiler, check as check_expression, typed_value};
 use crate::nodes::ScanRequest;
 use crate::{Arguments, Constants};
@@ -105,6 +105,20 @@ impl Body for TemporalSet {
     fn check_values(&self, operands: &[Operand], constants: Constants) -> Result<()> {
         self.periods.check_values(operands, constants)?;
         self.gap(constants).map(drop)
+    }
+
+    fn dependence(&self, operands: &[Operand], _: &[usize]) -> Result<Option<Dependence>> {
+        if !self.periods.are_of_current_rows(operands) {
+            return Ok(None);
+        }
+        let inputs = operands.iter().zip(&self.periods.columns).zip(&self.values);
+        let inputs =
+            inputs.map(|((it, periods), keys)| InputDependence::on_keys(it, periods, keys, []));
+        let is_instant = self.gap.is_none() && operands.len() == 1;
+        Ok(Some(Dependence {
+            inputs: inputs.collect::<Result<_>>()?,
+            instant_by_instant: is_instant.then(|| self.periods.columns[0][0].clone()),
+        }))
     }
 
     async fn plan(

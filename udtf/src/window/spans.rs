@@ -104,7 +104,7 @@ impl CallNode<Spans> {
             Some(table) => Input::Table(Arc::clone(&table.source)),
             None => Input::Query { plan: self.inputs[0].clone(), period: None },
         };
-        Operand { input, as_of: None, filter: None }
+        Operand { input, as_of: None, filter: None, has_row_ids: self.table().is_some() }
     }
 
     /// Fixes the path of a call that has no parameters left. With no index, ends that the
