@@ -33,6 +33,7 @@ pub(crate) enum ColumnChange {
 impl LiveTable {
     /// Makes all of `changes` or none. They take no system time, and apply to every version.
     pub async fn alter(&self, changes: &[ColumnChange]) -> Result<()> {
+        self.check_is_no_view()?;
         let _write_lock = self.write_lock.lock().await;
         retry_conflicts(|| self.try_to_alter(changes)).await
     }

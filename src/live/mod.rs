@@ -9,10 +9,11 @@ mod clock;
 mod defaults;
 mod sql_transaction;
 mod transaction;
+mod view_state;
 mod write_set;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -33,11 +34,12 @@ pub(crate) use clock::commit_time;
 pub(crate) use defaults::{ColumnDefault, Defaults};
 pub(crate) use sql_transaction::SqlTransaction;
 pub use transaction::Transaction;
+pub(crate) use view_state::{KnownTable, ViewState};
 pub(crate) use write_set::WriteSet;
 
 use crate::memory::{blocking, reserve};
 use crate::on_demand::{TableCache, TablePartitions};
-use crate::storage::{CompactionScope, Definition, Log, Manifest, retry_conflicts};
+use crate::storage::{CompactionScope, Definition, Log, Manifest, ViewProgress, retry_conflicts};
 
 /// How often a follower looks for other processes' commits.
 const POLL: Duration = Duration::from_millis(200);
@@ -55,6 +57,8 @@ pub(crate) struct LiveTable {
     indexes: RangeIndexes,
     pub defaults: Defaults,
     stored: Option<StoredLog>,
+    /// Set if it is a materialized view.
+    view: OnceLock<ViewState>,
 }
 
 #[derive(Debug)]
@@ -79,6 +83,7 @@ impl LiveTable {
             indexes: RangeIndexes::default(),
             defaults: Defaults::default(),
             stored,
+            view: OnceLock::new(),
         }
     }
 
@@ -90,6 +95,9 @@ impl LiveTable {
         let definition = stored.manifest.get_mut().definition().clone();
         let table = Self::new(Arc::clone(&snapshot), memory, Some(stored));
         table.take_in(&definition, &snapshot)?;
+        if let Some(statement) = definition.view {
+            table.make_view(ViewState::new(statement, None));
+        }
         Ok(table)
     }
 
@@ -130,10 +138,11 @@ impl LiveTable {
         log: Log,
         definition: Definition,
         snapshot: Arc<Snapshot>,
+        view: Option<ViewProgress>,
         memory: MemoryReservation,
     ) -> Result<Self> {
         reserve(&memory, snapshot.bytes())?;
-        let manifest = log.create(definition, &snapshot).await?;
+        let manifest = log.create(definition, &snapshot, view).await?;
         Self::in_folder(snapshot, memory, StoredLog::new(session, log, manifest, None))
     }
 
@@ -175,20 +184,29 @@ impl LiveTable {
         }
     }
 
-    /// Applies `changes`, which were worked out from `base`. The caller holds `write_lock`.
-    async fn commit(&self, base: &Arc<Snapshot>, changes: Changes) -> Result<()> {
+    /// Applies `changes`, which were worked out from `base`. The caller holds `write_lock`. A refresh
+    /// gives its `progress`.
+    async fn commit(
+        &self,
+        base: &Arc<Snapshot>,
+        changes: Changes,
+        progress: Option<ViewProgress>,
+    ) -> Result<()> {
         let (next, changes) = applied(base, changes).await?;
         let room = self.room_for(&next)?;
         let Some(stored) = &self.stored else {
             // A writer in a loop must let its thread's other tasks run. One that is dropped here
             // has committed nothing.
             tokio::task::yield_now().await;
+            if let Some((view, progress)) = self.view().zip(progress) {
+                view.set_progress_in_memory(progress);
+            }
             self.publish(next, room);
             return Ok(());
         };
         let mut manifest = stored.manifest.lock().await;
         self.check_is_published(base)?;
-        let written = stored.log.commit(&manifest, base, &next, &changes).await?;
+        let written = stored.log.commit(&manifest, base, &next, &changes, progress).await?;
         let next = self.advance(stored, &mut manifest, written, next, room)?;
         if changes.is_erasure() {
             // It merges no other files, and must report those that it cannot delete.

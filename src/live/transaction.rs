@@ -6,12 +6,13 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use datafusion::common::{Result, ScalarValue};
 use datafusion_bitemporal_index::Tick;
-use datafusion_bitemporal_table::SnapshotSource;
+use datafusion_bitemporal_table::{Changes, SnapshotSource};
 use datafusion_bitemporal_udtf::constant;
 use tokio::sync::OwnedMutexGuard;
 
 use super::{LiveTable, WriteSet};
 use crate::Time;
+use crate::storage::ViewProgress;
 
 /// Inserts and closes that take effect together, at one system time, or not at all.
 ///
@@ -91,7 +92,21 @@ impl Transaction {
     }
 
     pub(crate) async fn finish(self, time: Option<Tick>) -> Result<Option<ScalarValue>> {
+        self.finish_with(time, None).await
+    }
+
+    /// Commits the rows together with a view's `progress`. With no rows, that takes no system time.
+    pub(crate) async fn finish_with(
+        self,
+        time: Option<Tick>,
+        progress: Option<ViewProgress>,
+    ) -> Result<Option<ScalarValue>> {
         if self.writes.is_empty() {
+            if progress.is_some() {
+                let base = self.writes.base();
+                let changes = Changes { commit_state: base.commit_state(), ..Changes::default() };
+                self.table.commit(base, changes, progress).await?;
+            }
             return Ok(None);
         }
         let (base, changes) = (Arc::clone(self.writes.base()), self.writes.changes(time)?);
@@ -101,7 +116,7 @@ impl Transaction {
         let shown = shown.transpose()?;
         // The commit counts the rows again.
         drop(self.writes);
-        self.table.commit(&base, changes).await?;
+        self.table.commit(&base, changes, progress).await?;
         Ok(shown)
     }
 }

@@ -110,6 +110,7 @@ impl Log {
                 rows,
                 ends,
                 commit_state,
+                view: None,
             })
         };
         self.append(Some(before), prepare).await

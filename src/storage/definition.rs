@@ -22,6 +22,9 @@ pub(crate) struct Definition {
     pub defaults: BTreeMap<String, String>,
     #[serde(default)]
     range_indexes: Vec<IndexDefinition>,
+    /// The statement that made it, if it is a materialized view.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub view: Option<String>,
     partition_rows: usize,
     bucket_rows: usize,
     checkpoint_interval: usize,
@@ -105,6 +108,7 @@ impl Definition {
             unique: unique.collect(),
             defaults,
             range_indexes: Vec::new(),
+            view: None,
             partition_rows: *partition_rows,
             bucket_rows: tuning.bucket_rows,
             checkpoint_interval: tuning.checkpoint_interval,
@@ -133,7 +137,8 @@ impl Definition {
     /// Whether the two take the same rows and give the same answers, however they are indexed.
     pub fn means(&self, other: &Self) -> bool {
         (&self.system_time, &self.application_time) == (&other.system_time, &other.application_time)
-            && (&self.unique, &self.defaults) == (&other.unique, &other.defaults)
+            && (&self.unique, &self.defaults, &self.view)
+                == (&other.unique, &other.defaults, &other.view)
     }
 
     /// The layout for each application period, or `None` if the definition does not fit `stored`.

@@ -8,15 +8,17 @@ use datafusion_bitemporal_index::Tick;
 use datafusion_bitemporal_table::{CommitState, Snapshot};
 use serde::{Deserialize, Serialize};
 
-use super::Definition;
 use super::column_history::ColumnHistory;
 use super::folder::Folder;
 use super::types::written_type;
+use super::{Definition, TableIdentity, ViewProgress};
 
 /// The newest format that this code reads.
-const FORMAT: u64 = 3;
+const FORMAT: u64 = 4;
 /// The first format in which a table's columns can change.
 pub(super) const ALTERED_FORMAT: u64 = 3;
+/// The first format that can hold a materialized view.
+pub(super) const VIEW_FORMAT: u64 = 4;
 /// Opening reads about this many small commits at most.
 const COMMITS_BETWEEN_COMPACTIONS: u64 = 32;
 
@@ -43,6 +45,9 @@ pub(super) struct LogEntry {
     pub ends: Vec<DataFile>,
     #[serde(rename = "progress", with = "StoredCommitState")]
     pub commit_state: CommitState,
+    /// Every entry of a materialized view has it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub view: Option<ViewProgress>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -134,16 +139,17 @@ pub(crate) struct Manifest {
     pub(super) rows: Vec<StoredRowFile>,
     pub(super) ends: Vec<DataFile>,
     pub(super) commit_state: CommitState,
+    pub view: Option<ViewProgress>,
 }
 
 impl Manifest {
     /// The table after `entry`, which follows `before`. `None` if that is needed and missing.
     pub(super) fn after(before: Option<Self>, entry: LogEntry) -> Option<Self> {
-        let LogEntry { format, sequence, id, table, rows, ends, commit_state } = entry;
+        let LogEntry { format, sequence, id, table, rows, ends, commit_state, view } = entry;
         if let Some(table) = table.map(Arc::new) {
-            return Some(Self { format, sequence, id, table, rows, ends, commit_state });
+            return Some(Self { format, sequence, id, table, rows, ends, commit_state, view });
         }
-        let mut next = Self { format, sequence, id, commit_state, ..before? };
+        let mut next = Self { format, sequence, id, commit_state, view, ..before? };
         next.rows.extend(rows);
         next.ends.extend(ends);
         Some(next)
@@ -151,6 +157,11 @@ impl Manifest {
 
     pub fn sequence(&self) -> u64 {
         self.sequence
+    }
+
+    pub fn identity(&self) -> TableIdentity {
+        let (id, schema) = (self.id.clone(), self.table.schema.path.clone());
+        TableIdentity::Stored { sequence: self.sequence, id, schema }
     }
 
     /// Whether no `ALTER TABLE` lies between it and `other`.

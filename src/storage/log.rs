@@ -6,7 +6,7 @@ use datafusion::catalog::Session;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, internal_datafusion_err};
 
 use super::WriteConflict;
-use super::entry::{LogEntry, Manifest};
+use super::entry::{LogEntry, Manifest, VIEW_FORMAT};
 use super::files::{STAGED, new_name};
 use super::folder::Folder;
 
@@ -112,7 +112,7 @@ impl Log {
         self.read_back_to(Some(manifest)).await
     }
 
-    pub(super) async fn has_entry(&self, sequence: u64, id: &str) -> Result<bool> {
+    pub async fn has_entry(&self, sequence: u64, id: &str) -> Result<bool> {
         Ok(self.read(sequence).await?.is_some_and(|entry| entry.id == id))
     }
 
@@ -143,6 +143,10 @@ impl Log {
         };
         // The files of a later format stay, whatever this entry adds.
         entry.format = entry.format.max(before.map_or(0, |before| before.format));
+        entry.view = entry.view.or_else(|| before?.view.clone());
+        if entry.view.is_some() {
+            entry.format = entry.format.max(VIEW_FORMAT);
+        }
         self.put(&entry).await?;
         follows(before.cloned(), entry)
     }

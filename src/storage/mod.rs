@@ -15,6 +15,7 @@ mod row_file_reader;
 mod row_files;
 mod transfer;
 mod types;
+mod view_progress;
 mod writing;
 
 pub(crate) use compaction::CompactionScope;
@@ -31,3 +32,4 @@ pub use row_files::{Commit, RowFile};
 pub(crate) use types::{
     convert, map_types, with_parquet_units, with_readable_dictionaries, written_type,
 };
+pub(crate) use view_progress::{TableIdentity, TableMark, ViewProgress};

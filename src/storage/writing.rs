@@ -9,10 +9,15 @@ use futures::{StreamExt, TryStreamExt};
 use super::entry::{ALTERED_FORMAT, LogEntry, Manifest, StoredRowFile, TableHeader, format_for};
 use super::files::{meant_for, new_id};
 use super::parquet::check_storable;
-use super::{Definition, Log, WriteConflict};
+use super::{Definition, Log, ViewProgress, WriteConflict};
 
 impl Log {
-    pub async fn create(&self, definition: Definition, table: &Arc<Snapshot>) -> Result<Manifest> {
+    pub async fn create(
+        &self,
+        definition: Definition,
+        table: &Arc<Snapshot>,
+        view: Option<ViewProgress>,
+    ) -> Result<Manifest> {
         table.schema().fields().iter().try_for_each(check_storable)?;
         let location = &self.folder.location;
         let taken = || {
@@ -40,6 +45,7 @@ impl Log {
                 rows: self.write_rows_from(0, 0, table).await?,
                 ends: Vec::new(),
                 commit_state: table.commit_state(),
+                view,
             })
         };
         match self.append(None, prepare).await {
@@ -55,6 +61,7 @@ impl Log {
         base: &Arc<Snapshot>,
         table: &Arc<Snapshot>,
         changes: &Changes,
+        view: Option<ViewProgress>,
     ) -> Result<Manifest> {
         self.check_is_same_table(before).await?;
         let (sequence, Changes { ends, removed, .. }) = (before.sequence + 1, changes);
@@ -79,6 +86,7 @@ impl Log {
                 rows,
                 ends,
                 commit_state: table.commit_state(),
+                view,
             })
         };
         self.append(Some(before), prepare).await
@@ -156,5 +164,6 @@ fn with_header(before: &Manifest, header: TableHeader) -> LogEntry {
         rows,
         ends,
         commit_state,
+        view: None,
     }
 }

@@ -39,7 +39,7 @@ pub use factory::stored_location;
 pub(crate) use listing::TableListing;
 pub(crate) use pin::{PinSnapshots, source_of, with_present_columns};
 use sources::LoadedSource;
-pub(crate) use sources::check_columns;
+pub(crate) use sources::{StatementSource, check_columns};
 pub(crate) use travel_node::TravelNode;
 pub(crate) use versioned::state_of;
 

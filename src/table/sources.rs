@@ -45,7 +45,7 @@ impl SnapshotSource for LoadedSource {
 
 /// A table that can change, as one statement sees it.
 #[derive(Debug)]
-pub(super) struct StatementSource {
+pub(crate) struct StatementSource {
     table: Arc<dyn SnapshotSource>,
     /// What the statement was planned for.
     layouts: Vec<Arc<Layout>>,
@@ -70,6 +70,12 @@ impl StatementSource {
             transaction,
             own_indexes,
         }
+    }
+
+    /// `table`, as it was at `snapshot`.
+    pub fn at(table: Arc<dyn SnapshotSource>, snapshot: Arc<Snapshot>) -> Self {
+        let (layouts, first_read) = (snapshot.layouts(), Some(OnceCell::from(snapshot)));
+        Self { table, layouts, first_read, transaction: None, own_indexes: None }
     }
 
     async fn read(&self) -> Result<Arc<Snapshot>> {

@@ -10,7 +10,7 @@ use datafusion::prelude::SessionContext;
 use datafusion_bitemporal_udtf::constant;
 
 use super::BitemporalTable;
-use crate::live::LiveTable;
+use crate::live::{LiveTable, ViewState};
 use crate::on_demand::TableCache;
 use crate::storage::{CompactionScope, Definition, Log};
 use crate::{Time, Transaction};
@@ -21,7 +21,9 @@ use crate::{Time, Transaction};
 impl BitemporalTable {
     /// Starts a transaction, once this table's other writes have finished. Queries do not wait for it.
     pub async fn begin(&self) -> Result<Transaction> {
-        Transaction::begin(Arc::clone(self.writable()?)).await
+        let table = self.writable()?;
+        table.check_is_no_view()?;
+        Transaction::begin(Arc::clone(table)).await
     }
 
     /// Writes the table to the empty folder `location`, and returns one whose commits go there too.
@@ -51,8 +53,15 @@ impl BitemporalTable {
     }
 
     pub(crate) async fn into_stored(self, ctx: &SessionContext, location: &str) -> Result<Self> {
-        let (session, snapshot) = (ctx.state(), self.source.latest().await?);
-        self.writable()?;
+        let (session, live) = (ctx.state(), self.writable()?);
+        // A refresh must not come between the rows and the progress that goes with them.
+        let (snapshot, progress) = match live.view() {
+            Some(_) => {
+                let paused = Transaction::begin(Arc::clone(live)).await?;
+                (Arc::clone(paused.writes.base()), Some(live.view_progress().await?))
+            }
+            None => (self.source.latest().await?, None),
+        };
         if snapshot.is_on_demand() {
             return plan_err!(
                 "a table on demand is stored already: copy its folder, or open it eagerly to store it elsewhere"
@@ -63,7 +72,8 @@ impl BitemporalTable {
         drop(self);
         let log = Log::at(&session, location)?;
         let table =
-            LiveTable::create(&session, log, definition, snapshot, memory(&session)).await?;
+            LiveTable::create(&session, log, definition, snapshot, progress, memory(&session))
+                .await?;
         Ok(Self::live(table))
     }
 
@@ -122,7 +132,13 @@ impl BitemporalTable {
     pub(crate) fn stored_form(&self) -> Definition {
         let texts = self.live.as_ref().map(|live| live.defaults.texts()).unwrap_or_default();
         let (table, indexes) = (self.source.snapshot(), self.source.range_indexes().all());
-        Definition::of(&table.layouts(), texts).with_range_indexes(&indexes, table.layout())
+        let mut definition = Definition::of(&table.layouts(), texts);
+        definition.view = self.view().map(|view| view.statement.clone());
+        definition.with_range_indexes(&indexes, table.layout())
+    }
+
+    pub(crate) fn view(&self) -> Option<&ViewState> {
+        self.live.as_ref()?.view()
     }
 
     pub(crate) fn writable(&self) -> Result<&Arc<LiveTable>> {

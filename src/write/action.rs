@@ -82,6 +82,15 @@ impl Action {
     }
 }
 
+/// Has `writes` make `rows` the current ones, and counts those that it inserts and closes.
+pub(crate) async fn overwrite(
+    rows: SendableRecordBatchStream,
+    writes: &mut WriteSet,
+    runtime: &RuntimeEnv,
+) -> Result<u64> {
+    Action::Overwrite.stage(rows, writes, runtime).await
+}
+
 /// The row IDs in the last column.
 fn last_ids(batch: &RecordBatch) -> Result<&[u64]> {
     let ids = as_uint64_array(batch.column(batch.num_columns() - 1))?;

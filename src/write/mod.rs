@@ -16,6 +16,8 @@ mod query;
 mod replace;
 mod statement;
 
+pub(crate) use action::overwrite;
 pub(crate) use merge::expand_merge;
 pub(crate) use node::{CaptureWrites, ExpandWrites, WriteNode};
 pub(crate) use nullable_values::with_nullable_values;
+pub(crate) use query::execute_optimized;

@@ -39,7 +39,19 @@ pub(super) async fn execute(
         }
         other => (other, None),
     };
-    let plan = state.query_planner().create_physical_plan(&query, state).await?;
+    let rows = execute_optimized(&query, state).await?;
+    match last_step {
+        Some(projection) => projected(rows, &projection, state),
+        None => Ok(rows),
+    }
+}
+
+/// Runs a `query` that is optimized already, unless it would never end.
+pub(crate) async fn execute_optimized(
+    query: &LogicalPlan,
+    state: &SessionState,
+) -> Result<SendableRecordBatchStream> {
+    let plan = state.query_planner().create_physical_plan(query, state).await?;
 
     // A follower of the written table would wait for ever for a commit that this write holds back.
     let follows = |node: &Arc<dyn ExecutionPlan>| {
@@ -50,11 +62,7 @@ pub(super) async fn execute(
             "a write is one commit, so its query cannot wait for more rows: leave out follow, or any other stream"
         );
     }
-    let rows = execute_stream(plan, state.task_ctx())?;
-    match last_step {
-        Some(projection) => projected(rows, &projection, state),
-        None => Ok(rows),
-    }
+    execute_stream(plan, state.task_ctx())
 }
 
 /// Whether one pass of the optimizer does all that it can for `query`.

@@ -99,6 +99,9 @@ impl Write {
                 );
             }
         };
+        if matches!(&work, Work::Commit(action, _) if !matches!(action, Action::Erase)) {
+            live.check_is_no_view()?;
+        }
         let mut details = Details::default();
         details.add("operation", &statement.op);
         details.add("table", &statement.table_name);
