@@ -22,6 +22,8 @@ pub struct Settings {
     pub interval_joins: bool,
     /// Whether a join below `GROUP BY step` may be made on a window's spans.
     pub span_joins: bool,
+    /// Whether a materialized view may be refreshed from its tables' changes.
+    pub incremental_refresh: bool,
     /// The next write's system time.
     pub commit_time: CommitTime,
 }
@@ -55,6 +57,7 @@ impl Default for Settings {
             pack_steps: false,
             interval_joins: true,
             span_joins: true,
+            incremental_refresh: true,
             commit_time: CommitTime::default(),
         }
     }
@@ -110,6 +113,7 @@ impl ExtensionOptions for Settings {
             "pack_steps" => self.pack_steps = truth()?,
             "interval_joins" => self.interval_joins = truth()?,
             "span_joins" => self.span_joins = truth()?,
+            "incremental_refresh" => self.incremental_refresh = truth()?,
             "commit_time" => {
                 let time = Some(value.trim().to_owned()).filter(|time| !time.is_empty());
                 self.commit_time = CommitTime(Arc::new(Mutex::new(time)));
@@ -157,6 +161,11 @@ impl ExtensionOptions for Settings {
                 "span_joins",
                 self.span_joins.to_string(),
                 "Join each row of a window once, and not at each of its steps",
+            ),
+            entry(
+                "incremental_refresh",
+                self.incremental_refresh.to_string(),
+                "Let a materialized view be refreshed from its tables' changes alone",
             ),
             ConfigEntry {
                 value: self.commit_time.get(),

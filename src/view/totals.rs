@@ -1,0 +1,147 @@
+//! Brings sums and counts up to date from the changed rows alone, however large their groups are.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
+use arrow::compute::kernels::cmp::neq;
+use arrow::compute::kernels::numeric::neg_wrapping;
+use arrow::compute::{and, or, prep_null_mask_filter};
+use arrow::datatypes::{DataType, Field, Schema};
+use datafusion::common::{DFSchema, Result, ScalarValue};
+use datafusion::functions_aggregate::average::Avg;
+use datafusion::functions_aggregate::count::Count;
+use datafusion::functions_aggregate::min_max::{Max, Min};
+use datafusion::functions_aggregate::sum::{Sum, sum};
+use datafusion::functions_aggregate::{
+    approx_distinct, bit_and_or_xor as bits, bool_and_or, median,
+};
+use datafusion::logical_expr::expr::AggregateFunction;
+use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlanBuilder, cast, ident};
+
+use super::dataflow::FlowStep;
+use super::held_rows::{Delta, HeldRows};
+use super::propagation::Propagation;
+
+fn call_in(expr: &Expr) -> Option<&AggregateFunction> {
+    match expr {
+        Expr::Alias(alias) => call_in(&alias.expr),
+        Expr::AggregateFunction(call) => Some(call),
+        _ => None,
+    }
+}
+
+fn is<F: Any>(call: &AggregateFunction) -> bool {
+    (call.func.inner().as_ref() as &dyn Any).is::<F>()
+}
+
+/// Whether DataFusion's result of the aggregate `expr` is the same in any order of the rows.
+pub(super) fn is_exact(expr: &Expr, input: &DFSchema) -> bool {
+    let Some(call) = call_in(expr) else { return false };
+    let is_float = |it: &Expr| it.get_type(input).map_or(true, |it| it.is_floating());
+    let others = [
+        bits::bit_and_udaf(),
+        bits::bit_or_udaf(),
+        bits::bit_xor_udaf(),
+        bool_and_or::bool_and_udaf(),
+        bool_and_or::bool_or_udaf(),
+        median::median_udaf(),
+        approx_distinct::approx_distinct_udaf(),
+    ];
+    is::<Count>(call)
+        || is::<Min>(call)
+        || is::<Max>(call)
+        || (is::<Sum>(call) || is::<Avg>(call)) && !call.params.args.iter().any(is_float)
+        || others.contains(&call.func)
+}
+
+/// An aggregate whose result changes by just that over the changed rows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Total {
+    Count,
+    Sum,
+}
+
+impl Total {
+    /// One for each function of `aggregate`, if all are such.
+    pub fn all_of(aggregate: &Aggregate) -> Option<Vec<Self>> {
+        let results = &aggregate.schema.fields()[aggregate.group_expr.len()..];
+        let total = |(expr, result): (&Expr, &Arc<Field>)| {
+            let call = call_in(expr).filter(|call| !call.params.distinct)?;
+            let adds_exactly = matches!(
+                result.data_type(),
+                DataType::Int64 | DataType::Decimal128(..) | DataType::Decimal256(..)
+            );
+            (is::<Count>(call).then_some(Self::Count))
+                .or((is::<Sum>(call) && adds_exactly).then_some(Self::Sum))
+        };
+        aggregate.aggr_expr.iter().zip(results).map(total).collect()
+    }
+}
+
+fn is_not_zero(values: &ArrayRef) -> Result<BooleanArray> {
+    let differs = neq(values, &ScalarValue::new_zero(values.data_type())?.to_scalar()?)?;
+    Ok(if differs.nulls().is_some() { prep_null_mask_filter(&differs) } else { differs })
+}
+
+/// Which rows of an aggregate are sure to be right. A total that is not zero shows that rows are left,
+/// where a sum of zero may have to be NULL, and a count of zero may mean that its group is gone.
+fn are_settled(batch: &RecordBatch, totals: &[Total]) -> Result<BooleanArray> {
+    let (groups, results) = batch.columns().split_at(batch.num_columns() - totals.len());
+    let mut has_rows = BooleanArray::from(vec![groups.is_empty(); batch.num_rows()]);
+    let mut has_sums = BooleanArray::from(vec![true; batch.num_rows()]);
+    for (values, total) in results.iter().zip(totals) {
+        let is_not_zero = is_not_zero(values)?;
+        has_rows = or(&has_rows, &is_not_zero)?;
+        if *total == Total::Sum {
+            has_sums = and(&has_sums, &is_not_zero)?;
+        }
+    }
+    Ok(and(&has_rows, &has_sums)?)
+}
+
+impl Propagation<'_> {
+    /// The new rows of the aggregate `step` for those groups of `delta` that it and their `old` rows
+    /// settle. The other groups must be read.
+    pub async fn settled_totals(
+        &self,
+        step: &FlowStep,
+        totals: &[Total],
+        old: &HeldRows,
+        delta: &Delta<HeldRows>,
+    ) -> Result<HeldRows> {
+        let over = |rows: &HeldRows| {
+            let plans =
+                Some(rows).filter(|it| !it.is_empty()).map(|it| step.over_held(&[it])).transpose();
+            async { self.hold(&old.schema, Vec::from_iter(plans?)).await }
+        };
+        let (gained, lost) = futures::try_join!(over(&delta.inserted), over(&delta.deleted))?;
+        let (fields, groups) = (old.schema.fields(), old.schema.fields().len() - totals.len());
+        let negated = |batch: &RecordBatch| {
+            let mut columns = batch.columns().to_vec();
+            for values in &mut columns[groups..] {
+                *values = neg_wrapping(values)?;
+            }
+            Ok(RecordBatch::try_new(batch.schema(), columns)?)
+        };
+        let lost = lost.batches.iter().map(negated).collect::<Result<Vec<_>>>()?;
+
+        let numbered = fields
+            .iter()
+            .enumerate()
+            .map(|(at, it)| Field::new(at.to_string(), it.data_type().clone(), true));
+        let numbered = Arc::new(DFSchema::try_from(Schema::new(Vec::from_iter(numbered)))?);
+        let parts = HeldRows::new(&numbered, [old.batches.clone(), gained.batches, lost].concat())?;
+        let column = |at: usize| ident(at.to_string());
+        let sums = (groups..fields.len()).map(|at| sum(column(at)).alias(at.to_string()));
+        // A sum of decimals is wider than its terms.
+        let results = fields.iter().enumerate().map(|(at, it)| match it.data_type() {
+            own if at >= groups && own.is_decimal() => cast(column(at), own.clone()),
+            _ => column(at),
+        });
+        let summed =
+            LogicalPlanBuilder::from(parts.plan()?).aggregate((0..groups).map(column), sums)?;
+        let new = self.hold(&old.schema, vec![summed.project(results)?.build()?]).await?;
+        new.filter(|batch| are_settled(batch, totals))
+    }
+}
