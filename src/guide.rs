@@ -27,6 +27,9 @@ pub mod storage {}
 #[doc = include_str!("../docs/on-demand.md")]
 pub mod on_demand {}
 
+#[doc = include_str!("../docs/views.md")]
+pub mod views {}
+
 #[doc = include_str!("../docs/cluster.md")]
 pub mod cluster {}
 

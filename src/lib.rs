@@ -71,6 +71,7 @@ mod storage;
 mod table;
 mod timeline;
 mod values;
+mod view;
 mod window;
 mod write;
 

@@ -61,4 +61,4 @@ macro_rules! files {
 }
 
 files!([true, false] => papers, windows, calendar, composition, errors);
-files!([false] => time_travel, create_table, writes, merge, alter, transactions, predicates, spellings, operators, range_index, parameters, any_input, asof_joins, keyed_changes);
+files!([false] => time_travel, create_table, writes, merge, alter, transactions, predicates, spellings, operators, range_index, parameters, any_input, asof_joins, views, maintenance, keyed_changes);

@@ -19,6 +19,7 @@ use datafusion_bitemporal_udtf::Settings;
 use super::Bind;
 use super::column_types::respell_type;
 use super::create_syntax::{KeySyntax, PeriodSyntax, TableSyntax};
+use super::names::is_to_be_made;
 use super::refusals::foreign_key;
 use crate::live::ColumnDefault;
 use crate::load::{PeriodOption, TableOptions, UniqueOption};
@@ -53,21 +54,9 @@ pub(super) async fn create_table(
         );
     }
 
-    match (ctx.table_exist(command.name.clone())?, command.if_not_exists, command.or_replace) {
-        (_, true, true) => {
-            return plan_err!("IF NOT EXISTS and OR REPLACE contradict each other: keep one");
-        }
-        (true, true, _) => return Ok(()),
-        (true, false, false) => {
-            return exec_err!(
-                "table '{}' already exists: drop it, or use CREATE OR REPLACE",
-                command.name
-            );
-        }
-        _ => {}
+    if !is_to_be_made(ctx, &command.name, command.if_not_exists, command.or_replace)? {
+        return Ok(());
     }
-    // Fails now, and not once the table is stored, if the name's schema does not exist.
-    state.schema_for_ref(command.name.clone())?;
 
     let normalizer =
         IdentNormalizer::new(state.config_options().sql_parser.enable_ident_normalization);

@@ -27,6 +27,8 @@ mod tables;
 mod transactions;
 mod travel_in_query;
 mod travel_planner;
+mod view_syntax;
+mod views;
 mod writes;
 
 use async_trait::async_trait;
@@ -46,13 +48,15 @@ use parse::{Parsed, parse};
 pub(crate) use predicate_planner::PredicatePlanner;
 pub use refresh::refresh_tables;
 pub(crate) use travel_planner::TravelPlanner;
+use view_syntax::ViewSyntax;
 
 /// Adds [`temporal_sql`](Self::temporal_sql) to a [`SessionContext`].
 #[async_trait]
 pub trait TemporalSql: sealed::Sealed {
     /// As [`SessionContext::sql`], for one statement of ordinary SQL or of SQL:2011: the `FOR`
-    /// clauses, `CREATE TABLE` with periods, `FOR PORTION OF`, `DELETE HISTORY` and
-    /// `CREATE INDEX`. As there, a write happens when its `DataFrame` is run. It calls
+    /// clauses, `CREATE TABLE` with periods, `FOR PORTION OF`, `DELETE HISTORY`,
+    /// `CREATE INDEX` and materialized views. As there, a write happens when its `DataFrame` is run, and
+    /// a `CREATE` at once. So does a `REFRESH`. It calls
     /// [`register`](crate::register) if need be.
     ///
     /// ```
@@ -100,7 +104,7 @@ pub async fn temporal_sql_with(
 ) -> Result<DataFrame> {
     crate::register(ctx)?;
     let state = ctx.state();
-    let Parsed { mut statement, table, is_rewritten, has_predicates } =
+    let Parsed { mut statement, table, view, is_rewritten, has_predicates } =
         parse(sql, &Grammar::of(state.config_options())?)?;
     let done = || Ok(DataFrame::new(ctx.state(), LogicalPlanBuilder::empty(false).build()?));
     refresh_tables(ctx, &state, &mut statement).await;
@@ -114,7 +118,26 @@ pub async fn temporal_sql_with(
             alter::run(ctx, alter, sql).await?;
             refresh::refresh_views(ctx, &state, names::reference(&alter.name, &state)?).await?;
             return done();
+        } else if let ast::Statement::Drop {
+            object_type: ast::ObjectType::MaterializedView,
+            names,
+            if_exists,
+            ..
+        } = inner.as_ref()
+        {
+            return views::drop_views(ctx, &state, names, *if_exists).await.and_then(|()| done());
         }
+    }
+    match view {
+        Some(ViewSyntax::Create { if_not_exists, location }) => {
+            Box::pin(views::create(ctx, statement, sql, if_not_exists, location.as_deref()))
+                .await?;
+            return done();
+        }
+        Some(ViewSyntax::Refresh { name, explain }) => {
+            return Box::pin(views::refresh(ctx, &state, &name, explain)).await;
+        }
+        None => {}
     }
     if let Some(syntax) = table {
         return create::create_table(ctx, statement, syntax, sql, bind).await.and_then(|()| done());

@@ -4,8 +4,9 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
-use datafusion::common::{Result, TableReference};
+use datafusion::common::{Result, TableReference, exec_err, plan_err};
 use datafusion::execution::SessionState;
+use datafusion::prelude::SessionContext;
 use datafusion::sql::parser::{CopyToSource, CopyToStatement, Statement};
 use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{
@@ -39,6 +40,26 @@ pub(super) async fn our_table(
 ) -> Result<Option<BitemporalTable>> {
     let provider = table_named(name, state).await?;
     Ok(provider.and_then(|provider| provider.downcast_ref::<BitemporalTable>().cloned()))
+}
+
+/// Whether a `CREATE` of `name` has anything to do. It fails now, and not once a table is stored, if
+/// the name cannot be given.
+pub(super) fn is_to_be_made(
+    ctx: &SessionContext,
+    name: &TableReference,
+    if_not_exists: bool,
+    or_replace: bool,
+) -> Result<bool> {
+    match (ctx.table_exist(name.clone())?, if_not_exists, or_replace) {
+        (_, true, true) => {
+            plan_err!("IF NOT EXISTS and OR REPLACE contradict each other: keep one")
+        }
+        (true, true, _) => Ok(false),
+        (true, false, false) => {
+            exec_err!("table '{name}' already exists: drop it, or use CREATE OR REPLACE")
+        }
+        _ => ctx.state_ref().read().schema_for_ref(name.clone()).map(|_| true),
+    }
 }
 
 /// The table or view `name`, if it is in the catalog. A session may take any other name for a file, and read it.

@@ -8,6 +8,7 @@ use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use super::create_syntax::{self, TableSyntax};
 use super::cursor::{Tokens, malformed};
 use super::predicate_syntax::{Predicate, mark};
+use super::view_syntax::{self, ViewSyntax};
 use super::{joins, refusals, tables};
 use crate::sql::Grammar;
 
@@ -26,6 +27,8 @@ pub(super) struct Parsed {
     pub statement: Statement,
     /// What was taken out of a `CREATE TABLE`.
     pub table: Option<TableSyntax>,
+    /// What was taken out of a statement about a materialized view.
+    pub view: Option<ViewSyntax>,
     pub is_rewritten: bool,
     /// Whether it has period predicates, which are yet to be spelt out.
     pub has_predicates: bool,
@@ -38,10 +41,11 @@ pub(super) fn parse(sql: &str, grammar: &Grammar) -> Result<Parsed> {
     refusals::check(&words)?;
     let attempt = |(marked, has_predicates): (Tokens, bool)| -> Result<Parsed> {
         let (tokens, table) = create_syntax::take_out(marked, grammar)?;
+        let (tokens, view) = view_syntax::take_out(tokens, grammar)?;
         let tokens = tables::rewrite(tokens, grammar)?;
         let is_rewritten = tokens != words;
         let statement = parse_one(if is_rewritten { tokens } else { original.clone() }, grammar)?;
-        Ok(Parsed { statement, table, is_rewritten, has_predicates })
+        Ok(Parsed { statement, table, view, is_rewritten, has_predicates })
     };
     // The parser fails on any other predicate, so where it succeeds their words are names.
     let parsed = attempt(mark(&words, &[Predicate::Overlaps])).or_else(|error| {

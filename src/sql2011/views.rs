@@ -1,0 +1,155 @@
+//! Carries out `CREATE`, `REFRESH` and `DROP MATERIALIZED VIEW`.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
+use datafusion::common::{Result, exec_err, plan_err};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{CreateView, DdlStatement, LogicalPlan};
+use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast::{self, ObjectName};
+
+use super::names::{is_to_be_made, our_table, reference, table_named};
+use super::parse::{Parsed, parse};
+use super::plan::plan;
+use super::predicates::expand;
+use super::refresh::refresh_tables;
+use super::view_syntax::RefreshExplain;
+use crate::BitemporalTable;
+use crate::live::SqlTransaction;
+use crate::sql::Grammar;
+use crate::storage::Log;
+use crate::view::{self, RefreshMethod};
+
+async fn plan_view(statement: Statement, state: &SessionState) -> Result<CreateView> {
+    match plan(statement, None, state.clone()).await? {
+        LogicalPlan::Ddl(DdlStatement::CreateView(view))
+            if view.input.get_parameter_names()?.is_empty() =>
+        {
+            Ok(view)
+        }
+        _ => plan_err!(
+            "a materialized view is a query that each refresh plans again, so it takes no parameters: write their values in it"
+        ),
+    }
+}
+
+/// `statement` is what is left of `sql`.
+pub(super) async fn create(
+    ctx: &SessionContext,
+    statement: Statement,
+    sql: &str,
+    if_not_exists: bool,
+    location: Option<&str>,
+) -> Result<()> {
+    let (state, sql) = (ctx.state(), sql.trim());
+    SqlTransaction::refuse(state.config_options(), "CREATE MATERIALIZED VIEW")?;
+    let CreateView { name, input, or_replace, .. } = plan_view(statement.clone(), &state).await?;
+    if !is_to_be_made(ctx, &name, if_not_exists, or_replace)? {
+        return Ok(());
+    }
+    let view = match location {
+        Some(location)
+            if if_not_exists && Log::at(&state, location)?.last_sequence().await?.is_some() =>
+        {
+            let stored = BitemporalTable::open_in(&state, location, false).await?;
+            let grammar = Grammar::of(state.config_options())?;
+            let own = stored.view().and_then(|view| parse(&view.statement, &grammar).ok());
+            if own.as_ref().and_then(|it| query_in(&it.statement)) != query_in(&statement) {
+                return exec_err!(
+                    "'{location}' holds a table, or a view of another query: write the query as it was, open it with \
+                     CREATE EXTERNAL TABLE .. STORED AS BITEMPORAL, or choose an empty folder"
+                );
+            }
+            stored
+        }
+        _ => view::create(ctx, &input, sql, location).await?,
+    };
+    ctx.deregister_table(name.clone())?;
+    ctx.register_table(name, Arc::new(view.with_definition(Some(sql.to_owned())))).map(drop)
+}
+
+fn query_in(statement: &Statement) -> Option<(&[ast::ViewColumnDef], &ast::Query)> {
+    let Statement::Statement(inner) = statement else { return None };
+    let ast::Statement::CreateView(view) = inner.as_ref() else { return None };
+    Some((&view.columns, &view.query))
+}
+
+fn no_view<T>(name: &ObjectName) -> Result<T> {
+    plan_err!(
+        "there is no materialized view {name}: check the name, or make one with CREATE MATERIALIZED VIEW"
+    )
+}
+
+pub(super) async fn refresh(
+    ctx: &SessionContext,
+    state: &SessionState,
+    name: &ObjectName,
+    explain: Option<RefreshExplain>,
+) -> Result<DataFrame> {
+    SqlTransaction::refuse(state.config_options(), "REFRESH MATERIALIZED VIEW")?;
+    let Some(table) = our_table(name, state).await? else { return no_view(name) };
+    let live = table.writable();
+    let (Some(view), Ok(live)) = (table.view(), live) else { return no_view(name) };
+    let planned = async {
+        let Parsed { mut statement, has_predicates, .. } =
+            parse(&view.statement, &Grammar::of(state.config_options())?)?;
+        refresh_tables(ctx, state, &mut statement).await;
+        if has_predicates {
+            expand(&mut statement, state).await?;
+        }
+        plan_view(statement, state).await
+    };
+    let query = planned.await.map_err(|error| {
+        error.context(format!("the query of {name} cannot be planned: give this session its tables, or make the view again"))
+    })?;
+
+    let (method, count) = match explain {
+        Some(RefreshExplain::Plan) => (view::preview(live, &query.input, state).await?, None),
+        _ => view::refresh(live, &query.input, state)
+            .await
+            .map(|(method, count)| (method, Some(count)))?,
+    };
+    let columns: Vec<(&str, ArrayRef)> = match explain {
+        Some(_) => explanation(method, count),
+        None => vec![("count", Arc::new(UInt64Array::from_iter(count.map(Some))))],
+    };
+    ctx.read_batch(RecordBatch::try_from_iter(columns)?)
+}
+
+fn explanation(method: RefreshMethod, count: Option<u64>) -> Vec<(&'static str, ArrayRef)> {
+    let mut rows = match method {
+        RefreshMethod::Incremental { rows_read } => vec![
+            ("method", "incremental".to_owned()),
+            (
+                "reason",
+                format!("rows to read, for the changes since the last refresh: {rows_read}"),
+            ),
+        ],
+        RefreshMethod::Recompute { reason } => {
+            vec![("method", "recompute".to_owned()), ("reason", reason)]
+        }
+    };
+    rows.extend(count.map(|count| ("count", count.to_string())));
+    let (kinds, texts): (Vec<_>, Vec<_>) = rows.into_iter().unzip();
+    vec![
+        ("plan_type", Arc::new(StringArray::from(kinds))),
+        ("plan", Arc::new(StringArray::from(texts))),
+    ]
+}
+
+pub(super) async fn drop_views(
+    ctx: &SessionContext,
+    state: &SessionState,
+    names: &[ObjectName],
+    if_exists: bool,
+) -> Result<()> {
+    for name in names {
+        let is_view = our_table(name, state).await?.is_some_and(|it| it.view().is_some());
+        if !is_view && (!if_exists || table_named(name, state).await?.is_some()) {
+            return no_view(name);
+        }
+    }
+    names.iter().try_for_each(|name| ctx.deregister_table(reference(name, state)?).map(drop))
+}
