@@ -192,10 +192,10 @@ async fn only_a_table_that_needs_format_2_is_written_in_it() {
 async fn a_newer_format_is_refused() {
     let (ctx, folder) = create("n INT").await;
     let first = files(&folder.path().join("_log")).remove(0);
-    std::fs::write(first.with_file_name("00000000000000000001.json"), "{\"format\":4}\nanything")
+    std::fs::write(first.with_file_name("00000000000000000001.json"), "{\"format\":5}\nanything")
         .unwrap();
-    assert_mentions(&refusal(&folder).await, &["format 4", "upgrade"]);
-    assert_mentions(&error_of(&ctx, "INSERT INTO t VALUES (1)").await, &["format 4", "upgrade"]);
+    assert_mentions(&refusal(&folder).await, &["format 5", "upgrade"]);
+    assert_mentions(&error_of(&ctx, "INSERT INTO t VALUES (1)").await, &["format 5", "upgrade"]);
 }
 
 #[tokio::test]
@@ -349,6 +349,29 @@ async fn the_tables_stored_in_format_3_open_and_take_writes() {
     let ctx = reopen(at(&folder)).await.unwrap();
     batches(&ctx, "UPDATE t SET e = 20 WHERE id = 2").await;
     assert_eq!(lines(&ctx, "SELECT * FROM t").await, ["1 0 3 2", "1 5 10 3", "2 0 20 4"]);
+}
+
+/// tests/data/format-4.sql made it. It must never be written again.
+#[tokio::test]
+async fn the_view_stored_in_format_4_opens_and_goes_on() {
+    let (ctx, folder) = (context(), copy_of(Path::new("tests/data/format-4")));
+    for name in ["t", "v"] {
+        let location = format!("{}/{name}/", at(&folder));
+        batches(
+            &ctx,
+            &format!("CREATE EXTERNAL TABLE {name} STORED AS BITEMPORAL LOCATION '{location}'"),
+        )
+        .await;
+    }
+    let totals =
+        |clause: &str| format!("SELECT total, period_start, period_end FROM v {clause} ORDER BY 2");
+    assert_eq!(
+        lines(&ctx, &totals("FOR SYSTEM_TIME AS OF '2024-02-01'")).await,
+        ["10 0 5", "30 5 10", "20 10 NULL"]
+    );
+    assert_eq!(lines(&ctx, &totals("")).await, ["15 0 5", "35 5 10", "20 10 NULL"]);
+    assert_eq!(lines(&ctx, "REFRESH MATERIALIZED VIEW v").await, ["4"]);
+    assert_eq!(lines(&ctx, &totals("")).await, ["15 0 10"]);
 }
 
 #[tokio::test]

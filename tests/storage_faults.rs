@@ -1,4 +1,4 @@
-//! A failure at each storage call of a commit, a compaction, an `ALTER TABLE` and a removal of rows.
+//! A failure at each storage call of a commit, a compaction, an `ALTER TABLE`, a removal of rows and a refresh.
 
 use std::fmt::{self, Display, Formatter};
 use std::sync::Arc;
@@ -19,7 +19,7 @@ use object_store::{
 };
 use url::Url;
 
-use crate::common::{batches, context, lines, table_named, text_of, try_batches};
+use crate::common::{batches, context, lines, run_all, table_named, text_of, try_batches};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Fault {
@@ -276,6 +276,66 @@ async fn a_key_is_erased_whole_or_not_at_all() {
         after: "2 1 1",
     })
     .await;
+}
+
+/// A session with a stored table `t`, and a stored view `totals` of it.
+async fn open_view(store: Arc<dyn ObjectStore>) -> SessionContext {
+    let ctx = open(&Url::parse("memory://tables/t/").unwrap(), store).await;
+    let create = "CREATE MATERIALIZED VIEW IF NOT EXISTS totals LOCATION 'memory://tables/totals/' AS \
+                  SELECT id, sum(v) AS total FROM t GROUP BY id";
+    batches(&ctx, create).await;
+    ctx
+}
+
+/// Totals are adjusted and not read again, so a change that was lost or applied twice would stay in them.
+#[tokio::test]
+async fn a_refresh_neither_loses_a_change_nor_applies_it_twice() {
+    const REFRESH: &str = "REFRESH MATERIALIZED VIEW totals";
+    const TOTALS: &str = "SELECT sum(total), count(*) FROM totals";
+    // The second change leaves the view's rows as they are, and only its progress is stored.
+    for (change, after) in [(UPDATE, 32), ("UPDATE t SET v = v", 30)] {
+        for fault in [Fault::Refused, Fault::ReplyLost, Fault::Died] {
+            for failing_call in 0.. {
+                let inner: Arc<dyn ObjectStore> = Arc::new(InMemory::new());
+                let faults =
+                    Arc::new(Faults { fault, calls: 0.into(), failing_call: usize::MAX.into() });
+                let ctx = open_view(Arc::new(Faulty {
+                    inner: Arc::clone(&inner),
+                    faults: Arc::clone(&faults),
+                }))
+                .await;
+                run_all(&ctx, &format!("INSERT INTO t VALUES (1, 10), (2, 20); {REFRESH}")).await;
+                batches(&open_view(Arc::clone(&inner)).await, change).await;
+                faults.calls.store(0, SeqCst);
+                faults.failing_call.store(failing_call, SeqCst);
+                let outcome = try_batches(&ctx, REFRESH).await;
+                let was_reached = faults.calls.load(SeqCst) > failing_call;
+                faults.failing_call.store(usize::MAX, SeqCst);
+
+                let (label, other) = (
+                    format!("{fault:?} at call {failing_call}: {outcome:?}"),
+                    open_view(inner).await,
+                );
+                let found = lines(&other, TOTALS).await;
+                assert!(
+                    found == [format!("{after} 2")] || outcome.is_err() && found == ["30 2"],
+                    "{label}"
+                );
+                let next = if failing_call % 2 == 0 { &ctx } else { &other };
+                batches(next, UPDATE).await;
+                assert_eq!(
+                    lines(next, &format!("EXPLAIN ANALYZE {REFRESH}")).await[0],
+                    "method incremental",
+                    "{label}"
+                );
+                assert_eq!(lines(&ctx, TOTALS).await, [format!("{} 2", after + 2)], "{label}");
+                if !was_reached {
+                    assert!(outcome.is_ok() && failing_call >= 5, "{label}");
+                    break;
+                }
+            }
+        }
+    }
 }
 
 #[tokio::test]

@@ -116,3 +116,29 @@ def test_a_transaction_that_loses_a_race_raises_a_write_conflict(db, tmp_path, m
     db.sql("ALTER TABLE t ADD COLUMN fee INT DEFAULT 5")
     assert other.sql("SELECT n, fee FROM t").fetchall() == [(2, 5)]
     assert [row[0] for row in table.fetchall()] == [2]
+
+
+def test_a_stored_view_goes_on_in_another_connection(db, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = pa.table({"id": [1, 2], "name": ["one", "two"]})
+    db.register("names", names)
+    db.sql("CREATE TABLE t (id BIGINT, n INT) WITH SYSTEM VERSIONING LOCATION 't/'")
+    db.sql(
+        "CREATE MATERIALIZED VIEW v LOCATION 'v/' AS "
+        "SELECT name, sum(n) AS total FROM t JOIN names USING (id) GROUP BY name"
+    )
+    db.sql("INSERT INTO t VALUES (1, 5), (1, 6), (2, 7)")
+    assert db.sql("EXPLAIN REFRESH MATERIALIZED VIEW v").fetchall()[0] == ("method", "incremental")
+    db.sql("REFRESH MATERIALIZED VIEW v")
+
+    other = bt.connect()
+    for name, source in [("names", names), ("t", tmp_path / "t"), ("v", tmp_path / "v")]:
+        other.register(name, source)
+    other.sql("UPDATE t SET n = 8 WHERE id = 2")
+    assert other.sql("REFRESH MATERIALIZED VIEW v").fetchall() == [(2,)]
+    changes = db.table("v").temporal_changes(keys="name").to_arrow().to_pylist()
+    assert sorted((it["operation"], it["total"], it["changed_columns"]) for it in changes) == [
+        ("insert", 7, None),
+        ("insert", 11, None),
+        ("update", 8, ["total"]),
+    ]
