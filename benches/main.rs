@@ -20,6 +20,7 @@ mod report;
 mod scaling;
 mod spans;
 mod thesis;
+mod views;
 mod windows;
 mod workload;
 
@@ -33,7 +34,7 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const USUAL_SUITES: [&str; 24] = [
+const USUAL_SUITES: [&str; 27] = [
     "sweeps",
     "joins",
     "aggregates",
@@ -51,6 +52,9 @@ const USUAL_SUITES: [&str; 24] = [
     "commits",
     "statements",
     "upkeep",
+    "views",
+    "view_shares",
+    "follow",
     "operators",
     "temporal_joins",
     "asof",
@@ -110,6 +114,9 @@ async fn main() -> Result<()> {
             "commits" => live::commits(rows, &mut report).await?,
             "statements" => live::statements(rows, &mut report).await?,
             "upkeep" => live::upkeep(rows, &mut report).await?,
+            "views" => views::few_changes(rows, &mut report).await?,
+            "view_shares" => views::many_changes(rows, &mut report).await?,
+            "follow" => views::follow(rows, &mut report).await?,
             _ => {
                 return Err(format!(
                     "there is no suite {suite}: choose from growth, large, {}",
