@@ -28,11 +28,18 @@ async fn a_refresh_reads_only_the_rows_that_a_change_bears_on() {
     let (ctx, one_order) = (context(), "UPDATE orders SET cents = cents + 1 WHERE id = 20000");
     run_all(&ctx, ORDERS).await;
     let join = "SELECT id, cents, name FROM orders JOIN customers USING (customer)";
+    let chain = ["LEFT", "FULL"].map(|kind| {
+        format!("SELECT id, b.name FROM orders o {kind} JOIN customers a ON o.customer = a.customer {kind} JOIN customers b ON a.name = b.name")
+    });
+    let chain = chain.each_ref().map(String::as_str);
     // Two versions of the changed row, and then the others that are needed.
     for (query, change, most) in [
         ("SELECT id, cents FROM orders WHERE cents > 5", one_order, 2),
         (join, one_order, 3),
         (join, "UPDATE customers SET name = name || '!' WHERE customer = 7", 102),
+        (chain[0], "UPDATE customers SET name = name || '!' WHERE customer = 7", 600),
+        (chain[1], "UPDATE customers SET name = name || '!' WHERE customer = 7", 600),
+        (chain[1], "DELETE FROM orders WHERE id = (SELECT max(id) FROM orders)", 600),
         (join, "UPDATE orders SET unread = 1 WHERE id < 10", 20),
         ("SELECT region, sum(cents), count(*) FROM orders GROUP BY region", one_order, 2),
         (

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, new_null_array};
+use arrow::compute::not;
 use datafusion::common::{DFSchemaRef, Result, exec_err};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion_bitemporal_table::Selection;
@@ -53,13 +54,16 @@ impl Propagation<'_> {
             }
             match &step.rule {
                 _ if deltas.iter().all(Delta::is_empty) => Ok(Delta::default()),
+                StepRule::Join { matches_nulls } if step.inputs.iter().all(|it| !it.is_linear) => {
+                    self.changes_key_by_key(step, &node.schema, &deltas, *matches_nulls).await
+                }
                 StepRule::Join { matches_nulls } => {
                     self.changes_of_join(step, &deltas, *matches_nulls).await
                 }
                 StepRule::KeyByKey { is_exact: false, .. } => {
                     check_is_exact(false).map(|()| Delta::default())
                 }
-                _ => self.changes_key_by_key(step, &node.schema, &deltas).await,
+                _ => self.changes_key_by_key(step, &node.schema, &deltas, true).await,
             }
         }
         .boxed()
@@ -123,23 +127,28 @@ impl Propagation<'_> {
         Ok([now, before])
     }
 
-    /// Runs the step on each key that has changed, as it is and as it was.
+    /// Runs the step on each key that has changed, as it is and as it was. Unless it `matches_nulls`, a
+    /// row with a NULL in its key bears on no other.
     async fn changes_key_by_key(
         &self,
         step: &FlowStep,
         schema: &DFSchemaRef,
         deltas: &[Delta<HeldRows>],
+        matches_nulls: bool,
     ) -> Result<PlannedDelta> {
         let changed = Vec::from_iter(deltas.iter().map(Delta::all));
         let sources =
             Vec::from_iter(changed.iter().zip(step.inputs.iter().map(|it| it.keys.as_slice())));
-        let touched = KeyRestriction::to_keys_of(&step.inputs[0].keys, &sources, true)?;
+        let touched = KeyRestriction::to_keys_of(&step.inputs[0].keys, &sources, matches_nulls)?;
         if let Some(changes) = self.changes_in_time(step, schema, &deltas[0], &touched).await? {
             return Ok(changes);
         }
         let mut inputs = Vec::new();
         for (input, delta) in step.inputs.iter().zip(deltas) {
-            inputs.push(self.now_and_before(input, delta, &touched.on(&input.keys)).await?);
+            let wanted = touched.on(&input.keys);
+            let [now, before] = self.now_and_before(input, delta, &wanted).await?;
+            let alone = delta.filter(|batch| Ok(not(&wanted.test(batch)?)?))?;
+            inputs.push([now.followed_by(&alone.inserted), before.followed_by(&alone.deleted)]);
         }
         let run = |when: usize| step.over_held(&Vec::from_iter(inputs.iter().map(|it| &it[when])));
         Ok(Delta { inserted: vec![run(0)?], deleted: vec![run(1)?] })

@@ -58,7 +58,8 @@ pub(super) enum StepRule {
         /// Whether the same rows always give the same result, to the last bit.
         is_exact: bool,
     },
-    /// Each row of a linear input gives its own part, with the other input's rows of its key.
+    /// Each row of a linear input gives its own part, with the other input's rows of its key. A full join has
+    /// no linear input.
     Join { matches_nulls: bool },
 }
 
@@ -66,7 +67,8 @@ pub(super) struct FlowInput {
     pub node: FlowNode,
     pub keys: Vec<BoundExpr>,
     pub is_linear: bool,
-    /// For the first columns of the step's result, the value in this input that each always has, if one does.
+    /// For the first columns of the step's result, the value in this input that each has, if one does.
+    /// In a join, that of an input that is not linear may be NULL instead.
     pub origins: Vec<Option<BoundExpr>>,
 }
 

@@ -138,16 +138,12 @@ impl FlowBuilder<'_> {
         left.is_linear = matches!(join.join_type, Inner | Left | LeftSemi | LeftAnti | LeftMark);
         right.is_linear =
             matches!(join.join_type, Inner | Right | RightSemi | RightAnti | RightMark);
-        if matches!(join.join_type, Inner | Right) {
+        if matches!(join.join_type, Inner | Left | Right | Full) {
             right.origins.splice(0..0, left.origins.iter().map(|_| None));
+        } else {
+            inputs.iter_mut().filter(|it| !it.is_linear).for_each(|it| it.origins.clear());
         }
-        inputs.iter_mut().filter(|it| !it.is_linear).for_each(|it| it.origins.clear());
-        Ok(match join.join_type {
-            Full => StepRule::KeyByKey { period: None, is_exact: true },
-            _ => {
-                StepRule::Join { matches_nulls: join.null_equality == NullEquality::NullEqualsNull }
-            }
-        })
+        Ok(StepRule::Join { matches_nulls: join.null_equality == NullEquality::NullEqualsNull })
     }
 
     /// The rows of `scan`, with its filters and its choice of columns as steps of their own.
@@ -242,9 +238,9 @@ impl FlowBuilder<'_> {
         if period.is_some() {
             read.extend(0..all.fields().len());
         }
-        let rule = match dependence.inputs.iter().any(|it| it.is_linear) {
-            true => StepRule::Join { matches_nulls: false },
-            false => StepRule::KeyByKey { period, is_exact: true },
+        let rule = match call.function {
+            Operator::Join => StepRule::Join { matches_nulls: false },
+            _ => StepRule::KeyByKey { period, is_exact: true },
         };
         let inputs = call.inputs.iter().zip(&dependence.inputs);
         let inputs =

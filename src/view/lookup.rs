@@ -7,7 +7,7 @@ use arrow::array::{Array, BooleanArray, RecordBatch};
 use arrow::buffer::NullBuffer;
 use arrow::compute::{concat, filter};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{Result, exec_err, internal_datafusion_err};
+use datafusion::common::{Result, exec_err};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
@@ -71,12 +71,16 @@ impl KeyRestriction {
         self.keys.contains(&evaluate_all(&self.parts, batch)?, batch.num_rows())
     }
 
-    /// As much of it as can be said of the rows of `input`, where it is on the result of their step.
-    fn below(&self, input: &FlowInput) -> Result<Self> {
+    /// As much of it as can be said of the rows of `input`, where it is on the result of their step. If
+    /// the step `pads` them with NULLs, that is only what no such row can pass.
+    fn below(&self, input: &FlowInput, pads: bool) -> Result<Self> {
         let origin = |column: &Column| input.origins.get(column.index())?.clone();
         let (mut parts, mut values) = (Vec::new(), Vec::new());
         for (part, own) in self.parts.iter().zip(self.keys.values().columns()) {
-            if collect_columns(part).iter().all(|column| origin(column).is_some()) {
+            let rejects_nulls = || part.is::<Column>() && own.logical_null_count() == 0;
+            if collect_columns(part).iter().all(|column| origin(column).is_some())
+                && (!pads || rejects_nulls())
+            {
                 let inline = |node: BoundExpr| {
                     Ok(node
                         .downcast_ref()
@@ -164,8 +168,10 @@ impl Propagation<'_> {
         step: &FlowStep,
         wanted: &KeyRestriction,
     ) -> Result<(Vec<LogicalPlan>, bool)> {
-        let below =
-            step.inputs.iter().map(|input| wanted.below(input)).collect::<Result<Vec<_>>>()?;
+        let pads =
+            |input: &FlowInput| matches!(step.rule, StepRule::Join { .. }) && !input.is_linear;
+        let below = step.inputs.iter().map(|input| wanted.below(input, pads(input)));
+        let below = below.collect::<Result<Vec<_>>>()?;
         let is_whole = |own: &KeyRestriction| own.parts.len() == wanted.parts.len();
         match step.rule {
             StepRule::RowByRow => {
@@ -179,25 +185,40 @@ impl Propagation<'_> {
             }
             StepRule::KeyByKey { is_exact, .. } => {
                 check_is_exact(is_exact)?;
-                let mut inputs = Vec::new();
-                for (input, own) in step.inputs.iter().zip(&below) {
-                    inputs.push(self.rows_of(&input.node, own).await?);
-                }
-                Ok((vec![step.over_held(&Vec::from_iter(&inputs))?], below.iter().all(is_whole)))
+                Ok((vec![self.over_rows_of(step, &below).await?], below.iter().all(is_whole)))
             }
             StepRule::Join { matches_nulls } => {
-                let linear = (0..2).filter(|&side| step.inputs[side].is_linear);
-                let side = linear.max_by_key(|&side| below[side].parts.len());
-                let side =
-                    side.ok_or_else(|| internal_datafusion_err!("a join has no linear input"))?;
+                let merit = |side: usize| (below[side].parts.len(), step.inputs[side].is_linear);
+                let side = usize::from(merit(1) > merit(0));
+                if merit(side) == (0, false) {
+                    return Ok((
+                        vec![self.over_rows_of(step, &below).await?],
+                        wanted.parts.is_empty(),
+                    ));
+                }
                 let (own, other) = (&step.inputs[side], &step.inputs[1 - side]);
                 let rows = self.rows_of(&own.node, &below[side]).await?;
                 let keys =
                     KeyRestriction::to_keys_of(&other.keys, &[(&rows, &own.keys)], matches_nulls)?;
                 let partners = self.rows_of(&other.node, &keys).await?;
-                Ok((Vec::from_iter(joined(step, side, &rows, &partners)?), is_whole(&below[side])))
+                // Partners that are kept when alone may only seem to be, and are filtered out.
+                let is_whole = own.is_linear && is_whole(&below[side]);
+                Ok((Vec::from_iter(joined(step, side, &rows, &partners)?), is_whole))
             }
         }
+    }
+
+    /// `step` over those rows of each input that are `wanted` of it.
+    async fn over_rows_of(
+        &self,
+        step: &FlowStep,
+        wanted: &[KeyRestriction],
+    ) -> Result<LogicalPlan> {
+        let mut inputs = Vec::new();
+        for (input, own) in step.inputs.iter().zip(wanted) {
+            inputs.push(self.rows_of(&input.node, own).await?);
+        }
+        step.over_held(&Vec::from_iter(&inputs))
     }
 }
 
@@ -212,7 +233,7 @@ pub(super) fn check_is_exact(is_exact: bool) -> Result<()> {
     }
 }
 
-/// The join `step` of `rows`, which are of its linear input at `side`, unless that gives nothing.
+/// The join `step` of `rows`, which are of its input at `side`, unless they have no part in it.
 pub(super) fn joined(
     step: &FlowStep,
     side: usize,

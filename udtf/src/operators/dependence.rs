@@ -36,7 +36,8 @@ pub struct InputDependence {
     pub keys: Vec<Expr>,
     /// Whether each of its rows gives its own part of the result, whatever its other rows are.
     pub is_linear: bool,
-    /// For the first columns of the result, the value in this input that each always has, if one does.
+    /// For the first columns of the result, the value in this input that each has, if one does. In a
+    /// join, that of an input that is not linear may be NULL instead.
     pub origins: Vec<Option<Expr>>,
 }
 

@@ -129,8 +129,7 @@ impl Body for TemporalJoin {
             own.columns.extend(shown.filter(|it| it.input == input).map(|it| it.column));
             own.is_linear =
                 self.kind == JoinKind::Inner || input == 0 && self.kind != JoinKind::Full;
-            let origin =
-                |it: &InputColumn| (it.input == input && own.is_linear).then(|| ident(&it.name));
+            let origin = |it: &InputColumn| (it.input == input).then(|| ident(&it.name));
             own.origins = self.origins.iter().map(origin).collect();
             Ok(own)
         };
