@@ -155,6 +155,7 @@ fn view_query(rng: &mut Rng) -> String {
             pick(rng, &["sum(v) AS a", "max(k) AS a", "last_value(g ORDER BY v) AS a"])
         ),
         6 => format!("SELECT * FROM {table} WHERE v <> 1"),
+        7 => format!("SELECT DISTINCT ON (k) k, v, g FROM {rows} x ORDER BY k, v DESC, g"),
         _ => query(rng, 2),
     }
 }

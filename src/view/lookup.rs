@@ -227,8 +227,8 @@ pub(super) fn check_is_exact(is_exact: bool) -> Result<()> {
     match is_exact {
         true => Ok(()),
         false => exec_err!(
-            "an aggregate that depends on the order of its rows, as a sum of floats does, is not the query's last step, \
-             or the view lacks its groups: make it a view of its own, or use decimals"
+            "an aggregate that depends on the order of its rows, as DISTINCT ON or a sum of floats does, is kept up only \
+             as the last step of a view that shows its groups: make it such a view of its own"
         ),
     }
 }

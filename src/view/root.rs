@@ -14,7 +14,7 @@ use super::dataflow::{FlowKind, FlowNode, FlowOperation, FlowStep, StepRule, col
 use super::held_rows::{Delta, HeldRows};
 use super::lookup::KeyRestriction;
 use super::propagation::{Propagation, too_many_rows};
-use super::totals::Total;
+use super::totals::{Total, repeats_group};
 
 /// What a refresh is to write.
 #[derive(Default)]
@@ -65,7 +65,11 @@ impl<'a> TopAggregate<'a> {
                 return None;
             };
             if let LogicalPlan::Aggregate(aggregate) = plan {
-                let place = |column| sources.iter().position(|&it| it == Some(column));
+                let place = |column| {
+                    let shows =
+                        |other: usize| other == column || repeats_group(aggregate, other, column);
+                    sources.iter().position(|it| it.is_some_and(shows))
+                };
                 let shown_at = Vec::from_iter((0..aggregate.schema.fields().len()).map(place));
                 let groups = &shown_at[..aggregate.group_expr.len()];
                 let has_keys =

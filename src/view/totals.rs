@@ -11,6 +11,7 @@ use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::functions_aggregate::average::Avg;
 use datafusion::functions_aggregate::count::Count;
+use datafusion::functions_aggregate::first_last::FirstValue;
 use datafusion::functions_aggregate::min_max::{Max, Min};
 use datafusion::functions_aggregate::sum::{Sum, sum};
 use datafusion::functions_aggregate::{
@@ -53,6 +54,18 @@ pub(super) fn is_exact(expr: &Expr, input: &DFSchema) -> bool {
         || is::<Max>(call)
         || (is::<Sum>(call) || is::<Avg>(call)) && !call.params.args.iter().any(is_float)
         || others.contains(&call.func)
+}
+
+/// Whether the `column` of `aggregate` is a `first_value` of its `group`, as `DISTINCT ON` makes it.
+pub(super) fn repeats_group(aggregate: &Aggregate, column: usize, group: usize) -> bool {
+    let call = column
+        .checked_sub(aggregate.group_expr.len())
+        .and_then(|at| call_in(&aggregate.aggr_expr[at]));
+    call.zip(aggregate.group_expr.get(group)).is_some_and(|(call, group)| {
+        is::<FirstValue>(call)
+            && call.params.filter.is_none()
+            && call.params.args.first() == Some(group)
+    })
 }
 
 /// An aggregate whose result changes by just that over the changed rows.
