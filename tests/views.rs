@@ -189,9 +189,15 @@ async fn a_stored_view_is_not_taken_for_another_and_takes_no_transaction() {
     for location in ["v", "t"] {
         assert_mentions(
             &error_of(&ctx, &other(location)).await,
-            &["another query", "empty folder"],
+            &[if location == "v" { TOTAL } else { "not a view" }, "empty folder"],
         );
     }
+    let same = format!(
+        "CREATE MATERIALIZED VIEW IF NOT EXISTS w LOCATION '{at}/v/' AS {}",
+        TOTAL.to_uppercase()
+    );
+    batches(&ctx, &same).await;
+    assert_mentions(&lines(&ctx, "SHOW CREATE TABLE w").await[0], &[TOTAL]);
     let refused = table_named(&ctx, "v").await.begin().await.unwrap_err();
     assert_mentions(&refused.to_string(), &["only REFRESH"]);
 }

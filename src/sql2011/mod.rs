@@ -118,14 +118,16 @@ pub async fn temporal_sql_with(
             alter::run(ctx, alter, sql).await?;
             refresh::refresh_views(ctx, &state, names::reference(&alter.name, &state)?).await?;
             return done();
-        } else if let ast::Statement::Drop {
-            object_type: ast::ObjectType::MaterializedView,
-            names,
-            if_exists,
-            ..
-        } = inner.as_ref()
-        {
-            return views::drop_views(ctx, &state, names, *if_exists).await.and_then(|()| done());
+        } else if let ast::Statement::Drop { object_type, names, if_exists, .. } = inner.as_ref() {
+            match object_type {
+                ast::ObjectType::MaterializedView => {
+                    return views::drop_views(ctx, &state, names, *if_exists)
+                        .await
+                        .and_then(|()| done());
+                }
+                ast::ObjectType::View => views::check_are_plain(&state, names).await?,
+                _ => {}
+            }
         }
     }
     match view {

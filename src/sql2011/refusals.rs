@@ -26,8 +26,23 @@ const MISREAD: [Refusal; 6] = [
 
 const NO_FOREIGN_KEYS: &str = "is not supported yet, with or without a PERIOD: leave it out, and check the rows with temporal_except";
 
+const ALWAYS_FILLED: &str =
+    "is not supported, since a new table or view always has its query's rows: leave it out";
+
 /// What the parser fails on.
-const UNPARSED: [Refusal; 11] = [
+const UNPARSED: [Refusal; 15] = [
+    Refusal { statement: Some("CREATE"), words: "WITH NO DATA", advice: ALWAYS_FILLED },
+    Refusal { statement: Some("CREATE"), words: "WITH DATA", advice: ALWAYS_FILLED },
+    Refusal {
+        statement: None,
+        words: "ALTER MATERIALIZED VIEW",
+        advice: "is not supported: use CREATE OR REPLACE MATERIALIZED VIEW",
+    },
+    Refusal {
+        statement: None,
+        words: "SHOW CREATE MATERIALIZED VIEW",
+        advice: "is spelt SHOW CREATE TABLE",
+    },
     Refusal { statement: None, words: "FOREIGN KEY", advice: NO_FOREIGN_KEYS },
     Refusal { statement: Some("CREATE"), words: "REFERENCES", advice: NO_FOREIGN_KEYS },
     Refusal { statement: Some("ALTER"), words: "WITHOUT OVERLAPS", advice: NEW_TABLE },

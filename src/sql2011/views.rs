@@ -8,9 +8,9 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{CreateView, DdlStatement, LogicalPlan};
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::Statement;
-use datafusion::sql::sqlparser::ast::{self, ObjectName};
+use datafusion::sql::sqlparser::ast::ObjectName;
 
-use super::names::{is_to_be_made, our_table, reference, table_named};
+use super::names::{is_to_be_made, our_table, reference, registered, table_named};
 use super::parse::{Parsed, parse};
 use super::plan::plan;
 use super::predicates::expand;
@@ -45,7 +45,7 @@ pub(super) async fn create(
 ) -> Result<()> {
     let (state, sql) = (ctx.state(), sql.trim());
     SqlTransaction::refuse(state.config_options(), "CREATE MATERIALIZED VIEW")?;
-    let CreateView { name, input, or_replace, .. } = plan_view(statement.clone(), &state).await?;
+    let CreateView { name, input, or_replace, .. } = plan_view(statement, &state).await?;
     if !is_to_be_made(ctx, &name, if_not_exists, or_replace)? {
         return Ok(());
     }
@@ -54,26 +54,33 @@ pub(super) async fn create(
             if if_not_exists && Log::at(&state, location)?.last_sequence().await?.is_some() =>
         {
             let stored = BitemporalTable::open_in(&state, location, false).await?;
-            let grammar = Grammar::of(state.config_options())?;
-            let own = stored.view().and_then(|view| parse(&view.statement, &grammar).ok());
-            if own.as_ref().and_then(|it| query_in(&it.statement)) != query_in(&statement) {
+            let Some(own) = stored.view().map(|view| &view.statement) else {
                 return exec_err!(
-                    "'{location}' holds a table, or a view of another query: write the query as it was, open it with \
-                     CREATE EXTERNAL TABLE .. STORED AS BITEMPORAL, or choose an empty folder"
+                    "'{location}' holds a table, and not a view: choose an empty folder"
+                );
+            };
+            if !plan_again(ctx, &state, own).await.is_ok_and(|view| view.input == input) {
+                return exec_err!(
+                    "'{location}' holds a view of another query: choose an empty folder, or write it as it was: {own}"
                 );
             }
             stored
         }
-        _ => view::create(ctx, &input, sql, location).await?,
+        _ => view::create(ctx, &input, sql, location, registered(&name, &state).await).await?,
     };
     ctx.deregister_table(name.clone())?;
-    ctx.register_table(name, Arc::new(view.with_definition(Some(sql.to_owned())))).map(drop)
+    ctx.register_table(name, Arc::new(view)).map(drop)
 }
 
-fn query_in(statement: &Statement) -> Option<(&[ast::ViewColumnDef], &ast::Query)> {
-    let Statement::Statement(inner) = statement else { return None };
-    let ast::Statement::CreateView(view) = inner.as_ref() else { return None };
-    Some((&view.columns, &view.query))
+/// Plans the `sql` that made a view, over the tables that now have its names.
+async fn plan_again(ctx: &SessionContext, state: &SessionState, sql: &str) -> Result<CreateView> {
+    let Parsed { mut statement, has_predicates, .. } =
+        parse(sql, &Grammar::of(state.config_options())?)?;
+    refresh_tables(ctx, state, &mut statement).await;
+    if has_predicates {
+        expand(&mut statement, state).await?;
+    }
+    plan_view(statement, state).await
 }
 
 fn no_view<T>(name: &ObjectName) -> Result<T> {
@@ -92,16 +99,7 @@ pub(super) async fn refresh(
     let Some(table) = our_table(name, state).await? else { return no_view(name) };
     let live = table.writable();
     let (Some(view), Ok(live)) = (table.view(), live) else { return no_view(name) };
-    let planned = async {
-        let Parsed { mut statement, has_predicates, .. } =
-            parse(&view.statement, &Grammar::of(state.config_options())?)?;
-        refresh_tables(ctx, state, &mut statement).await;
-        if has_predicates {
-            expand(&mut statement, state).await?;
-        }
-        plan_view(statement, state).await
-    };
-    let query = planned.await.map_err(|error| {
+    let query = plan_again(ctx, state, &view.statement).await.map_err(|error| {
         error.context(format!("the query of {name} cannot be planned: give this session its tables, or make the view again"))
     })?;
 
@@ -152,4 +150,14 @@ pub(super) async fn drop_views(
         }
     }
     names.iter().try_for_each(|name| ctx.deregister_table(reference(name, state)?).map(drop))
+}
+
+/// Refuses a `DROP VIEW` of a materialized view, which DataFusion would say is not there.
+pub(super) async fn check_are_plain(state: &SessionState, names: &[ObjectName]) -> Result<()> {
+    for name in names {
+        if our_table(name, state).await?.is_some_and(|it| it.view().is_some()) {
+            return plan_err!("{name} is a materialized view: use DROP MATERIALIZED VIEW");
+        }
+    }
+    Ok(())
 }

@@ -136,7 +136,7 @@ impl TableProvider for BitemporalTable {
     }
 
     fn get_table_definition(&self) -> Option<&str> {
-        self.definition.as_deref()
+        self.view().map(|view| view.statement.as_str()).or(self.definition.as_deref())
     }
 
     fn get_column_default(&self, column: &str) -> Option<&Expr> {

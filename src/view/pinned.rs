@@ -16,6 +16,7 @@ use datafusion_bitemporal_table::{Snapshot, SnapshotSource};
 use datafusion_bitemporal_udtf::nodes::{CallNode, TableNode, node_of};
 use datafusion_bitemporal_udtf::{Arguments, Operator, raised};
 
+use crate::BitemporalTable;
 use crate::live::{KnownTable, LiveTable};
 use crate::storage::{TableIdentity, TableMark};
 use crate::table::{StatementSource, TravelNode, source_of, with_present_columns};
@@ -196,6 +197,12 @@ impl PinnedTable {
     /// Whether it is `table`.
     pub fn is(&self, table: &Arc<LiveTable>) -> bool {
         self.address == address_of(table)
+    }
+
+    /// Whether it is the one that a catalog holds as `provider`.
+    pub fn is_behind(&self, provider: &Arc<dyn TableProvider>) -> bool {
+        let ours = provider.downcast_ref::<BitemporalTable>().map(BitemporalTable::source);
+        self.address == ours.map_or(address_of(provider), |source| address_of(&source))
     }
 
     /// About how many rows a query reads of it.

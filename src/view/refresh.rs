@@ -153,7 +153,7 @@ fn check_columns(query: &PinnedQuery, view: &Snapshot) -> Result<()> {
     });
     plan_err!(
         "the view has the columns ({own}), but its query now gives ({given}): make it again with CREATE OR REPLACE \
-         MATERIALIZED VIEW, and if it is stored with another LOCATION"
+         MATERIALIZED VIEW. A stored view needs a new LOCATION for that"
     )
 }
 
@@ -173,7 +173,7 @@ async fn incremental(
     let root = FlowBuilder { tables: &query.tables, state }.build(&query.plan)?;
     if query.fingerprint != earlier.plan || query.tables.len() != earlier.tables.len() {
         return exec_err!(
-            "the query's plan has changed: a table's columns, a view in it, the time zone or the release is another"
+            "the query's plan has changed, as it does with a table's columns, a view in it, the time zone or the program's build"
         );
     } else if own_rows.commit_state().last_erasure != earlier.last_erasure {
         return exec_err!("ERASE has removed rows from the view");
