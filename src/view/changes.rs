@@ -16,7 +16,7 @@ use futures::future::BoxFuture;
 use super::dataflow::{FlowInput, FlowKind, FlowNode, FlowStep, StepRule, TableRead};
 use super::held_rows::{Delta, HeldRows};
 use super::lookup::{KeyRestriction, check_is_exact, joined};
-use super::propagation::Propagation;
+use super::propagation::{Propagation, too_many_rows};
 
 /// For each sign, plans whose rows together are the changes. The two may share rows.
 pub(super) type PlannedDelta = Delta<Vec<LogicalPlan>>;
@@ -32,8 +32,24 @@ impl Delta<HeldRows> {
 }
 
 impl Propagation<'_> {
-    pub async fn changes_of(&self, node: &FlowNode) -> Result<Delta<HeldRows>> {
+    /// The changes of `node`, of which some may cancel out.
+    pub async fn gross_changes_of(&self, node: &FlowNode) -> Result<Delta<HeldRows>> {
         self.hold_delta(&node.schema, self.plan_changes(node).await?).await
+    }
+
+    pub async fn changes_of(&self, node: &FlowNode) -> Result<Delta<HeldRows>> {
+        self.gross_changes_of(node).await?.net()
+    }
+
+    /// The changes of `node`, for a step that will go on to read the whole group of each.
+    pub async fn changes_to_groups_of(&self, node: &FlowNode) -> Result<Delta<HeldRows>> {
+        /// Groups have several rows, so it gives up now where it soon would.
+        const ROWS_TO_COME: usize = 4;
+        let gross = self.gross_changes_of(node).await?;
+        if gross.all().len() * ROWS_TO_COME > self.room() {
+            return Err(too_many_rows());
+        }
+        gross.net()
     }
 
     fn plan_changes<'s>(&'s self, node: &'s FlowNode) -> BoxFuture<'s, Result<PlannedDelta>> {
@@ -50,7 +66,10 @@ impl Propagation<'_> {
             }
             let mut deltas = Vec::new();
             for input in &step.inputs {
-                deltas.push(self.changes_of(&input.node).await?);
+                deltas.push(match step.rule {
+                    StepRule::KeyByKey { .. } => self.changes_to_groups_of(&input.node).await?,
+                    _ => self.changes_of(&input.node).await?,
+                });
             }
             match &step.rule {
                 _ if deltas.iter().all(Delta::is_empty) => Ok(Delta::default()),
@@ -76,16 +95,26 @@ impl Propagation<'_> {
     ) -> Result<Delta<HeldRows>> {
         let (then, table) = (&self.earlier[read.place], &self.tables[read.place]);
         let (mut inserted, mut deleted) = (HeldRows::new(schema, [])?, HeldRows::new(schema, [])?);
-        if table.mark.next_row_id != then.next_row_id {
-            inserted = self.select(read, schema, Selection::AddedFrom(then.next_row_id)).await?;
+        let (snapshot, added) = (self.snapshot(read)?, Selection::AddedFrom(then.next_row_id));
+        // Neither sign is read until both are known to be few enough.
+        let mut most_added = (table.mark.next_row_id - then.next_row_id) as usize;
+        if most_added > self.room() / 2 {
+            most_added = snapshot
+                .count_selected(added.clone(), self.room())
+                .await?
+                .ok_or_else(too_many_rows)?;
         }
         if let Some(time) = then.last_commit.filter(|_| table.mark.last_commit != then.last_commit)
         {
             let closed = Selection::ClosedSince { next_row_id: then.next_row_id, time };
-            deleted = self.select(read, schema, closed).await?;
+            let found = self.select_up_to(snapshot, read, schema, closed, self.room() - most_added);
+            deleted = found.await?.ok_or_else(too_many_rows)?;
+        }
+        if most_added > 0 {
+            inserted = self.select(read, schema, added).await?;
         }
         // The view saw them before they had an end.
-        let system_end = self.snapshot(read)?.layout().system_end();
+        let system_end = snapshot.layout().system_end();
         if let Some(end) = read.columns.columns().iter().position(|&at| Some(at) == system_end) {
             if then.has_sentinels && !deleted.is_empty() {
                 return exec_err!(

@@ -121,6 +121,11 @@ impl Delta<HeldRows> {
         self.inserted.is_empty() && self.deleted.is_empty()
     }
 
+    /// Itself without the rows that are of both signs. So a change to a column that nothing reads goes no further.
+    pub fn net(&self) -> Result<Self> {
+        self.inserted.compared_with(&self.deleted)
+    }
+
     /// The rows of both signs.
     pub fn all(&self) -> HeldRows {
         self.inserted.clone().followed_by(&self.deleted)

@@ -22,7 +22,7 @@ use crate::storage::TableMark;
 use crate::write::execute_optimized;
 
 /// A row that is looked up, matched and run twice costs about as much as this many in a plain scan.
-const TABLE_ROW_COST: usize = 16;
+const TABLE_ROW_COST: usize = 32;
 /// It costs about as much as this many rows of the view, all of which a recomputation compares.
 const VIEW_ROW_COST: usize = 8;
 /// Fewer rows than this take less time than planning does.
@@ -140,8 +140,7 @@ impl<'a> Propagation<'a> {
         HeldRows::new(schema, each.into_iter().flat_map(|rows| rows.batches))
     }
 
-    /// Runs both signs, and leaves out the rows that they share. So a change to a column that
-    /// nothing reads goes no further.
+    /// Runs both signs.
     pub async fn hold_delta(
         &self,
         schema: &DFSchemaRef,
@@ -151,7 +150,7 @@ impl<'a> Propagation<'a> {
             self.hold(schema, delta.inserted),
             self.hold(schema, delta.deleted)
         )?;
-        inserted.compared_with(&deleted)
+        Ok(Delta { inserted, deleted })
     }
 }
 

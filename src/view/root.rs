@@ -53,6 +53,12 @@ struct TopAggregate<'a> {
     shown_at: Vec<Option<usize>>,
 }
 
+struct ShownTotals {
+    totals: Vec<Total>,
+    /// Where each column of the aggregate is in the view.
+    places: Vec<usize>,
+}
+
 impl<'a> TopAggregate<'a> {
     fn of(root: &'a FlowNode) -> Option<Self> {
         let (mut node, mut above) = (root, Vec::new());
@@ -88,16 +94,16 @@ impl<'a> TopAggregate<'a> {
         }
     }
 
-    /// Its totals and where all its columns are, if the view has the whole of every group's row.
-    fn totals(&self) -> Option<(Vec<Total>, Vec<usize>)> {
+    /// Its totals, if the view has the whole of every group's row.
+    fn totals(&self) -> Option<ShownTotals> {
         let keeps_rows = |step: &&FlowStep| {
             matches!(
                 step.operation,
                 FlowOperation::Standard(LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_))
             )
         };
-        let places = self.shown_at.iter().copied().collect::<Option<_>>();
-        Total::all_of(self.aggregate).filter(|_| self.above.iter().all(keeps_rows)).zip(places)
+        let totals = Total::all_of(self.aggregate).filter(|_| self.above.iter().all(keeps_rows))?;
+        Some(ShownTotals { totals, places: self.shown_at.iter().copied().collect::<Option<_>>()? })
     }
 }
 
@@ -162,13 +168,17 @@ impl Propagation<'_> {
         top: &TopAggregate<'_>,
         schema: &DFSchemaRef,
     ) -> Result<ViewChanges> {
-        let input = &top.step.inputs[0];
-        let delta = self.changes_of(&input.node).await?;
+        let (input, totals) = (&top.step.inputs[0], top.totals());
+        let groups =
+            Vec::from_iter(columns_of(top.aggregate.schema.inner()).take(input.keys.len()));
+        let (delta, given) = match totals {
+            Some(_) => (self.totals_of_changes(top.step, &top.aggregate.schema).await?, &groups),
+            None => (self.changes_to_groups_of(&input.node).await?, &input.keys),
+        };
         if delta.is_empty() {
             return Ok(ViewChanges::default());
         }
-        let touched =
-            KeyRestriction::to_keys_of(&input.keys, &[(&delta.all(), &input.keys)], true)?;
+        let mut touched = KeyRestriction::to_keys_of(&input.keys, &[(&delta.all(), given)], true)?;
         let columns = Vec::from_iter(columns_of(schema.inner()));
         let keys =
             top.shown_at[..input.keys.len()].iter().flatten().map(|&at| Arc::clone(&columns[at]));
@@ -176,47 +186,24 @@ impl Propagation<'_> {
         let old = self.own_rows_with(&in_view, RowsPerKey::All, schema).await?;
         let old = old.filter(|batch| in_view.test(batch))?;
 
-        let grouped = self.new_groups(top, &old.rows, &delta, &touched).await?;
+        let mut grouped = HeldRows::new(&top.aggregate.schema, [])?;
+        if let Some(ShownTotals { totals, places }) = totals {
+            let before = old.rows.batches.iter().map(|batch| batch.project(&places));
+            let before = HeldRows::new(&grouped.schema, before.collect::<Result<Vec<_>, _>>()?)?;
+            grouped = self.settled_totals(&totals, &before, &delta).await?;
+            let settled = KeyRestriction::to_keys_of(&groups, &[(&grouped, &groups)], true)?;
+            let others = delta.all().filter(|batch| Ok(not(&settled.test(batch)?)?))?;
+            touched = KeyRestriction::to_keys_of(&input.keys, &[(&others, &groups)], true)?;
+        }
+        if !touched.is_empty() {
+            let plan = top.step.over_held(&[&self.rows_of(&input.node, &touched).await?])?;
+            grouped = self.hold(&grouped.schema, vec![plan]).await?.followed_by(&grouped);
+        }
         let plan =
             top.above.iter().rev().try_fold(grouped.plan()?, |plan, it| it.over(vec![plan]))?;
         let new = self.hold(schema, vec![plan]).await?;
         let mut bag = RowBag::of(schema.inner(), &old.rows.batches)?;
         let inserted = new.filter(|batch| bag.take_out(batch))?.batches;
         Ok(ViewChanges { inserted, closed: chosen(&old.ids, &bag.remaining()) })
-    }
-
-    /// The aggregate's rows for the `touched` groups, which had the `old` rows in the view before `delta`.
-    async fn new_groups(
-        &self,
-        top: &TopAggregate<'_>,
-        old: &HeldRows,
-        delta: &Delta<HeldRows>,
-        touched: &KeyRestriction,
-    ) -> Result<HeldRows> {
-        let (input, schema) = (&top.step.inputs[0], &top.aggregate.schema);
-        let settled = match top.totals() {
-            // A group with no aggregate is there for as long as any row of it is.
-            _ if top.aggregate.aggr_expr.is_empty() => {
-                self.hold(schema, vec![top.step.over_held(&[&delta.inserted])?]).await?
-            }
-            Some((totals, places)) => {
-                let old = old.batches.iter().map(|batch| batch.project(&places));
-                let old = HeldRows::new(schema, old.collect::<Result<Vec<_>, _>>()?)?;
-                self.settled_totals(top.step, &totals, &old, delta).await?
-            }
-            None => HeldRows::new(schema, [])?,
-        };
-        let mut others = touched.clone();
-        if !settled.is_empty() {
-            let keys = Vec::from_iter(columns_of(schema.inner()).take(input.keys.len()));
-            let is_settled = KeyRestriction::to_keys_of(&input.keys, &[(&settled, &keys)], true)?;
-            let rest = delta.all().filter(|batch| Ok(not(&is_settled.test(batch)?)?))?;
-            others = KeyRestriction::to_keys_of(&input.keys, &[(&rest, &input.keys)], true)?;
-        }
-        if others.is_empty() {
-            return Ok(settled);
-        }
-        let rows = self.rows_of(&input.node, &others).await?;
-        Ok(self.hold(schema, vec![top.step.over_held(&[&rows])?]).await?.followed_by(&settled))
     }
 }

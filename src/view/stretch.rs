@@ -123,7 +123,7 @@ impl Propagation<'_> {
             else {
                 break;
             };
-            let changes = self.hold_delta(schema, run(found, &holding)?).await?;
+            let changes = self.hold_delta(schema, run(found, &holding)?).await?.net()?;
             let reached = hull(&in_result, &changes.all())?.unwrap_or(changed);
             if (stretch.from < reached.from || stretch.from == Tick::MIN)
                 && (reached.to < stretch.to || stretch.to == OPEN)

@@ -8,7 +8,7 @@ use arrow::compute::kernels::cmp::neq;
 use arrow::compute::kernels::numeric::neg_wrapping;
 use arrow::compute::{and, or, prep_null_mask_filter};
 use arrow::datatypes::{DataType, Field, Schema};
-use datafusion::common::{DFSchema, Result, ScalarValue};
+use datafusion::common::{DFSchema, DFSchemaRef, Result, ScalarValue};
 use datafusion::functions_aggregate::average::Avg;
 use datafusion::functions_aggregate::count::Count;
 use datafusion::functions_aggregate::first_last::FirstValue;
@@ -114,21 +114,35 @@ fn are_settled(batch: &RecordBatch, totals: &[Total]) -> Result<BooleanArray> {
 }
 
 impl Propagation<'_> {
-    /// The new rows of the aggregate `step` for those groups of `delta` that it and their `old` rows
-    /// settle. The other groups must be read.
-    pub async fn settled_totals(
+    /// The aggregate `step` over each sign of its input's changes. A group whose totals are the same
+    /// over both has not changed, and is left out.
+    pub async fn totals_of_changes(
         &self,
         step: &FlowStep,
+        schema: &DFSchemaRef,
+    ) -> Result<Delta<HeldRows>> {
+        let Delta { inserted, deleted } = self.gross_changes_of(&step.inputs[0].node).await?;
+        let over = |rows: HeldRows| {
+            (!rows.is_empty()).then(|| step.over_held(&[&rows])).into_iter().collect::<Result<_>>()
+        };
+        self.hold_delta(schema, Delta { inserted: over(inserted)?, deleted: over(deleted)? })
+            .await?
+            .net()
+    }
+
+    /// The new rows of those groups that their `old` rows and the totals of their `changes` settle. The
+    /// other groups must be read.
+    pub async fn settled_totals(
+        &self,
         totals: &[Total],
         old: &HeldRows,
-        delta: &Delta<HeldRows>,
+        changes: &Delta<HeldRows>,
     ) -> Result<HeldRows> {
-        let over = |rows: &HeldRows| {
-            let plans =
-                Some(rows).filter(|it| !it.is_empty()).map(|it| step.over_held(&[it])).transpose();
-            async { self.hold(&old.schema, Vec::from_iter(plans?)).await }
-        };
-        let (gained, lost) = futures::try_join!(over(&delta.inserted), over(&delta.deleted))?;
+        let Delta { inserted: gained, deleted: lost } = changes.clone();
+        if totals.is_empty() {
+            // A group that has gained a row is there.
+            return Ok(gained);
+        }
         let (fields, groups) = (old.schema.fields(), old.schema.fields().len() - totals.len());
         let negated = |batch: &RecordBatch| {
             let mut columns = batch.columns().to_vec();

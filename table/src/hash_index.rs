@@ -1,5 +1,6 @@
 //! Finds a table's rows by the values of any expressions over them.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions};
@@ -98,13 +99,15 @@ pub enum RowsPerKey {
 
 /// The rows of each partition by the hash of a key, at 10 bytes a row.
 ///
-/// Sorting the hashes costs several scans, so a partition is scanned the first time and indexed the
-/// second. Its index then lasts until its rows are merged, or the cache needs the room.
+/// Sorting the hashes costs several scans, so a partition is scanned the first time, and each later search
+/// indexes only a part of the table. An index lasts until its rows are merged, or the cache needs the room.
 #[derive(Debug)]
 pub struct HashIndex {
     key: IndexKey,
     cache: PartitionCache,
     seen: Mutex<Vec<SeenPartition>>,
+    /// How many more rows the present search may index.
+    allowance: AtomicUsize,
 }
 
 #[derive(Debug)]
@@ -116,12 +119,25 @@ struct SeenPartition {
 impl HashIndex {
     /// An index of no partition yet, which will count against `pool`.
     pub fn new(key: IndexKey, pool: &Arc<dyn MemoryPool>) -> Self {
-        Self { key, cache: PartitionCache::new(pool), seen: Mutex::default() }
+        Self { key, cache: PartitionCache::new(pool), seen: Mutex::default(), allowance: 0.into() }
     }
 
     /// What it files rows under.
     pub fn key(&self) -> &IndexKey {
         &self.key
+    }
+
+    /// Begins a search of a table of so many `rows`.
+    pub(crate) fn begin_search(&self, rows: usize) {
+        const SEARCHES_TO_INDEX_ALL: usize = 5;
+        self.allowance.store((rows / SEARCHES_TO_INDEX_ALL).max(BLOCK_ROWS), Relaxed);
+    }
+
+    fn may_index(&self, rows: usize) -> bool {
+        const BYTES_PER_ROW: usize = 10;
+        let less = |left: usize| (left > 0).then(|| left.saturating_sub(rows));
+        self.cache.has_spare_room(rows * BYTES_PER_ROW)
+            && self.allowance.fetch_update(Relaxed, Relaxed, less).is_ok()
     }
 
     fn hashes(&self, partition: &Partition, first: usize) -> Result<Vec<u32>> {
@@ -137,7 +153,6 @@ impl HashIndex {
 
     /// The index of `partition`, if it is kept or now pays.
     fn of(&self, partition: &Partition) -> Result<Option<Arc<KeyHashes>>> {
-        const BYTES_PER_ROW: usize = 10;
         let place = {
             let (mut seen, rows) = (lock(&self.seen), partition.rows_identity());
             seen.retain(|it| it.rows.is_in_use());
@@ -150,7 +165,7 @@ impl HashIndex {
             }
         };
         let kept = self.cache.get(&place);
-        if kept.is_some() || !self.cache.has_spare_room(partition.rows() * BYTES_PER_ROW) {
+        if kept.is_some() || !self.may_index(partition.rows()) {
             return Ok(kept);
         }
         let blocks = (0..partition.rows()).step_by(BLOCK_ROWS).map(|at| self.hashes(partition, at));

@@ -83,22 +83,27 @@ impl Selection {
         Ok(match self {
             Self::All { only_current } => from(0, *only_current),
             Self::AddedFrom(id) => from(partition.stored().before(*id), true),
-            Self::ClosedSince { next_row_id, time } => {
-                let (mut rows, known) =
-                    (closed_after(partition, *time)?, partition.stored().before(*next_row_id));
-                rows.retain(|&row| (row as usize) < known);
-                rows
-            }
+            Self::ClosedSince { next_row_id, time } => closed_after(
+                partition,
+                partition.stored().before(*next_row_id) as u32,
+                *time,
+                most,
+            )?,
             Self::Within(region) => partition.rows_in(region)?,
             Self::WithKeys(index, keys, per_key) => index.find(partition, keys, *per_key, most)?,
         })
     }
 }
 
-/// The rows whose system period ended after `time`, those with an empty period too.
-fn closed_after(partition: &Partition, time: Tick) -> Result<Vec<u32>> {
+/// Those of the first `known` rows whose system period ended after `time`, with an empty period or not.
+/// It may stop once it has over `most`.
+fn closed_after(partition: &Partition, known: u32, time: Tick, most: usize) -> Result<Vec<u32>> {
     let system = partition.layout().system_period()?;
-    let mut rows: Vec<_> = partition.index.closed_after(time).collect();
+    let recent = partition.index.closed_after(time).filter(|&row| row < known);
+    let mut rows: Vec<_> = recent.take(most.saturating_add(1)).collect();
+    if rows.len() > most {
+        return Ok(rows);
+    }
     // Earlier closes have become stored ends, where a merge has come between.
     let stored: UInt32Array = match partition.stored_last_end() > time {
         true => partition.stored_closed_rows().into(),
@@ -107,19 +112,21 @@ fn closed_after(partition: &Partition, time: Tick) -> Result<Vec<u32>> {
     let columns = partition.stored().batch.columns();
     let periods = system.read_valid(|at| Ok(take(&columns[at], &stored, None)?))?;
     let ended = stored.values().iter().zip(periods).filter(|(_, it)| time < it.to && it.to != OPEN);
-    rows.extend(ended.map(|(&row, _)| row));
+    rows.extend(ended.map(|(&row, _)| row).filter(|&row| row < known));
     Ok(rows)
 }
 
 impl Snapshot {
-    /// These `columns` of the selected rows, in order of ID. `None`, and soon, if they are over `most`.
-    pub async fn select(
+    /// The selected rows of each partition. `None`, and soon, if they are over `most`.
+    async fn find_selected(
         &self,
         selection: Selection,
-        columns: &Projection,
         most: usize,
-    ) -> Result<Option<Vec<RecordBatch>>> {
+    ) -> Result<Option<Vec<SelectedRows>>> {
         self.check_is_here()?;
+        if let Selection::WithKeys(index, ..) = &selection {
+            index.begin_search(self.rows());
+        }
         let ids = self.partition_stats().map(|it| it.ids).enumerate();
         let places = ids.filter(|(_, ids)| selection.may_be_among(*ids));
         let places = places.map(|(place, _)| (place, place)).collect();
@@ -130,10 +137,23 @@ impl Snapshot {
             let fits = count.fetch_add(rows.len(), Relaxed) + rows.len() <= most;
             Ok(fits.then_some(SelectedRows { place, rows }))
         };
-        let Some(found) = self.map_partitions(places, request, find).await? else {
-            return Ok(None);
-        };
+        self.map_partitions(places, request, find).await
+    }
 
+    /// How many rows are selected, unless they are over `most`.
+    pub async fn count_selected(&self, selection: Selection, most: usize) -> Result<Option<usize>> {
+        let found = self.find_selected(selection, most).await?;
+        Ok(found.map(|found| found.iter().map(|it| it.rows.len()).sum()))
+    }
+
+    /// These `columns` of the selected rows, in order of ID. `None`, and soon, if they are over `most`.
+    pub async fn select(
+        &self,
+        selection: Selection,
+        columns: &Projection,
+        most: usize,
+    ) -> Result<Option<Vec<RecordBatch>>> {
+        let Some(found) = self.find_selected(selection, most).await? else { return Ok(None) };
         let found = found.into_iter().filter(|it| !it.rows.is_empty());
         let request = FetchRequest { columns: columns.columns().to_vec(), ..Default::default() };
         let columns = columns.clone();
