@@ -201,3 +201,21 @@ async fn a_stored_view_is_not_taken_for_another_and_takes_no_transaction() {
     let refused = table_named(&ctx, "v").await.begin().await.unwrap_err();
     assert_mentions(&refused.to_string(), &["only REFRESH"]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_very_deep_query_is_kept_up_or_recomputed() {
+    let ctx = context();
+    run_all(&ctx, "CREATE TABLE t (n INT) WITH SYSTEM VERSIONING; CREATE TABLE u (n INT) WITH SYSTEM VERSIONING").await;
+    batches(&ctx, "INSERT INTO t VALUES (1), (2)").await;
+    for (count, is_incremental) in [(28, true), (70, false)] {
+        let joins =
+            String::from_iter((1..count).map(|at| format!(" JOIN t t{at} ON t{at}.n = t0.n")));
+        let query = format!("SELECT t0.n FROM t t0{joins} JOIN u ON u.n = t0.n");
+        run_all(
+            &ctx,
+            &format!("CREATE OR REPLACE MATERIALIZED VIEW v AS {query}; INSERT INTO u VALUES (1)"),
+        )
+        .await;
+        assert_eq!(refresh(&ctx, &query).await.is_some(), is_incremental);
+    }
+}

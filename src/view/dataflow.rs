@@ -82,6 +82,12 @@ pub(super) enum FlowOperation {
 }
 
 impl FlowNode {
+    /// How many steps its longest way down to a table has.
+    pub fn depth(&self) -> usize {
+        let FlowKind::Step(step) = &self.kind else { return 0 };
+        1 + step.inputs.iter().map(|it| it.node.depth()).max().unwrap_or(0)
+    }
+
     /// Whether it reads `column` of the table at `place`.
     pub fn reads(&self, place: usize, column: usize) -> bool {
         match &self.kind {

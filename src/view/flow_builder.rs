@@ -27,6 +27,9 @@ use super::pinned::{PinnedContents, PinnedTable, address_of};
 use super::totals::is_exact;
 use crate::BitemporalTable;
 
+/// Each level of the tree takes stack while its changes are worked out.
+const MAX_DEPTH: usize = 64;
+
 fn unsupported<T>(what: impl std::fmt::Display) -> Result<T> {
     exec_err!("the query has {what}, which is not kept up from changes")
 }
@@ -82,6 +85,9 @@ impl FlowBuilder<'_> {
     }
 
     fn step(&self, plan: LogicalPlan, nodes: Vec<FlowNode>) -> Result<FlowNode> {
+        if nodes.iter().any(|node| node.depth() >= MAX_DEPTH) {
+            return unsupported(format_args!("over {MAX_DEPTH} steps on top of each other"));
+        }
         let unchanged = |node: FlowNode| {
             let origins = columns_of(node.schema.inner()).map(Some).collect();
             FlowInput { node, keys: Vec::new(), is_linear: true, origins }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::Field;
 use datafusion::common::{Result, exec_err, internal_datafusion_err, plan_err};
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
@@ -13,7 +14,6 @@ use datafusion_bitemporal_udtf::Settings;
 use futures::StreamExt;
 
 use super::flow_builder::FlowBuilder;
-use super::held_rows::with_schema;
 use super::marks::{check_has_changes, marks_of};
 use super::pinned::PinnedQuery;
 use super::propagation::Propagation;
@@ -67,7 +67,16 @@ pub(super) async fn run_whole(
     state: &SessionState,
 ) -> Result<SendableRecordBatchStream> {
     let (rows, schema) = (execute_optimized(&query.plan, state).await?, Arc::clone(&query.schema));
-    let named = rows.map(move |batch| with_schema(&batch?, &schema));
+    let named = rows.map(move |batch| {
+        let (_, columns, _) = batch?.into_parts();
+        let exact = CastOptions { safe: false, ..CastOptions::default() };
+        // A physical plan's types can differ in detail from those that were planned.
+        let columns = columns
+            .iter()
+            .zip(schema.fields())
+            .map(|(it, field)| cast_with_options(it, field.data_type(), &exact));
+        Ok(RecordBatch::try_new(Arc::clone(&schema), columns.collect::<Result<_, _>>()?)?)
+    });
     Ok(Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&query.schema), named)))
 }
 
