@@ -182,7 +182,12 @@ impl Bucket {
 
     /// Selects the rows in `hull` but not in `core` by a scan of one column, and returns true, if a single
     /// bound tells the two apart here and it passes few rows.
-    fn select_passed(&self, hull: &Region, core: &Region, selection: &mut Selection) -> bool {
+    fn select_crossed_by_bound(
+        &self,
+        hull: &Region,
+        core: &Region,
+        selection: &mut Selection,
+    ) -> bool {
         let reach = |endpoint: Endpoint| self.extent[endpoint].intersect(hull[endpoint]);
         let mut differing = Endpoint::ALL.into_iter().filter(|&it| !core[it].covers(reach(it)));
         let (Some(endpoint), None, false) = (differing.next(), differing.next(), core.is_empty())
@@ -221,7 +226,8 @@ impl Bucket {
             && Endpoint::of(Axis::Application).into_iter().all(|endpoint| {
                 core[endpoint].covers(self.extent[endpoint].intersect(hull[endpoint]))
             });
-        let is_selected = !only_system_time_moves && self.select_passed(hull, core, selection);
+        let is_selected =
+            !only_system_time_moves && self.select_crossed_by_bound(hull, core, selection);
         let may_be_dense = !is_selected
             && (!only_system_time_moves
                 || self.timeline.has_many_between(&self.extent, hull, core, DENSE_SHARE))

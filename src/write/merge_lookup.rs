@@ -14,7 +14,7 @@ use datafusion::logical_expr::{
     BinaryExpr, Expr, Join, LogicalPlan, LogicalPlanBuilder, Operator, ident,
 };
 use datafusion_bitemporal_table::{BatchCounter, SCAN_ADVANTAGE, Snapshot};
-use datafusion_bitemporal_udtf::among;
+use datafusion_bitemporal_udtf::in_key_set;
 use futures::TryStreamExt;
 
 use super::query::execute;
@@ -65,7 +65,7 @@ pub(super) async fn with_key_lookup(
     if keys.iter().map(|it| it.len()).sum::<usize>() <= table.rows().div_ceil(SCAN_ADVANTAGE)
         && let Ok(keys) = concat(&keys).and_then(|keys| cast(&keys, &key.data_type))
     {
-        target = target.filter(among(Expr::Column(key.column), &keys)?)?;
+        target = target.filter(in_key_set(Expr::Column(key.column), &keys)?)?;
     }
     let named = |(place, column): (usize, Column)| {
         ident(place.to_string()).alias_qualified(column.relation, column.name)

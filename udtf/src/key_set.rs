@@ -15,7 +15,7 @@ use datafusion::physical_expr::expressions::{Column, InListExpr};
 
 /// `value IN (values)`, where those have its type and their NULLs match nothing. It is one node however
 /// many they are, so the optimizer moves it down to the scan at no cost.
-pub fn among(value: Expr, values: &ArrayRef) -> Result<Expr> {
+pub fn in_key_set(value: Expr, values: &ArrayRef) -> Result<Expr> {
     let values = filter(values, &is_not_null(values)?)?;
     if values.is_empty() {
         return Ok(lit(false));
@@ -27,7 +27,7 @@ pub fn among(value: Expr, values: &ArrayRef) -> Result<Expr> {
     Ok(ScalarUDF::from(KeySet { values, schema, test, signature }).call(vec![value]))
 }
 
-/// The column's name and the values, if `filter` is an [`among`] on a column.
+/// The column's name and the values, if `filter` is an [`in_key_set`] on a column.
 pub(crate) fn key_set(filter: &Expr) -> Option<(&str, &ArrayRef)> {
     let Expr::ScalarFunction(call) = filter else { return None };
     let set = call.func.inner().downcast_ref::<KeySet>()?;
@@ -59,7 +59,7 @@ impl Hash for KeySet {
 
 impl ScalarUDFImpl for KeySet {
     fn name(&self) -> &str {
-        "among"
+        "in_key_set"
     }
 
     fn signature(&self) -> &Signature {

@@ -23,7 +23,7 @@ pub use arguments::{
 pub use calls::{call_on_current_rows, is_call, lowered, raised};
 use expressions::{can_evaluate, predicate};
 use implied::{Comparison, ImpliedBounds};
-pub use key_set::among;
+pub use key_set::in_key_set;
 pub use operators::{Dependence, InputDependence, Operator, right_names};
 pub use settings::{CommitTime, Settings};
 pub use window::{IncrementalAggregates, SpanJoins, Spans, TopRowsPushdown, WindowFunction};
