@@ -89,6 +89,7 @@ pub(super) struct SpanView {
 
 impl SpanView {
     /// Looks through joins only if there are `names` for their columns.
+    #[recursive::recursive]
     pub fn of(plan: &LogicalPlan, names: Option<&AliasGenerator>) -> Result<Option<Self>> {
         let input = match plan {
             LogicalPlan::Filter(_) | LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) => {
