@@ -97,8 +97,13 @@ pub(super) async fn refresh(
 ) -> Result<DataFrame> {
     SqlTransaction::refuse(state.config_options(), "REFRESH MATERIALIZED VIEW")?;
     let Some(table) = our_table(name, state).await? else { return no_view(name) };
-    let live = table.writable();
-    let (Some(view), Ok(live)) = (table.view(), live) else { return no_view(name) };
+    if table.is_on_cluster() {
+        return plan_err!(
+            "a table on a cluster cannot be refreshed: open it in a session with no workers"
+        );
+    }
+    let Some(view) = table.view() else { return no_view(name) };
+    let live = table.writable()?;
     let query = plan_again(ctx, state, &view.statement).await.map_err(|error| {
         error.context(format!("the query of {name} cannot be planned: give this session its tables, or make the view again"))
     })?;

@@ -112,7 +112,7 @@ impl BitemporalTable {
         Ok(self)
     }
 
-    fn is_on_cluster(&self) -> bool {
+    pub(crate) fn is_on_cluster(&self) -> bool {
         self.source.snapshot().remote().is_some()
     }
 

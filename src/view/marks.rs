@@ -53,6 +53,9 @@ pub(super) async fn check_has_changes(table: &PinnedTable, then: &TableMark) -> 
     use TableIdentity::Stored;
     let PinnedTable { name, mark: now, contents, .. } = table;
     let (state, live) = match contents {
+        PinnedContents::Ours { snapshot, .. } if snapshot.remote().is_some() => {
+            return exec_err!("'{name}' is on a cluster, from which changes are not read");
+        }
         PinnedContents::Ours { snapshot, live, .. } => (snapshot.commit_state(), live.as_ref()),
         PinnedContents::InMemory { .. } => (Default::default(), None),
         PinnedContents::Foreign => {
