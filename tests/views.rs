@@ -62,7 +62,7 @@ async fn a_refresh_reads_only_the_rows_that_a_change_bears_on() {
     ] {
         batches(&ctx, &format!("CREATE OR REPLACE MATERIALIZED VIEW v AS {query}")).await;
         assert_eq!(refresh(&ctx, query).await, Some(0), "{query}");
-        // The first refresh scans, the second builds an index and the third uses it.
+        // The first refresh scans, and the later ones have more and more of an index.
         for _ in 0..3 {
             batches(&ctx, change).await;
             let read = refresh(&ctx, query).await;
@@ -118,7 +118,8 @@ async fn a_view_gives_its_memory_back() {
     run_all(&ctx, ORDERS).await;
     let query = "SELECT customer, max(cents) FROM orders GROUP BY customer";
     batches(&ctx, &format!("CREATE MATERIALIZED VIEW v AS {query}")).await;
-    for _ in 0..3 {
+    // Enough for it to index the whole table.
+    for _ in 0..7 {
         batches(&ctx, "UPDATE orders SET cents = cents + 100 WHERE id = 5").await;
         assert!(refresh(&ctx, query).await.is_some());
     }
