@@ -220,3 +220,28 @@ async fn a_very_deep_query_is_kept_up_or_recomputed() {
         assert_eq!(refresh(&ctx, &query).await.is_some(), is_incremental);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn dictionaries_with_narrow_keys_are_kept_up_until_they_outgrow_those() {
+    let rows = |prefix: &str| {
+        format!(
+            "SELECT arrow_cast(arrow_cast('{prefix}' || n, 'Utf8View'), 'Dictionary(Int8, Utf8View)') AS g, n FROM range(100) r(n)"
+        )
+    };
+    for query in ["SELECT g, n FROM t", "SELECT g, t.n FROM t LEFT JOIN u ON t.n = u.n"] {
+        let ctx = context();
+        let script = format!(
+            "CREATE TABLE t WITH SYSTEM VERSIONING AS {}; CREATE TABLE u WITH SYSTEM VERSIONING AS SELECT n FROM range(9) r(n);
+             CREATE MATERIALIZED VIEW v AS {query}; UPDATE t SET n = n + 1 WHERE n < 50; INSERT INTO u VALUES (20), (70)",
+            rows("a")
+        );
+        run_all(&ctx, &script).await;
+        assert!(refresh(&ctx, query).await.is_some(), "{query}");
+        run_all(
+            &ctx,
+            &format!("INSERT INTO t {}; REFRESH MATERIALIZED VIEW v; DELETE FROM t", rows("b")),
+        )
+        .await;
+        assert_eq!(lines(&ctx, "REFRESH MATERIALIZED VIEW v").await, ["200"], "{query}");
+    }
+}

@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, new_empty_array};
-use arrow::compute::{concat, filter_record_batch};
+use arrow::array::{BooleanArray, RecordBatch, RecordBatchOptions};
+use arrow::compute::filter_record_batch;
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::MemTable;
 use datafusion::common::{DFSchemaRef, Result, exec_err};
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{LogicalPlan, TableScan};
-use datafusion::physical_expr::PhysicalExpr;
-use datafusion_bitemporal_table::{RowBag, evaluate};
+use datafusion_bitemporal_table::{RowBag, concat_batches, has_narrow_keys};
 
 #[derive(Clone, Debug)]
 pub(super) struct HeldRows {
@@ -52,7 +51,12 @@ impl HeldRows {
 
     /// A scan of them. Its columns keep their qualifiers, so that the plan above needs no change.
     pub fn plan(&self) -> Result<LogicalPlan> {
-        let table = MemTable::try_new(Arc::clone(self.schema.inner()), vec![self.batches.clone()])?;
+        let (schema, mut batches) = (Arc::clone(self.schema.inner()), self.batches.clone());
+        // A join would put them together with Arrow's function, which can panic on these.
+        if batches.len() > 1 && schema.fields().iter().any(|it| has_narrow_keys(it.data_type())) {
+            batches = vec![concat_batches(&schema, &batches)?];
+        }
+        let table = MemTable::try_new(schema, vec![batches])?;
         Ok(LogicalPlan::TableScan(TableScan {
             table_name: "held".into(),
             source: provider_as_source(Arc::new(table)),
@@ -76,15 +80,6 @@ impl HeldRows {
     ) -> Result<Self> {
         let kept = self.batches.iter().map(|batch| Ok(filter_record_batch(batch, &keep(batch)?)?));
         Self::new(&self.schema, kept.collect::<Result<Vec<_>>>()?)
-    }
-
-    /// The values of `expr` in them all.
-    pub fn values(&self, expr: &Arc<dyn PhysicalExpr>) -> Result<ArrayRef> {
-        let each = self.batches.iter().map(|batch| evaluate(expr.as_ref(), batch));
-        Ok(match each.collect::<Result<Vec<_>>>()?.as_slice() {
-            [] => new_empty_array(&expr.data_type(self.schema.inner())?),
-            each => concat(&each.iter().map(AsRef::as_ref).collect::<Vec<_>>())?,
-        })
     }
 
     /// Those of its rows that `other` lacks, and those of `other` that it lacks. A row that is there

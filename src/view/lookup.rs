@@ -3,16 +3,18 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use arrow::array::{Array, BooleanArray, RecordBatch};
+use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
 use arrow::buffer::NullBuffer;
-use arrow::compute::{concat, filter};
+use arrow::compute::filter;
+use arrow::datatypes::{Field, Schema};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Result, exec_err};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion_bitemporal_table::{
-    IndexKey, Projection, RowsPerKey, Selection, WantedKeys, evaluate_all, with_columns_moved,
+    IndexKey, Projection, RowsPerKey, Selection, WantedKeys, concat_batches, evaluate_all,
+    with_columns_moved,
 };
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -32,6 +34,22 @@ pub(super) struct KeyRestriction {
     pub keys: Arc<WantedKeys>,
 }
 
+/// The values in all `sources` of their expression at `part`. There is one source at least.
+fn values_of(sources: &[(&HeldRows, &[BoundExpr])], part: usize) -> Result<ArrayRef> {
+    let data_type = sources[0].1[part].data_type(sources[0].0.schema.inner())?;
+    let (schema, mut batches) =
+        (Arc::new(Schema::new(vec![Field::new("", data_type, true)])), Vec::new());
+    for (rows, given) in sources {
+        for batch in &rows.batches {
+            batches.push(RecordBatch::try_new(
+                Arc::clone(&schema),
+                evaluate_all(&given[part..=part], batch)?,
+            )?);
+        }
+    }
+    Ok(Arc::clone(concat_batches(&schema, &batches)?.column(0)))
+}
+
 impl KeyRestriction {
     /// Keeps `parts` to the values that `given` have in each of `sources`. Those with a NULL in them
     /// count only `with_nulls`.
@@ -42,9 +60,7 @@ impl KeyRestriction {
     ) -> Result<Self> {
         let (mut values, mut rows) = (Vec::new(), sources.iter().map(|(rows, _)| rows.len()).sum());
         for part in 0..parts.len() {
-            let each = sources.iter().map(|(rows, given)| rows.values(&given[part]));
-            let each = each.collect::<Result<Vec<_>>>()?;
-            values.push(concat(&each.iter().map(AsRef::as_ref).collect::<Vec<_>>())?);
+            values.push(values_of(sources, part)?);
         }
         let nulls = values
             .iter()
