@@ -21,9 +21,6 @@ pub(super) const SCHEMA: &str = "_schema";
 pub(super) const INDEX: &str = "_index";
 pub(super) const STAGED: &str = "_staged";
 
-/// How many files of ends are read at once. They are small, so reading one is mostly waiting.
-const ENDS_AT_ONCE: usize = 16;
-
 /// A name that no other writer has. It begins with the number of the entry that it is meant for.
 pub(super) fn new_name(folder: &str, sequence: u64, extension: &str) -> String {
     format!("{folder}/{sequence:020}-{}.{extension}", new_id())
@@ -215,14 +212,14 @@ impl Folder {
         self.write(ENDS, sequence, batch).await
     }
 
-    /// The ends in several files, which are read at once.
+    /// The ends in several files.
     pub(super) async fn read_all_ends(
         &self,
         layout: &Layout,
         files: Vec<&DataFile>,
     ) -> Result<Vec<RowEnd>> {
         let reads: Vec<_> = files.into_iter().map(|file| self.read_ends(layout, file)).collect();
-        futures::stream::iter(reads).buffered(ENDS_AT_ONCE).try_concat().await
+        futures::stream::iter(reads).buffered(self.requests_at_once()).try_concat().await
     }
 
     pub(super) async fn read_ends(&self, layout: &Layout, file: &DataFile) -> Result<Vec<RowEnd>> {

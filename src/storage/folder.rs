@@ -164,8 +164,17 @@ impl Folder {
     /// Deletes files in as few requests as the store allows. It tries them all, even if one fails.
     pub async fn delete(&self, names: impl Iterator<Item = String>) -> Result<()> {
         let paths: Vec<_> = names.map(|name| Ok(self.path(&name))).collect();
-        let outcomes = self.store.delete_stream(futures::stream::iter(paths).boxed());
+        let size = if self.local.is_some() { 1 } else { paths.len().max(1) };
+        let batches = futures::stream::iter(paths).chunks(size);
+        let outcomes =
+            batches.flat_map(|it| self.store.delete_stream(futures::stream::iter(it).boxed()));
         outcomes.collect::<Vec<_>>().await.into_iter().try_for_each(|it| found(it).map(drop))
+    }
+
+    /// How many small requests to make at once. Those to a remote store are mostly waiting. Each to a
+    /// local one takes a thread, and later commits would take turns on all those, each with cold memory.
+    pub fn requests_at_once(&self) -> usize {
+        if self.local.is_some() { 1 } else { 16 }
     }
 
     /// Deletes the files in `folders` that are `unwanted`, which is given a folder and a name in it.
@@ -175,7 +184,8 @@ impl Folder {
         unwanted: impl Fn(&str, &str) -> bool,
     ) -> Result<()> {
         let listings =
-            futures::future::try_join_all(folders.iter().map(|it| self.list(it))).await?;
+            futures::stream::iter(Vec::from_iter(folders.iter().map(|it| self.list(it))));
+        let listings: Vec<_> = listings.buffered(self.requests_at_once()).try_collect().await?;
         let mut paths = Vec::new();
         for (folder, names) in folders.iter().zip(listings) {
             let names = names.iter().filter(|name| unwanted(folder, name));
