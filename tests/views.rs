@@ -76,6 +76,21 @@ async fn a_refresh_reads_only_the_rows_that_a_change_bears_on() {
     );
 }
 
+/// Customers come round every 400 rows, and fill a table whose limit is 40,000 rows.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_refresh_gives_up_only_when_the_changes_reach_many_rows() {
+    let (ctx, query) =
+        (context(), "SELECT customer, max(id + cents) FROM orders GROUP BY customer");
+    let orders = "CREATE TABLE orders WITH SYSTEM VERSIONING OPTIONS ('bitemporal.partition_rows' '300000') AS \
+         SELECT n AS id, n % 400 AS customer, 0 AS cents FROM range(1280000) r(n)";
+    run_all(&ctx, &format!("{orders}; CREATE MATERIALIZED VIEW v AS {query}")).await;
+    // Each customer has 3,200 rows. Twelve would just fit, which a sample cannot be sure of.
+    for (customers, is_incremental) in [(1, true), (6, true), (12, false), (40, false)] {
+        batches(&ctx, &format!("UPDATE orders SET cents = cents + 1 WHERE id < {customers}")).await;
+        assert_eq!(refresh(&ctx, query).await.is_some(), is_incremental, "{customers}");
+    }
+}
+
 /// Runs that are longer than any first stretch make it widen, or give up.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stretch_of_time_is_widened_until_its_edges_are_sure() {

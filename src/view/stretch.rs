@@ -117,6 +117,10 @@ impl Propagation<'_> {
             return run(whole_groups, delta).map(Some);
         }
         for _ in 0..ATTEMPTS {
+            // To search the stretch may be to index the whole table.
+            if table.estimate(&region_of(stretch)) > self.room() {
+                break;
+            }
             let within = Selection::Within(region_of(stretch));
             let Some(found) =
                 self.select_up_to(table, read, &input.schema, within, self.room()).await?

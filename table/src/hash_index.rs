@@ -1,9 +1,10 @@
 //! Finds a table's rows by the values of any expressions over them.
 
+use std::iter::from_fn;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use arrow::array::{ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions};
+use arrow::array::{ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array};
 use arrow::datatypes::{Field, Schema};
 use datafusion::common::Result;
 use datafusion::common::utils::normalize_float_zero;
@@ -174,6 +175,32 @@ impl HashIndex {
             Arc::new(KeyHashes::of_hashes(hashes, |row| self.counts(partition, row as u32)));
         self.cache.put(&place, Arc::clone(&index), index.heap_bytes());
         Ok(Some(index))
+    }
+
+    /// About how many rows of `partitions` have a `wanted` key, going by one row in each `stride`.
+    pub(crate) fn estimate(
+        &self,
+        partitions: &[Arc<Partition>],
+        wanted: &WantedKeys,
+        stride: usize,
+    ) -> Result<usize> {
+        // Rows at even distances would miss keys that come round at even distances.
+        let scatter = |at: usize| (at as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        let places = (0..).map(|at| at * stride + ((scatter(at) * stride as u64) >> 32) as usize);
+        let (mut places, mut first, mut hits) = (places.peekable(), 0, 0);
+        for partition in partitions {
+            let own = from_fn(|| places.next_if(|&place| place < first + partition.rows()));
+            let rows = own.map(|place| (place - first) as u32);
+            let rows =
+                UInt32Array::from_iter_values(rows.filter(|&row| self.counts(partition, row)));
+            first += partition.rows();
+            if !rows.is_empty() {
+                let keys = evaluate_all(&self.key.parts, &partition.take(&self.key.input, &rows)?)?;
+                let hashes = hashes_of(&keys, rows.len())?.into_iter();
+                hits += hashes.filter_map(|hash| wanted.place_of(hash)).count();
+            }
+        }
+        Ok(hits * stride)
     }
 
     /// The rows of `partition` that have a `wanted` key, and perhaps a few others, in no order. It

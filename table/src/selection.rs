@@ -117,13 +117,34 @@ fn closed_after(partition: &Partition, known: u32, time: Tick, most: usize) -> R
 }
 
 impl Snapshot {
-    /// The selected rows of each partition. `None`, and soon, if they are over `most`.
+    /// Whether a sample puts the selected rows over `most`, or so near it that they may be. A search
+    /// that finds that out can cost as much as a scan.
+    fn seems_over(&self, selection: &Selection, most: usize) -> Result<bool> {
+        /// The sample would have so many of `most` rows, give or take a tenth.
+        const HITS: usize = 100;
+        /// A denser sample costs too much beside the search.
+        const LEAST_STRIDE: usize = 32;
+        let stride = most / HITS;
+        match selection {
+            Selection::WithKeys(index, keys, RowsPerKey::All)
+                if self.is_resident() && stride >= LEAST_STRIDE && most < self.rows() =>
+            {
+                Ok(index.estimate(self.partitions(), keys, stride)? > most - most / 4)
+            }
+            _ => Ok(false),
+        }
+    }
+
+    /// The selected rows of each partition. `None`, and soon, if they are over `most` or seem to be.
     async fn find_selected(
         &self,
         selection: Selection,
         most: usize,
     ) -> Result<Option<Vec<SelectedRows>>> {
         self.check_is_here()?;
+        if self.seems_over(&selection, most)? {
+            return Ok(None);
+        }
         if let Selection::WithKeys(index, ..) = &selection {
             index.begin_search(self.rows());
         }
@@ -146,7 +167,8 @@ impl Snapshot {
         Ok(found.map(|found| found.iter().map(|it| it.rows.len()).sum()))
     }
 
-    /// These `columns` of the selected rows, in order of ID. `None`, and soon, if they are over `most`.
+    /// These `columns` of the selected rows, in order of ID. `None`, and soon, if they are over `most`,
+    /// or if they are found by key and come near it.
     pub async fn select(
         &self,
         selection: Selection,
