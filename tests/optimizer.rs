@@ -179,6 +179,33 @@ async fn a_key_at_a_time_is_looked_up_and_other_partitions_are_pruned() {
     assert_mentions(&metrics, &["partitions_scanned=4"]);
 }
 
+/// One key rises with the rows, one rises between NULLs, and one falls.
+#[tokio::test]
+async fn ranges_of_keys_give_the_same_rows_whatever_the_keys_order() {
+    let ctx = context();
+    let rows =
+        "SELECT n, n / 3 AS a, nullif(n % 7, 0) * 0 + n AS b, 5000 - n AS c FROM range(5000) r(n)";
+    let options = "OPTIONS ('bitemporal.key' 'a,b,c', 'bitemporal.partition_rows' '2000')";
+    try_batches(&ctx, &format!("CREATE TABLE t WITH SYSTEM VERSIONING {options} AS {rows}"))
+        .await
+        .unwrap();
+    try_batches(&ctx, "DELETE FROM t WHERE n % 11 = 0").await.unwrap();
+    for filter in [
+        "a BETWEEN 101 AND 1203",
+        "a > 666",
+        "a < 667",
+        "b > 70 AND b <= 4501",
+        "c BETWEEN 333 AND 4321",
+        "a >= 100 AND b < 1500 AND c < 4500",
+        "a < 200 AND b > 1000",
+        "a > 9000 OR a > 8000",
+    ] {
+        let ours = format!("SELECT n FROM t WHERE {filter} ORDER BY n");
+        let plain = format!("SELECT n FROM ({rows}) WHERE n % 11 > 0 AND ({filter}) ORDER BY n");
+        assert_eq!(lines(&ctx, &ours).await, lines(&ctx, &plain).await, "{filter}");
+    }
+}
+
 #[tokio::test]
 async fn an_index_without_history_answers_for_the_present_only() {
     let ctx = with_accounts(context()).await;

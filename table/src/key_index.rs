@@ -49,6 +49,8 @@ impl KeyRange {
 pub(crate) struct KeyIndex {
     pub column: usize,
     rows: UInt32Array,
+    /// Whether that is the order that they already have.
+    pub is_in_row_order: bool,
 }
 
 /// For integer keys, how far each of `wanted` lies from the value of one row towards that of another.
@@ -97,12 +99,13 @@ impl KeyIndex {
     pub fn new(column: usize, values: &ArrayRef) -> Result<Self> {
         let sorted = sorted_places(values)?;
         let nulls = values.logical_null_count();
-        Ok(Self { column, rows: sorted.slice(nulls, values.len() - nulls) })
+        let rows = sorted.slice(nulls, values.len() - nulls);
+        Ok(Self { column, is_in_row_order: rows.values().is_sorted(), rows })
     }
 
     /// The same index, of a column that is now at another place.
     pub fn moved_to(&self, column: usize) -> Self {
-        Self { column, rows: self.rows.clone() }
+        Self { column, ..self.clone() }
     }
 
     /// The rows whose `values` are in `range`, in the order of those.
@@ -110,7 +113,13 @@ impl KeyIndex {
         let rows = self.rows.values();
         let count_while = |bound: &ScalarValue, test: fn(Ordering) -> bool| -> Result<usize> {
             let compare = make_comparator(values, &bound.to_array()?, SortOptions::default())?;
-            Ok(rows.partition_point(|&row| test(compare(row as usize, 0))))
+            let passes = |&row: &u32| test(compare(row as usize, 0));
+            // Where keys rise through a table, a bound lies outside all its partitions but one.
+            Ok(match (rows.first().is_some_and(passes), rows.last().is_some_and(passes)) {
+                (false, _) => 0,
+                (true, true) => rows.len(),
+                (true, false) => rows.partition_point(passes),
+            })
         };
         let start = match &range.low {
             Bound::Included(low) => count_while(low, Ordering::is_lt)?,

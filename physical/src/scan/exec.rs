@@ -112,12 +112,14 @@ impl ScanExec {
 
     /// The rows that it gives of a resident `partition`, in order.
     pub(crate) fn rows_of(&self, partition: &Partition) -> Result<UInt32Array> {
-        let all = || (0..partition.rows() as u32).collect::<Vec<_>>();
-        let Some(lookup) = &self.lookup else { return Ok(all().into()) };
+        let Some(lookup) = &self.lookup else { return Ok((0..partition.rows() as u32).collect()) };
         Ok(match lookup.access(partition, self.key_values.as_ref())? {
             Access::Pruned => Vec::<u32>::new().into(),
             Access::Found(rows) => rows,
-            Access::Scan => lookup.passing(partition, self.predicate(), all())?.into(),
+            Access::Scan(rows) => {
+                let rows = rows.map(|row| row as u32).collect();
+                lookup.passing(partition, self.predicate(), rows)?.into()
+            }
         })
     }
 

@@ -1,5 +1,6 @@
 //! Chooses how to find the rows of a partition that pass a filter.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanBufferBuilder, UInt32Array};
@@ -45,8 +46,8 @@ pub(super) enum Access {
     Pruned,
     /// An index has found these rows, which are in order.
     Found(UInt32Array),
-    /// Every row needs a test.
-    Scan,
+    /// Each of these rows needs a test, and no other passes.
+    Scan(Range<usize>),
 }
 
 impl ScanLookup {
@@ -93,13 +94,20 @@ impl ScanLookup {
     ) -> Result<Access> {
         let listed = key_values.map(|it| partition.rows_with_keys(it.column, &it.values));
         let listed = listed.transpose()?.flatten();
-        let mut by_key = listed.as_deref();
+        let (mut by_key, mut to_scan) = (listed.as_deref(), 0..partition.rows());
         for range in &self.keys {
             let found = partition.rows_with_key(range)?;
+            if let Some(&[first, .., last]) = found.filter(|_| partition.is_sorted_by(range.column))
+            {
+                to_scan = to_scan.start.max(first as usize)..to_scan.end.min(last as usize + 1);
+            }
             by_key = by_key.into_iter().chain(found).min_by_key(|rows| rows.len());
         }
         let timeless = self.timeless(partition);
-        if by_key.is_some_and(<[u32]>::is_empty) || self.rules_out(&partition.stats()) {
+        if by_key.is_some_and(<[u32]>::is_empty)
+            || to_scan.is_empty()
+            || self.rules_out(&partition.stats())
+        {
             return Ok(Access::Pruned);
         }
 
@@ -125,7 +133,7 @@ impl ScanLookup {
                 let rows = self.keep_within(partition, in_order(rows, partition))?;
                 self.passing(partition, self.predicate.as_ref(), rows)?
             }
-            (None, None) => return Ok(Access::Scan),
+            (None, None) => return Ok(Access::Scan(to_scan)),
         };
         Ok(Access::Found(rows.into()))
     }

@@ -37,7 +37,7 @@ pub(super) struct ScanReader {
 
 struct PartitionCursor {
     partition: Arc<Partition>,
-    /// The rows to read, if not all.
+    /// The rows that an index has found. `unread` then counts among these.
     found: Option<UInt32Array>,
     unread: Range<usize>,
 }
@@ -170,16 +170,16 @@ impl ScanReader {
     fn open(&self, partition: Arc<Partition>) -> Result<PartitionCursor> {
         let access = match &self.lookup {
             Some(lookup) => lookup.access(&partition, self.key_values.as_ref())?,
-            None => Access::Scan,
+            None => Access::Scan(0..partition.rows()),
         };
-        let (counter, rows, found) = match access {
-            Access::Pruned => (&self.metrics.pruned, 0, None),
-            Access::Found(rows) => (&self.metrics.looked_up, rows.len(), Some(rows)),
-            Access::Scan => (&self.metrics.scanned, partition.rows(), None),
+        let (counter, unread, found) = match access {
+            Access::Pruned => (&self.metrics.pruned, 0..0, None),
+            Access::Found(rows) => (&self.metrics.looked_up, 0..rows.len(), Some(rows)),
+            Access::Scan(rows) => (&self.metrics.scanned, rows, None),
         };
         counter.add(1);
         self.metrics.fetches.count(&partition);
         self.memory.try_resize(found.as_ref().map_or(0, |rows| size_of_val(&**rows.values())))?;
-        Ok(PartitionCursor { partition, found, unread: 0..rows })
+        Ok(PartitionCursor { partition, found, unread })
     }
 }

@@ -94,6 +94,11 @@ impl Partition {
         index.map(|index| index.find(self.stored().batch.column(range.column), range)).transpose()
     }
 
+    /// Whether [`Self::rows_with_key`] gives rows in order for this `column`.
+    pub fn is_sorted_by(&self, column: usize) -> bool {
+        self.built.keys.iter().any(|index| index.column == column && index.is_in_row_order)
+    }
+
     /// The rows whose `column` is among `wanted`, if it has an index. Those are in order, all
     /// different and not NULL.
     pub fn rows_with_keys(&self, column: usize, wanted: &ArrayRef) -> Result<Option<Vec<u32>>> {
