@@ -36,6 +36,8 @@ pub struct Snapshot {
     further: Vec<Arc<Snapshot>>,
     commit_state: CommitState,
     bytes: OnceLock<usize>,
+    /// Planning one query asks for these many times.
+    null_counts: OnceLock<Vec<usize>>,
     attachments: Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
 }
 
@@ -102,6 +104,7 @@ impl Snapshot {
             further,
             commit_state,
             bytes: OnceLock::new(),
+            null_counts: OnceLock::new(),
             attachments: Mutex::default(),
         };
         by_period(0, (1..layouts.len()).map(|at| Arc::new(by_period(at, Vec::new()))).collect())
@@ -269,6 +272,11 @@ impl Snapshot {
     /// How many values of a column are NULL. For a system end that commits have set, it may be fewer.
     /// For a table on demand, it is the most that there can be.
     pub fn null_count(&self, column: usize) -> usize {
+        let count_all = || (0..self.schema.fields().len()).map(|at| self.count_nulls(at)).collect();
+        self.null_counts.get_or_init(count_all)[column]
+    }
+
+    fn count_nulls(&self, column: usize) -> usize {
         if self.is_on_demand() {
             return self.rows();
         }
