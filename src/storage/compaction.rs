@@ -97,7 +97,8 @@ impl Log {
             let mut merged = self.folder.read_all_ends(layout, recent.collect()).await?;
             // The rows that were just written have their ends in them.
             merged.retain(|end| end.row_id < first_id);
-            merged.sort_unstable();
+            // Each file is in order, and this sort merges such runs.
+            merged.sort();
             if !merged.is_empty() {
                 ends.push(self.folder.write_ends(sequence, layout, &merged).await?);
             }

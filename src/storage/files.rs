@@ -74,9 +74,17 @@ impl Folder {
         self.index_file(&name, format!("{} {} {} {period}", file.path, file.bytes, file.crc32))
     }
 
-    async fn write(&self, folder: &str, sequence: u64, batch: RecordBatch) -> Result<DataFile> {
+    /// Stores `batch`, whose row IDs are in the column at `ids`.
+    async fn write(
+        &self,
+        folder: &str,
+        sequence: u64,
+        batch: RecordBatch,
+        ids: usize,
+    ) -> Result<DataFile> {
         let rows = batch.num_rows();
-        self.put_file(folder, sequence, rows, blocking(move || encode(&batch)).await?).await
+        self.put_file(folder, sequence, rows, blocking(move || encode(&batch, Some(ids))).await?)
+            .await
     }
 
     async fn put_file(
@@ -142,7 +150,7 @@ impl Folder {
         let columns =
             rows.batch.columns().iter().cloned().chain([Arc::new(rows.ids()) as ArrayRef]);
         let batch = RecordBatch::try_new(layouts[0].schema(), columns.collect())?;
-        let file = self.write(ROWS, sequence, batch).await?;
+        let file = self.write(ROWS, sequence, batch, layouts[0].row_id_column()).await?;
         if saves_index {
             save_indexes(layouts, &rows, |period| self.index_of(&file, period)).await;
         }
@@ -209,7 +217,7 @@ impl Folder {
         let times =
             layout.system_period()?.types[1].array(ends.iter().map(|end| end.time).collect())?;
         let batch = RecordBatch::try_new(ends_schema(layout)?, vec![Arc::new(ids), times])?;
-        self.write(ENDS, sequence, batch).await
+        self.write(ENDS, sequence, batch, 0).await
     }
 
     /// The ends in several files.

@@ -13,30 +13,40 @@ use datafusion::parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
 use datafusion::parquet::arrow::{ArrowWriter, ProjectionMask};
-use datafusion::parquet::basic::Compression;
+use datafusion::parquet::basic::{Compression, Encoding};
 use datafusion::parquet::file::metadata::ParquetMetaData;
-use datafusion::parquet::file::properties::WriterProperties;
+use datafusion::parquet::file::properties::{WriterProperties, WriterPropertiesBuilder};
+use datafusion::parquet::schema::types::ColumnPath;
 use datafusion_bitemporal_table::has_leaf;
 use object_store::{ObjectMeta, ObjectStore};
 
 use super::types::{convert, map_types, with_readable_dictionaries, written_type};
 
-fn writer(schema: SchemaRef) -> Result<ArrowWriter<Vec<u8>>> {
-    let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
+fn writer(schema: SchemaRef, properties: WriterPropertiesBuilder) -> Result<ArrowWriter<Vec<u8>>> {
+    let properties = properties.set_compression(Compression::SNAPPY).build();
     Ok(ArrowWriter::try_new(Vec::new(), schema, Some(properties))?)
 }
 
 /// A file of no rows, which keeps the columns' own types.
 pub(super) fn encode_schema(schema: SchemaRef) -> Result<Bytes> {
-    Ok(writer(schema)?.into_inner()?.into())
+    Ok(writer(schema, WriterProperties::builder())?.into_inner()?.into())
 }
 
 pub(super) fn decode_schema(bytes: &Bytes) -> Result<SchemaRef> {
     Ok(Arc::clone(ArrowReaderMetadata::load(bytes, ArrowReaderOptions::new())?.schema()))
 }
 
-/// A file that [`decode`] and [`restore`] turn into `batch` again, or an error.
-pub(super) fn encode(batch: &RecordBatch) -> Result<Bytes> {
+/// A file that [`decode`] and [`restore`] turn into `batch` again, or an error. Any row IDs are in
+/// the column at `ids`.
+pub(super) fn encode(batch: &RecordBatch, ids: Option<usize>) -> Result<Bytes> {
+    let mut properties = WriterProperties::builder();
+    if let Some(ids) = ids {
+        // They rise and never repeat, so their differences are small and a dictionary is wasted work.
+        let path = ColumnPath::from(batch.schema_ref().field(ids).name().as_str());
+        properties = properties
+            .set_column_dictionary_enabled(path.clone(), false)
+            .set_column_encoding(path, Encoding::DELTA_BINARY_PACKED);
+    }
     let (mut fields, mut columns) = (Vec::new(), Vec::new());
     for (field, values) in batch.schema_ref().fields().iter().zip(batch.columns()) {
         // Seconds that overflow milliseconds stay seconds.
@@ -47,7 +57,7 @@ pub(super) fn encode(batch: &RecordBatch) -> Result<Bytes> {
     }
     let schema = Arc::new(Schema::new_with_metadata(fields, batch.schema_ref().metadata().clone()));
     let (mut writer, batch) =
-        (writer(Arc::clone(&schema))?, RecordBatch::try_new(schema, columns)?);
+        (writer(Arc::clone(&schema), properties)?, RecordBatch::try_new(schema, columns)?);
     writer.write(&batch)?;
     let bytes = writer.into_inner()?.into();
     check_reads_back(&bytes, &batch)?;
@@ -142,7 +152,7 @@ pub(super) fn check_storable(field: &FieldRef) -> Result<()> {
         }
         let null =
             RecordBatch::try_new(Arc::clone(&schema), vec![new_null_array(field.data_type(), 1)])?;
-        restore(&decode(encode(&null)?, 1, None)?, schema).map(|_| true)
+        restore(&decode(encode(&null, None)?, 1, None)?, schema).map(|_| true)
     };
     check_writable(field)?;
     if comes_back().unwrap_or(false) { Ok(()) } else { cannot_store(field) }
