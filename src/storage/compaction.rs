@@ -10,7 +10,10 @@ use futures::TryStreamExt;
 
 use super::Log;
 use super::entry::{DataFile, LogEntry, Manifest, format_for};
-use super::files::{ENDS, INDEX, ROWS, SCHEMA, STAGED, indexed_file, meant_for, new_id};
+use super::files::{
+    ENDS, INDEX, ROWS, SCHEMA, STAGED, indexed_file, is_lasting, meant_for, new_id,
+};
+use super::writing::IndexSaving;
 
 /// Which files a compaction writes again.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,11 +30,11 @@ pub(crate) enum CompactionScope {
 
 /// How many of the first files stay, under size-tiered merging. A file is merged once those after it
 /// have as many rows, so a row is written again a logarithmic number of times.
-fn kept<'a>(files: impl Iterator<Item = &'a DataFile>, limit: usize) -> usize {
+fn kept<'a>(files: impl Iterator<Item = &'a DataFile>, partition_rows: usize) -> usize {
     let sizes: Vec<_> = files.map(|file| file.rows).collect();
     let (mut kept, mut later) = (sizes.len(), 0);
     for (place, &rows) in sizes.iter().enumerate().rev() {
-        if rows <= later && rows < limit / 2 {
+        if rows <= later && !is_lasting(rows, partition_rows) {
             kept = place;
         }
         later += rows;
@@ -49,9 +52,10 @@ impl Log {
     ) -> Result<Manifest> {
         self.check_is_same_table(before).await?;
         let (sequence, layout) = (before.sequence + 1, table.layout());
-        // A commit does not wait for the index of a file that later ones will merge again.
-        let least_indexed =
-            if scope == CompactionScope::Recent { layout.partition_rows / 2 } else { 0 };
+        let saving = match scope {
+            CompactionScope::Recent => IndexSaving::LastingFiles,
+            _ => IndexSaving::EveryFile,
+        };
         let prepare = async {
             let (mut rows, mut ends) = (before.rows.clone(), before.ends.clone());
             let (kept_rows, kept_ends) = match scope {
@@ -78,19 +82,12 @@ impl Log {
                     .filter_map(|(part, size)| cutter.push(part, size));
                 full.extend(ended.flat_map(|it| Rows::join(it.pieces)));
                 if full.len() >= rayon::current_num_threads() {
-                    rows.extend(
-                        self.write_pieces(
-                            sequence,
-                            table,
-                            std::mem::take(&mut full),
-                            least_indexed,
-                        )
-                        .await?,
-                    );
+                    let pieces = std::mem::take(&mut full);
+                    rows.extend(self.write_pieces(sequence, table, pieces, saving).await?);
                 }
             }
             full.extend(cutter.cut().into_iter().flat_map(|it| Rows::join(it.pieces)));
-            rows.extend(self.write_pieces(sequence, table, full, least_indexed).await?);
+            rows.extend(self.write_pieces(sequence, table, full, saving).await?);
 
             let recent = ends.split_off(kept_ends);
             let recent = recent.iter().filter(|_| scope == CompactionScope::Recent);

@@ -6,7 +6,7 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt64Array};
 use arrow::datatypes::{Field, Schema, SchemaRef, UInt64Type};
 use bytes::Bytes;
 use datafusion::common::{DataFusionError, Result, exec_err};
-use datafusion_bitemporal_table::{IndexFile, Layout, RowEnd, Rows, save_indexes};
+use datafusion_bitemporal_table::{IndexFile, Layout, RowEnd, Rows};
 use futures::{StreamExt, TryStreamExt};
 
 use super::column_history::{ColumnHistory, InFile, from_text};
@@ -20,6 +20,11 @@ pub(super) const ENDS: &str = "ends";
 pub(super) const SCHEMA: &str = "_schema";
 pub(super) const INDEX: &str = "_index";
 pub(super) const STAGED: &str = "_staged";
+
+/// Whether a file of so many `rows` is too large to be merged with those of later commits.
+pub(super) fn is_lasting(rows: usize, partition_rows: usize) -> bool {
+    rows >= partition_rows / 2
+}
 
 /// A name that no other writer has. It begins with the number of the entry that it is meant for.
 pub(super) fn new_name(folder: &str, sequence: u64, extension: &str) -> String {
@@ -143,17 +148,13 @@ impl Folder {
     pub(super) async fn write_rows(
         &self,
         sequence: u64,
-        layouts: &[Arc<Layout>],
-        rows: Rows,
-        saves_index: bool,
+        layout: &Layout,
+        rows: &Rows,
     ) -> Result<StoredRowFile> {
         let columns =
             rows.batch.columns().iter().cloned().chain([Arc::new(rows.ids()) as ArrayRef]);
-        let batch = RecordBatch::try_new(layouts[0].schema(), columns.collect())?;
-        let file = self.write(ROWS, sequence, batch, layouts[0].row_id_column()).await?;
-        if saves_index {
-            save_indexes(layouts, &rows, |period| self.index_of(&file, period)).await;
-        }
+        let batch = RecordBatch::try_new(layout.schema(), columns.collect())?;
+        let file = self.write(ROWS, sequence, batch, layout.row_id_column()).await?;
         Ok(StoredRowFile { first_row_id: rows.id(0), file })
     }
 

@@ -164,6 +164,7 @@ impl Folder {
     /// Deletes files in as few requests as the store allows. It tries them all, even if one fails.
     pub async fn delete(&self, names: impl Iterator<Item = String>) -> Result<()> {
         let paths: Vec<_> = names.map(|name| Ok(self.path(&name))).collect();
+        // A remote store takes many in one request, where a local one starts a thread for each.
         let size = if self.local.is_some() { 1 } else { paths.len().max(1) };
         let batches = futures::stream::iter(paths).chunks(size);
         let outcomes =

@@ -7,6 +7,7 @@ use datafusion_bitemporal_table::{Rows, Snapshot};
 use futures::TryStreamExt;
 
 use super::entry::{DataFile, StoredRowFile};
+use super::writing::IndexSaving;
 use super::{Log, Manifest};
 
 impl Log {
@@ -30,7 +31,13 @@ impl Log {
             }
             if !kept.is_empty() {
                 files.extend(
-                    self.write_pieces(before.sequence + 1, table, Rows::join(kept), 0).await?,
+                    self.write_pieces(
+                        before.sequence + 1,
+                        table,
+                        Rows::join(kept),
+                        IndexSaving::EveryFile,
+                    )
+                    .await?,
                 );
             }
         }

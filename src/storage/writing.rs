@@ -3,13 +3,21 @@
 use std::sync::Arc;
 
 use datafusion::common::{Result, exec_err};
-use datafusion_bitemporal_table::{Changes, NewColumns, Rows, Snapshot};
+use datafusion_bitemporal_table::{Changes, NewColumns, Rows, Snapshot, save_indexes};
 use futures::{StreamExt, TryStreamExt};
 
 use super::entry::{ALTERED_FORMAT, LogEntry, Manifest, StoredRowFile, TableHeader, format_for};
-use super::files::{meant_for, new_id};
+use super::files::{is_lasting, meant_for, new_id};
 use super::parquet::check_storable;
 use super::{Definition, Log, ViewProgress, WriteConflict};
+
+/// Which new files of rows are indexed before their entry is written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum IndexSaving {
+    EveryFile,
+    /// A commit does not wait for the index of a file that later ones will merge again.
+    LastingFiles,
+}
 
 impl Log {
     pub async fn create(
@@ -130,25 +138,28 @@ impl Log {
         table: &Arc<Snapshot>,
     ) -> Result<Vec<StoredRowFile>> {
         let pieces = table.contents(first_id..u64::MAX).collect::<Result<_>>()?;
-        self.write_pieces(sequence, table, pieces, 0).await
+        self.write_pieces(sequence, table, pieces, IndexSaving::EveryFile).await
     }
 
-    /// Writes a file for each of `pieces`, and an index for those of `least_indexed` rows or more.
+    /// Writes a file for each of `pieces`, and saves their indexes.
     pub(super) async fn write_pieces(
         &self,
         sequence: u64,
         table: &Arc<Snapshot>,
         pieces: Vec<Rows>,
-        least_indexed: usize,
+        saving: IndexSaving,
     ) -> Result<Vec<StoredRowFile>> {
-        let layouts = table.layouts();
-        let writes: Vec<_> = pieces
-            .into_iter()
-            .map(|rows| {
-                let saves_index = rows.len() >= least_indexed;
-                self.folder.write_rows(sequence, &layouts, rows, saves_index)
-            })
-            .collect();
+        let layouts = &table.layouts();
+        let write = |rows: Rows| async move {
+            let stored = self.folder.write_rows(sequence, &layouts[0], &rows).await?;
+            if saving == IndexSaving::EveryFile || is_lasting(rows.len(), layouts[0].partition_rows)
+            {
+                save_indexes(layouts, &rows, |period| self.folder.index_of(&stored.file, period))
+                    .await;
+            }
+            Ok(stored)
+        };
+        let writes: Vec<_> = pieces.into_iter().map(write).collect();
         futures::stream::iter(writes).buffered(rayon::current_num_threads()).try_collect().await
     }
 }
