@@ -57,7 +57,7 @@ impl Display for WriteConflict {
         let table = self.location.as_ref().map_or("the table".to_owned(), |it| format!("'{it}'"));
         write!(
             f,
-            "write conflict: another writer committed to {table} first, and this write changed nothing: try it again, and a transaction from its beginning"
+            "write conflict: another writer committed to {table} first, and this write changed nothing: try it again. If it was part of a transaction, begin that again"
         )
     }
 }
