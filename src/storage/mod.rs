@@ -32,4 +32,4 @@ pub use row_files::{Commit, RowFile};
 pub(crate) use types::{
     convert, map_types, with_parquet_units, with_readable_dictionaries, written_type,
 };
-pub(crate) use view_progress::{TableIdentity, TableMark, ViewProgress};
+pub(crate) use view_progress::{TableIdentity, TableReadPosition, ViewProgress};

@@ -12,12 +12,12 @@ pub(crate) struct ViewProgress {
     /// The view's own last `ERASE`, which may have removed current rows.
     pub last_erasure: Option<Tick>,
     /// One for each table, in the order in which the plan first names them.
-    pub tables: Vec<TableMark>,
+    pub tables: Vec<TableReadPosition>,
 }
 
 /// A table as a refresh read it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct TableMark {
+pub(crate) struct TableReadPosition {
     /// `None` if nothing tells whether it is still the same table.
     pub identity: Option<TableIdentity>,
     pub next_row_id: u64,
@@ -38,7 +38,7 @@ pub(crate) enum TableIdentity {
     InMemory(String),
 }
 
-impl TableMark {
+impl TableReadPosition {
     pub fn of(table: &Snapshot, identity: TableIdentity) -> Self {
         let state = table.commit_state();
         Self {

@@ -97,14 +97,15 @@ impl Propagation<'_> {
         let (mut inserted, mut deleted) = (HeldRows::new(schema, [])?, HeldRows::new(schema, [])?);
         let (snapshot, added) = (self.snapshot(read)?, Selection::AddedFrom(then.next_row_id));
         // Neither sign is read until both are known to be few enough.
-        let mut most_added = (table.mark.next_row_id - then.next_row_id) as usize;
+        let mut most_added = (table.position.next_row_id - then.next_row_id) as usize;
         if most_added > self.room() / 2 {
             most_added = snapshot
                 .count_selected(added.clone(), self.room())
                 .await?
                 .ok_or_else(too_many_rows)?;
         }
-        if let Some(time) = then.last_commit.filter(|_| table.mark.last_commit != then.last_commit)
+        if let Some(time) =
+            then.last_commit.filter(|_| table.position.last_commit != then.last_commit)
         {
             let closed = Selection::ClosedSince { next_row_id: then.next_row_id, time };
             let found = self.select_up_to(snapshot, read, schema, closed, self.room() - most_added);

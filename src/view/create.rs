@@ -13,8 +13,8 @@ use datafusion_bitemporal_table::{PeriodColumns, RowBagBuilder, TimeType, lock};
 use datafusion_bitemporal_udtf::Settings;
 use futures::StreamExt;
 
-use super::marks::marks_of;
 use super::pinned::PinnedQuery;
+use super::positions::positions_of;
 use super::refresh::run_whole;
 use crate::live::ViewState;
 use crate::load::{PeriodOption, TableOptions};
@@ -69,7 +69,7 @@ pub(crate) async fn create(
     let rows = Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&query.schema), rows));
     let mut view = builder.build_from_stream(rows).await?;
 
-    let tables = marks_of(&query, None, &state).await?;
+    let tables = positions_of(&query, None, &state).await?;
     let progress = ViewProgress { plan: query.fingerprint.clone(), last_erasure: None, tables };
     view.writable()?.make_view(ViewState::new(statement.to_owned(), Some(progress)));
     if let Some(location) = location {

@@ -18,7 +18,7 @@ use datafusion_bitemporal_udtf::{Arguments, Operator, raised};
 
 use crate::BitemporalTable;
 use crate::live::{KnownTable, LiveTable};
-use crate::storage::{TableIdentity, TableMark};
+use crate::storage::{TableIdentity, TableReadPosition};
 use crate::table::{StatementSource, TravelNode, source_of, with_present_columns};
 
 pub(super) struct PinnedQuery {
@@ -37,7 +37,7 @@ pub(super) struct PinnedQuery {
 
 pub(super) struct PinnedTable {
     pub name: TableReference,
-    pub mark: TableMark,
+    pub position: TableReadPosition,
     pub contents: PinnedContents,
     /// Where the table was before it was pinned.
     address: usize,
@@ -107,7 +107,7 @@ impl Identities<'_> {
     async fn pin_ours(
         &mut self,
         table: Arc<dyn SnapshotSource>,
-    ) -> Result<(TableMark, PinnedContents)> {
+    ) -> Result<(TableReadPosition, PinnedContents)> {
         let live = (Arc::clone(&table) as Arc<dyn Any + Send + Sync>).downcast::<LiveTable>().ok();
         let (snapshot, identity) = match &live {
             Some(live) => live.latest_with_identity().await?,
@@ -123,15 +123,18 @@ impl Identities<'_> {
             self.of(vec![address_of(&table), address_of(&state)], guards)
         });
         let source = Arc::new(StatementSource::at(table, Arc::clone(&snapshot)));
-        Ok((TableMark::of(&snapshot, identity), PinnedContents::Ours { source, snapshot, live }))
+        Ok((
+            TableReadPosition::of(&snapshot, identity),
+            PinnedContents::Ours { source, snapshot, live },
+        ))
     }
 
     async fn pin_other(
         &mut self,
         provider: Arc<dyn TableProvider>,
-    ) -> Result<(TableMark, PinnedContents)> {
+    ) -> Result<(TableReadPosition, PinnedContents)> {
         let Some(table) = provider.downcast_ref::<MemTable>() else {
-            return Ok((TableMark::default(), PinnedContents::Foreign));
+            return Ok((TableReadPosition::default(), PinnedContents::Foreign));
         };
         let mut partitions = Vec::new();
         for batches in &table.batches {
@@ -142,8 +145,9 @@ impl Identities<'_> {
         let addresses = arrays().map(address_of).chain([rows]).collect();
         let identity = self.of(addresses, arrays().map(Arc::downgrade).collect::<Vec<_>>());
         let table = Arc::new(MemTable::try_new(table.schema(), partitions)?);
-        let mark = TableMark { identity: Some(identity), ..TableMark::default() };
-        Ok((mark, PinnedContents::InMemory { table, rows }))
+        let position =
+            TableReadPosition { identity: Some(identity), ..TableReadPosition::default() };
+        Ok((position, PinnedContents::InMemory { table, rows }))
     }
 }
 
@@ -166,11 +170,11 @@ impl PinnedQuery {
         for (name, leaf) in leaves {
             let address = leaf.address();
             if tables.iter().all(|table| table.address != address) {
-                let (mark, contents) = match leaf {
+                let (position, contents) = match leaf {
                     PlanLeaf::Ours(source) => identities.pin_ours(source).await?,
                     PlanLeaf::Other(provider) => identities.pin_other(provider).await?,
                 };
-                tables.push(PinnedTable { name, mark, contents, address });
+                tables.push(PinnedTable { name, position, contents, address });
             }
         }
 

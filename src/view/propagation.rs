@@ -18,7 +18,7 @@ use super::dataflow::TableRead;
 use super::held_rows::{Delta, HeldRows};
 use super::pinned::{PinnedContents, PinnedTable};
 use crate::live::ViewState;
-use crate::storage::TableMark;
+use crate::storage::TableReadPosition;
 use crate::write::execute_optimized;
 
 /// A row that is looked up, matched and run twice costs about as much as this many in a plain scan.
@@ -34,7 +34,7 @@ pub(super) struct Propagation<'a> {
     pub own_rows: &'a Snapshot,
     pub tables: &'a [PinnedTable],
     /// The same tables at the last refresh.
-    pub earlier: &'a [TableMark],
+    pub earlier: &'a [TableReadPosition],
     pub state: Arc<SessionState>,
     /// How many more rows can be read before recomputing would be quicker.
     room: AtomicUsize,
@@ -51,7 +51,7 @@ impl<'a> Propagation<'a> {
         view: &'a ViewState,
         own_rows: &'a Snapshot,
         tables: &'a [PinnedTable],
-        earlier: &'a [TableMark],
+        earlier: &'a [TableReadPosition],
         state: &SessionState,
     ) -> Self {
         let table_rows: usize = tables.iter().map(PinnedTable::rows).sum();

@@ -14,8 +14,8 @@ use datafusion_bitemporal_udtf::Settings;
 use futures::StreamExt;
 
 use super::flow_builder::FlowBuilder;
-use super::marks::{check_has_changes, marks_of};
 use super::pinned::PinnedQuery;
+use super::positions::{check_has_changes, positions_of};
 use super::propagation::Propagation;
 use super::root::ViewChanges;
 use crate::live::{LiveTable, Transaction, ViewState, user_columns};
@@ -132,7 +132,7 @@ impl Attempt {
             count = overwrite(run_whole(&query, state).await?, writes, state.runtime_env()).await?;
         }
 
-        let tables = marks_of(&query, is_incremental.then_some(&earlier.tables), state).await?;
+        let tables = positions_of(&query, is_incremental.then_some(&earlier.tables), state).await?;
         let last_erasure = writes.base().commit_state().last_erasure;
         let progress = ViewProgress { tables, plan: query.fingerprint, last_erasure };
         let setting = Settings::of(state.config_options()).commit_time;

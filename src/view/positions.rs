@@ -8,31 +8,31 @@ use futures::TryStreamExt;
 
 use super::flow_builder::FlowBuilder;
 use super::pinned::{PinnedContents, PinnedQuery, PinnedTable};
-use crate::storage::{TableIdentity, TableMark};
+use crate::storage::{TableIdentity, TableReadPosition};
 
-/// The marks of the tables of `query`. An incremental refresh gives those that it has gone on from.
-pub(super) async fn marks_of(
+/// The positions of the tables of `query`. An incremental refresh gives those that it has gone on from.
+pub(super) async fn positions_of(
     query: &PinnedQuery,
-    earlier: Option<&[TableMark]>,
+    earlier: Option<&[TableReadPosition]>,
     state: &SessionState,
-) -> Result<Vec<TableMark>> {
-    let mut marks = Vec::new();
-    for (place, PinnedTable { mark, contents, .. }) in query.tables.iter().enumerate() {
-        let mut mark = mark.clone();
+) -> Result<Vec<TableReadPosition>> {
+    let mut positions = Vec::new();
+    for (place, PinnedTable { position, contents, .. }) in query.tables.iter().enumerate() {
+        let mut position = position.clone();
         // A table on demand says that it may have sentinels, since only a read can tell.
         if let Some(earlier) = earlier {
-            mark.has_sentinels &= earlier[place].has_sentinels;
+            position.has_sentinels &= earlier[place].has_sentinels;
         } else if let PinnedContents::Ours { snapshot, live: Some(_), .. } = contents
             && let Some(end) = snapshot.layout().system_end().filter(|_| snapshot.is_on_demand())
             && (FlowBuilder { tables: &query.tables, state })
                 .build(&query.plan)
                 .is_ok_and(|it| it.reads(place, end))
         {
-            mark.has_sentinels = has_sentinels(snapshot).await?;
+            position.has_sentinels = has_sentinels(snapshot).await?;
         }
-        marks.push(mark);
+        positions.push(position);
     }
-    Ok(marks)
+    Ok(positions)
 }
 
 /// Whether a current row of `table` has a system end that is not NULL.
@@ -49,9 +49,9 @@ async fn has_sentinels(table: &Snapshot) -> Result<bool> {
 }
 
 /// Fails unless `table` can tell all that has happened to it since it was as in `then`.
-pub(super) async fn check_has_changes(table: &PinnedTable, then: &TableMark) -> Result<()> {
+pub(super) async fn check_has_changes(table: &PinnedTable, then: &TableReadPosition) -> Result<()> {
     use TableIdentity::Stored;
-    let PinnedTable { name, mark: now, contents, .. } = table;
+    let PinnedTable { name, position: now, contents, .. } = table;
     let (state, live) = match contents {
         PinnedContents::Ours { snapshot, .. } if snapshot.remote().is_some() => {
             return exec_err!("'{name}' is on a cluster, from which changes are not read");
