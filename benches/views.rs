@@ -192,15 +192,20 @@ pub async fn few_changes(rows: usize, report: &mut Report) -> Result<()> {
 
 /// A refresh after more and more changes, beside a recomputation of the same view.
 pub async fn many_changes(rows: usize, report: &mut Report) -> Result<()> {
+    const LEAST_RUNS: usize = 3;
+    const MOST_RUNS: usize = 9;
     let batches = current_orders(rows)?;
     for case in cases() {
-        let tables = Tables::ours(&batches, rows).await?;
-        tables.create("v", &case).await?;
-        tables.create("w", &case).await?;
         let mut round = 0;
         for one_in in [1000, 300, 70, 33, 16, 4] {
+            // The history of earlier shares would fill the memory.
+            let tables = Tables::ours(&batches, rows).await?;
+            tables.create("v", &case).await?;
+            tables.create("w", &case).await?;
             let mut times = [Vec::new(), Vec::new()];
-            while times[1].len() < 5 && times[1].iter().sum::<Duration>() < Duration::from_secs(1) {
+            let is_quick =
+                |times: &[Duration]| times.iter().sum::<Duration>() < Duration::from_secs(2);
+            while times[1].len() < if is_quick(&times[1]) { MOST_RUNS } else { LEAST_RUNS } {
                 round += 1;
                 tables.change(rows / one_in, round).await?;
                 // The first reader indexes what the change left.
@@ -220,11 +225,11 @@ pub async fn many_changes(rows: usize, report: &mut Report) -> Result<()> {
                 &Figure::time("", chosen),
                 vec![Figure::time("recomputed", whole)],
             );
+            let summaries = [case.summary.clone(), case.summary.replace("FROM v", "FROM w")];
+            let answers =
+                [tables.engine.run(&summaries[0]).await?, tables.engine.run(&summaries[1]).await?];
+            check(case.query, &answers[0].answer, &answers[1].answer)?;
         }
-        let summaries = [case.summary.clone(), case.summary.replace("FROM v", "FROM w")];
-        let answers =
-            [tables.engine.run(&summaries[0]).await?, tables.engine.run(&summaries[1]).await?];
-        check(case.query, &answers[0].answer, &answers[1].answer)?;
     }
     Ok(())
 }
