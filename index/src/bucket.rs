@@ -87,19 +87,19 @@ impl Bucket {
         }
     }
 
-    /// Drops the selected rows whose `endpoints` are outside `region`. It does not read a column
+    /// Drops the `positions` whose `endpoints` are outside `region`. It does not read a column
     /// whose extent is wholly inside.
-    fn restrict(&self, region: &Region, endpoints: &[Endpoint], selection: &mut Selection) {
+    fn restrict(&self, region: &Region, endpoints: &[Endpoint], positions: &mut Vec<Position>) {
         for &endpoint in endpoints {
             if !region[endpoint].covers(self.extent[endpoint]) {
-                self.column(endpoint).retain(&mut selection.positions, region[endpoint]);
+                self.column(endpoint).retain(positions, region[endpoint]);
             }
         }
     }
 
     fn select(&self, region: &Region, selection: &mut Selection) {
         self.timeline.select(&self.extent, region, selection);
-        self.restrict(region, &Endpoint::of(Axis::Application), selection);
+        self.restrict(region, &Endpoint::of(Axis::Application), &mut selection.positions);
     }
 
     /// About what share of its rows have their application times in `region`, which it meets.
@@ -180,37 +180,63 @@ impl Bucket {
         chunk.moving_bounds.iter().filter(|bound| !bound.clear.covers(self.extent[bound.endpoint]))
     }
 
-    /// Selects the rows in `hull` but not in `core` by a scan of one column, and returns true, if a single
-    /// bound tells the two apart here and it passes few rows.
-    fn select_crossed_by_bound(
-        &self,
-        hull: &Region,
-        core: &Region,
-        selection: &mut Selection,
-    ) -> bool {
-        let reach = |endpoint: Endpoint| self.extent[endpoint].intersect(hull[endpoint]);
-        let mut differing = Endpoint::ALL.into_iter().filter(|&it| !core[it].covers(reach(it)));
-        let (Some(endpoint), None, false) = (differing.next(), differing.next(), core.is_empty())
-        else {
-            return false;
-        };
-        let (all, kept) = (reach(endpoint), core[endpoint]);
+    /// The times of `endpoint` here that are in `hull` but not in `core`. `None` if they lie on both
+    /// sides of the core, or are too many for a scan to pay.
+    fn passed(&self, endpoint: Endpoint, hull: &Region, core: &Region) -> Option<Bounds> {
+        let (all, kept) = (self.extent[endpoint].intersect(hull[endpoint]), core[endpoint]);
         let passed = match (all.min < kept.min, kept.max < all.max) {
+            (false, false) => return Some(Bounds::EMPTY),
             (true, false) => all.intersect(Bounds::at_most(kept.min - 1)),
             (false, true) => all.intersect(Bounds::at_least(kept.max + 1)),
-            _ => return false,
+            (true, true) => return None,
         };
         let ticks = |bounds: Bounds| bounds.max.abs_diff(bounds.min);
-        if ticks(passed) >= ticks(self.extent[endpoint]) / DENSE_SHARE as u64 {
+        (ticks(passed) < ticks(self.extent[endpoint]) / DENSE_SHARE as u64).then_some(passed)
+    }
+
+    /// Whether `core` and `hull` take the same of its rows' times on `axis`.
+    fn is_still(&self, axis: Axis, hull: &Region, core: &Region) -> bool {
+        Endpoint::of(axis).iter().all(|&it| core[it].covers(self.extent[it].intersect(hull[it])))
+    }
+
+    /// Selects the rows in `hull` whose system period is not in `core`.
+    fn select_system_events(&self, hull: &Region, core: &Region, selection: &mut Selection) {
+        self.timeline.select_between(&self.extent, hull, core, selection);
+        self.restrict(hull, &Endpoint::ALL[1..], &mut selection.positions);
+    }
+
+    /// Selects the rows in `hull` but not in `core`, which is not empty, and returns true, if the
+    /// bounds pass few rows. The timeline has those of system time, and a scan of a column finds
+    /// those of each application bound.
+    fn select_few_passed(&self, hull: &Region, core: &Region, selection: &mut Selection) -> bool {
+        let endpoints = Endpoint::of(Axis::Application);
+        let [Some(starts), Some(ends)] = endpoints.map(|it| self.passed(it, hull, core)) else {
             return false;
+        };
+        if self.is_still(Axis::System, hull, core) {
+            selection.positions.clear();
+        } else if self.timeline.has_many_between(&self.extent, hull, core, DENSE_SHARE) {
+            return false;
+        } else {
+            self.select_system_events(hull, core, selection);
         }
-        let starts = self.timeline.starts_in(&self.extent, hull);
-        self.column(endpoint).scan(starts.clone(), passed, &mut selection.positions);
-        let are_few = selection.positions.len() * DENSE_SHARE <= starts.len();
-        if are_few {
-            self.restrict(hull, &Endpoint::ALL[1..], selection);
+        // The region shrinks to the core, one endpoint at a time, so that no row is selected twice.
+        let mut rest = *hull;
+        Endpoint::of(Axis::System).into_iter().for_each(|it| rest[it] = core[it]);
+        let Selection { positions, scanned, .. } = selection;
+        for (endpoint, passed) in endpoints.into_iter().zip([starts, ends]) {
+            if !passed.is_empty() {
+                let places = self.timeline.starts_in(&self.extent, &rest);
+                self.column(endpoint).scan(places.clone(), passed, scanned);
+                if scanned.len() * DENSE_SHARE > places.len() {
+                    return false;
+                }
+                self.restrict(&rest, &Endpoint::ALL[1..], scanned);
+                positions.extend_from_slice(scanned);
+            }
+            rest[endpoint] = core[endpoint];
         }
-        are_few
+        true
     }
 
     /// Appends the slots and spans of the rows that enter or leave during `chunk`.
@@ -222,16 +248,10 @@ impl Bucket {
         found: &mut SpannedRows,
     ) {
         let (hull, core) = (chunk.hull(), chunk.core());
-        let only_system_time_moves = !core.is_empty()
-            && Endpoint::of(Axis::Application).into_iter().all(|endpoint| {
-                core[endpoint].covers(self.extent[endpoint].intersect(hull[endpoint]))
-            });
-        let is_selected =
-            !only_system_time_moves && self.select_crossed_by_bound(hull, core, selection);
-        let may_be_dense = !is_selected
-            && (!only_system_time_moves
-                || self.timeline.has_many_between(&self.extent, hull, core, DENSE_SHARE))
-            && self.moving_bounds(chunk).all(|bound| bound.passes.even().is_some());
+        let has_core = !core.is_empty();
+        let is_selected = has_core && self.select_few_passed(hull, core, selection);
+        let may_be_dense =
+            !is_selected && self.moving_bounds(chunk).all(|bound| bound.passes.even().is_some());
         if may_be_dense && let Some(sweep) = self.dense_sweep(chunk, around) {
             if found.rows.is_empty() {
                 found.reserve(BUCKETS_PER_RANGE * sweep.places.len());
@@ -240,11 +260,12 @@ impl Bucket {
                 return;
             }
         }
-        if only_system_time_moves {
-            self.timeline.select_between(&self.extent, hull, core, selection);
-            self.restrict(hull, &Endpoint::ALL[1..], selection);
-        } else if !is_selected {
-            self.select(hull, selection);
+        match is_selected {
+            true => {}
+            false if has_core && self.is_still(Axis::Application, hull, core) => {
+                self.select_system_events(hull, core, selection)
+            }
+            false => self.select(hull, selection),
         }
         if selection.positions.is_empty() {
             return;

@@ -6,6 +6,8 @@ use crate::packed::Position;
 #[derive(Debug, Default)]
 pub(crate) struct Selection {
     pub positions: Vec<Position>,
+    /// What a scan of one column has found, before it joins them.
+    pub scanned: Vec<Position>,
     /// The step at which each enters the window, and at which it exits.
     pub enters: Vec<u32>,
     pub exits: Vec<u32>,
