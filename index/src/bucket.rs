@@ -17,6 +17,9 @@ use crate::{
 /// A dense sweep pays where one row in this many is wanted.
 const DENSE_SHARE: usize = 4;
 
+/// Fewer rows than this do not repay the setting up of loops over columns.
+const FEW_ROWS: usize = 8;
+
 /// A row with its periods.
 #[derive(Clone, Copy)]
 pub(crate) struct RowWithPeriods {
@@ -91,7 +94,7 @@ impl Bucket {
     /// whose extent is wholly inside.
     fn restrict(&self, region: &Region, endpoints: &[Endpoint], positions: &mut Vec<Position>) {
         for &endpoint in endpoints {
-            if !region[endpoint].covers(self.extent[endpoint]) {
+            if !positions.is_empty() && !region[endpoint].covers(self.extent[endpoint]) {
                 self.column(endpoint).retain(positions, region[endpoint]);
             }
         }
@@ -164,10 +167,7 @@ impl Bucket {
         }
         for bound in self.moving_bounds(chunk) {
             match self.column(bound.endpoint) {
-                &PackedTicks::Constant(tick) if bound.admits => {
-                    span.enter = bound.passes.step(tick).max(span.enter)
-                }
-                &PackedTicks::Constant(tick) => span.exit = bound.passes.step(tick).min(span.exit),
+                &PackedTicks::Constant(tick) => bound.narrow(&mut span, tick),
                 column => add(bound.endpoint, column.dense_bound(bound)?)?,
             }
         }
@@ -267,8 +267,8 @@ impl Bucket {
             }
             false => self.select(hull, selection),
         }
-        if selection.positions.is_empty() {
-            return;
+        if selection.positions.len() < FEW_ROWS {
+            return self.append_few(chunk, around.first_slot, &selection.positions, found);
         }
 
         self.find_spans(chunk, selection);
@@ -290,6 +290,29 @@ impl Bucket {
         for &place in positions.iter().rev() {
             slots.swap_remove(first + usize::from(place));
             spans.swap_remove(first + usize::from(place));
+        }
+    }
+
+    /// Appends those of the rows at `positions` that enter or leave, one at a time.
+    fn append_few(
+        &self,
+        chunk: &StepChunk,
+        first_slot: u32,
+        positions: &[Position],
+        found: &mut SpannedRows,
+    ) {
+        for &at in positions {
+            let mut span = chunk.alive;
+            for bound in self.moving_bounds(chunk) {
+                bound.narrow(&mut span, self.column(bound.endpoint).get(at.into()));
+            }
+            if span.enter < span.exit && span != chunk.span() {
+                if found.rows.is_empty() {
+                    found.reserve(BUCKETS_PER_RANGE * positions.len());
+                }
+                found.rows.push(first_slot + u32::from(at));
+                found.spans.push(span);
+            }
         }
     }
 

@@ -116,6 +116,18 @@ pub(crate) struct MovingBound {
     pub passes: StepLookup,
 }
 
+impl MovingBound {
+    /// Shortens a row's `span` to begin or end at the step when the bound passes its `time`.
+    #[inline(always)]
+    pub fn narrow(&self, span: &mut Span, time: Tick) {
+        let step = self.passes.step(time);
+        match self.admits {
+            true => span.enter = span.enter.max(step),
+            false => span.exit = span.exit.min(step),
+        }
+    }
+}
+
 impl Path {
     /// A chunk over `steps`, which must not be empty. It may stop early, but not before its third
     /// step.
@@ -236,15 +248,8 @@ impl StepChunk {
             }
             for bound in self.moving_bounds.iter().filter(|it| [from, to].contains(&it.endpoint)) {
                 for (span, period) in spans.iter_mut().zip(periods) {
-                    let step = bound.passes.step(if bound.endpoint == from {
-                        period.from
-                    } else {
-                        period.to
-                    });
-                    match bound.admits {
-                        true => span.enter = span.enter.max(step),
-                        false => span.exit = span.exit.min(step),
-                    }
+                    bound
+                        .narrow(span, if bound.endpoint == from { period.from } else { period.to });
                 }
             }
         }
