@@ -158,8 +158,10 @@ impl Bisw {
     /// Appends the rows that are in `region`, in no order.
     pub fn rows_in(&self, region: &Region, found: &mut Vec<u32>) {
         let mut selection = Selection::default();
-        for bucket in self.buckets.iter().filter(|bucket| bucket.extent.meets(region)) {
-            bucket.rows_in(region, &mut selection, found);
+        for range in self.bucket_ranges(region) {
+            for (bucket, _) in self.meeting(range, region) {
+                bucket.rows_in(region, &mut selection, found);
+            }
         }
     }
 

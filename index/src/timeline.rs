@@ -8,7 +8,7 @@ use roaring::RoaringBitmap;
 
 use crate::packed::{PackedTicks, Position};
 use crate::select::{Selection, keep};
-use crate::version_map::{EventList, VersionMap};
+use crate::version_map::{EventList, FiniteEvents, VersionMap};
 use crate::{
     Axis, Bounds, ByteReader, EarliestTimes, Endpoint, FixedWidth, OPEN, Region, Tick, first_where,
     write_list,
@@ -27,8 +27,8 @@ pub(crate) struct SystemTimeline {
     pub to: PackedTicks,
     /// Every row, in the order of its end. Those still current come last.
     ends: Arc<[Position]>,
-    /// How many of those ends are not open. The current rows follow, and so need no search.
-    closed: usize,
+    /// The ends that are not open. The current rows follow, and so need no search.
+    closed: FiniteEvents,
     start_versions: VersionMap,
     end_versions: VersionMap,
     checkpoints: Arc<[Checkpoint]>,
@@ -50,7 +50,7 @@ impl SystemTimeline {
         Self {
             from: PackedTicks::new(from, extent[Endpoint::SystemFrom]),
             to: PackedTicks::new(to, extent[Endpoint::SystemTo]),
-            closed: to.iter().filter(|&&end| end != OPEN).count(),
+            closed: closed_ends(&ends, |at| to[at]),
             start_versions: VersionMap::new(from.iter().copied()),
             end_versions: VersionMap::new(ends.iter().map(|&at| to[usize::from(at)])),
             checkpoints: checkpoints(&[], |at| from[at], to, &ends, checkpoint_interval),
@@ -90,7 +90,7 @@ impl SystemTimeline {
         let from = |at| self.from.get(at);
         Self {
             to: PackedTicks::new(&to, extent[Endpoint::SystemTo]),
-            closed: self.closed + events.len(),
+            closed: closed_ends(&ends, |at| to[at]),
             end_versions: VersionMap::new(ends.iter().map(|&at| to[usize::from(at)])),
             checkpoints: checkpoints(&self.checkpoints, from, &to, &ends, checkpoint_interval),
             ends,
@@ -102,7 +102,7 @@ impl SystemTimeline {
         EventList {
             versions: &self.start_versions,
             len: self.ends.len(),
-            finite: self.ends.len(),
+            finite: FiniteEvents { count: self.ends.len(), last: extent[Endpoint::SystemFrom].max },
             extent: extent[Endpoint::SystemFrom],
             time: |event| self.from.get(event),
         }
@@ -182,6 +182,14 @@ impl SystemTimeline {
     /// the start events, the end events, or a checkpoint and the events after it.
     pub fn select(&self, extent: &Region, region: &Region, selection: &mut Selection) {
         let (starts, wanted) = (self.starts_in(extent, region), region[Endpoint::SystemTo]);
+        selection.positions.clear();
+        if wanted.covers(extent[Endpoint::SystemTo]) {
+            return selection.positions.extend(starts.map(|at| at as Position));
+        }
+        if starts.len() == self.ends.len() {
+            // Every row has started, so the wanted ones are a run of the end events, with none to test.
+            return selection.positions.extend_from_slice(&self.ends[self.ends_in(extent, region)]);
+        }
         let (ends, scan_cost) =
             (self.end_events(extent).roughly_within(wanted), starts.len() / SCAN_ADVANTAGE);
         let usable = self.checkpoints.partition_point(|checkpoint| checkpoint.ended <= ends.start);
@@ -190,13 +198,7 @@ impl SystemTimeline {
                 starts.end.saturating_sub(checkpoint.started) + ends.start - checkpoint.ended;
             checkpoint.count + replay < scan_cost.min(ends.len())
         });
-        selection.positions.clear();
-        if wanted.covers(extent[Endpoint::SystemTo]) {
-            selection.positions.extend(starts.map(|at| at as Position));
-        } else if starts.len() == self.ends.len() {
-            // Every row has started, so the wanted ones are a run of the end events, with none to test.
-            selection.positions.extend_from_slice(&self.ends[self.ends_in(extent, region)]);
-        } else if let Some(checkpoint) = checkpoint {
+        if let Some(checkpoint) = checkpoint {
             self.replay(checkpoint, &starts, ends.start, selection);
             self.to.retain(&mut selection.positions, wanted);
         } else if ends.len() < scan_cost {
@@ -283,7 +285,7 @@ impl SystemTimeline {
         let (from, to) = (PackedTicks::read(input)?, PackedTicks::read(input)?);
         let ends: Arc<[Position]> = input.list()?;
         Some(Self {
-            closed: ends.partition_point(|&at| to.get(at.into()) != OPEN),
+            closed: closed_ends(&ends, |at| to.get(at)),
             from,
             to,
             ends,
@@ -306,6 +308,11 @@ impl SystemTimeline {
             + size_of_val(&*self.checkpoints)
             + bitmaps.sum::<usize>()
     }
+}
+
+fn closed_ends(ends: &[Position], to: impl Fn(usize) -> Tick) -> FiniteEvents {
+    let count = ends.partition_point(|&at| to(at.into()) != OPEN);
+    FiniteEvents { count, last: ends[..count].last().map_or(Tick::MIN, |&at| to(at.into())) }
 }
 
 #[inline]

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::{Bounds, OPEN, Tick};
+use crate::{Bounds, Tick};
 
 /// There is one entry for this many events.
 const STRIDE: usize = FAN_OUT * FAN_OUT;
@@ -20,12 +20,19 @@ impl VersionMap {
     }
 }
 
+/// The events of a list that are before [`OPEN`](crate::OPEN).
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct FiniteEvents {
+    pub count: usize,
+    /// The time of the last one. A query of the present is mostly after it.
+    pub last: Tick,
+}
+
 /// Events in order of time.
 pub(crate) struct EventList<'a, F> {
     pub versions: &'a VersionMap,
     pub len: usize,
-    /// How many of them are before [`OPEN`].
-    pub finite: usize,
+    pub finite: FiniteEvents,
     /// Holds every event's time.
     pub extent: Bounds,
     pub time: F,
@@ -38,7 +45,7 @@ impl<F: Fn(usize) -> Tick> EventList<'_, F> {
         match tick {
             _ if tick <= self.extent.min => Some(0),
             _ if tick > self.extent.max => Some(self.len),
-            _ => (tick == OPEN).then_some(self.finite),
+            _ => (tick > self.finite.last).then_some(self.finite.count),
         }
     }
 
