@@ -3,14 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::bucket::{Bucket, Neighbourhood};
+use crate::bucket::{BUCKETS_PER_RANGE, Bucket, Neighbourhood};
 use crate::select::Selection;
 use crate::{
     BiswBuilder, EarliestTimes, PerAxis, Period, Region, SpannedRows, StepChunk, Tick, Tuning,
 };
-
-/// How many buckets make a [`BucketRange`].
-pub(crate) const BUCKETS_PER_RANGE: usize = 16;
 
 /// A bitemporal sliding window index: buckets of application time, each with a system timeline.
 ///
