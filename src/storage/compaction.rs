@@ -11,7 +11,7 @@ use futures::TryStreamExt;
 use super::Log;
 use super::entry::{DataFile, LogEntry, Manifest, format_for};
 use super::files::{
-    ENDS, INDEX, ROWS, SCHEMA, STAGED, indexed_file, is_lasting, meant_for, new_id,
+    ENDS, INDEX, ROWS, SCHEMA, STAGED, indexed_file, is_full_size, meant_for, new_id,
 };
 use super::writing::IndexSaving;
 
@@ -34,7 +34,7 @@ fn kept<'a>(files: impl Iterator<Item = &'a DataFile>, partition_rows: usize) ->
     let sizes: Vec<_> = files.map(|file| file.rows).collect();
     let (mut kept, mut later) = (sizes.len(), 0);
     for (place, &rows) in sizes.iter().enumerate().rev() {
-        if rows <= later && !is_lasting(rows, partition_rows) {
+        if rows <= later && !is_full_size(rows, partition_rows) {
             kept = place;
         }
         later += rows;
@@ -53,7 +53,7 @@ impl Log {
         self.check_is_same_table(before).await?;
         let (sequence, layout) = (before.sequence + 1, table.layout());
         let saving = match scope {
-            CompactionScope::Recent => IndexSaving::LastingFiles,
+            CompactionScope::Recent => IndexSaving::FullSizeFiles,
             _ => IndexSaving::EveryFile,
         };
         let prepare = async {

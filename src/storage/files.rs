@@ -22,7 +22,7 @@ pub(super) const INDEX: &str = "_index";
 pub(super) const STAGED: &str = "_staged";
 
 /// Whether a file of so many `rows` is too large to be merged with those of later commits.
-pub(super) fn is_lasting(rows: usize, partition_rows: usize) -> bool {
+pub(super) fn is_full_size(rows: usize, partition_rows: usize) -> bool {
     rows >= partition_rows / 2
 }
 

@@ -7,7 +7,7 @@ use datafusion_bitemporal_table::{Changes, NewColumns, Rows, Snapshot, save_inde
 use futures::{StreamExt, TryStreamExt};
 
 use super::entry::{ALTERED_FORMAT, LogEntry, Manifest, StoredRowFile, TableHeader, format_for};
-use super::files::{is_lasting, meant_for, new_id};
+use super::files::{is_full_size, meant_for, new_id};
 use super::parquet::check_storable;
 use super::{Definition, Log, ViewProgress, WriteConflict};
 
@@ -16,7 +16,7 @@ use super::{Definition, Log, ViewProgress, WriteConflict};
 pub(super) enum IndexSaving {
     EveryFile,
     /// A commit does not wait for the index of a file that later ones will merge again.
-    LastingFiles,
+    FullSizeFiles,
 }
 
 impl Log {
@@ -152,7 +152,8 @@ impl Log {
         let layouts = &table.layouts();
         let write = |rows: Rows| async move {
             let stored = self.folder.write_rows(sequence, &layouts[0], &rows).await?;
-            if saving == IndexSaving::EveryFile || is_lasting(rows.len(), layouts[0].partition_rows)
+            if saving == IndexSaving::EveryFile
+                || is_full_size(rows.len(), layouts[0].partition_rows)
             {
                 save_indexes(layouts, &rows, |period| self.folder.index_of(&stored.file, period))
                     .await;

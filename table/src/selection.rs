@@ -119,7 +119,7 @@ fn closed_after(partition: &Partition, known: u32, time: Tick, most: usize) -> R
 impl Snapshot {
     /// Whether a sample puts the selected rows over `most`, or so near it that they may be. A search
     /// that finds that out can cost as much as a scan.
-    fn seems_over(&self, selection: &Selection, most: usize) -> Result<bool> {
+    fn sample_exceeds(&self, selection: &Selection, most: usize) -> Result<bool> {
         /// The sample would have so many of `most` rows, give or take a tenth.
         const HITS: usize = 100;
         /// A denser sample costs too much beside the search.
@@ -142,7 +142,7 @@ impl Snapshot {
         most: usize,
     ) -> Result<Option<Vec<SelectedRows>>> {
         self.check_is_here()?;
-        if self.seems_over(&selection, most)? {
+        if self.sample_exceeds(&selection, most)? {
             return Ok(None);
         }
         if let Selection::WithKeys(index, ..) = &selection {
