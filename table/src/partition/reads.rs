@@ -10,6 +10,7 @@ use arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
 
 use super::Partition;
+use crate::key_index::KeyIndex;
 use crate::layout::Periods;
 use crate::{KeyRange, Predicate, Projection};
 
@@ -88,21 +89,25 @@ impl Partition {
         self.built.layout.read_valid(|column| self.take_column(column, rows))
     }
 
+    fn key_index(&self, column: usize) -> Option<&KeyIndex> {
+        self.built.keys.iter().find(|index| index.column == column)
+    }
+
     /// The rows with a key in `range`, if its column has an index.
     pub fn rows_with_key(&self, range: &KeyRange) -> Result<Option<&[u32]>> {
-        let index = self.built.keys.iter().find(|index| index.column == range.column);
+        let index = self.key_index(range.column);
         index.map(|index| index.find(self.stored().batch.column(range.column), range)).transpose()
     }
 
     /// Whether [`Self::rows_with_key`] gives rows in order for this `column`.
     pub fn is_sorted_by(&self, column: usize) -> bool {
-        self.built.keys.iter().any(|index| index.column == column && index.is_in_row_order)
+        self.key_index(column).is_some_and(|index| index.is_in_row_order)
     }
 
     /// The rows whose `column` is among `wanted`, if it has an index. Those are in order, all
     /// different and not NULL.
     pub fn rows_with_keys(&self, column: usize, wanted: &ArrayRef) -> Result<Option<Vec<u32>>> {
-        let index = self.built.keys.iter().find(|index| index.column == column);
+        let index = self.key_index(column);
         index.map(|index| index.find_each(self.stored().batch.column(column), wanted)).transpose()
     }
 }
