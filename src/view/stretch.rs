@@ -105,20 +105,20 @@ impl Propagation<'_> {
         };
 
         let mut stretch = beyond(changed, changed);
-        let fewer = table.estimate(&region_of(stretch)).min(self.room());
+        let mut estimate = table.estimate(&region_of(stretch));
         let groups = self.select_up_to(
             self.snapshot(read)?,
             read,
             &input.schema,
             self.selection_of(read, touched)?,
-            fewer,
+            estimate.min(self.room()),
         );
         if let Some(whole_groups) = groups.await? {
             return run(whole_groups, delta).map(Some);
         }
         for _ in 0..ATTEMPTS {
             // To search the stretch may be to index the whole table.
-            if table.estimate(&region_of(stretch)) > self.room() {
+            if estimate > self.room() {
                 break;
             }
             let within = Selection::Within(region_of(stretch));
@@ -136,6 +136,7 @@ impl Propagation<'_> {
             }
             let wider = beyond(reached, changed);
             stretch = Period { from: wider.from.min(stretch.from), to: wider.to.max(stretch.to) };
+            estimate = table.estimate(&region_of(stretch));
         }
         Ok(None)
     }
