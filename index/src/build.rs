@@ -1,7 +1,7 @@
 //! Divides rows into buckets by k-d splits on the start and end of their application periods.
 
 use crate::bucket::{Bucket, RowWithPeriods};
-use crate::packed::Position;
+use crate::select::Position;
 use crate::{OPEN, PerAxis, Period, Tick};
 
 const MAX_BUCKET_ROWS: usize = Position::MAX as usize + 1;

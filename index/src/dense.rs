@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use crate::packed::Code;
+use crate::code::Code;
 use crate::step_lookup::EvenLookup;
 use crate::{Span, SpannedRows};
 

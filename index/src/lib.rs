@@ -11,6 +11,7 @@ mod bisw;
 mod bucket;
 mod build;
 mod bytes;
+mod code;
 mod dense;
 mod dominance;
 mod earliest;

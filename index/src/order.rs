@@ -1,6 +1,7 @@
 //! Sorts the rows of a bucket by one of their times.
 
-use crate::packed::{Position, last_finite};
+use crate::packed::last_finite;
+use crate::select::Position;
 use crate::{Bounds, Tick};
 
 /// A pass of the radix sort takes this many bits at most.

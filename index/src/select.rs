@@ -1,6 +1,7 @@
 //! Picks positions by a test whose outcome is as good as random, and so without a branch on it.
 
-use crate::packed::Position;
+/// A row's place in its bucket.
+pub(crate) type Position = u16;
 
 /// Some rows of a bucket, in working memory that a query reuses from bucket to bucket.
 #[derive(Debug, Default)]

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use roaring::RoaringBitmap;
 
-use crate::packed::{PackedTicks, Position};
-use crate::select::{Selection, keep};
+use crate::packed::PackedTicks;
+use crate::select::{Position, Selection, keep};
 use crate::version_map::{EventList, FiniteEvents, VersionMap};
 use crate::{
     Axis, Bounds, ByteReader, EarliestTimes, Endpoint, FixedWidth, OPEN, Region, Tick, first_where,

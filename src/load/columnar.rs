@@ -25,8 +25,8 @@ use datafusion_bitemporal_table::{free_memory, with_wide_keys};
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use object_store::ObjectStore;
 
+use super::file_contents::FileContents;
 use super::file_schemas::{checked, merged, respelled, with_formatted_dates};
-use super::files::FileContents;
 use super::layout::partition_rows;
 use super::source_file::{Format, SourceFile};
 use super::table_files::TableFiles;

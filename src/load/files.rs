@@ -4,26 +4,18 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, UInt32Array};
 use arrow::compute::take;
-use arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::logical_expr::CreateExternalTable;
 use futures::StreamExt;
-use futures::stream::BoxStream;
 
+use super::file_contents::FileContents;
 use super::loader::release;
 use super::source_file::{Format, unless_changed};
 use super::table_files::TableFiles;
 use super::text::TextTable;
 use super::{Loaded, Loader, columnar, text};
-
-/// What a table's files hold.
-pub(super) struct FileContents {
-    pub schema: SchemaRef,
-    /// The batches in order, each with its file's number.
-    pub batches: BoxStream<'static, Result<(usize, RecordBatch)>>,
-}
 
 pub(crate) async fn load_files(
     session: &dyn Session,

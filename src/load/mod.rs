@@ -11,6 +11,7 @@ mod derive;
 mod end_sample;
 mod envelope;
 mod far_ends;
+mod file_contents;
 mod file_schemas;
 mod files;
 mod footer_stats;

@@ -2,8 +2,8 @@
 
 use super::{BUCKETS_PER_RANGE, Bucket, Neighbourhood};
 use crate::dense::{DenseColumn, DenseSweep, Effect};
-use crate::packed::{PackedTicks, Position};
-use crate::select::{Selection, scan};
+use crate::packed::PackedTicks;
+use crate::select::{Position, Selection, scan};
 use crate::step_chunk::MovingBound;
 use crate::{Axis, Bounds, Endpoint, Region, Span, SpannedRows, StepChunk};
 

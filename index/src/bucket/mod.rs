@@ -5,8 +5,8 @@ mod changes;
 use std::sync::Arc;
 
 use crate::order::order_by;
-use crate::packed::{PackedTicks, Position};
-use crate::select::Selection;
+use crate::packed::PackedTicks;
+use crate::select::{Position, Selection};
 use crate::timeline::SystemTimeline;
 use crate::{
     Axis, Bounds, ByteReader, EarliestTimes, Endpoint, FixedWidth, OPEN, PerAxis, Period, Region,

@@ -1,6 +1,7 @@
 //! Consecutive rows of a table, with their indexes.
 
 mod reads;
+mod slot_reads;
 
 use std::collections::BTreeMap;
 use std::ops::Range;

@@ -7,15 +7,13 @@ use std::sync::Arc;
 use arrow::datatypes::Schema;
 use datafusion::catalog::Session;
 use datafusion::common::Result;
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::Expr;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion_bitemporal_table::{PeriodColumns, Projection};
 
 use super::periods::{InputPeriods, OperatorAxis};
-use super::{Input, Operand, Operator};
-use crate::Arguments;
+use super::{Input, Operand};
 use crate::expressions::{ExprCompiler, columns_read};
-use crate::nodes::{CallNode, TableNode, node_of};
 
 /// How an operator's result depends on its inputs.
 #[derive(Debug)]
@@ -76,25 +74,5 @@ impl InputPeriods {
         let reads_past =
             |it: &Operand| matches!(it.input, Input::Table(_)) && (is_past || it.as_of.is_some());
         !operands.iter().any(reads_past)
-    }
-}
-
-impl CallNode<Operator> {
-    /// How the `wanted` columns of its result depend on its inputs' current rows, or `None` if they
-    /// depend on more than those.
-    pub fn dependence(&self, wanted: &[usize]) -> Result<Option<Dependence>> {
-        self.checked.0.dependence(&Operand::all(&self.arguments, &self.inputs)?, wanted)
-    }
-
-    /// This call over some rows of its inputs. Columns that it does not read may be placeholders.
-    pub fn over_rows(&self, inputs: Vec<LogicalPlan>) -> Self {
-        let mut arguments = Arguments::clone(&self.arguments);
-        for ((given, old), new) in arguments.inputs.iter_mut().zip(&self.inputs).zip(&inputs) {
-            let has_last = new.schema().fields().last().is_some_and(|it| !it.data_type().is_null());
-            given.has_row_ids = has_last && node_of::<TableNode>(old).is_some();
-        }
-        let mut call = self.over(inputs);
-        call.arguments = Arc::new(arguments);
-        call
     }
 }

@@ -10,10 +10,10 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_bitemporal_physical::SetKind;
 
 use super::{
-    Body, Operand, asof_join, range_aggregate, temporal_aggregate, temporal_changes, temporal_join,
-    temporal_sets,
+    Body, Dependence, Operand, asof_join, range_aggregate, temporal_aggregate, temporal_changes,
+    temporal_join, temporal_sets,
 };
-use crate::nodes::{CallNode, Executable, ScanRequest, TableFunction};
+use crate::nodes::{CallNode, Executable, ScanRequest, TableFunction, TableNode, node_of};
 use crate::{Arguments, Constants};
 
 /// The operators.
@@ -140,5 +140,25 @@ impl Executable for Operator {
         request: ScanRequest<'_>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         call.checked.0.plan(&Operand::all(&call.arguments, &call.inputs)?, request).await
+    }
+}
+
+impl CallNode<Operator> {
+    /// How the `wanted` columns of its result depend on its inputs' current rows, or `None` if they
+    /// depend on more than those.
+    pub fn dependence(&self, wanted: &[usize]) -> Result<Option<Dependence>> {
+        self.checked.0.dependence(&Operand::all(&self.arguments, &self.inputs)?, wanted)
+    }
+
+    /// This call over some rows of its inputs. Columns that it does not read may be placeholders.
+    pub fn over_rows(&self, inputs: Vec<LogicalPlan>) -> Self {
+        let mut arguments = Arguments::clone(&self.arguments);
+        for ((given, old), new) in arguments.inputs.iter_mut().zip(&self.inputs).zip(&inputs) {
+            let has_last = new.schema().fields().last().is_some_and(|it| !it.data_type().is_null());
+            given.has_row_ids = has_last && node_of::<TableNode>(old).is_some();
+        }
+        let mut call = self.over(inputs);
+        call.arguments = Arc::new(arguments);
+        call
     }
 }
