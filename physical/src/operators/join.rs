@@ -7,10 +7,10 @@ use arrow::array::{ArrayRef, RecordBatch, UInt32Array, new_null_array};
 use arrow::compute::take;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion_bitemporal_index::Period;
 use datafusion_bitemporal_table::{Projection, TimeType};
 
 use super::hash_partition::null_keys;
+use super::joined_rows::{JoinedRows, common};
 use super::pairs::Pairs;
 use super::timelines::{both_sides, timelines};
 use super::{Grouper, KeyPartition, Operation, PreparedRows, period_column, uncovered};
@@ -65,43 +65,6 @@ pub struct Join {
     pub times: Vec<TimeType>,
     /// The wanted columns.
     pub output: Projection,
-}
-
-pub(super) fn common(a: Period, b: Period) -> Period {
-    Period { from: a.from.max(b.from), to: a.to.min(b.to) }
-}
-
-/// Rows of the result. A side that has no row in any of them has an empty list.
-pub(super) struct JoinedRows {
-    rows: [Vec<u32>; 2],
-    periods: Vec<Vec<Period>>,
-}
-
-impl JoinedRows {
-    pub fn new(axes: usize) -> Self {
-        Self { rows: Default::default(), periods: vec![Vec::new(); axes] }
-    }
-
-    fn len(&self) -> usize {
-        self.rows[0].len().max(self.rows[1].len())
-    }
-
-    pub fn push_alone(&mut self, side: usize, row: u32, periods: &[Period]) {
-        self.rows[side].push(row);
-        self.periods.iter_mut().zip(periods).for_each(|(all, &period)| all.push(period));
-    }
-
-    /// Now and then, reserves memory for the rows beyond the first `counted`.
-    pub fn count_against(&self, memory: &MemoryReservation, counted: &mut usize) -> Result<()> {
-        const STRIDE: usize = 1 << 12;
-        if self.len() >= *counted + STRIDE {
-            memory.try_grow(
-                (self.len() - *counted) * (4 + self.periods.len() * size_of::<Period>()),
-            )?;
-            *counted = self.len();
-        }
-        Ok(())
-    }
 }
 
 impl Join {

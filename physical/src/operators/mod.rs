@@ -8,6 +8,7 @@ mod hash_partition;
 mod hashed_rows;
 mod interval_join;
 mod join;
+mod joined_rows;
 mod key_partition;
 mod map_exec;
 mod over_time;

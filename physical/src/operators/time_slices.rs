@@ -13,7 +13,7 @@ use datafusion_bitemporal_index::{OPEN, Period, Span, Tick};
 use datafusion_bitemporal_table::{Projection, batch_bytes, lock};
 
 use super::hashed_rows::HashedRows;
-use super::join::common;
+use super::joined_rows::common;
 use super::key_partition::HashedBatch;
 use super::over_time::Runs;
 use super::segments::TimeSegments;

@@ -5,7 +5,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Period;
 
 use super::KeyPartition;
-use super::join::{JoinedRows, common};
+use super::joined_rows::{JoinedRows, common};
 use super::pairs::Pairs;
 use super::timelines::{TimedRow, coalesce, parts};
 

@@ -132,7 +132,7 @@ impl ChunkQueue {
         self.next_step = chunk.steps().end;
         self.metrics.steps.add(steps.len());
 
-        let wanted = WantedSteps::of(&self.query, &chunk).map(Arc::new);
+        let wanted = self.query.wanted_steps(&chunk).map(Arc::new);
         let (sweep, shape) = (self.sweep(chunk, source, wanted.clone())?, self.shape);
         let pieces = match &self.query.reader {
             StepContents::Rows(columns) => {
@@ -159,7 +159,7 @@ impl ChunkQueue {
         let sweep = self.sweep(query.path.chunk(steps.clone()), self.table_source(), None)?;
         let output = OutputSteps {
             steps: u32::from(earlier.is_some())..sweep.chunk.span().exit,
-            wanted: WantedSteps::of(&query, &sweep.chunk).map(Arc::new),
+            wanted: query.wanted_steps(&sweep.chunk).map(Arc::new),
             batch_size: self.shape.batch_size,
         };
         let outcome = CarriedWindow::after(earlier, &query, &sweep, output).await?;

@@ -144,7 +144,7 @@ impl MergeStream {
                     .query
                     .path
                     .chunk(self.next_step..end.min(self.next_step + MAX_CHUNK_STEPS as u64));
-                let kept = WantedSteps::of(&self.query, &chunk);
+                let kept = self.query.wanted_steps(&chunk);
                 (chunk, kept)
             });
             self.advance(&chunk, kept.as_ref()).await?;

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion_bitemporal_index::{Closed, Match, Path, Tick};
+use datafusion_bitemporal_index::{Closed, Match, Path, StepChunk, Tick};
 use datafusion_bitemporal_table::{Length, Predicate, Projection, Snapshot, SnapshotSource, Zone};
 
-use super::{Output, TopRows};
+use super::{Output, TopRows, WantedSteps};
 use crate::{Aggregation, Details};
 
 /// The system window of a query that follows a table.
@@ -93,6 +93,11 @@ impl WindowQuery {
     pub fn needs_every_row(&self) -> bool {
         self.top.is_some()
             || matches!(&self.reader, StepContents::Aggregates(it) if it.needs_every_row())
+    }
+
+    /// The steps of `chunk` that pass the `step_filter`. `None` if every step has to be computed.
+    pub(super) fn wanted_steps(&self, chunk: &StepChunk) -> Option<WantedSteps> {
+        WantedSteps::new(self.step_filter.as_ref()?, chunk, self.snapshot.layout())
     }
 
     pub(super) fn reads_changes(&self) -> bool {

@@ -11,7 +11,7 @@ use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion_bitemporal_table::Snapshot;
 
 use super::chunking::longest_chunk;
-use super::{SpansExec, WantedSteps, WindowQuery};
+use super::{SpansExec, WindowQuery};
 
 /// Each chunk runs the whole plan again, so a long path gets longer chunks and not more of them.
 const MAX_CHUNKS: u64 = 64;
@@ -52,9 +52,8 @@ pub(super) fn span_inputs(
         // A chunk may stop early, and those of two windows must end together.
         paths.iter().for_each(|path| steps = path.chunk(steps.clone()).steps());
         let wanted = query.step_filter.as_ref().filter(|_| !query.reads_changes());
-        let wanted = wanted
-            .and_then(|_| WantedSteps::of(query, &query.path.chunk(steps.clone())))
-            .map(Arc::new);
+        let wanted =
+            wanted.and_then(|_| query.wanted_steps(&query.path.chunk(steps.clone()))).map(Arc::new);
         let bind = |node: Arc<dyn ExecutionPlan>| {
             let bound = node.downcast_ref::<SpansExec>().and_then(|spans| {
                 Some(spans.bound(spans.unbound_path()?.chunk(steps.clone()), wanted.clone()))

@@ -2,8 +2,8 @@
 
 use arrow::array::BooleanArray;
 use datafusion_bitemporal_index::{Span, StepChunk};
+use datafusion_bitemporal_table::{Layout, Predicate};
 
-use super::WindowQuery;
 use super::output::{MetadataColumn, OutputChunk, StepRows, metadata_column};
 
 /// Which steps of a chunk pass a query's `step_filter`. The others are not computed, so their rows
@@ -15,19 +15,12 @@ pub(crate) struct WantedSteps {
 }
 
 impl WantedSteps {
-    /// `None` if every step has to be computed. That includes a filter that fails, which it may do
-    /// only at steps with no rows.
-    pub(super) fn of(query: &WindowQuery, chunk: &StepChunk) -> Option<Self> {
-        let filter = query.step_filter.as_ref()?;
+    /// `None` if the filter fails, which it may do only at steps with no rows.
+    pub(super) fn new(filter: &Predicate, chunk: &StepChunk, layout: &Layout) -> Option<Self> {
         let steps: Vec<_> = (0..chunk.span().exit).map(|step| StepRows { step, rows: 1 }).collect();
         let output_chunk = OutputChunk { rows: steps.len(), steps, columns: Vec::new() };
         let fetch = |column: usize| {
-            metadata_column(
-                MetadataColumn::ALL[column],
-                &output_chunk,
-                chunk,
-                query.snapshot.layout(),
-            )
+            metadata_column(MetadataColumn::ALL[column], &output_chunk, chunk, layout)
         };
         let mask = filter.test(output_chunk.rows, fetch).ok()?;
         let mut before = vec![0];

@@ -9,22 +9,9 @@ use datafusion::common::Result;
 
 use super::extreme_row::extreme_row;
 use super::sparse_table::{Greatest, SparseTable};
-use super::{Kernel, null_below, same_kind};
+use super::{Extremum, Kernel, null_below, same_kind};
 use crate::aggregate::RowSpans;
 use crate::sort_keys::{SIGN, SortKeys, total_order};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Extremum {
-    Least,
-    Greatest,
-}
-
-impl Extremum {
-    /// The order in which the extreme of those that are in `order` comes last.
-    pub(super) fn orient(self, order: SortOptions) -> SortOptions {
-        if self == Self::Least { !order } else { order }
-    }
-}
 
 /// Whether values of this type can be had back from their [`SortKeys`].
 fn has_keys(data_type: &DataType) -> bool {

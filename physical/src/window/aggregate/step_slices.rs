@@ -9,8 +9,8 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::Span;
 
-use super::AggregateReader;
 use super::grouping::{GroupSegment, Grouped, SegmentNumbering};
+use super::reader::AggregateReader;
 use crate::Aggregation;
 use crate::aggregate::{Accumulators, SegmentWindows, Segments, WindowEdges};
 use crate::by_step::ByStep;
