@@ -5,9 +5,9 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
-use datafusion::physical_plan::metrics::{MetricBuilder, Time};
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder, Time};
+use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream};
 use datafusion_bitemporal_index::{Axis, Period};
 use datafusion_bitemporal_table::{
     PartitionCache, batch_bytes, blocking, evaluate_all, free_memory,
@@ -16,8 +16,8 @@ use futures::stream::{self, BoxStream, Fuse};
 use futures::{StreamExt, TryStreamExt};
 use rayon::iter::{IntoParallelIterator, ParallelIterator};
 
-use super::AsofJoinExec;
 use super::indexed_table::IndexedTable;
+use super::inputs::AsofInputs;
 use super::left_index::LeftIndex;
 use super::lookup_filter::LookupFilter;
 use super::streamed_left::StreamedLeft;
@@ -60,24 +60,34 @@ fn has_busy_key(side: &OperatorInput, chunks: &[Vec<RecordBatch>]) -> Result<boo
 
 /// One execution, between two blocks.
 pub(super) struct BlockJoin {
-    exec: AsofJoinExec,
+    inputs: AsofInputs,
     context: Arc<TaskContext>,
     left: Fuse<BoxStream<'static, Result<RecordBatch>>>,
     right: Option<Arc<HashedRows>>,
     disk: Option<SpillDisk>,
     memory: MemoryReservation,
+    metrics: ExecutionPlanMetricsSet,
     time: Time,
 }
 
 impl BlockJoin {
-    pub fn new(exec: AsofJoinExec, context: Arc<TaskContext>, time: Time) -> Result<Self> {
+    pub fn new(
+        inputs: AsofInputs,
+        context: Arc<TaskContext>,
+        memory: MemoryReservation,
+        metrics: ExecutionPlanMetricsSet,
+        time: Time,
+    ) -> Result<Self> {
         Ok(Self {
-            left: execute_stream(Arc::clone(&exec.inputs[0]), Arc::clone(&context))?.boxed().fuse(),
+            left: execute_stream(Arc::clone(&inputs.plans[0]), Arc::clone(&context))?
+                .boxed()
+                .fuse(),
             right: None,
-            disk: SpillDisk::of(&context, &exec.metrics),
-            memory: MemoryConsumer::new(exec.name()).register(context.memory_pool()),
-            exec,
+            disk: SpillDisk::of(&context, &metrics),
+            memory,
+            inputs,
             context,
+            metrics,
             time,
         })
     }
@@ -87,8 +97,8 @@ impl BlockJoin {
     async fn indexed(&mut self, first: &[Vec<RecordBatch>]) -> Result<Option<StreamedLeft>> {
         /// An index is for joins with one left row to this many right rows, at least.
         const RIGHT_ROWS_PER_LEFT: usize = 16;
-        let Some(table) = IndexedTable::of(&self.exec) else { return Ok(None) };
-        let (join, sides) = (Arc::clone(&self.exec.join), Arc::clone(&self.exec.sides));
+        let Some(table) = IndexedTable::of(&self.inputs) else { return Ok(None) };
+        let (join, sides) = (Arc::clone(&self.inputs.join), Arc::clone(&self.inputs.sides));
         let cache = PartitionCache::new(self.context.memory_pool());
         let batches: Vec<_> = first.iter().flatten().collect();
         let mut index = table.kept(&cache);
@@ -120,7 +130,7 @@ impl BlockJoin {
         if memory.try_grow(rows * LeftIndex::ROW_BYTES).is_err() {
             return Ok(None);
         }
-        let (join, sides) = (Arc::clone(&self.exec.join), Arc::clone(&self.exec.sides));
+        let (join, sides) = (Arc::clone(&self.inputs.join), Arc::clone(&self.inputs.sides));
         let (left, context, time) =
             (Arc::clone(left), Arc::clone(&self.context), self.time.clone());
         let build = move || {
@@ -134,7 +144,7 @@ impl BlockJoin {
     async fn read_block(&mut self, memory: &MemoryReservation) -> Result<Vec<Vec<RecordBatch>>> {
         let (most_rows, most_bytes) = match &self.right {
             // More rows may be a long time coming.
-            _ if self.exec.properties().boundedness.is_unbounded() => (1, usize::MAX),
+            _ if self.inputs.plans[0].boundedness().is_unbounded() => (1, usize::MAX),
             None => (FIRST_BLOCK_ROWS, BLOCK_BYTES),
             Some(right) => {
                 (right.len().max(LEAST_BLOCK_ROWS), right.memory.size().max(BLOCK_BYTES))
@@ -142,7 +152,7 @@ impl BlockJoin {
         };
         let free = free_memory(self.context.memory_pool().as_ref());
         let most_bytes = free.map_or(most_bytes, |free| most_bytes.min(free / 4));
-        let per_row = size_of::<u64>() + 2 * self.exec.join.axes.len() * size_of::<Period>();
+        let per_row = size_of::<u64>() + 2 * self.inputs.join.axes.len() * size_of::<Period>();
         let (mut chunks, mut rows) = (Vec::<Vec<RecordBatch>>::new(), 0);
         while (rows == 0 || rows < most_rows && memory.size() < most_bytes)
             && let Some(batch) = self.left.try_next().await?
@@ -161,11 +171,11 @@ impl BlockJoin {
 
     /// Reads the right input, or as much as `left` needs of it if that is all the left rows.
     async fn read_right(&mut self, left: &Arc<Vec<HashPartitioner>>) -> Result<HashedRows> {
-        let AsofJoinExec { join, inputs, sides, .. } = &self.exec;
-        let (mut input, mut filter) = (Arc::clone(&inputs[1]), None);
+        let AsofInputs { join, plans, sides, .. } = &self.inputs;
+        let (mut input, mut filter) = (Arc::clone(&plans[1]), None);
         let filter_memory = self.memory.new_empty();
         if self.left.is_done() {
-            input = self.exec.right_for(left)?;
+            input = self.inputs.right_for(left)?;
             let open_axis = join.place_of(Axis::System).filter(|_| join.has_system_start_alone);
             let (left, axes) = (Arc::clone(left), join.axes.len());
             let made = blocking(move || Ok(LookupFilter::new(&left, axes, open_axis))).await?;
@@ -191,10 +201,10 @@ impl BlockJoin {
             // The block is counted until its last batch has been taken.
             let first = stream::iter(chunks.into_iter().flatten().map(Ok));
             let all = first.inspect(move |_| _ = &left).chain(rest);
-            let lookups = MetricBuilder::new(&self.exec.metrics).counter("indexed_lookups", 0);
+            let lookups = MetricBuilder::new(&self.metrics).counter("indexed_lookups", 0);
             return Ok(Some(indexed.run(all.boxed(), &self.context, &lookups)));
         }
-        let (join, sides) = (Arc::clone(&self.exec.join), Arc::clone(&self.exec.sides));
+        let (join, sides) = (Arc::clone(&self.inputs.join), Arc::clone(&self.inputs.sides));
         let may_stream = self.right.is_none()
             && self.left.is_done()
             && StreamedRight::suits(&join, has_busy_key(&sides[0], &chunks)?, &self.context);
@@ -212,7 +222,7 @@ impl BlockJoin {
         };
         let chunks: Arc<Vec<_>> = Arc::new(chunks);
         if may_stream && let Some(streamed) = self.streamed(&chunks).await? {
-            let results = streamed.run(&self.exec.right_for(&chunks)?, &self.context)?;
+            let results = streamed.run(&self.inputs.right_for(&chunks)?, &self.context)?;
             // The block is counted until its results end.
             return Ok(Some(results.inspect(move |_| _ = &left).boxed()));
         }
@@ -222,7 +232,7 @@ impl BlockJoin {
         };
         self.right = Some(Arc::clone(&right));
 
-        let (operation, sides) = (Arc::clone(&self.exec.join), Arc::clone(&self.exec.sides));
+        let (operation, sides) = (Arc::clone(&self.inputs.join), Arc::clone(&self.inputs.sides));
         let (context, memory) = (Arc::clone(&self.context), self.memory.new_empty());
         let work = blocking(move || {
             let sealed = Arc::unwrap_or_clone(chunks).into_par_iter();

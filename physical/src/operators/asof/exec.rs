@@ -3,11 +3,9 @@
 use std::fmt::{self, Formatter};
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef};
-use arrow::compute::{cast, concat};
-use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{TreeNodeIterator, TreeNodeRecursion};
 use datafusion::common::{DataFusionError, Result, plan_err};
+use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::EmissionType;
@@ -17,24 +15,12 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
     PlanProperties,
 };
-use datafusion_bitemporal_table::evaluate;
 use futures::{TryStreamExt, stream};
 
 use super::AsofJoin;
 use super::blocks::BlockJoin;
-use crate::operators::hash_partition::HashPartitioner;
-use crate::{Details, OperatorInput, ScanExec};
-
-type Plan = Arc<dyn ExecutionPlan>;
-
-/// A key of the join that is a column with an index, in the right input's table.
-#[derive(Clone, Copy, Debug)]
-pub struct IndexedKey {
-    /// Its place among the keys.
-    pub key: usize,
-    /// The table's column.
-    pub column: usize,
-}
+use super::inputs::{AsofInputs, IndexedKey, Plan};
+use crate::{Details, OperatorInput};
 
 /// Reads a first block of left rows, and then joins in one of three ways:
 ///
@@ -43,14 +29,10 @@ pub struct IndexedKey {
 /// - Otherwise the right input is held, or spilled, and joined with each block as in an `OperatorExec`.
 #[derive(Clone, Debug)]
 pub struct AsofJoinExec {
-    pub(super) join: Arc<AsofJoin>,
-    pub(super) inputs: [Plan; 2],
-    /// The left side has no `times`: the join's axes give those.
-    pub(super) sides: Arc<[OperatorInput]>,
-    indexed_key: Option<IndexedKey>,
+    inputs: AsofInputs,
     details: Details,
     properties: Arc<PlanProperties>,
-    pub(super) metrics: ExecutionPlanMetricsSet,
+    metrics: ExecutionPlanMetricsSet,
 }
 
 impl AsofJoinExec {
@@ -73,29 +55,9 @@ impl AsofJoinExec {
             EmissionType::Incremental,
             inputs[0].boundedness(),
         ));
-        let (join, sides, metrics) = (Arc::new(join), sides.into(), Default::default());
-        Ok(Self { join, inputs, sides, indexed_key, details, properties, metrics })
-    }
-
-    /// The right input, read through its key index if `left`, which is all the left rows, has few.
-    pub(super) fn right_for(&self, left: &[HashPartitioner]) -> Result<Plan> {
-        let scan = self.inputs[1].downcast_ref::<ScanExec>();
-        let rows = left.iter().map(|chunk| chunk.hashes.len()).sum();
-        let Some((scan, IndexedKey { key, column })) =
-            scan.filter(|scan| scan.pays_to_look_up(rows)).zip(self.indexed_key)
-        else {
-            return Ok(Arc::clone(&self.inputs[1]));
-        };
-        let batches = left.iter().flat_map(|chunk| &chunk.batches);
-        let keys = batches.map(|batch| evaluate(self.sides[0].keys[key].as_ref(), batch));
-        let keys = keys.collect::<Result<Vec<ArrayRef>>>()?;
-        let keys = concat(&keys.iter().map(|it| it as &dyn Array).collect::<Vec<_>>())?;
-        let wanted: &DataType = scan.snapshot().schema().field(column).data_type();
-        // A value that the column cannot hold becomes NULL, but too many for a dictionary are an error.
-        Ok(match cast(&keys, wanted) {
-            Ok(keys) => Arc::new(scan.with_key_values(column, &keys)?),
-            Err(_) => Arc::clone(&self.inputs[1]),
-        })
+        let inputs =
+            AsofInputs { join: Arc::new(join), plans: inputs, sides: sides.into(), indexed_key };
+        Ok(Self { inputs, details, properties, metrics: Default::default() })
     }
 }
 
@@ -115,7 +77,7 @@ impl ExecutionPlan for AsofJoinExec {
     }
 
     fn children(&self) -> Vec<&Plan> {
-        self.inputs.iter().collect()
+        self.inputs.plans.iter().collect()
     }
 
     // A shuffle of the right input would change which of two tied rows is the later.
@@ -124,7 +86,8 @@ impl ExecutionPlan for AsofJoinExec {
     }
 
     fn with_new_children(self: Arc<Self>, inputs: Vec<Plan>) -> Result<Plan> {
-        let inputs = [0, 1].map(|side| Arc::clone(&inputs[side]));
+        let plans = [0, 1].map(|side| Arc::clone(&inputs[side]));
+        let inputs = AsofInputs { plans, ..self.inputs.clone() };
         Ok(Arc::new(Self { inputs, metrics: Default::default(), ..self.as_ref().clone() }))
     }
 
@@ -132,7 +95,7 @@ impl ExecutionPlan for AsofJoinExec {
         &self,
         visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        self.sides.iter().flat_map(|side| &side.keys).apply_until_stop(visit)
+        self.inputs.sides.iter().flat_map(|side| &side.keys).apply_until_stop(visit)
     }
 
     fn execute(
@@ -141,7 +104,9 @@ impl ExecutionPlan for AsofJoinExec {
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
         let baseline = BaselineMetrics::new(&self.metrics, output);
-        let blocks = BlockJoin::new(self.clone(), context, baseline.elapsed_compute().clone())?;
+        let memory = MemoryConsumer::new(self.name()).register(context.memory_pool());
+        let (metrics, time) = (self.metrics.clone(), baseline.elapsed_compute().clone());
+        let blocks = BlockJoin::new(self.inputs.clone(), context, memory, metrics, time)?;
         let results = stream::try_unfold(blocks, |mut blocks| async {
             Ok::<_, DataFusionError>(blocks.next().await?.map(|batches| (batches, blocks)))
         });

@@ -16,12 +16,13 @@ use datafusion_bitemporal_table::{
 };
 use rayon::iter::{IntoParallelRefIterator, ParallelIterator};
 
+use super::inputs::AsofInputs;
 use super::join::{RightRows, taken};
 use super::key_numbers::{KeyBatch, KeyNumbers};
 use super::search::{NO_ROW, Version};
 use super::time_codes::{NarrowTicks, TimeCoding, WholeTicks};
 use super::version_index::{CodedVersion, VersionIndex, VersionSearch};
-use super::{AsofJoin, AsofJoinExec, AsofMatches};
+use super::{AsofJoin, AsofMatches};
 use crate::by_step::CountingSort;
 use crate::{OperatorInput, ScanExec};
 
@@ -94,10 +95,10 @@ fn blocks(rows: &UInt32Array) -> impl Iterator<Item = UInt32Array> {
 }
 
 impl IndexedTable {
-    /// The right input of `exec`, if a version index can stand for it.
-    pub fn of(exec: &AsofJoinExec) -> Option<Self> {
+    /// The right one of `inputs`, if a version index can stand for it.
+    pub fn of(inputs: &AsofInputs) -> Option<Self> {
         let (scan, join, side) =
-            (exec.inputs[1].downcast_ref::<ScanExec>()?, &exec.join, &exec.sides[1]);
+            (inputs.plans[1].downcast_ref::<ScanExec>()?, &inputs.join, &inputs.sides[1]);
         let (table, lookup, columns) = (scan.snapshot(), scan.lookup(), scan.columns().columns());
         let suits = table.is_resident()
             && (1..1 << 30).contains(&table.rows())

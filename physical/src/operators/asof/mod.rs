@@ -6,6 +6,7 @@ mod aggregates;
 mod blocks;
 mod exec;
 mod indexed_table;
+mod inputs;
 mod join;
 mod key_numbers;
 mod key_slots;
@@ -18,6 +19,7 @@ mod streamed_right;
 mod time_codes;
 mod version_index;
 
-pub use exec::{AsofJoinExec, IndexedKey};
+pub use exec::AsofJoinExec;
+pub use inputs::IndexedKey;
 pub use join::{AsofJoin, AsofMatches};
 pub use lookup_times::{LookupAxis, LookupTime, TimeConversion};
