@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::bucket::{BUCKETS_PER_RANGE, Bucket, Neighbourhood};
-use crate::select::Selection;
+use crate::select::BucketSelection;
 use crate::{
     BiswBuilder, EarliestTimes, PerAxis, Period, Region, SpannedRows, StepChunk, Tick, Tuning,
 };
@@ -154,7 +154,7 @@ impl Bisw {
 
     /// Appends the rows that are in `region`, in no order.
     pub fn rows_in(&self, region: &Region, found: &mut Vec<u32>) {
-        let mut selection = Selection::default();
+        let mut selection = BucketSelection::default();
         for range in self.bucket_ranges(region) {
             for (bucket, _) in self.meeting(range, region) {
                 bucket.rows_in(region, &mut selection, found);
@@ -164,7 +164,7 @@ impl Bisw {
 
     /// The slots of the range's rows that are in `region`, bucket by bucket.
     pub fn slots_in(&self, range: BucketRange, region: &Region) -> Vec<u32> {
-        let (mut selection, mut found) = (Selection::default(), Vec::new());
+        let (mut selection, mut found) = (BucketSelection::default(), Vec::new());
         for (bucket, around) in self.meeting(range, region) {
             bucket.slots_in(region, around.first_slot, &mut selection, &mut found);
         }
@@ -173,7 +173,7 @@ impl Bisw {
 
     /// The same for the rows that are in the window at some of the chunk's steps, but not all.
     pub fn changes(&self, range: BucketRange, chunk: &StepChunk) -> SpannedRows {
-        let (mut selection, mut found) = (Selection::default(), SpannedRows::default());
+        let (mut selection, mut found) = (BucketSelection::default(), SpannedRows::default());
         for (bucket, around) in self.meeting(range, chunk.hull()) {
             if !chunk.core().covers(&bucket.extent.intersect(chunk.hull())) {
                 bucket.changes(chunk, around, &mut selection, &mut found);

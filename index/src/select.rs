@@ -5,7 +5,7 @@ pub(crate) type Position = u16;
 
 /// Some rows of a bucket, in working memory that a query reuses from bucket to bucket.
 #[derive(Debug, Default)]
-pub(crate) struct Selection {
+pub(crate) struct BucketSelection {
     pub positions: Vec<Position>,
     /// What a scan of one column has found, before it joins them.
     pub scanned: Vec<Position>,

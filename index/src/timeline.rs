@@ -7,7 +7,7 @@ use std::sync::Arc;
 use roaring::RoaringBitmap;
 
 use crate::packed::PackedTicks;
-use crate::select::{Position, Selection, keep};
+use crate::select::{BucketSelection, Position, keep};
 use crate::version_map::{EventList, FiniteEvents, VersionMap};
 use crate::{
     Axis, Bounds, ByteReader, EarliestTimes, Endpoint, FixedWidth, OPEN, Region, Tick, first_where,
@@ -180,7 +180,7 @@ impl SystemTimeline {
 
     /// Selects the rows whose system period is in `region`, by whichever way costs least: a scan of
     /// the start events, the end events, or a checkpoint and the events after it.
-    pub fn select(&self, extent: &Region, region: &Region, selection: &mut Selection) {
+    pub fn select(&self, extent: &Region, region: &Region, selection: &mut BucketSelection) {
         let (starts, wanted) = (self.starts_in(extent, region), region[Endpoint::SystemTo]);
         selection.positions.clear();
         if wanted.covers(extent[Endpoint::SystemTo]) {
@@ -215,9 +215,9 @@ impl SystemTimeline {
         checkpoint: &Checkpoint,
         starts: &Range<usize>,
         ended: usize,
-        selection: &mut Selection,
+        selection: &mut BucketSelection,
     ) {
-        let Selection { positions, has_ended, .. } = selection;
+        let BucketSelection { positions, has_ended, .. } = selection;
         has_ended.clear();
         has_ended.resize(self.ends.len(), false);
         for &at in &self.ends[checkpoint.ended..ended] {
@@ -240,7 +240,7 @@ impl SystemTimeline {
         extent: &Region,
         hull: &Region,
         core: &Region,
-        selection: &mut Selection,
+        selection: &mut BucketSelection,
     ) {
         let [outer_starts, inner_starts] = self
             .start_events(extent)

@@ -11,14 +11,14 @@ use datafusion::sql::sqlparser::ast::{
 
 use super::limits::SqlLimits;
 
-pub(super) struct Call<'a> {
+pub(super) struct CallSyntax<'a> {
     pub name: String,
     pub args: &'a [FunctionArg],
     pub alias: &'a Option<TableAlias>,
     has_clause: bool,
 }
 
-impl<'a> Call<'a> {
+impl<'a> CallSyntax<'a> {
     pub fn of(relation: &'a TableFactor, context: &dyn RelationPlannerContext) -> Option<Self> {
         let (name, args, alias, has_clause) = match relation {
             TableFactor::Table {

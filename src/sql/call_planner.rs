@@ -9,7 +9,7 @@ use datafusion::sql::sqlparser::ast::{self, BinaryOperator, TableFactor};
 use datafusion_bitemporal_udtf::nodes::CallNode;
 use datafusion_bitemporal_udtf::{Arguments, Constants, Operator, Slot};
 
-use super::call::{Call, NamedArgument, constant, string_in, unnamed};
+use super::call::{CallSyntax, NamedArgument, constant, string_in, unnamed};
 use super::callee::Callee;
 use super::expression_list::{expression_list, items, one_predicate};
 use super::inputs::{as_call_input, input_plan, plan_lookup};
@@ -24,7 +24,7 @@ impl RelationPlanner for CallPlanner {
         relation: TableFactor,
         context: &mut dyn RelationPlannerContext,
     ) -> Result<RelationPlanning> {
-        let Some(call) = Call::of(&relation, context) else {
+        let Some(call) = CallSyntax::of(&relation, context) else {
             return Ok(RelationPlanning::Original(Box::new(relation)));
         };
         let plan = match Callee::named(&call.name) {
@@ -42,7 +42,7 @@ impl RelationPlanner for CallPlanner {
 
 fn plan_call(
     callee: Callee,
-    call: &Call,
+    call: &CallSyntax,
     context: &mut dyn RelationPlannerContext,
 ) -> Result<LogicalPlan> {
     call.check(context)?;

@@ -12,7 +12,7 @@ use datafusion::sql::sqlparser::ast::{
 use datafusion_bitemporal_udtf::nodes::TableNode;
 use datafusion_bitemporal_udtf::{Arguments, Constants};
 
-use super::call::{Call, quoted, relation, string_in, table_name, unnamed};
+use super::call::{CallSyntax, quoted, relation, string_in, table_name, unnamed};
 use super::functions::LOOKUP;
 use crate::BitemporalTable;
 use crate::table::{Clause, Form, SYSTEM_TIME, TravelNode};
@@ -93,7 +93,7 @@ pub(super) fn mark_tables(expr: &mut ast::Expr) {
 
 /// The table that `call` stands for, if [`mark_tables`] made it.
 pub(super) fn plan_lookup(
-    call: &Call,
+    call: &CallSyntax,
     context: &mut dyn RelationPlannerContext,
 ) -> Result<Option<LogicalPlan>> {
     match call.args.first().and_then(unnamed) {

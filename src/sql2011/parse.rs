@@ -7,7 +7,7 @@ use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use super::create_syntax::{self, TableSyntax};
 use super::cursor::{Tokens, malformed};
-use super::predicate_syntax::{Predicate, mark};
+use super::predicate_syntax::{PeriodPredicate, mark};
 use super::view_syntax::{self, ViewSyntax};
 use super::{joins, refusals, tables};
 use crate::sql::Grammar;
@@ -48,8 +48,8 @@ pub(super) fn parse(sql: &str, grammar: &Grammar) -> Result<Parsed> {
         Ok(Parsed { statement, table, view, is_rewritten, has_predicates })
     };
     // The parser fails on any other predicate, so where it succeeds their words are names.
-    let parsed = attempt(mark(&words, &[Predicate::Overlaps])).or_else(|error| {
-        match mark(&words, &Predicate::ALL) {
+    let parsed = attempt(mark(&words, &[PeriodPredicate::Overlaps])).or_else(|error| {
+        match mark(&words, &PeriodPredicate::ALL) {
             marked @ (_, true) => attempt(marked),
             _ => Err(error),
         }

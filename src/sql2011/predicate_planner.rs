@@ -15,7 +15,7 @@ use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Value};
 use datafusion_bitemporal_index::Tick;
 use datafusion_bitemporal_table::{PeriodColumns, TimeType};
 
-use super::predicate_syntax::Predicate;
+use super::predicate_syntax::PeriodPredicate;
 
 /// The period with these bounds, as an operand of [`packed`]. `declared` is given if it is a table's own.
 pub(super) fn packed_period(
@@ -35,7 +35,7 @@ pub(super) fn packed_period(
 }
 
 /// `predicate` for [`PredicatePlanner`]. The right of `CONTAINS` may be a time.
-pub(super) fn packed(left: ast::Expr, predicate: Predicate, right: ast::Expr) -> ast::Expr {
+pub(super) fn packed(left: ast::Expr, predicate: PeriodPredicate, right: ast::Expr) -> ast::Expr {
     ast::Expr::BinaryOp {
         left: Box::new(left),
         op: BinaryOperator::Custom(predicate.mark()),
@@ -53,7 +53,7 @@ impl ExprPlanner for PredicatePlanner {
         schema: &DFSchema,
     ) -> Result<PlannerResult<RawBinaryExpr>> {
         let predicate = if let BinaryOperator::Custom(name) = &expr.op {
-            Predicate::marked_by(name)
+            PeriodPredicate::marked_by(name)
         } else {
             None
         };
@@ -61,30 +61,30 @@ impl ExprPlanner for PredicatePlanner {
             return Ok(PlannerResult::Original(expr));
         };
         let axis = Comparer::new([&expr.left, &expr.right], predicate, schema)?;
-        let p = Operand::unpacked(&expr.left, &axis)?;
+        let p = PeriodOperand::unpacked(&expr.left, &axis)?;
         if !matches!(expr.right, Expr::InList(_)) {
             let holds =
                 axis.compare(&p.from, Operator::LtEq, &expr.right).and(p.ends_after(&expr.right));
             return Ok(PlannerResult::Planned(holds));
         }
-        let q = Operand::unpacked(&expr.right, &axis)?;
+        let q = PeriodOperand::unpacked(&expr.right, &axis)?;
         let test = match predicate {
-            Predicate::Overlaps => {
+            PeriodPredicate::Overlaps => {
                 q.ends_after(&p.from).and(p.ends_after(&q.from)).and(p.has_time()).and(q.has_time())
             }
-            Predicate::Contains => axis.compare(&p.from, Operator::LtEq, &q.from).and(
+            PeriodPredicate::Contains => axis.compare(&p.from, Operator::LtEq, &q.from).and(
                 p.is_open.clone().or(q.is_closed().and(axis.compare(&q.to, Operator::LtEq, &p.to))),
             ),
-            Predicate::Equals => {
+            PeriodPredicate::Equals => {
                 let same_end =
                     axis.compare(&p.to, Operator::Eq, &q.to).and(p.is_closed()).and(q.is_closed());
                 axis.compare(&p.from, Operator::Eq, &q.from)
                     .and(p.is_open.clone().and(q.is_open.clone()).or(same_end))
             }
-            Predicate::Precedes => p.ends(Operator::LtEq, &q.from),
-            Predicate::Succeeds => q.ends(Operator::LtEq, &p.from),
-            Predicate::ImmediatelyPrecedes => p.ends(Operator::Eq, &q.from),
-            Predicate::ImmediatelySucceeds => q.ends(Operator::Eq, &p.from),
+            PeriodPredicate::Precedes => p.ends(Operator::LtEq, &q.from),
+            PeriodPredicate::Succeeds => q.ends(Operator::LtEq, &p.from),
+            PeriodPredicate::ImmediatelyPrecedes => p.ends(Operator::Eq, &q.from),
+            PeriodPredicate::ImmediatelySucceeds => q.ends(Operator::Eq, &p.from),
         };
         Ok(PlannerResult::Planned(
             [p.is_in_order, q.is_in_order].into_iter().flatten().fold(test, Expr::and),
@@ -100,7 +100,7 @@ struct Comparer<'a> {
 }
 
 impl<'a> Comparer<'a> {
-    fn new(operands: [&Expr; 2], predicate: Predicate, schema: &'a DFSchema) -> Result<Self> {
+    fn new(operands: [&Expr; 2], predicate: PeriodPredicate, schema: &'a DFSchema) -> Result<Self> {
         let times = operands.into_iter().flat_map(|operand| match operand {
             Expr::InList(period) => {
                 [&*period.expr].into_iter().chain(period.list.first()).collect()
@@ -170,7 +170,7 @@ impl<'a> Comparer<'a> {
 }
 
 /// A period's start and exclusive end. With a NULL start, as after an outer join, there is no period.
-struct Operand<'a> {
+struct PeriodOperand<'a> {
     axis: &'a Comparer<'a>,
     from: Expr,
     to: Expr,
@@ -179,7 +179,7 @@ struct Operand<'a> {
     is_in_order: Option<Expr>,
 }
 
-impl<'a> Operand<'a> {
+impl<'a> PeriodOperand<'a> {
     fn unpacked(operand: &Expr, axis: &'a Comparer) -> Result<Self> {
         let Expr::InList(period) = operand else {
             return plan_err!("{operand} is no period: write PERIOD (a, b)");

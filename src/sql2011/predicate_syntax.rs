@@ -49,7 +49,7 @@ const CONNECTIVES: [&str; 30] = [
 ];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Predicate {
+pub(super) enum PeriodPredicate {
     Contains,
     Overlaps,
     Equals,
@@ -59,7 +59,7 @@ pub(super) enum Predicate {
     ImmediatelySucceeds,
 }
 
-impl Predicate {
+impl PeriodPredicate {
     pub const ALL: [Self; 7] = [
         Self::Contains,
         Self::Overlaps,
@@ -102,7 +102,7 @@ impl Predicate {
 }
 
 /// `tokens`, with each of `predicates` marked where it stands between two operands. Returns whether any does.
-pub(super) fn mark(tokens: &[TokenWithSpan], predicates: &[Predicate]) -> (Tokens, bool) {
+pub(super) fn mark(tokens: &[TokenWithSpan], predicates: &[PeriodPredicate]) -> (Tokens, bool) {
     let (mut out, mut is_marked) = (Tokens::new(), false);
     // For each open parenthesis, whether `PERIOD` came before it.
     let (mut opens_period, mut closed_period, mut at) = (Vec::new(), false, 0);

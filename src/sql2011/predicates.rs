@@ -16,7 +16,7 @@ use datafusion_bitemporal_table::{PeriodColumns, Snapshot};
 
 use super::names::{normalizes, possible_tables, reference, registered, visit};
 use super::predicate_planner::{packed, packed_period};
-use super::predicate_syntax::Predicate;
+use super::predicate_syntax::PeriodPredicate;
 use super::travel_planner::marked;
 use crate::BitemporalTable;
 use crate::sql::{string_in, unnamed};
@@ -35,7 +35,7 @@ pub(super) async fn expand(statement: &mut Statement, state: &SessionState) -> R
 }
 
 /// A table whose periods an expression may name, and what the statement calls it.
-struct Visible {
+struct TableInScope {
     name: Ident,
     table: Arc<Snapshot>,
 }
@@ -44,13 +44,13 @@ struct Expander<'a> {
     state: &'a SessionState,
     tables: HashMap<TableReference, Arc<Snapshot>>,
     /// The tables of each query that is being visited, the innermost last.
-    scopes: Vec<Vec<Visible>>,
+    scopes: Vec<Vec<TableInScope>>,
     /// How many predicates are being visited.
     depth: usize,
 }
 
 impl Expander<'_> {
-    fn visible<'a>(&self, tables: impl IntoIterator<Item = &'a TableFactor>) -> Vec<Visible> {
+    fn visible<'a>(&self, tables: impl IntoIterator<Item = &'a TableFactor>) -> Vec<TableInScope> {
         let each = tables.into_iter().flat_map(|table| match table {
             TableFactor::NestedJoin { table_with_joins, alias: None } => {
                 self.visible(factors(table_with_joins))
@@ -67,7 +67,7 @@ impl Expander<'_> {
                     .map(|it| &it.name)
                     .or(name.0.last().and_then(|it| it.as_ident()));
                 Vec::from_iter(
-                    name.cloned().zip(table).map(|(name, table)| Visible { name, table }),
+                    name.cloned().zip(table).map(|(name, table)| TableInScope { name, table }),
                 )
             }
             _ => Vec::new(),
@@ -112,7 +112,7 @@ impl Expander<'_> {
         };
         let normalized =
             |name: &Ident| IdentNormalizer::new(normalizes(self.state)).normalize(name.clone());
-        let is_meant = |it: &&Visible| {
+        let is_meant = |it: &&TableInScope| {
             qualifier.is_none_or(|qualifier| normalized(qualifier) == normalized(&it.name))
         };
         for scope in self.scopes.iter().rev() {
@@ -133,7 +133,7 @@ impl Expander<'_> {
         Ok(None)
     }
 
-    fn expanded(&self, left: &Expr, predicate: Predicate, right: &Expr) -> Result<Expr> {
+    fn expanded(&self, left: &Expr, predicate: PeriodPredicate, right: &Expr) -> Result<Expr> {
         let no_period = |expr: &Expr| {
             plan_err!(
                 "{} needs a period, and {expr} is none: name a period of a bitemporal table in FROM, or write PERIOD (a, b)",
@@ -143,13 +143,15 @@ impl Expander<'_> {
         let Some(p) = self.operand(left)? else { return no_period(left) };
         match self.operand(right)? {
             Some(q) => Ok(packed(p, predicate, q)),
-            None if predicate == Predicate::Contains => Ok(packed(p, predicate, right.clone())),
+            None if predicate == PeriodPredicate::Contains => {
+                Ok(packed(p, predicate, right.clone()))
+            }
             None => no_period(right),
         }
     }
 }
 
-impl Visible {
+impl TableInScope {
     fn operand(&self, period: &PeriodColumns) -> Expr {
         let name = |column| Ident::with_quote('"', self.table.schema().field(column).name());
         packed_period(
@@ -163,9 +165,9 @@ fn factors(list: &TableWithJoins) -> impl Iterator<Item = &TableFactor> {
     [&list.relation].into_iter().chain(list.joins.iter().map(|join| &join.relation))
 }
 
-fn predicate_in(expr: &Expr) -> Option<(&Expr, Predicate, &Expr)> {
+fn predicate_in(expr: &Expr) -> Option<(&Expr, PeriodPredicate, &Expr)> {
     let Expr::Between { expr, negated: false, low, high } = expr else { return None };
-    Some((expr, Predicate::marked_by(string_in(low)?)?, high))
+    Some((expr, PeriodPredicate::marked_by(string_in(low)?)?, high))
 }
 
 impl VisitorMut for Expander<'_> {

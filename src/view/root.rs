@@ -14,7 +14,7 @@ use super::dataflow::{FlowKind, FlowNode, FlowOperation, FlowStep, StepRule, col
 use super::held_rows::{Delta, HeldRows};
 use super::lookup::KeyRestriction;
 use super::propagation::{Propagation, too_many_rows};
-use super::totals::{Total, repeats_group};
+use super::totals::{AdditiveAggregate, repeats_group};
 
 /// What a refresh is to write.
 #[derive(Default)]
@@ -54,7 +54,7 @@ struct TopAggregate<'a> {
 }
 
 struct ShownTotals {
-    totals: Vec<Total>,
+    totals: Vec<AdditiveAggregate>,
     /// Where each column of the aggregate is in the view.
     places: Vec<usize>,
 }
@@ -102,7 +102,8 @@ impl<'a> TopAggregate<'a> {
                 FlowOperation::Standard(LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_))
             )
         };
-        let totals = Total::all_of(self.aggregate).filter(|_| self.above.iter().all(keeps_rows))?;
+        let totals = AdditiveAggregate::all_of(self.aggregate)
+            .filter(|_| self.above.iter().all(keeps_rows))?;
         Some(ShownTotals { totals, places: self.shown_at.iter().copied().collect::<Option<_>>()? })
     }
 }

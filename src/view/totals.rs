@@ -70,12 +70,12 @@ pub(super) fn repeats_group(aggregate: &Aggregate, column: usize, group: usize) 
 
 /// An aggregate whose result changes by just that over the changed rows.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Total {
+pub(super) enum AdditiveAggregate {
     Count,
     Sum,
 }
 
-impl Total {
+impl AdditiveAggregate {
     /// One for each function of `aggregate`, if all are such.
     pub fn all_of(aggregate: &Aggregate) -> Option<Vec<Self>> {
         let results = &aggregate.schema.fields()[aggregate.group_expr.len()..];
@@ -99,14 +99,14 @@ fn is_not_zero(values: &ArrayRef) -> Result<BooleanArray> {
 
 /// Which rows of an aggregate are sure to be right. A total that is not zero shows that rows are left,
 /// where a sum of zero may have to be NULL, and a count of zero may mean that its group is gone.
-fn are_settled(batch: &RecordBatch, totals: &[Total]) -> Result<BooleanArray> {
+fn are_settled(batch: &RecordBatch, totals: &[AdditiveAggregate]) -> Result<BooleanArray> {
     let (groups, results) = batch.columns().split_at(batch.num_columns() - totals.len());
     let mut has_rows = BooleanArray::from(vec![groups.is_empty(); batch.num_rows()]);
     let mut has_sums = BooleanArray::from(vec![true; batch.num_rows()]);
     for (values, total) in results.iter().zip(totals) {
         let is_not_zero = is_not_zero(values)?;
         has_rows = or(&has_rows, &is_not_zero)?;
-        if *total == Total::Sum {
+        if *total == AdditiveAggregate::Sum {
             has_sums = and(&has_sums, &is_not_zero)?;
         }
     }
@@ -134,7 +134,7 @@ impl Propagation<'_> {
     /// other groups must be read.
     pub async fn settled_totals(
         &self,
-        totals: &[Total],
+        totals: &[AdditiveAggregate],
         old: &HeldRows,
         changes: &Delta<HeldRows>,
     ) -> Result<HeldRows> {

@@ -3,7 +3,7 @@
 use super::{BUCKETS_PER_RANGE, Bucket, Neighbourhood};
 use crate::dense::{DenseColumn, DenseSweep, Effect};
 use crate::packed::PackedTicks;
-use crate::select::{Position, Selection, scan};
+use crate::select::{BucketSelection, Position, scan};
 use crate::step_chunk::MovingBound;
 use crate::{Axis, Bounds, Endpoint, Region, Span, SpannedRows, StepChunk};
 
@@ -68,7 +68,7 @@ impl Bucket {
     }
 
     /// Selects the rows in `hull` whose system period is not in `core`.
-    fn select_system_events(&self, hull: &Region, core: &Region, selection: &mut Selection) {
+    fn select_system_events(&self, hull: &Region, core: &Region, selection: &mut BucketSelection) {
         self.timeline.select_between(&self.extent, hull, core, selection);
         self.restrict(hull, &Endpoint::ALL[1..], &mut selection.positions);
     }
@@ -76,7 +76,12 @@ impl Bucket {
     /// Selects the rows in `hull` but not in `core`, which is not empty, and returns true, if the
     /// bounds pass few rows. The timeline has those of system time, and a scan of a column finds
     /// those of each application bound.
-    fn select_few_passed(&self, hull: &Region, core: &Region, selection: &mut Selection) -> bool {
+    fn select_few_passed(
+        &self,
+        hull: &Region,
+        core: &Region,
+        selection: &mut BucketSelection,
+    ) -> bool {
         let endpoints = Endpoint::of(Axis::Application);
         let [Some(starts), Some(ends)] = endpoints.map(|it| self.passed(it, hull, core)) else {
             return false;
@@ -91,7 +96,7 @@ impl Bucket {
         // The region shrinks to the core, one endpoint at a time, so that no row is selected twice.
         let mut rest = *hull;
         Endpoint::of(Axis::System).into_iter().for_each(|it| rest[it] = core[it]);
-        let Selection { positions, scanned, .. } = selection;
+        let BucketSelection { positions, scanned, .. } = selection;
         for (endpoint, passed) in endpoints.into_iter().zip([starts, ends]) {
             if !passed.is_empty() {
                 let places = self.timeline.starts_in(&self.extent, &rest);
@@ -112,7 +117,7 @@ impl Bucket {
         &self,
         chunk: &StepChunk,
         around: Neighbourhood,
-        selection: &mut Selection,
+        selection: &mut BucketSelection,
         found: &mut SpannedRows,
     ) {
         let (hull, core) = (chunk.hull(), chunk.core());
@@ -141,7 +146,7 @@ impl Bucket {
 
         self.find_spans(chunk, selection);
 
-        let Selection { positions, enters, exits, steps: lengths, .. } = selection;
+        let BucketSelection { positions, enters, exits, steps: lengths, .. } = selection;
         let first = found.spans.len();
         if first == 0 {
             found.reserve(BUCKETS_PER_RANGE * positions.len());
@@ -185,8 +190,8 @@ impl Bucket {
     }
 
     /// Works out when each selected row enters and exits.
-    fn find_spans(&self, chunk: &StepChunk, selection: &mut Selection) {
-        let Selection { positions, enters, exits, steps, .. } = selection;
+    fn find_spans(&self, chunk: &StepChunk, selection: &mut BucketSelection) {
+        let BucketSelection { positions, enters, exits, steps, .. } = selection;
         enters.clear();
         exits.clear();
         for bound in self.moving_bounds(chunk) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::order::order_by;
 use crate::packed::PackedTicks;
-use crate::select::{Position, Selection};
+use crate::select::{BucketSelection, Position};
 use crate::timeline::SystemTimeline;
 use crate::{
     Axis, Bounds, ByteReader, EarliestTimes, Endpoint, FixedWidth, OPEN, PerAxis, Period, Region,
@@ -96,7 +96,7 @@ impl Bucket {
         }
     }
 
-    fn select(&self, region: &Region, selection: &mut Selection) {
+    fn select(&self, region: &Region, selection: &mut BucketSelection) {
         self.timeline.select(&self.extent, region, selection);
         self.restrict(region, &Endpoint::of(Axis::Application), &mut selection.positions);
     }
@@ -124,7 +124,7 @@ impl Bucket {
     }
 
     /// Appends the rows in `region`.
-    pub fn rows_in(&self, region: &Region, selection: &mut Selection, found: &mut Vec<u32>) {
+    pub fn rows_in(&self, region: &Region, selection: &mut BucketSelection, found: &mut Vec<u32>) {
         self.select(region, selection);
         let rows = &*self.rows;
         found.extend(selection.positions.iter().map(|&at| rows[usize::from(at)]));
@@ -135,7 +135,7 @@ impl Bucket {
         &self,
         region: &Region,
         first_slot: u32,
-        selection: &mut Selection,
+        selection: &mut BucketSelection,
         found: &mut Vec<u32>,
     ) {
         self.select(region, selection);

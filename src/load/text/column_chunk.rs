@@ -10,7 +10,7 @@ use super::cell_type::{CellType, Example};
 use super::column::Column;
 use super::times::ParsedTimes;
 
-pub(super) enum Values {
+pub(super) enum ChunkValues {
     Missing,
     Array(ArrayRef),
     ParsedTimes(ParsedTimes),
@@ -18,7 +18,7 @@ pub(super) enum Values {
 
 /// One chunk of a column.
 pub(super) struct ColumnChunk {
-    pub values: Values,
+    pub values: ChunkValues,
     /// The type that the cells were read as, or `None` if every cell is NULL.
     pub cell_type: Option<CellType>,
     pub has_spelled_null: bool,
@@ -31,7 +31,7 @@ pub(super) struct ColumnChunk {
 }
 
 impl ColumnChunk {
-    pub fn new(values: Values, cell_type: Option<CellType>) -> Self {
+    pub fn new(values: ChunkValues, cell_type: Option<CellType>) -> Self {
         Self {
             values,
             cell_type,
@@ -45,24 +45,24 @@ impl ColumnChunk {
     }
 
     pub fn nested(values: ArrayRef) -> Self {
-        Self::new(Values::Array(values), Some(CellType::Text))
+        Self::new(ChunkValues::Array(values), Some(CellType::Text))
     }
 
     /// Whether it has a time that nanoseconds do not reach.
     pub fn is_far(&self) -> bool {
-        matches!(&self.values, Values::ParsedTimes(times) if times.is_far())
+        matches!(&self.values, ChunkValues::ParsedTimes(times) if times.is_far())
     }
 
     /// Whether it has a time of day that a date would lose.
     pub fn has_time_of_day(&self) -> bool {
-        matches!(&self.values, Values::ParsedTimes(times) if !times.are_midnights())
+        matches!(&self.values, ChunkValues::ParsedTimes(times) if !times.are_midnights())
     }
 
     pub fn bytes(&self) -> usize {
         match &self.values {
-            Values::Missing => 0,
-            Values::Array(values) => values.get_buffer_memory_size(),
-            Values::ParsedTimes(times) => times.bytes(),
+            ChunkValues::Missing => 0,
+            ChunkValues::Array(values) => values.get_buffer_memory_size(),
+            ChunkValues::ParsedTimes(times) => times.bytes(),
         }
     }
 }
@@ -71,7 +71,7 @@ impl Column {
     /// An open end that was written as a date or a word, and is NULL in a column of `data_type`.
     pub fn end_made_null(&self, part: &ColumnChunk, data_type: &DataType) -> Option<String> {
         part.open_word.clone().or_else(|| match &part.values {
-            Values::ParsedTimes(times) if self.is_end() => {
+            ChunkValues::ParsedTimes(times) if self.is_end() => {
                 Some(times.end_made_null(data_type)?.to_string())
             }
             _ => None,
@@ -83,11 +83,15 @@ impl Column {
         let zone = self.settings.zone.as_ref();
         let times = || {
             parts.iter().filter_map(|part| {
-                if let Values::ParsedTimes(times) = &part.values { Some(times) } else { None }
+                if let ChunkValues::ParsedTimes(times) = &part.values { Some(times) } else { None }
             })
         };
         let arrays = parts.iter().filter_map(|part| {
-            if let Values::Array(array) = &part.values { Some(array.data_type()) } else { None }
+            if let ChunkValues::Array(array) = &part.values {
+                Some(array.data_type())
+            } else {
+                None
+            }
         });
         Some(match self.declared_type() {
             Some(DataType::Timestamp(unit, None)) => {
@@ -119,12 +123,12 @@ impl Column {
         rows: usize,
         data_type: &DataType,
     ) -> Result<ArrayRef> {
-        match part.map_or(Values::Missing, |part| part.values) {
-            Values::Missing => Ok(new_null_array(data_type, rows)),
-            Values::ParsedTimes(times) => times.array(&self.name, data_type, self.is_end()),
+        match part.map_or(ChunkValues::Missing, |part| part.values) {
+            ChunkValues::Missing => Ok(new_null_array(data_type, rows)),
+            ChunkValues::ParsedTimes(times) => times.array(&self.name, data_type, self.is_end()),
             // DataFusion refuses to cast an object with no keys, even to its own type.
-            Values::Array(values) if values.data_type() == data_type => Ok(values),
-            Values::Array(values) => cast_column(&values, data_type, &DEFAULT_CAST_OPTIONS)
+            ChunkValues::Array(values) if values.data_type() == data_type => Ok(values),
+            ChunkValues::Array(values) => cast_column(&values, data_type, &DEFAULT_CAST_OPTIONS)
                 .map_err(|error| {
                     exec_datafusion_err!(
                         "column \"{}\" does not fit the type {data_type}: {error}",

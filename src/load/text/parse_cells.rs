@@ -13,7 +13,7 @@ use datafusion_bitemporal_table::{DateOrder, Moment};
 use super::cell::Cell;
 use super::cell_type::{CellType, Example};
 use super::column::{Column, is_calendar};
-use super::column_chunk::{ColumnChunk, Values};
+use super::column_chunk::{ChunkValues, ColumnChunk};
 use super::number::{Mark, Number, NumberStyle, RivalHint, loses_its_spelling};
 use super::times::ParsedTimes;
 
@@ -95,7 +95,7 @@ impl Column {
             return Ok(ColumnChunk {
                 has_spelled_null,
                 open_word,
-                ..ColumnChunk::new(Values::Missing, None)
+                ..ColumnChunk::new(ChunkValues::Missing, None)
             });
         }
         let mut failures: Vec<(usize, CellType)> = Vec::new();
@@ -168,7 +168,7 @@ impl Column {
         cell_type: CellType,
         cells: &[Cell],
         evidence: &mut CellTypeEvidence,
-    ) -> Result<Values, usize> {
+    ) -> Result<ChunkValues, usize> {
         let values = cells.iter().map(|cell| self.value(cell)).enumerate();
         let array: ArrayRef = match cell_type {
             CellType::Boolean => {
@@ -186,7 +186,7 @@ impl Column {
                 let moments = values.map(|(row, text)| {
                     text.map(|text| self.moment(text, order, row, evidence).ok_or(row)).transpose()
                 });
-                return Ok(Values::ParsedTimes(ParsedTimes::new(
+                return Ok(ChunkValues::ParsedTimes(ParsedTimes::new(
                     moments.collect::<Result<_, _>>()?,
                     self.is_end(),
                 )));
@@ -200,7 +200,7 @@ impl Column {
                 Arc::new(texts.finish())
             }
         };
-        Ok(Values::Array(array))
+        Ok(ChunkValues::Array(array))
     }
 
     fn moment(

@@ -8,7 +8,7 @@ use datafusion_bitemporal_table::DateOrder;
 use super::TextSettings;
 use super::cell_type::{CellType, Example};
 use super::column::Column;
-use super::column_chunk::{ColumnChunk, Values};
+use super::column_chunk::{ChunkValues, ColumnChunk};
 use super::number::Mark;
 
 /// Whether every chunk was read as its column's final cell type. If not, each column's
@@ -162,7 +162,7 @@ fn warn_of_stray_text(column: &Column, parts: &[&ColumnChunk]) {
 fn warn_of_rounded_keys(column: &Column, parts: &[&ColumnChunk]) {
     const EXACT_BELOW: u64 = 1 << f64::MANTISSA_DIGITS;
     let mut arrays = parts.iter().filter_map(|part| match &part.values {
-        Values::Array(values) if column.is_key && column.declared.is_none() => Some(values),
+        ChunkValues::Array(values) if column.is_key && column.declared.is_none() => Some(values),
         _ => None,
     });
     let is_large = |values: &ArrayRef| match values.as_primitive_opt::<Float64Type>() {

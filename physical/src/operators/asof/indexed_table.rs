@@ -46,7 +46,7 @@ pub(super) struct KeyedVersions {
 
 /// What two joins must have in common to share an index.
 #[derive(PartialEq)]
-struct IndexDefinition {
+struct VersionIndexDefinition {
     /// The table's columns, each with the type that it is compared in.
     keys: Vec<(usize, DataType)>,
     periods: Vec<(Axis, [usize; 2])>,
@@ -57,7 +57,7 @@ struct IndexDefinition {
 }
 
 struct IndexPlace {
-    definition: IndexDefinition,
+    definition: VersionIndexDefinition,
     index: Cached<Arc<KeyedVersions>>,
     is_wanted: AtomicBool,
 }
@@ -115,7 +115,7 @@ impl IndexedTable {
             is_plain.then_some((columns[side.columns.columns()[column_of(key)?]], data_type))
         };
         let periods = join.axes.iter().zip(&side.times);
-        let definition = IndexDefinition {
+        let definition = VersionIndexDefinition {
             keys: side.keys.iter().map(key).collect::<Option<_>>()?,
             periods: periods
                 .map(|(axis, it)| (axis.axis, it.columns.map(|at| columns[at])))

@@ -28,20 +28,20 @@ pub(super) struct StreamedRight {
     left: LeftIndex,
     side: OperatorInput,
     batch_size: usize,
-    found: Found,
+    found: LeftRowMatches,
     memory: MemoryReservation,
     time: Time,
 }
 
 /// What is known of each left row, until the right input ends.
-enum Found {
+enum LeftRowMatches {
     HasPartner(Vec<AtomicBool>),
     Latest(RwLock<LatestRows>),
 }
 
 struct LatestRows {
     /// For each left row.
-    best: Vec<Option<Candidate>>,
+    best: Vec<Option<RankedVersion>>,
     /// The right batches that those are in.
     batches: Vec<RecordBatch>,
     counter: BatchCounter,
@@ -49,7 +49,7 @@ struct LatestRows {
 
 /// In order of rank.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Candidate {
+struct RankedVersion {
     application: Tick,
     system: Tick,
     /// Its `row_id`, or else its input partition.
@@ -82,11 +82,15 @@ impl StreamedRight {
         let rows = left.rows.num_rows();
         let found = match join.matches {
             AsofMatches::Latest => {
-                memory.grow(rows * size_of::<Option<Candidate>>());
+                memory.grow(rows * size_of::<Option<RankedVersion>>());
                 let (batches, counter) = Default::default();
-                Found::Latest(RwLock::new(LatestRows { best: vec![None; rows], batches, counter }))
+                LeftRowMatches::Latest(RwLock::new(LatestRows {
+                    best: vec![None; rows],
+                    batches,
+                    counter,
+                }))
             }
-            _ => Found::HasPartner((0..rows).map(|_| AtomicBool::new(false)).collect()),
+            _ => LeftRowMatches::HasPartner((0..rows).map(|_| AtomicBool::new(false)).collect()),
         };
         let batch_size = context.session_config().batch_size();
         Self { join, left, side, batch_size, found, memory, time }
@@ -154,8 +158,8 @@ impl StreamedRight {
     ) -> Result<Vec<RecordBatch>> {
         let left = &self.left.rows;
         let latest = match &self.found {
-            Found::Latest(latest) => latest,
-            Found::HasPartner(has_partner) => {
+            LeftRowMatches::Latest(latest) => latest,
+            LeftRowMatches::HasPartner(has_partner) => {
                 let pairs = self.join.passing(pairs, left, right)?;
                 pairs.lefts.iter().for_each(|&row| has_partner[row as usize].store(true, Relaxed));
                 let batches = pairs
@@ -171,7 +175,7 @@ impl StreamedRight {
         for (&left, &row) in pairs.lefts.iter().zip(&pairs.rights) {
             let Version { system, application, .. } = version(row);
             let place = row_ids.map_or(partition as u64, |ids| ids.value(row as usize));
-            let own = Some(Candidate {
+            let own = Some(RankedVersion {
                 application: application.from,
                 system: system.from,
                 place,
@@ -194,8 +198,8 @@ impl StreamedRight {
         let (left, rows) =
             (&self.left.rows, first..self.left.rows.num_rows().min(first + self.batch_size));
         let latest = match &self.found {
-            Found::Latest(latest) => latest,
-            Found::HasPartner(has_partner) => {
+            LeftRowMatches::Latest(latest) => latest,
+            LeftRowMatches::HasPartner(has_partner) => {
                 let mut pairs = RowPairs::default();
                 let lone =
                     rows.filter(|&row| self.join.keeps_lone() && !has_partner[row].load(Relaxed));
@@ -206,7 +210,7 @@ impl StreamedRight {
         };
         let LatestRows { best, batches, .. } =
             &*latest.read().unwrap_or_else(PoisonError::into_inner);
-        let place = |it: Candidate| (it.batch as usize, it.row as usize);
+        let place = |it: RankedVersion| (it.batch as usize, it.row as usize);
         let right = ScatteredRows::new(batches, best[rows.clone()].iter().map(|it| it.map(place)));
         self.join.output.batch(rows.len(), |at| match at.checked_sub(left.num_columns()) {
             None => Ok(left.column(at).slice(first, rows.len())),
