@@ -7,6 +7,7 @@ use arrow::array::{ArrayRef, RecordBatch, UInt32Array, new_null_array};
 use arrow::compute::take;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion_bitemporal_index::Period;
 use datafusion_bitemporal_table::{Projection, TimeType};
 
 use super::hash_partition::null_keys;
@@ -100,28 +101,23 @@ impl Join {
         pairs: &Pairs,
         some: Range<usize>,
     ) -> Result<RecordBatch> {
-        let mut joined = JoinedRows::new(self.times.len());
-        let JoinedRows { rows: [lefts, rights], periods } = &mut joined;
         let widths = units[0].batch.num_columns() + units[1].batch.num_columns();
         let shows_period = self.output.columns().iter().any(|&column| column >= widths);
-        (*lefts, *rights) = (Vec::with_capacity(some.len()), Vec::with_capacity(some.len()));
+        let (mut lefts, mut rights) = (vec![0; some.len()], vec![0; some.len()]);
+        let mut shared = vec![Period { from: 0, to: 0 }; if shows_period { some.len() } else { 0 }];
+        let mut at = 0;
+        // A closure that grows vectors is too large to be inlined, and a call for each pair is slow.
         pairs.for_each(some, |left, right| {
-            if let Some(others) = periods.get_mut(1) {
-                let other = common(
-                    units[0].periods[1][left.row as usize],
-                    units[1].periods[1][right.row as usize],
-                );
-                if other.is_empty() {
-                    return;
-                }
-                others.push(other);
+            (lefts[at], rights[at]) = (left.row, right.row);
+            if let Some(period) = shared.get_mut(at) {
+                *period = common(left.period(), right.period());
             }
-            lefts.push(left.row);
-            rights.push(right.row);
-            if shows_period {
-                periods[0].push(common(left.period(), right.period()));
-            }
+            at += 1;
         });
+        let mut joined = JoinedRows { rows: [lefts, rights], periods: vec![shared] };
+        if self.times.len() == 2 {
+            joined.keep_overlapping([&units[0].periods[1], &units[1].periods[1]]);
+        }
         self.batch(units, &joined, 0..joined.len())
     }
 }

@@ -28,6 +28,29 @@ impl JoinedRows {
         self.periods.iter_mut().zip(periods).for_each(|(all, &period)| all.push(period));
     }
 
+    /// Keeps the pairs that overlap on a second axis too, and adds their common periods there.
+    /// `sides` has the period on that axis of each row of each side.
+    pub fn keep_overlapping(&mut self, sides: [&[Period]; 2]) {
+        let ([lefts, rights], firsts) = (&mut self.rows, &mut self.periods[0]);
+        let pairs = lefts.iter().zip(&*rights);
+        let mut seconds: Vec<_> = pairs
+            .map(|(&left, &right)| common(sides[0][left as usize], sides[1][right as usize]))
+            .collect();
+        let mut kept = 0;
+        // Pairs overlap in no pattern, so this has no branch on that.
+        for at in 0..seconds.len() {
+            let second = seconds[at];
+            (lefts[kept], rights[kept], seconds[kept]) = (lefts[at], rights[at], second);
+            if let Some(&first) = firsts.get(at) {
+                firsts[kept] = first;
+            }
+            kept += usize::from(!second.is_empty());
+        }
+        self.periods.push(seconds);
+        self.rows.iter_mut().for_each(|rows| rows.truncate(kept));
+        self.periods.iter_mut().for_each(|periods| periods.truncate(kept));
+    }
+
     /// Now and then, reserves memory for the rows beyond the first `counted`.
     pub fn count_against(&self, memory: &MemoryReservation, counted: &mut usize) -> Result<()> {
         const STRIDE: usize = 1 << 12;

@@ -29,6 +29,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
+use arrow::buffer::{BooleanBuffer, NullBuffer};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion_bitemporal_index::{OPEN, Period};
@@ -89,7 +90,7 @@ pub(crate) fn period_column(
     periods: impl Iterator<Item = Period>,
 ) -> Result<ArrayRef> {
     let ticks: Vec<_> = periods.map(|period| [period.from, period.to][side]).collect();
-    let is_finite = arrow::buffer::BooleanBuffer::collect_bool(ticks.len(), |at| ticks[at] != OPEN);
-    let nulls = Some(arrow::buffer::NullBuffer::new(is_finite)).filter(|it| it.null_count() > 0);
+    let is_finite = || BooleanBuffer::collect_bool(ticks.len(), |at| ticks[at] != OPEN);
+    let nulls = ticks.contains(&OPEN).then(|| NullBuffer::new(is_finite()));
     time.array(Int64Array::new(ticks.into(), nulls))
 }
