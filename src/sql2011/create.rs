@@ -16,7 +16,6 @@ use datafusion::sql::sqlparser::ast::{
 };
 use datafusion_bitemporal_udtf::Settings;
 
-use super::Bind;
 use super::column_types::respell_type;
 use super::create_syntax::{KeySyntax, PeriodSyntax, TableSyntax};
 use super::names::is_to_be_made;
@@ -27,6 +26,9 @@ use crate::storage::Log;
 use crate::table::SYSTEM_TIME;
 use crate::write::with_nullable_values;
 use crate::{BitemporalTable, BitemporalTableBuilder};
+
+/// Gives a plan the values of its parameters.
+pub type Bind<'a> = &'a (dyn Fn(LogicalPlan) -> Result<LogicalPlan> + Sync);
 
 pub(super) async fn create_table(
     ctx: &SessionContext,

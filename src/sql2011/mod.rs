@@ -33,7 +33,7 @@ mod writes;
 
 use async_trait::async_trait;
 use datafusion::common::Result;
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::LogicalPlanBuilder;
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::{ResetStatement, Statement};
 use datafusion::sql::sqlparser::ast;
@@ -41,6 +41,7 @@ use datafusion_bitemporal_udtf::Settings;
 
 use crate::sql::Grammar;
 pub(crate) use asof_planner::AsofPlanner;
+pub use create::Bind;
 pub use parse::check_size;
 #[cfg(fuzzing)]
 pub use parse::check_syntax;
@@ -92,9 +93,6 @@ impl TemporalSql for SessionContext {
         temporal_sql_with(self, sql, &Ok).await
     }
 }
-
-/// Gives a plan the values of its parameters.
-pub type Bind<'a> = &'a (dyn Fn(LogicalPlan) -> Result<LogicalPlan> + Sync);
 
 /// Runs [`TemporalSql::temporal_sql`], binding parameters before a `CREATE` needs their values.
 pub async fn temporal_sql_with(

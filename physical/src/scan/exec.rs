@@ -26,7 +26,7 @@ use datafusion_bitemporal_table::{
 
 use super::ScanLookup;
 use super::lookup::{Access, KeyValues};
-use super::reader::ScanReader;
+use super::reader::{OutputScan, ScanReader};
 use crate::Details;
 
 /// Reads the rows of a table that pass a filter.
@@ -36,10 +36,10 @@ use crate::Details;
 #[derive(Clone, Debug)]
 pub struct ScanExec {
     snapshot: Arc<Snapshot>,
-    pub(super) columns: Projection,
-    pub(super) lookup: Option<Arc<ScanLookup>>,
-    pub(super) key_values: Option<KeyValues>,
-    pub(super) limit: Option<usize>,
+    columns: Projection,
+    lookup: Option<Arc<ScanLookup>>,
+    key_values: Option<KeyValues>,
+    limit: Option<usize>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
@@ -157,7 +157,7 @@ impl ScanExec {
 
     /// The table's partitions that one output reads. Dealing them out in turn spreads the
     /// neighbours that survive pruning.
-    pub(super) fn partitions(&self, output: usize) -> FetchedPartitions {
+    fn partitions(&self, output: usize) -> FetchedPartitions {
         let outputs = self.properties.partitioning.partition_count();
         let columns = self.columns.columns().to_vec();
         let request = match &self.lookup {
@@ -236,7 +236,15 @@ impl ExecutionPlan for ScanExec {
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
         self.snapshot.check_is_here()?;
-        let reader = ScanReader::new(self, output, &context, &self.metrics);
+        let scan = OutputScan {
+            snapshot: &self.snapshot,
+            partitions: self.partitions(output),
+            columns: self.columns.clone(),
+            lookup: self.lookup.clone(),
+            key_values: self.key_values.clone(),
+            limit: self.limit,
+        };
+        let reader = ScanReader::new(scan, output, &context, &self.metrics);
         let batches = futures::stream::try_unfold(reader, |mut reader| async {
             Ok(reader.next_batch().await?.map(|batch| (batch, reader)))
         });

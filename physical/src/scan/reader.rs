@@ -11,13 +11,25 @@ use datafusion::execution::{TaskContext, memory_pool::MemoryConsumer};
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder,
 };
-use datafusion_bitemporal_table::{FetchedPartitions, Partition, Projection, has_narrow_keys};
+use datafusion_bitemporal_table::{
+    FetchedPartitions, Partition, Projection, Snapshot, has_narrow_keys,
+};
 use futures::stream::Fuse;
 use futures::{StreamExt, TryStreamExt};
 
 use super::ScanLookup;
 use super::lookup::{Access, KeyValues};
 use crate::fetch_metrics::FetchMetrics;
+
+/// What one output partition reads.
+pub(super) struct OutputScan<'a> {
+    pub snapshot: &'a Snapshot,
+    pub partitions: FetchedPartitions,
+    pub columns: Projection,
+    pub lookup: Option<Arc<ScanLookup>>,
+    pub key_values: Option<KeyValues>,
+    pub limit: Option<usize>,
+}
 
 pub(super) struct ScanReader {
     partitions: Fuse<FetchedPartitions>,
@@ -52,27 +64,28 @@ struct ScanMetrics {
 
 impl ScanReader {
     pub fn new(
-        exec: &super::ScanExec,
+        scan: OutputScan<'_>,
         output: usize,
         context: &TaskContext,
         metrics: &ExecutionPlanMetricsSet,
     ) -> Self {
+        let OutputScan { snapshot, partitions, columns, lookup, key_values, limit } = scan;
         let counter = |name: &'static str| MetricBuilder::new(metrics).counter(name, output);
         let batch_size = context.session_config().batch_size();
         // Two partitions' dictionaries could outgrow narrow keys, so such batches stay apart.
-        let is_narrow =
-            exec.columns.schema().fields().iter().any(|it| has_narrow_keys(it.data_type()));
+        let schema = Arc::clone(columns.schema());
+        let is_narrow = schema.fields().iter().any(|it| has_narrow_keys(it.data_type()));
         Self {
-            partitions: exec.partitions(output).fuse(),
+            partitions: partitions.fuse(),
             current: None,
-            columns: exec.columns.clone(),
-            lookup: exec.lookup.clone(),
-            key_values: exec.key_values.clone(),
+            columns,
+            lookup,
+            key_values,
             batch_size,
             copies: matches!(context.memory_pool().memory_limit(), MemoryLimit::Finite(_)),
-            kept: BatchCoalescer::new(Arc::clone(exec.columns.schema()), batch_size)
+            kept: BatchCoalescer::new(schema, batch_size)
                 .with_biggest_coalesce_batch_size(Some(if is_narrow { 0 } else { batch_size / 2 })),
-            remaining: exec.limit.unwrap_or(usize::MAX),
+            remaining: limit.unwrap_or(usize::MAX),
             memory: MemoryConsumer::new(format!("BitemporalScanExec[{output}]"))
                 .register(context.memory_pool()),
             metrics: ScanMetrics {
@@ -80,7 +93,7 @@ impl ScanReader {
                 pruned: counter("partitions_pruned"),
                 looked_up: counter("partitions_looked_up"),
                 scanned: counter("partitions_scanned"),
-                fetches: FetchMetrics::new(exec.snapshot(), metrics, output),
+                fetches: FetchMetrics::new(snapshot, metrics, output),
             },
         }
     }

@@ -9,7 +9,8 @@ use super::chunks::{ReadError, TextChunk, TextChunks};
 use super::column::Column;
 use super::dialect::{Dialect, UnclosedQuote};
 use super::parse_cells::read_columns;
-use super::{ColumnChunks, TextColumns, TextSettings};
+use super::settings::TextSettings;
+use super::text_columns::{ColumnChunks, TextColumns};
 use crate::load::names::loosely_equal;
 
 const SEPARATORS: [u8; 4] = *b",\t;|";

@@ -17,7 +17,7 @@ use super::column::{Column, JsonKind};
 use super::column_chunk::ColumnChunk;
 use super::non_finite::{NAN_MARKER, as_floats, as_strings};
 use super::parse_cells::read_columns;
-use super::{ColumnChunks, TextColumns};
+use super::text_columns::{ColumnChunks, TextColumns};
 use crate::load::names::loosely_equal;
 
 /// The deepest nesting that is read. Deeper values could exhaust the stack.

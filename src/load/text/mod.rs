@@ -24,6 +24,7 @@ mod non_finite;
 mod number;
 mod parse_cells;
 mod settings;
+mod text_columns;
 mod times;
 mod type_inference;
 
@@ -45,49 +46,15 @@ pub(super) use self::column::is_calendar;
 use self::column_chunk::ColumnChunk;
 pub(super) use self::date_reader::DateReader;
 pub(super) use self::settings::TextSettings;
-use super::names::loosely_equal;
+use self::text_columns::{ColumnChunks, TextColumns};
 use super::open_ends::warn_of_null_end;
 use super::source_file::{Format, SourceFile};
 use super::{blocking, reserve};
-
-/// What one chunk holds of some of the table's columns.
-struct ColumnChunks {
-    rows: usize,
-    skipped: usize,
-    /// Each column's chunk, with the column's place in the table.
-    parts: Vec<(usize, ColumnChunk)>,
-}
 
 pub(super) struct TextTable {
     pub schema: SchemaRef,
     /// Each file's batches.
     pub files: Vec<Vec<RecordBatch>>,
-}
-
-/// The table's columns, as the files name them.
-struct TextColumns<'a> {
-    settings: &'a Arc<TextSettings>,
-    all: Vec<Column>,
-}
-
-impl TextColumns<'_> {
-    /// The place of each of a file's columns, adding those that are new.
-    fn places(&mut self, names: &[String]) -> Vec<usize> {
-        let mut places: Vec<usize> = Vec::new();
-        for name in names {
-            let free = || self.all.iter().enumerate().filter(|(place, _)| !places.contains(place));
-            let exact = free().find(|(_, column)| column.name == *name);
-            let loose = || {
-                free().find(|(_, column)| {
-                    !names.contains(&column.name) && loosely_equal(&column.name, name)
-                })
-            };
-            let known = exact.or_else(loose).map(|(place, _)| place);
-            places.push(known.unwrap_or(self.all.len()));
-            self.all.extend(known.is_none().then(|| Column::new(name, self.settings)));
-        }
-        places
-    }
 }
 
 pub(super) async fn read(
