@@ -8,7 +8,7 @@ use datafusion_bitemporal_index::Axis;
 use datafusion_bitemporal_table::PeriodColumns;
 
 use super::TableOptions;
-use super::derive::{Operation, operations};
+use super::derive::{EventKind, operations};
 use super::layout::period_columns;
 
 pub(super) struct Validity {
@@ -41,7 +41,7 @@ impl Validity {
         let mut is_valid = vec![true; batch.num_rows()];
         let operations = self.operation.map(|it| operations(batch.column(it))).transpose()?;
         let is_write =
-            |row: usize| operations.as_ref().is_none_or(|it| it[row] == Some(Operation::Write));
+            |row: usize| operations.as_ref().is_none_or(|it| it[row] == Some(EventKind::Write));
         for (axis, period) in &self.periods {
             period.read(&batch, |invalid| {
                 if *axis == Axis::Application && !is_write(invalid.row) {

@@ -12,7 +12,7 @@ use datafusion::common::{Result, exec_err, plan_datafusion_err, plan_err};
 use datafusion_bitemporal_index::{OPEN, Period, Tick};
 use rayon::slice::ParallelSliceMut;
 
-use super::operation::{KNOWN_OPERATIONS, Operation, check_type, operations};
+use super::operation::{EventKind, KNOWN_OPERATIONS, check_type, operations};
 use super::patches::{Patched, Predecessor, Unchanged, can_hold_marker};
 use super::rows::HistoryRows;
 use crate::load::names::find_column;
@@ -145,7 +145,7 @@ impl ChangeLog {
             let event =
                 Event { entity, application: start, recorded: recorded[row], row: row as u32 };
             match operations[row] {
-                Operation::Truncate => events.truncates.push(event),
+                EventKind::Truncate => events.truncates.push(event),
                 _ if names_start(row) => events.of_facts.push(event),
                 _ => events.of_entities.entry(entity).or_default().push(event),
             }
@@ -167,8 +167,8 @@ impl ChangeLog {
         Ok((rows.filtered(batches, &is_kept)?, periods))
     }
 
-    fn operations(&self, rows: &HistoryRows) -> Result<Vec<Operation>> {
-        let Some(column) = self.operation else { return Ok(vec![Operation::Write; rows.len()]) };
+    fn operations(&self, rows: &HistoryRows) -> Result<Vec<EventKind>> {
+        let Some(column) = self.operation else { return Ok(vec![EventKind::Write; rows.len()]) };
         let mut all = Vec::with_capacity(rows.len());
         for batch in rows.batches() {
             for operation in operations(batch.column(column))? {
@@ -246,8 +246,8 @@ impl ChangeEvents {
     }
 
     /// Makes a delete that starts at 0 one of its whole entity, unless a version that starts there is current.
-    fn widen_placeholders(&mut self, operations: &[Operation], order: &EventOrder) {
-        let is_write = |event: &&Event| operations[event.row as usize] == Operation::Write;
+    fn widen_placeholders(&mut self, operations: &[EventKind], order: &EventOrder) {
+        let is_write = |event: &&Event| operations[event.row as usize] == EventKind::Write;
         let facts = self.of_facts.chunk_by(|a, b| a.fact() == b.fact());
         for events in facts.filter(|events| events[0].application == 0) {
             let (mut written, mut placeholders) = (None, Vec::<Event>::new());
@@ -266,7 +266,7 @@ impl ChangeEvents {
     }
 
     /// Replays them, once they are sorted.
-    fn replay(self, operations: &[Operation], order: &EventOrder) -> Replay {
+    fn replay(self, operations: &[EventKind], order: &EventOrder) -> Replay {
         let mut found = Replay {
             periods: vec![Period::default(); operations.len()],
             predecessors: Vec::new(),
@@ -285,7 +285,7 @@ impl ChangeEvents {
                 }
                 // Beside a write, a delete is the other half of a replacement.
                 let mut writes =
-                    tied.iter().filter(|it| operations[it.row as usize] == Operation::Write);
+                    tied.iter().filter(|it| operations[it.row as usize] == EventKind::Write);
                 let Some(&write) = writes.next() else { continue };
                 found.repeats.extend(writes.map(|other| [write.row, other.row]));
                 found.predecessors.push(Predecessor { row: write.row, before });

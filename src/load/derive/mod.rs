@@ -20,7 +20,7 @@ use datafusion_bitemporal_udtf::constant;
 
 use self::change_log::ChangeLog;
 use self::next_start::DerivedRow;
-pub(super) use self::operation::{Operation, operations, warn_of_feed};
+pub(super) use self::operation::{EventKind, operations, warn_of_feed};
 use self::rows::HistoryRows;
 use super::layout::period_columns;
 use super::names::find_column;

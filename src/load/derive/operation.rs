@@ -6,7 +6,7 @@ use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::{Result, plan_err};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::load) enum Operation {
+pub(in crate::load) enum EventKind {
     /// A new version.
     Write,
     /// A delete, or the image of a row before its update.
@@ -18,9 +18,9 @@ pub(in crate::load) enum Operation {
 pub(super) const KNOWN_OPERATIONS: &str = "c, r, u, d and t; I, U and D; insert, update, delete, \
      update_preimage, update_postimage, UPDATE_BEFORE and UPDATE_AFTER; 1 to 4; or true and false, or 1 and 0, for deleted and not";
 
-const WORDS: [(Operation, &[&str]); 3] = [
+const WORDS: [(EventKind, &[&str]); 3] = [
     (
-        Operation::Write,
+        EventKind::Write,
         &[
             "c",
             "r",
@@ -36,8 +36,8 @@ const WORDS: [(Operation, &[&str]); 3] = [
             "update_after",
         ],
     ),
-    (Operation::Delete, &["d", "1", "3", "true", "delete", "update_preimage", "update_before"]),
-    (Operation::Truncate, &["t", "truncate"]),
+    (EventKind::Delete, &["d", "1", "3", "true", "delete", "update_preimage", "update_before"]),
+    (EventKind::Truncate, &["t", "truncate"]),
 ];
 
 /// Columns that only a feed has, in lower case.
@@ -69,9 +69,9 @@ pub(super) fn check_type(field: &Field) -> Result<()> {
 }
 
 /// Each event's operation, or `None` where its value is unknown.
-pub(in crate::load) fn operations(values: &ArrayRef) -> Result<Vec<Option<Operation>>> {
+pub(in crate::load) fn operations(values: &ArrayRef) -> Result<Vec<Option<EventKind>>> {
     // A flag that nobody has set is often NULL.
-    let if_null = (*values.data_type() == DataType::Boolean).then_some(Operation::Write);
+    let if_null = (*values.data_type() == DataType::Boolean).then_some(EventKind::Write);
     let named = |word: &str| {
         // pandas writes 2 as 2.0 once a column has had a gap.
         let word = match word.trim().split_once('.') {
