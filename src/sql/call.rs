@@ -9,6 +9,7 @@ use datafusion::sql::sqlparser::ast::{
     self, FunctionArg, FunctionArgExpr, ObjectName, TableAlias, TableFactor, TableFunctionArgs,
 };
 
+use super::callee::Callee;
 use super::limits::SqlLimits;
 
 pub(super) struct CallSyntax<'a> {
@@ -53,19 +54,18 @@ impl<'a> CallSyntax<'a> {
         self.args.iter().try_for_each(|arg| limits.check_tree(&what, arg))
     }
 
-    /// The arguments after the first `inputs`. Each has a `known` name, and no two have the same.
+    /// The arguments after the inputs. Each has a name that `callee` knows, and no two have the same.
     pub fn named_arguments(
         &self,
-        inputs: usize,
-        known: &[&str],
+        callee: Callee,
         usage: impl Fn() -> DataFusionError,
     ) -> Result<Vec<NamedArgument<'a>>> {
         let mut given: Vec<NamedArgument> = Vec::new();
-        for arg in self.args.get(inputs..).ok_or_else(&usage)? {
+        for arg in self.args.get(callee.inputs()..).ok_or_else(&usage)? {
             let argument = named(arg).ok_or_else(&usage)?;
             let name = &argument.name;
-            if !known.contains(&name.as_str()) {
-                let known = known.join(", ");
+            if !callee.argument_names().contains(&name.as_str()) {
+                let known = callee.listed_names().join(", ");
                 return plan_err!(
                     "{} has no argument {name}: its arguments are {known}",
                     self.name

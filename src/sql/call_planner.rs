@@ -47,7 +47,7 @@ fn plan_call(
 ) -> Result<LogicalPlan> {
     call.check(context)?;
     let usage = || plan_datafusion_err!("{}", callee.usage(&call.name));
-    let given = call.named_arguments(callee.inputs(), callee.argument_names(), usage)?;
+    let given = call.named_arguments(callee, usage)?;
     let mut inputs = Vec::new();
     for input in &call.args[..callee.inputs()] {
         inputs.push(input_plan(unnamed(input).ok_or_else(usage)?, context)?.ok_or_else(usage)?);
@@ -125,7 +125,13 @@ fn text(
     example: &str,
     context: &mut dyn RelationPlannerContext,
 ) -> Result<String> {
-    let value = constant(name, value, context)?;
+    let value = constant(name, value, context).map_err(|error| match value {
+        ast::Expr::Identifier(word) => plan_datafusion_err!(
+            "{name} must be a constant, with any text in single quotes: write '{}'",
+            word.value
+        ),
+        _ => error,
+    })?;
     Constants::at_present(context.context_provider().options()).text(name, &value, example)
 }
 
@@ -158,6 +164,9 @@ fn period(
     match split_names(&text).as_slice() {
         [from, to] => Ok([column(from)?, column(to)?]),
         [from] if takes_start_alone => Ok([column(from)?; 2]),
+        [_] => plan_err!(
+            "{name} is '{text}', but must name two columns: a start and an end, or '{text},{text}' for an instant"
+        ),
         _ => plan_err!(
             "{name} is '{text}', but must name two columns, as 'valid_from,valid_to' does"
         ),

@@ -31,8 +31,17 @@ impl Callee {
         }
     }
 
+    /// The names to show users: without those that are known only to be refused with advice.
+    pub fn listed_names(self) -> Vec<&'static str> {
+        let mut names = self.argument_names().to_vec();
+        if matches!(self, Self::Window(WindowFunction::Rows | WindowFunction::Changes)) {
+            names.retain(|name| !["aggregates", "group_by"].contains(name));
+        }
+        names
+    }
+
     pub fn usage(self, name: &str) -> String {
-        let known = self.argument_names().join(", ");
+        let known = self.listed_names().join(", ");
         match (self, self.inputs()) {
             (Self::Window(_), _) => format!(
                 "{name} takes a table's name and then named arguments, as in {name}(accounts, sys_start => 100, sys_slide => 1)"
@@ -95,11 +104,7 @@ pub fn function_help(name: &str) -> Option<String> {
         Callee::Operator(Operator::AsofJoin) => "as-of-joins",
         Callee::Operator(_) => "operators",
     };
-    let mut names = callee.argument_names().to_vec();
-    if matches!(callee, Callee::Window(WindowFunction::Rows | WindowFunction::Changes)) {
-        names.retain(|name| !["aggregates", "group_by"].contains(name));
-    }
-    let lines: Vec<_> = names.chunks(6).map(|names| names.join(", ")).collect();
+    let lines: Vec<_> = callee.listed_names().chunks(6).map(|names| names.join(", ")).collect();
     Some(format!(
         "{name}({}argument => value, ..)\n{}\n\nArguments:\n  {}\n\nThe guide docs/{guide}.md describes each.",
         "input, ".repeat(callee.inputs()),

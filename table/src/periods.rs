@@ -224,10 +224,9 @@ impl PeriodColumns {
         let (cause, fix) = match invalid.fault {
             Fault::NoStart if from == to => ("has no time", "Give it one"),
             Fault::NoStart => ("has no start", "Give it one"),
-            Fault::Reversed => (
-                "ends before it starts",
-                "Correct it, check that the columns are named start first",
-            ),
+            Fault::Reversed => {
+                ("ends before it starts", "Correct it, or name the start column first")
+            }
             Fault::OutOfRange => {
                 ("does not fit the finest type on its axis", "Cast that type to a coarser one")
             }
